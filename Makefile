@@ -1,0 +1,41 @@
+# Every target sets up what it needs. ARGS is passed on, as in `make test ARGS="-k docker"`.
+
+BIN := .venv/bin
+
+# The tests start mpiexec, which comes with the environment.
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+# Parallelism comes from MPI ranks and test workers; BLAS threads would only fight them.
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+export MKL_NUM_THREADS := 1
+
+.PHONY: help setup demo test test-packaging lint format bench
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
+
+setup: ## Build .venv with pinned versions
+	@scripts/setup.sh
+
+demo: setup ## Run the main demo; results go to output/
+	$(BIN)/python demos/quickstart.py $(ARGS)
+
+test: setup ## Run the tests
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+test-packaging: setup ## Install the wheel, the sdist and the git HEAD into new environments
+	$(BIN)/pytest -n 2 tests/packaging $(ARGS)
+
+lint: setup ## Check style, types and the Dockerfile
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/hadolint docker/Dockerfile
+
+format: setup ## Sort imports and format the code
+	$(BIN)/ruff check --select I --fix .
+	$(BIN)/ruff format .
+
+bench: ## Run the benchmarks, with MKL PARDISO as a second peer
+	@scripts/setup.sh bench
+	$(BIN)/python benchmarks/run.py $(ARGS)

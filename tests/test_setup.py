@@ -1,0 +1,193 @@
+"""The set-up scripts, on imitation machines whose PATH holds only what a test puts there."""
+
+import shutil
+import subprocess
+import sys
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+LIBRARIES = (
+    "libGL.so.1 libGLU.so.1 libOSMesa.so.8 libXcursor.so.1 libXft.so.2 libXinerama.so.1 "
+    "libgomp.so.1"
+)
+
+# Passes for a suitable Python, and records its calls. Its environments hold copies of itself.
+RECORDING_PYTHON = """
+case "$1 $2" in
+"-c "*) echo "$0"; exit ;;
+"-m venv") mkdir -p "$3/bin"; cp "$0" "$3/bin/python"; cp "$0" "$3/bin/pip"; : >"$3/pyvenv.cfg" ;;
+esac
+echo "python $*" >>"$CALLS"
+[[ $2 != pip ]] || exit "${PIP_STATUS:-0}"
+"""
+
+
+@dataclass(frozen=True)
+class Machine:
+    """A folder with a PATH (`bin`), a home and a checkout of its own."""
+
+    root: Path
+
+    def provide(self, name, body):
+        path = self.root / "bin" / name
+        path.write_text(f"#!/usr/bin/env bash\n{body}\n")
+        path.chmod(0o755)
+
+    def run(self, script, *args, checkout="checkout", **env):
+        """Run a script, and return its result and the calls that it made."""
+        calls = self.root / "calls"
+        calls.write_text("")
+        env |= {"PATH": self.root / "bin", "HOME": self.root, "CALLS": calls}
+        command = [self.root / checkout / "scripts" / script, *args]
+        result = subprocess.run(command, env=env, capture_output=True, text=True, timeout=60)
+        return result, calls.read_text()
+
+
+@pytest.fixture
+def machine(tmp_path):
+    """A machine with a compiler and all libraries, but no Python; the user is not root."""
+    (tmp_path / "bin").mkdir()
+    for tool in ("bash", "cat", "cksum", "cp", "dirname", "mkdir", "rm"):
+        (tmp_path / "bin" / tool).symlink_to(shutil.which(tool))
+    shutil.copytree(ROOT / "scripts", tmp_path / "checkout" / "scripts")
+    for name in ("pyproject.toml", "constraints.txt"):
+        shutil.copy(ROOT / name, tmp_path / "checkout")
+    machine = Machine(tmp_path)
+    machine.provide("cc", "")
+    machine.provide("id", "echo 1000")
+    machine.provide("ldconfig", f"echo {LIBRARIES}")
+    machine.provide("apt-get", 'echo "apt-get $*" >>"$CALLS"; exit "${APT_STATUS:-0}"')
+    return machine
+
+
+@pytest.fixture
+def ready(machine):
+    """A machine with all that the set-up needs."""
+    machine.provide("python3", RECORDING_PYTHON)
+    return machine
+
+
+def provide_old_python(machine):
+    """Put a real interpreter on PATH that gives its version as 3.11."""
+    script = "import sys, ensurepip, venv; sys.version_info = (3, 11, 7); exec(sys.argv[1])"
+    machine.provide("python3", f'exec "{sys.executable}" -c "{script}" "$2"')
+
+
+def test_python_is_found_on_path_past_unsuitable_ones(machine):
+    provide_old_python(machine)
+    machine.provide("python3.12", "echo 'pyenv: python3.12: command not found' >&2; exit 127")
+    machine.provide("python3.13", f'exec "{sys.executable}" "$@"')
+    result, _ = machine.run("find_python.sh")
+    assert (result.returncode, result.stdout, result.stderr) == (0, f"{sys.executable}\n", "")
+
+
+def test_python_is_found_through_pyenv(machine):
+    provide_old_python(machine)
+    python = machine.root / "elsewhere/versions/3.12.1/bin/python3"
+    python.parent.mkdir(parents=True)
+    python.symlink_to(Path(sys.executable).resolve())
+    machine.provide("pyenv", f'echo "{machine.root}/elsewhere"')
+    result, _ = machine.run("find_python.sh")
+    assert result.stdout == f"{python}\n"
+
+
+def test_without_a_recent_python_setup_says_what_to_install(machine):
+    provide_old_python(machine)
+    result, _ = machine.run("setup.sh")
+    assert result.returncode == 1
+    assert "pyenv install 3.12" in result.stderr
+    assert not (machine.root / "checkout/.venv").exists()
+
+
+def test_an_unsuitable_choice_of_python_is_not_overruled(ready):
+    result, _ = ready.run("find_python.sh", PYTHON="python2")
+    assert result.returncode == 1
+    assert "PYTHON=python2" in result.stderr
+
+
+def test_without_a_compiler_setup_stops_before_installing(ready):
+    (ready.root / "bin/cc").unlink()
+    result, calls = ready.run("setup.sh")
+    assert (result.returncode, calls) == (1, "")
+    assert "C compiler" in result.stderr
+
+
+def test_setup_installs_the_pins_then_warms_up_and_does_so_once(ready):
+    result, calls = ready.run("setup.sh")
+    assert result.returncode == 0, result.stderr
+    create, install, warm_up = calls.splitlines()
+    assert create == "python -m venv .venv"
+    assert install.endswith("--constraint constraints.txt --editable .[dolfinx,plot,gmsh,dev]")
+    assert warm_up == "python scripts/warm_up.py"
+
+    result, calls = ready.run("setup.sh")
+    assert (result.returncode, result.stdout, calls) == (0, "", "")
+
+
+def test_changed_pins_are_installed_into_the_same_environment(ready):
+    ready.run("setup.sh")
+    (ready.root / "checkout/constraints.txt").write_text("numpy==2.0.0\n")
+    _, calls = ready.run("setup.sh")
+    assert "pip install" in calls
+    assert "-m venv" not in calls
+
+
+def test_a_failed_installation_is_tried_again(ready):
+    assert ready.run("setup.sh", PIP_STATUS="1")[0].returncode == 1
+    assert "pip install" in ready.run("setup.sh")[1]
+
+
+def test_a_moved_checkout_gets_a_new_environment(ready):
+    ready.run("setup.sh")
+    (ready.root / "checkout").rename(ready.root / "new place")
+    result, calls = ready.run("setup.sh", checkout="new place")
+    assert result.returncode == 0, result.stderr
+    assert "-m venv" in calls
+
+
+def test_the_bench_extra_is_added_on_request(ready):
+    ready.run("setup.sh")
+    assert ",bench]" in ready.run("setup.sh", "bench")[1]
+    assert ready.run("setup.sh", "bench")[1] == ready.run("setup.sh")[1] == ""
+
+
+def test_root_gets_just_the_missing_libraries(machine):
+    machine.provide("id", "echo 0")
+    assert machine.run("system_libraries.sh")[1] == ""
+
+    machine.provide("ldconfig", f"echo {LIBRARIES.replace('libGLU.so.1', '')}")
+    result, calls = machine.run("system_libraries.sh")
+    assert result.returncode == 0
+    assert calls.endswith("install -y --no-install-recommends libglu1-mesa\n")
+    assert machine.run("system_libraries.sh", APT_STATUS="100")[0].returncode == 1
+
+
+def test_other_users_are_told_which_libraries_to_install_and_setup_goes_on(ready):
+    ready.provide("ldconfig", f"echo {LIBRARIES.replace('libOSMesa.so.8', '')}")
+    result, calls = ready.run("setup.sh")
+    assert result.returncode == 0
+    assert "sudo apt-get install libosmesa6\n" in result.stderr
+    assert "pip install" in calls
+    assert "apt-get" not in calls
+
+
+def test_every_requirement_is_pinned_within_its_bounds():
+    lines = (ROOT / "constraints.txt").read_text().splitlines()
+    pairs = (line.split("==") for line in lines if not line.startswith("#"))
+    pins = {canonicalize_name(name): version for name, version in pairs}
+    for group in (PROJECT["dependencies"], *PROJECT["optional-dependencies"].values()):
+        for requirement in map(Requirement, group):
+            assert pins[canonicalize_name(requirement.name)] in requirement.specifier
+
+
+def test_no_part_of_dolfinx_is_a_hard_dependency():
+    names = " ".join(PROJECT["dependencies"]).lower()
+    parts = ("dolfinx", "fenics", "mpi", "petsc", "slepc", "ufl", "basix")
+    assert [part for part in parts if part in names] == []
