@@ -1,0 +1,53 @@
+#!/usr/bin/env bash
+# Run a demo, or any other command, with DOLFINx in complex mode.
+# No `set -u`: the image's mode script extends variables that may be unset.
+set -eo pipefail
+
+demos=$(cd "$(dirname "${BASH_SOURCE[0]}")/../demos" && pwd)
+output=${SLOD_OUTPUT:-output}
+
+usage() {
+    echo "Usage: [-n RANKS] [DEMO [OPTION...]]    run a demo; results go to $output"
+    echo "       [-n RANKS] COMMAND [ARGUMENT...] run anything else, such as python3 or bash"
+    echo "Demos:"
+    (cd "$demos" && find . -name '*.py' ! -name '_*' | sed 's|^\./|  |; s|\.py$||' | sort)
+}
+
+refuse() {
+    echo "$1" >&2
+    usage >&2
+    exit 2
+}
+
+launcher=()
+case $1 in
+-h | --help)
+    usage
+    exit
+    ;;
+-n)
+    [[ $2 =~ ^[1-9][0-9]*$ ]] || refuse "-n needs a positive number of ranks, not '$2'."
+    launcher=(mpirun -n "$2")
+    shift 2
+    ;;
+esac
+(($#)) || set -- quickstart
+
+# The image starts in real mode. Its switch is on PATH, where `source` finds it.
+source dolfinx-complex-mode
+
+export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1} OPENBLAS_NUM_THREADS=${OPENBLAS_NUM_THREADS:-1}
+# Open MPI refuses root, a container's usual user. MPICH ignores these.
+export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+# `docker run --user` gives no home to write to, and DOLFINx keeps compiled forms there.
+if [[ ! -w $HOME ]]; then
+    HOME=$(mktemp -d)
+    export HOME
+fi
+
+demo=$demos/${1%.py}.py
+if [[ -f $demo ]]; then
+    exec "${launcher[@]}" python3 "$demo" --output "$output" "${@:2}"
+fi
+type -P -- "$1" >/dev/null || refuse "'$1' is neither a demo nor a command."
+exec "${launcher[@]}" "$@"
