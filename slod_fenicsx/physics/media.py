@@ -1,0 +1,146 @@
+"""Cellwise constant coefficients from images and from tables of materials."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+
+from slod_fenicsx.parallel import collective
+from slod_fenicsx.physics.geometry import bounding_box, cell_midpoints, check_mesh
+from slod_fenicsx.physics.parameters import as_numbers
+from slod_fenicsx.physics.tags import as_tags, tags_in_use
+
+# In pixels. Far above the rounding of coordinates, and far below anything that is meant.
+_PIXEL_TOLERANCE = 1e-6
+
+
+def _cellwise(mesh: Mesh, values: npt.NDArray[Any]) -> fem.Function:
+    """Return the DG0 function with ``values``, shape (owned cells, *value shape). Collective."""
+    shape = values.shape[1:]
+    V = fem.functionspace(mesh, ("DG", 0, shape) if shape else ("DG", 0))
+    function = fem.Function(V)
+    function.x.array.reshape(-1, *shape)[V.dofmap.list[: len(values), 0]] = values
+    function.x.scatter_forward()
+    return function
+
+
+def _check_axes(axes: str, ndim: int, gdim: int) -> None:
+    """Raise unless ``axes`` names a different coordinate for each axis of the image."""
+    if not isinstance(axes, str):
+        raise TypeError(f"axes must be a string such as 'xy' or 'yx', not {axes!r}.")
+    names = "xyz"[:gdim]
+    if not (len(axes) == len(set(axes)) == ndim and set(axes) <= set(names)):
+        raise ValueError(
+            f"axes must hold a different letter of {names!r} for each of the image's {ndim} "
+            f"axes, but is {axes!r}."
+        )
+
+
+def _as_extent(extent: npt.ArrayLike, axes: str) -> npt.NDArray[np.float64]:
+    """Return the checked extent, shape (len(axes), 2)."""
+    edges = np.atleast_2d(as_numbers(extent, "extent"))
+    if edges.shape != (len(axes), 2) or np.iscomplexobj(edges) or any(edges[:, 0] == edges[:, 1]):
+        raise ValueError(
+            "extent must hold a pair (first, last) of different real coordinates for each of "
+            f"the axes {axes!r}, but is {extent!r}."
+        )
+    return edges.astype(float)
+
+
+def coefficient_from_image(
+    mesh: Mesh, image: npt.ArrayLike, *, axes: str, extent: npt.ArrayLike
+) -> fem.Function:
+    """Give each cell the value of the pixel that holds its midpoint. Collective.
+
+    A photograph of the unit square, stored row by row from the top, has ``axes="yx"`` and
+    ``extent=[(1, 0), (0, 1)]``.
+
+    Args:
+        mesh: The mesh, which must lie within the extent.
+        image: An array with one to three axes, the same on all ranks. The coefficient is constant
+            along any coordinate that ``axes`` leaves out.
+        axes: The coordinate along each axis of the array: "xy" means ``image[ix, iy]``.
+        extent: Shape (image.ndim, 2). For each axis of the array, in the order of ``axes``, the
+            coordinates of the outer edges of its first and its last pixel. A descending pair
+            flips that axis.
+
+    Returns:
+        A DG0 function.
+
+    Raises:
+        ValueError: If the image is not finite, the axes or the extent do not fit it, or the mesh
+            reaches outside the extent.
+    """
+    check_mesh(mesh)
+    with collective(mesh.comm):
+        pixels = np.asarray(image)
+        pixels = as_numbers(pixels.astype(np.uint8) if pixels.dtype == bool else pixels, "image")
+        if pixels.size == 0 or not 1 <= pixels.ndim <= 3:
+            raise ValueError(f"image must have 1 to 3 non-empty axes, not shape {pixels.shape}.")
+        if np.ma.is_masked(image):
+            raise ValueError("image has masked pixels. Give them values with image.filled().")
+        _check_axes(axes, pixels.ndim, mesh.geometry.dim)
+        edges = _as_extent(extent, axes)
+
+    box = bounding_box(mesh)
+    indices = []
+    for name, size, (first, last) in zip(axes, pixels.shape, edges, strict=True):
+        axis, step = "xyz".index(name), (last - first) / size
+        ends = (box[:, axis] - first) / step
+        if ends.min() < -_PIXEL_TOLERANCE or ends.max() > size + _PIXEL_TOLERANCE:
+            raise ValueError(
+                f"The mesh spans {name} = {box[0, axis]:.12g} to {box[1, axis]:.12g}, outside the "
+                f"image's extent {first:.12g} to {last:.12g}. Check the units and that extent "
+                f"is in the order of axes={axes!r}, or extend the image with numpy.pad."
+            )
+        # The shift keeps rounding from deciding for midpoints that lie on a pixel's edge.
+        position = (cell_midpoints(mesh, axis) - first) / step + _PIXEL_TOLERANCE
+        indices.append(position.astype(np.int32).clip(0, size - 1))
+    return _cellwise(mesh, pixels[tuple(indices)])
+
+
+def coefficient_from_tags(
+    mesh: Mesh, cell_tags: MeshTags, values: Mapping[int, npt.ArrayLike]
+) -> fem.Function:
+    """Give each cell the value of its tag. Collective.
+
+    Args:
+        mesh: The mesh.
+        cell_tags: A tag for every cell.
+        values: For each tag that occurs, a number or a tensor of shape (gdim, gdim). Among
+            tensors, a number stands for that multiple of the identity.
+
+    Returns:
+        A DG0 function, tensor-valued if any of the values is.
+
+    Raises:
+        ValueError: If a cell has no tag, a tag has no value, or a value is not finite.
+    """
+    check_mesh(mesh)
+    if not isinstance(values, Mapping):
+        raise TypeError("values must map tags to values, as in {1: 1.0, 2: 4.0}.")
+    tdim, gdim = mesh.topology.dim, mesh.geometry.dim
+    tags = as_tags(values, "Each key of values")
+    in_use = tags_in_use(mesh, cell_tags, tdim, "cell_tags")
+    if missing := [tag for tag in in_use if tag not in tags]:
+        raise ValueError(f"values has no entry for the cell tags {missing}. Add one for each.")
+    num_cells = mesh.topology.index_map(tdim).size_local
+    owned = cell_tags.indices < num_cells
+    if untagged := mesh.comm.allreduce(num_cells - int(owned.sum())):
+        raise ValueError(f"{untagged} cells have no tag in cell_tags. Tag every cell.")
+
+    table = [as_numbers(values[tag], f"The value of tag {tag}") for tag in tags]
+    for tag, value in zip(tags, table, strict=True):
+        if value.shape not in ((), (gdim, gdim)):
+            raise ValueError(
+                f"The value of tag {tag} must be a number or a {gdim} x {gdim} tensor, "
+                f"but has shape {value.shape}."
+            )
+    if any(value.ndim for value in table):
+        table = [value if value.ndim else value * np.eye(gdim) for value in table]
+    rows = np.empty(num_cells, dtype=np.intp)
+    rows[cell_tags.indices[owned]] = np.searchsorted(tags, cell_tags.values[owned])
+    return _cellwise(mesh, np.array(table)[rows])
