@@ -1,0 +1,84 @@
+"""Errors in the paper's V-norm."""
+
+import math
+
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from slod_fenicsx.physics.parameters import (
+    Parameter,
+    as_diffusion,
+    as_expression,
+    as_wavenumber,
+    quadrature_degree,
+    scalar_space_mesh,
+)
+
+
+def relative_error(
+    u: fem.Function,
+    reference: Expr,
+    kappa: Parameter,
+    *,
+    A: Parameter = 1.0,
+    dx: ufl.Measure | None = None,
+) -> float:
+    """Return ‖u - reference‖ / ‖reference‖, where ‖v‖² = ∫ |A grad v · conj(grad v)| + |κv|².
+
+    For real, positive A and κ this is the paper's weighted V-norm. Collective.
+
+    Args:
+        u: The approximation.
+        reference: A ``Function`` on any space of the same mesh, or a UFL expression.
+        kappa: κ, as for ``helmholtz_form``.
+        A: The weight of the gradient, as for ``helmholtz_form``.
+        dx: A cell measure, such as ``dx(1)`` for the part outside a PML. By default the whole mesh.
+
+    Returns:
+        The relative error, the same on all ranks.
+
+    Raises:
+        ValueError: If the arguments live on different meshes, or the reference has norm zero.
+    """
+    if not isinstance(u, fem.Function):
+        raise TypeError(f"u must be a dolfinx.fem.Function, not {type(u).__name__}.")
+    if not isinstance(reference, Expr):
+        raise TypeError(
+            f"reference must be a Function or a UFL expression, not {type(reference).__name__}."
+        )
+    V = u.function_space
+    mesh = scalar_space_mesh(V)
+    reference = as_expression(mesh, reference, "reference")
+    if reference.ufl_shape != ():
+        raise ValueError(f"reference must be a scalar, but has shape {reference.ufl_shape}.")
+    kappa, A = as_wavenumber(mesh, kappa), as_diffusion(mesh, A)
+    measure = ufl.dx if dx is None else dx
+    if not isinstance(measure, ufl.Measure) or measure.integral_type() != "cell":
+        raise TypeError("dx must be a cell measure, such as ufl.Measure('dx', ...)(tag).")
+    if measure.ufl_domain() not in (None, mesh.ufl_domain()):
+        raise ValueError("dx is defined on another mesh. Define it on the mesh of u.")
+
+    degree = V.ufl_element().degree
+    if not isinstance(reference, fem.Function):
+        difference, degree = u - reference, degree + 2
+    elif reference.function_space != V:
+        difference, degree = u - reference, max(degree, reference.ufl_element().degree)
+    else:
+        # Subtracting the coefficients first keeps the rounding of the gradients out of the error.
+        difference = fem.Function(V)
+        difference.x.array[:] = u.x.array - reference.x.array
+    metadata = {"quadrature_degree": quadrature_degree(degree, kappa, A), **measure.metadata()}
+    measure = measure.reconstruct(domain=mesh.ufl_domain(), metadata=metadata)
+
+    def norm(v: Expr) -> float:
+        density = abs(ufl.inner(A * ufl.grad(v), ufl.grad(v))) + ufl.inner(kappa * v, kappa * v)
+        return math.sqrt(abs(mesh.comm.allreduce(fem.assemble_scalar(fem.form(density * measure)))))
+
+    scale = norm(reference)
+    if scale == 0:
+        raise ValueError(
+            "The reference has norm zero, so there is no relative error. "
+            "Check that it holds a solution, and that the tag of dx exists."
+        )
+    return norm(difference) / scale
