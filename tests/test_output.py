@@ -1,0 +1,68 @@
+"""Written fields, read back with PyVista."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from dolfinx.mesh import CellType, create_unit_cube, create_unit_interval, create_unit_square
+from exact import interpolant
+
+from slod_fenicsx.output import write_field
+
+pyvista = pytest.importorskip("pyvista")
+
+MESHES = {
+    "interval": lambda: create_unit_interval(MPI.COMM_WORLD, 3),
+    "triangle": lambda: create_unit_square(MPI.COMM_WORLD, 3, 2),
+    "quadrilateral": lambda: create_unit_square(MPI.COMM_WORLD, 3, 2, CellType.quadrilateral),
+    "tetrahedron": lambda: create_unit_cube(MPI.COMM_WORLD, 2, 1, 2),
+    "hexahedron": lambda: create_unit_cube(MPI.COMM_WORLD, 2, 1, 2, CellType.hexahedron),
+}
+
+
+def polynomial(x, degree):
+    return (1 + x[0] - 2j * x[1] + (0.5 + 1j) * x[2] + 0.3j) ** degree
+
+
+@pytest.mark.parametrize("element", [("P", 1), ("P", 2), ("P", 3), ("P", 4), ("DG", 1)], ids=str)
+@pytest.mark.parametrize("shape", MESHES)
+def test_field_reads_back_at_and_between_its_nodes(tmp_path, shape, element):
+    mesh, degree = MESHES[shape](), element[1]
+    u = interpolant(fem.functionspace(mesh, element), lambda x: polynomial(x, degree))
+    write_field(tmp_path / "new" / "u.vtu", u)
+    grid = pyvista.read(tmp_path / "new" / "u.vtu")
+    expected = polynomial(grid.points.T, degree)
+    np.testing.assert_allclose(grid["real"] + 1j * grid["imag"], expected, atol=1e-11)
+    np.testing.assert_allclose(grid["abs"], abs(expected), atol=1e-11)
+
+    # Only nodes in VTK's order and at VTK's positions give the right values in between.
+    points = np.random.default_rng(0).uniform(0.1, 0.9, (20, 3))
+    points[:, mesh.geometry.dim :] = 0
+    probe = pyvista.PolyData(points).sample(grid)
+    np.testing.assert_allclose(probe["real"], polynomial(points.T, degree).real, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", MESHES)
+def test_cellwise_field_reads_back_as_cell_data(tmp_path, shape):
+    u = interpolant(fem.functionspace(MESHES[shape](), ("DG", 0)), lambda x: polynomial(x, 2))
+    write_field(str(tmp_path / "u.vtu"), u)
+    grid = pyvista.read(tmp_path / "u.vtu")
+    expected = polynomial(grid.cell_centers().points.T, 2)
+    np.testing.assert_allclose(grid.cell_data["real"] + 1j * grid.cell_data["imag"], expected)
+    np.testing.assert_allclose(grid.cell_data["abs"], abs(expected))
+
+
+def test_bad_input_is_refused(tmp_path):
+    mesh = MESHES["triangle"]()
+    u = fem.Function(fem.functionspace(mesh, ("P", 1)))
+    with pytest.raises(ValueError, match=r"end in \.vtu"):
+        write_field(tmp_path / "u.xdmf", u)
+    with pytest.raises(TypeError, match="order of the arguments"):
+        write_field(u, tmp_path / "u.vtu")
+    with pytest.raises(TypeError, match="Interpolate"):
+        write_field(tmp_path / "u.vtu", 2 * u)
+    for element in [("P", 1, (2,)), ("CR", 1)]:
+        with pytest.raises(ValueError, match="scalar Lagrange"):
+            write_field(tmp_path / "u.vtu", fem.Function(fem.functionspace(mesh, element)))
+    assert not list(tmp_path.iterdir())
