@@ -1,0 +1,94 @@
+"""Forms, coefficients, files and pictures on distributed meshes.
+
+The test starts this file as a script under ``mpiexec``.
+"""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from dolfinx.mesh import CellType, create_unit_square, meshtags
+from exact import interpolant, mie_problem
+
+from slod_fenicsx.output import write_field
+from slod_fenicsx.physics.boundaries import dirichlet_bc, tag_boundary
+from slod_fenicsx.physics.forms import helmholtz_form
+from slod_fenicsx.physics.media import coefficient_from_image, coefficient_from_tags
+from slod_fenicsx.physics.norms import relative_error
+from slod_fenicsx.physics.pml import PML
+from slod_fenicsx.plotting import plot_field
+
+pyvista = pytest.importorskip("pyvista")
+pytest.importorskip("gmsh")
+
+
+def check_solutions():
+    problems = [mie_problem("soft", "pml", h=0.08, comm=c) for c in (MPI.COMM_WORLD, MPI.COMM_SELF)]
+    parallel, serial = (problem.error(problem.solve_directly()) for problem in problems)
+    assert parallel == pytest.approx(serial, rel=1e-6)
+
+
+def check_mesh_of_size(n, folder):
+    """With n = 1 there is a single cell, so that one rank holds nothing."""
+    comm = MPI.COMM_WORLD
+    mesh = create_unit_square(comm, n, n, CellType.quadrilateral)
+    V = fem.functionspace(mesh, ("Lagrange", 1))
+    cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
+    A = coefficient_from_tags(mesh, meshtags(mesh, 2, cells, 3), {3: 2.0})
+    image = np.arange(1.0, n * n + 1).reshape(n, n)
+    kappa = coefficient_from_image(mesh, image, axes="xy", extent=[(0, 1), (0, 1)])
+    assert kappa.x.array.all(), "ghost cells have values too"
+    tags = tag_boundary(mesh, {1: lambda x: np.isclose(x[0], 0)})
+    a = helmholtz_form(V, kappa, A=A, impedance=1, facet_tags=tags, pml=PML(0.6, sides="x+"))
+    assert {integral.integral_type() for integral in a.integrals()} == {"cell", "exterior_facet"}
+    _, owned = dirichlet_bc(V, lambda x: x[1], facet_tags=tags, tags=1).dof_indices()
+    assert comm.allreduce(owned) == n + 1
+    u, twice = (interpolant(V, lambda x, c=c: c * (x[0] + 1j * x[1])) for c in (1, 2))
+    assert relative_error(u, twice, 3) == pytest.approx(0.5)
+
+    broken = fem.Function(V)
+    if comm.rank == np.argmax(comm.allgather(len(cells))):
+        broken.x.array[0] = np.nan
+    with pytest.raises(ValueError, match="NaN"):
+        helmholtz_form(V, broken)
+    with pytest.raises(ValueError, match="only has"):
+        dirichlet_bc(V, facet_tags=tags, tags=2)
+
+    write_field(folder / "kappa.vtu", kappa)
+    assert sorted(pyvista.read(folder / "kappa.vtu")["real"]) == list(image.ravel())
+    for degree in range(1, 5):
+        W = fem.functionspace(mesh, ("Lagrange", degree))
+        write_field(folder / f"{degree}.vtu", interpolant(W, lambda x: x[0] + 1j * x[1]))
+        grid = pyvista.read(folder / f"{degree}.vtu")
+        x, y, _ = grid.points.T
+        assert grid.n_cells == n * n
+        values = [grid["real"], grid["imag"], grid["abs"]]
+        np.testing.assert_allclose(values, [x, y, np.hypot(x, y)], atol=1e-13)
+    with pytest.raises(OSError, match="kappa.vtu"):
+        write_field(folder / "kappa.vtu" / "u.vtu", u)
+
+    figure = plot_field(u, folder / "u.png", clim=(-2, -1))
+    assert (figure is None) == (comm.rank > 0)
+    if figure is not None:
+        assert figure.axes[0].images[0].get_array()[..., 1].max() < 0.1, "no part is left white"
+
+
+def test_on_two_ranks(tmp_path):
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    # Under "-m mpi4py" a failure on one rank ends all of them.
+    command = [mpiexec, "-n", "2", sys.executable, "-m", "mpi4py", __file__, str(tmp_path)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert (tmp_path / "1" / "u.png").exists()
+
+
+if __name__ == "__main__":
+    check_solutions()
+    for size in (6, 1):
+        check_mesh_of_size(size, Path(sys.argv[1]) / str(size))
