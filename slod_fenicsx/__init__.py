@@ -1,0 +1,1 @@
+from slod_fenicsx import compat

@@ -1,0 +1,128 @@
+"""The SLOD basis: on each patch, the responses to the sources with the smallest fluxes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slod_fenicsx.arrays import Pool, groups_of, starts
+from slod_fenicsx.basis.blocks import Basis, Stored, distribute, list_entries
+from slod_fenicsx.basis.selection import count_sources, pick_sources
+from slod_fenicsx.coarse.groups import Groups, form_groups
+from slod_fenicsx.fine.region import Region
+from slod_fenicsx.local.patch import Patch, make_patch
+from slod_fenicsx.local.responses import Responses, Route
+from slod_fenicsx.memory import MemoryGuard
+from slod_fenicsx.parallel import collective, concatenate_all, reduce_all
+from slod_fenicsx.progress import Progress
+
+#: The typical smallest singular value is this quantile over so many sample patches.
+_QUANTILE, _SAMPLES = 0.9, 48
+
+
+@dataclass(frozen=True, slots=True)
+class _Functions:
+    """What one class of identical groups contributes: its trial and test functions, and their σ."""
+
+    stored: list[Stored]
+    sigma: np.ndarray
+
+
+class SlodBuilder:
+    """Builds bases for given patch orders. A later one reuses the patches of the earlier ones."""
+
+    def __init__(
+        self, region: Region, route: Route, memory: MemoryGuard, progress: Progress
+    ) -> None:
+        """Start with no patch solved."""
+        self._region, self._route, self._memory, self._progress = region, route, memory, progress
+        self._sides = (False,) if region.symmetric else (False, True)
+        self._pool = Pool(float)
+        self._done: dict[bytes, _Functions] = {}
+        self._thresholds: dict[int, float] = {}
+
+    def build(self, oversampling: np.ndarray) -> Basis:
+        """Return the basis with the given order for each cell's patch. Collective."""
+        region, comm = self._region, self._region.comm
+        groups = form_groups(region.graph, oversampling)
+        members = groups_of(groups.of_cell)
+        mine = np.flatnonzero(region.owner[groups.leader] == comm.rank)
+        # With the first axis running fastest, one patch after the other shares its strips.
+        mine = mine[np.lexsort((*region.graph.box[groups.leader[mine]].T, groups.order[mine]))]
+        region.fetch(groups.patches(mine))
+
+        keys, new = [], {}
+        for group in mine.tolist():
+            patch = make_patch(region, groups.patch(group))
+            keys.append(patch.key + patch.slots(members[group]).tobytes())
+            if keys[-1] not in self._done:
+                new.setdefault(keys[-1], group)
+        todo = np.array(list(new.values()), dtype=np.int64)
+        widths = np.add.reduceat(region.num_skeleton[groups.cells] + 1, groups.start[:-1])
+        values = len(self._sides) * int(widths[todo] @ groups.size[todo])
+        self._memory.check(region, self._route.name, oversampling, values)
+        region.condense()
+
+        if not region.graph.regular:
+            self._find_thresholds(groups, mine)
+        self._route.prepare(groups.patches(todo))
+        with collective(comm):
+            for key, group in self._progress.over(list(new.items()), "patch problems"):
+                patch = make_patch(region, groups.patch(group))
+                threshold = self._thresholds.get(groups.order[group], 0.0)
+                self._done[key] = self._solve(patch, patch.slots(members[group]), threshold)
+        return self._collect(groups, mine, [self._done[key] for key in keys])
+
+    def _respond(self, patch: Patch) -> list[Responses]:
+        return [self._route.respond(patch, transposed) for transposed in self._sides]
+
+    def _solve(self, patch: Patch, members: np.ndarray, threshold: float) -> _Functions:
+        sides = [(responses, *responses.sources()) for responses in self._respond(patch)]
+        count = max(count_sources(sigma, len(members), threshold) for _, sigma, _ in sides)
+        stored = []
+        for responses, sigma, g in sides:
+            phi = responses.response(pick_sources(sigma, g, patch.source_norms, members, count))
+            stored.append(Stored.put(self._pool, phi.take(patch.coordinates, axis=0).T))
+        return _Functions(stored, np.maximum(sides[0][1][:count], sides[-1][1][:count]))
+
+    def _find_thresholds(self, groups: Groups, mine: np.ndarray) -> None:
+        """Find the typical smallest σ of each new order, from a sample alike on any ranks."""
+        region = self._region
+        for order in sorted(set(groups.order.tolist()) - set(self._thresholds)):
+            candidates = np.flatnonzero(groups.order == order)
+            sample = np.random.default_rng(0).permutation(candidates)[:_SAMPLES]
+            sample = np.intersect1d(sample, mine)
+            self._route.prepare(groups.patches(sample))
+            with collective(region.comm):
+                smallest = [
+                    responses.sources()[0][groups.size[group] - 1]
+                    for group in sample
+                    for responses in self._respond(make_patch(region, groups.patch(group)))
+                ]
+            everywhere = concatenate_all(region.comm, np.array(smallest))
+            # The margin keeps rounding from deciding among identical patches.
+            self._thresholds[order] = 1.001 * float(np.quantile(everywhere, _QUANTILE))
+
+    def _collect(self, groups: Groups, mine: np.ndarray, found: list[_Functions]) -> Basis:
+        """Number the functions of all ranks group by group, and send their blocks to the cells."""
+        region = self._region
+        counts = np.zeros(len(groups.leader), dtype=np.int64)
+        counts[mine] = [len(functions.sigma) for functions in found]
+        first = starts(reduce_all(region.comm, counts))
+        sigma = np.zeros(first[-1])
+        for group, functions in zip(mine.tolist(), found, strict=True):
+            sigma[first[group] : first[group + 1]] = functions.sigma
+        # A group's first functions stand for its cells, and any further ones for its leader.
+        home = np.repeat(groups.leader, counts)
+        by_group = np.argsort(groups.of_cell, kind="stable")
+        shift = (first[:-1] - starts(groups.size)[:-1])[groups.of_cell[by_group]]
+        home[np.arange(len(by_group)) + shift] = by_group
+
+        supports = groups.patches(mine), np.diff(groups.start)[mine], region.num_skeleton + 1
+        blocks = [
+            distribute(
+                region, list_entries([f.stored[side] for f in found], first[mine], *supports), self._pool
+            )
+            for side in range(len(self._sides))
+        ]
+        sigma = reduce_all(region.comm, sigma)
+        return Basis(blocks[0], blocks[-1], groups.oversampling, home, sigma, len(self._done))

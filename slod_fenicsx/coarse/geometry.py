@@ -1,0 +1,100 @@
+"""Midpoints, volumes and bounding boxes of the fine cells."""
+
+from dataclasses import dataclass
+
+import basix
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+
+from slod_fenicsx.arrays import jit
+from slod_fenicsx.parallel import reduce_all
+
+
+@dataclass(frozen=True)
+class FineGeometry:
+    """The n fine cells that this rank owns.
+
+    Attributes:
+        midpoints: Mean of the vertices, (n, gdim).
+        volumes: Volume from the Jacobian at the midpoint, (n,).
+        lower: Lowest corner of each cell's bounding box, (n, gdim).
+        upper: Its highest corner, (n, gdim).
+        origin: Lowest corner of the whole mesh, (gdim,).
+        extent: Size of the whole mesh, (gdim,).
+        widest: Largest width of any cell along each axis, (gdim,).
+    """
+
+    midpoints: np.ndarray
+    volumes: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    origin: np.ndarray
+    extent: np.ndarray
+    widest: np.ndarray
+
+
+def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
+    """Raise unless the mesh is one that the package supports."""
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise ValueError(
+            f"The mesh has {mesh.topology.dim}D cells in {mesh.geometry.dim}D space, and manifolds "
+            f"are not supported. Read a flat Gmsh mesh with gdim={mesh.topology.dim}."
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise ValueError("The mesh has single-precision coordinates. Create it with float64.")
+    if mesh.topology.cell_name() in ("prism", "pyramid"):
+        raise ValueError("Prisms and pyramids are not supported. Use tetrahedra or hexahedra.")
+
+
+def measure(mesh: dolfinx.mesh.Mesh) -> FineGeometry:
+    """Measure the owned cells of a mesh. Collective."""
+    check_mesh(mesh)
+    dim, cell = mesh.topology.dim, mesh.basix_cell()
+    linear = basix.create_element(basix.ElementFamily.P, cell, 1)
+    centre = basix.cell.geometry(cell).mean(axis=0, keepdims=True)
+    gradients = np.ascontiguousarray(linear.tabulate(1, centre)[1:, 0, :, 0])
+    nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local]
+    midpoints, determinants, lower, upper = _measure_cells(mesh.geometry.x, nodes, gradients)
+
+    def largest(values: np.ndarray) -> np.ndarray:
+        local = np.array([column.max(initial=-np.inf) for column in values.T])
+        return reduce_all(mesh.comm, local, MPI.MAX)
+
+    origin = -largest(-lower)
+    volumes = determinants * basix.cell.volume(cell)
+    return FineGeometry(
+        midpoints, volumes, lower, upper, origin, largest(upper) - origin, largest(upper - lower)
+    )
+
+
+@jit
+def _measure_cells(
+    x: np.ndarray, nodes: np.ndarray, gradients: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    dim, num_vertices = gradients.shape
+    midpoints = np.zeros((len(nodes), dim))
+    lower, upper = np.empty_like(midpoints), np.empty_like(midpoints)
+    determinants = np.empty(len(nodes))
+    J = np.zeros((3, 3))
+    J[1, 1] = J[2, 2] = 1.0
+    for c in range(len(nodes)):
+        for d in range(dim):
+            low = high = x[nodes[c, 0], d]
+            for v in range(nodes.shape[1]):
+                low, high = min(low, x[nodes[c, v], d]), max(high, x[nodes[c, v], d])
+            lower[c, d], upper[c, d] = low, high
+            for v in range(num_vertices):
+                midpoints[c, d] += x[nodes[c, v], d] / num_vertices
+            for e in range(dim):
+                J[d, e] = 0.0
+                for v in range(num_vertices):
+                    J[d, e] += gradients[e, v] * x[nodes[c, v], d]
+        determinants[c] = abs(
+            J[0, 0] * (J[1, 1] * J[2, 2] - J[1, 2] * J[2, 1])
+            - J[0, 1] * (J[1, 0] * J[2, 2] - J[1, 2] * J[2, 0])
+            + J[0, 2] * (J[1, 0] * J[2, 1] - J[1, 1] * J[2, 0])
+        )
+    return midpoints, determinants, lower, upper

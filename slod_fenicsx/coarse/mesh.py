@@ -1,0 +1,148 @@
+"""The coarse mesh: a partition of the fine cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import dolfinx
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse as sp
+
+from slod_fenicsx.coarse import boxes
+from slod_fenicsx.coarse.fragments import Fragments, find_fragments
+from slod_fenicsx.coarse.geometry import measure
+from slod_fenicsx.coarse.graph import CoarseGraph
+from slod_fenicsx.errors import check_integer
+from slod_fenicsx.parallel import collective
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CoarseMesh:
+    """The coarse mesh 𝒯_H. A coarse cell is any set of fine cells.
+
+    Build one with `boxes` or `from_labels`. Coarse cells have the same numbers on every rank and
+    for any number of ranks.
+
+    Attributes:
+        mesh: The fine mesh.
+        labels: The coarse cell of each fine cell that this rank owns.
+        H: The box size, or the median width of the coarse cells, (gdim,).
+        centres: The centre of mass of each coarse cell, (num_cells, gdim).
+    """
+
+    mesh: dolfinx.mesh.Mesh
+    labels: np.ndarray
+    H: np.ndarray
+    centres: np.ndarray
+    _graph: CoarseGraph = field(repr=False)
+
+    @classmethod
+    def boxes(cls, mesh: dolfinx.mesh.Mesh, H: npt.ArrayLike) -> CoarseMesh:
+        """Bin the fine cells, by midpoint, into boxes that start at the mesh's lowest corner.
+
+        A box that a wall cuts in two gives two coarse cells. A part of under 40% of a box joins
+        a neighbour. Collective.
+
+        Args:
+            mesh: The fine mesh.
+            H: The side length of a box, or one length per axis.
+        """
+        fine = measure(mesh)
+        size = boxes.box_size(H, fine)
+        shape = tuple((fine.extent / size).astype(int) + 2)
+        box = boxes.box_index(fine.midpoints, fine.origin, size)
+        fragments = find_fragments(mesh, fine, np.ravel_multi_index(tuple(box.T), shape))
+        size = np.minimum(size, fine.extent)
+        union, label = boxes.merge(fragments, size, float(size.prod()))
+        index = np.column_stack(np.unravel_index(label, shape))
+        return cls._build(mesh, fragments, union, size, index, by_box=True)
+
+    @classmethod
+    def from_labels(cls, mesh: dolfinx.mesh.Mesh, labels: npt.ArrayLike) -> CoarseMesh:
+        """Make one coarse cell of all fine cells with the same label. Collective.
+
+        Args:
+            mesh: The fine mesh.
+            labels: One global integer per owned fine cell. The labels need not be consecutive;
+                the coarse cells are numbered in their ascending order.
+        """
+        fine = measure(mesh)
+        with collective(mesh.comm):
+            given = np.asarray(labels)
+            if given.size and given.dtype.kind not in "iu":
+                raise TypeError(f"labels must be integers, not {given.dtype}.")
+            if given.shape != fine.volumes.shape:
+                raise ValueError(
+                    f"labels must hold one integer per owned fine cell: rank {mesh.comm.rank} owns "
+                    f"{len(fine.volumes)} cells, and labels has shape {given.shape}. Leave out "
+                    "the ghost cells, which come last."
+                )
+        fragments = find_fragments(mesh, fine, given.astype(np.int64))
+        union = np.unique(fragments.labels, return_inverse=True)[1]
+        lower, upper = fragments.bounds(union)
+        size = np.median(upper - lower, axis=0)
+        index = boxes.box_index(fragments.totals(union)[2], fine.origin, size)
+        return cls._build(mesh, fragments, union, size, index, by_box=False)
+
+    @classmethod
+    def _build(
+        cls,
+        mesh: dolfinx.mesh.Mesh,
+        fragments: Fragments,
+        union: np.ndarray,
+        H: np.ndarray,
+        index: np.ndarray,
+        by_box: bool,
+    ) -> CoarseMesh:
+        sizes, volumes, centres = fragments.totals(union)
+        lower, upper = fragments.bounds(union)
+        touching = sp.csr_array(fragments.contacts(union), dtype=bool)
+        graph = CoarseGraph(touching, index, by_box, sizes, volumes, centres, lower, upper)
+        labels = union[fragments.of_cell].astype(np.int32)
+        for array in (labels, H, centres):
+            array.flags.writeable = False
+        return cls(mesh, labels, H, centres, graph)
+
+    @property
+    def num_cells(self) -> int:
+        """The number of coarse cells on all ranks together."""
+        return len(self.centres)
+
+    def patch(self, cell: int, oversampling: int) -> np.ndarray:
+        """Return the coarse cells of the patch N^ℓ(T), ascending."""
+        order = check_integer("oversampling", oversampling, 1)
+        return np.sort(self._graph.patches(order)[[self._check_cell(cell)]].indices)
+
+    def cell_at(self, point: npt.ArrayLike) -> int:
+        """Return the coarse cell whose centre is nearest to a point of shape (gdim,)."""
+        x = np.atleast_1d(np.asarray(point, dtype=float))
+        if x.shape != self.H.shape or not np.isfinite(x).all():
+            raise ValueError(f"point must be {len(self.H)} finite coordinates, not {point!r}.")
+        distances = np.linalg.norm((self.centres - x) / self.H, axis=1)
+        return int(np.argmax(distances <= distances.min() + 1e-9))
+
+    def function(self, values: npt.ArrayLike) -> dolfinx.fem.Function[Any]:
+        """Return the piecewise constant function with one value per coarse cell. Collective."""
+        given = np.asarray(values)
+        with collective(self.mesh.comm):
+            if given.shape != (self.num_cells,):
+                raise ValueError(
+                    f"values must hold one number per coarse cell, shape ({self.num_cells},), "
+                    f"not {given.shape}."
+                )
+        space = dolfinx.fem.functionspace(self.mesh, ("DG", 0))
+        function = dolfinx.fem.Function(space)
+        function.x.array[space.dofmap.list[: len(self.labels), 0]] = given[self.labels]
+        function.x.scatter_forward()
+        return function
+
+    def _check_cell(self, cell: int) -> int:
+        if check_integer("cell", cell, 0) >= self.num_cells:
+            raise ValueError(f"cell must be below {self.num_cells}, the number of coarse cells.")
+        return int(cell)
+
+    def __repr__(self) -> str:
+        """Give the number and size of the cells."""
+        return f"CoarseMesh({self.num_cells} cells, H = {' × '.join(f'{h:.4g}' for h in self.H)})"

@@ -1,0 +1,53 @@
+"""The package's warning and exception, and the import of optional dependencies."""
+
+import importlib
+import math
+import numbers
+from types import ModuleType
+
+
+class AccuracyWarning(UserWarning):
+    """The answers of this solver may be far from the fine finite element solution."""
+
+
+class ConvergenceError(RuntimeError):
+    """A tolerance was not reached, or a factorisation failed."""
+
+
+def require(module_name: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra of the package brings it."""
+    try:
+        return importlib.import_module(module_name)
+    except ImportError as error:
+        package = module_name.partition(".")[0]
+        raise ImportError(
+            f"This feature needs {package}, which could not be imported ({error}). Install it "
+            f"with `pip install {package}`, or install slod_fenicsx with its '{extra}' extra: "
+            f'`pip install ".[{extra}]"` in the checkout.'
+        ) from error
+
+
+def check_integer(name: str, value: object, least: int) -> int:
+    """Return an argument as an integer of at least `least`, or raise."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def check_positive(name: str, value: object, below: float = math.inf) -> float | None:
+    """Return an optional argument as a number between 0 and `below`, or raise."""
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a positive number or None, not {value!r}.")
+    if not 0 < float(value) < below:
+        raise ValueError(f"{name} must lie between 0 and {below:g}, not {value}.")
+    return float(value)
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Raise unless an argument is one of the given strings."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

@@ -1,0 +1,87 @@
+"""What a route delivers for a patch: the interface between `local` and its callers."""
+
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+import numpy as np
+import scipy.linalg
+
+from slod_fenicsx.local.patch import Patch
+
+
+class Responses(ABC):
+    """The solved patch problem: U = A_II⁻¹ B_I, and the fluxes R = A_ΓI U − B_Γ.
+
+    Attributes:
+        patch: The patch, with nc cells and N skeleton degrees of freedom.
+        boundary: (nΓ,) the skeleton degrees of freedom on Γ.
+        fluxes: (nΓ, nc) discrete conormal derivatives of the responses to the cell sources.
+        flux_weights: (nΓ,) weights that turn the Euclidean norm of a flux into about its V′-norm.
+        nbytes: The memory that this object holds, roughly.
+    """
+
+    patch: Patch
+    boundary: np.ndarray
+    fluxes: np.ndarray
+    flux_weights: np.ndarray
+    nbytes: int
+
+    @abstractmethod
+    def response(self, g: np.ndarray) -> np.ndarray:
+        """Return the (N + nc, k) patch vectors of the responses to the (nc, k) sources."""
+
+    @abstractmethod
+    def solve(self, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (N + nc, k) solutions and (nΓ, k) fluxes for (N, k) skeleton loads."""
+
+    def scaled_fluxes(self) -> np.ndarray:
+        """Return R in the scaling in which its singular values are the indicators σ."""
+        return self.fluxes * self.flux_weights[:, None] / self.patch.source_norms
+
+    def criterion(self) -> np.ndarray:
+        """Return the matrix whose smallest right singular vectors are the best scaled sources."""
+        return self.scaled_fluxes()
+
+    def sources(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return all nc indicators σ, ascending, and their sources g as columns."""
+        matrix = self.criterion()
+        nc = matrix.shape[1]
+        if len(matrix) < nc:
+            matrix = np.vstack([matrix, np.zeros((nc - len(matrix), nc))])
+        # The squares in RᴴR would drown the small values; those of R itself survive rounding.
+        sigma, vectors = self._svd(matrix) if np.isfinite(matrix).all() else ([np.inf], matrix)
+        if not sigma[0] < 1e10:
+            raise singular_patch(self.patch)
+        return np.asarray(sigma)[::-1], vectors[:, ::-1] / self.patch.source_norms[:, None]
+
+    def _svd(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the singular values of a tall matrix, descending, and the right vectors."""
+        geqrf, gesdd = scipy.linalg.get_lapack_funcs(("geqrf", "gesdd"), (matrix,))
+        triangle = np.triu(geqrf(matrix)[0][: matrix.shape[1]])
+        _, sigma, adjoint, info = gesdd(triangle)
+        if info != 0:
+            _, sigma, adjoint = scipy.linalg.svd(triangle, lapack_driver="gesvd")
+        return sigma, adjoint.conj().T
+
+
+class Route(Protocol):
+    """A way to solve patch problems."""
+
+    name: str
+
+    def prepare(self, cells: np.ndarray) -> None:
+        """Get ready for patches made of these coarse cells. Collective."""
+
+    def respond(self, patch: Patch, transposed: bool = False) -> Responses:
+        """Solve a patch problem, or that of the transposed form, without communication."""
+
+
+def singular_patch(patch: Patch) -> ValueError:
+    """Return the error for a patch problem that has no unique solution."""
+    graph = patch.region.graph
+    offsets = graph.centres[patch.cells] - graph.centres[patch.cells].mean(axis=0)
+    middle = patch.cells[np.linalg.norm(offsets, axis=1).argmin()]
+    return ValueError(
+        f"The patch problem around {graph.place(middle)} is singular: κ² is one of its Dirichlet "
+        "eigenvalues, to rounding. Change H or oversampling, or move κ by one part in a million."
+    )

@@ -1,0 +1,133 @@
+"""Kernels that carry loads down to the coarse system and solutions back up, cell by cell.
+
+They view complex right-hand sides in the type of the cell's matrix, so that a lossless cell works
+on real and imaginary parts in real arithmetic.
+"""
+
+import numpy as np
+
+from slod_fenicsx.arrays import jit
+from slod_fenicsx.basis.blocks import Blocks, gather
+from slod_fenicsx.fine import banded
+from slod_fenicsx.fine.kinds import KindArrays, reduced_matrix, unpack
+from slod_fenicsx.online.pieces import Pieces, columns_on, read_cell
+
+
+@jit
+def condense_loads(
+    kinds: KindArrays, cells: np.ndarray, kind: np.ndarray, fine: Pieces, reduced: Pieces
+) -> None:
+    """Test the pieces of fine loads with the cells' harmonic extensions and bubbles."""
+    for position, cell in enumerate(cells):
+        ni, pattern, values, load = unpack(kinds, kind[cell])
+        if position == 0 or kind[cell] != kind[cells[position - 1]]:
+            lu = banded.factor_interior(pattern, values, len(load), ni)
+        columns = columns_on(fine, cell)
+        x = read_cell(fine, cell, columns)
+        banded.solve(lu, x.view(values.dtype))
+        banded.subtract_coupling(pattern, values, ni, False, x.view(values.dtype))
+        for j, column in enumerate(columns):
+            offset = reduced.where[cell, column]
+            for i in range(ni, len(x)):
+                reduced.values[offset + i - ni] = x[i, j]
+            for i in range(ni):
+                reduced.values[offset + len(x) - ni] += load[i] * x[i, j]
+
+
+@jit
+def residual_on_cell(reduced: np.ndarray, f: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return (F, γ) f − diag(S, γ) x for k source strengths and (nb + 1, k) coordinates."""
+    nb = len(x) - 1
+    y = x.copy()
+    for j in range(len(f)):
+        y[nb, j] = -f[j]
+    residual = np.dot(reduced, y.view(reduced.dtype)).view(np.complex128)
+    for j in range(len(f)):
+        for i in range(nb):
+            residual[i, j] = -residual[i, j]
+        residual[nb, j] = reduced[nb, nb] * (f[j] - x[nb, j])
+    return residual
+
+
+@jit
+def restrict(
+    kinds: KindArrays, cells: np.ndarray, kind: np.ndarray, test: Blocks, f: np.ndarray,
+    loads: Pieces, w: Pieces, out: np.ndarray,
+) -> None:  # fmt: skip
+    """Add to the coarse right-hand sides Ψᵀ(B f + loads − A w), for (num_cells, k) sources f."""
+    active = np.empty(f.shape[1], np.int64)
+    strengths = np.empty(f.shape[1], np.complex128)
+    for cell in cells:
+        count = 0
+        for j in range(f.shape[1]):
+            if f[cell, j] != 0 or loads.where[cell, j] >= 0 or w.where[cell, j] >= 0:
+                active[count], strengths[count] = j, f[cell, j]
+                count += 1
+        columns = active[:count]
+        x = read_cell(w, cell, columns)
+        residual = residual_on_cell(reduced_matrix(kinds, kind[cell]), strengths[:count], x)
+        x = read_cell(loads, cell, columns)
+        for i in range(len(x)):
+            for j in range(count):
+                residual[i, j] += x[i, j]
+        parts = gather(test, cell)
+        for part in range(len(parts)):
+            tested = np.dot(parts[part], residual.view(np.float64)).view(np.complex128)
+            for i in range(len(tested)):
+                row = test.function[test.start[cell] + i]
+                for j in range(count):
+                    out[row, columns[j]] += tested[i, j] * (1j if part else 1 + 0j)
+
+
+@jit
+def expand(trial: Blocks, cell: int, coefficients: np.ndarray) -> np.ndarray:
+    """Return the (nb + 1, k) reduced coordinates on one cell of k coarse solutions."""
+    parts = gather(trial, cell)
+    num_parts, count, width = parts.shape
+    c = np.empty((num_parts * count, coefficients.shape[1]), np.complex128)
+    for i in range(count):
+        row = trial.function[trial.start[cell] + i]
+        for j in range(c.shape[1]):
+            c[i, j] = coefficients[row, j]
+        if num_parts == 2:
+            for j in range(c.shape[1]):
+                c[count + i, j] = 1j * coefficients[row, j]
+    return np.dot(parts.reshape(-1, width).T, c.view(np.float64)).view(np.complex128)
+
+
+@jit
+def reconstruct(
+    kinds: KindArrays, cells: np.ndarray, kind: np.ndarray, trial: Blocks,
+    coefficients: np.ndarray, w: Pieces, inside: Pieces, slot_start: np.ndarray,
+    target: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    """Write Φ c + w, plus the response to the loads `inside` the cells, to `out[:, target]`."""
+    k = coefficients.shape[1]
+    for position, cell in enumerate(cells):
+        ni, pattern, values, load = unpack(kinds, kind[cell])
+        n = len(load)
+        if position == 0 or kind[cell] != kind[cells[position - 1]]:
+            lu = banded.factor_interior(pattern, values, n, ni)
+        reduced = expand(trial, cell, coefficients)
+        for j in columns_on(w, cell):
+            for i in range(len(reduced)):
+                reduced[i, j] += w.values[w.where[cell, j] + i]
+        x = np.empty((n, k), np.complex128)
+        parts, reduced_parts = x.view(np.float64), reduced.view(np.float64)
+        for i in range(ni):
+            strength = load[i]
+            for j in range(2 * k):
+                parts[i, j] = strength * reduced_parts[n - ni, j]
+        for i in range(ni, n):
+            for j in range(2 * k):
+                parts[i, j] = reduced_parts[i - ni, j]
+        for j in columns_on(inside, cell):
+            for i in range(ni):
+                x[i, j] += inside.values[inside.where[cell, j] + i]
+        banded.subtract_coupling(pattern, values, ni, True, x.view(values.dtype))
+        banded.solve(lu, x.view(values.dtype))
+        places = target[slot_start[cell] : slot_start[cell] + n]
+        for j in range(k):
+            for i in range(n):
+                if places[i] >= 0:
+                    out[j, places[i]] = x[i, j]

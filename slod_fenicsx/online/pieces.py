@@ -1,0 +1,78 @@
+"""Blocks of vectors that live on few coarse cells, or on many, stored cell by cell."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from slod_fenicsx.arrays import jit, ranges, starts
+from slod_fenicsx.fine.region import Region
+from slod_fenicsx.parallel import swap
+
+
+class Pieces(NamedTuple):
+    """k vectors. A piece is one vector's part on one coarse cell.
+
+    Attributes:
+        where: (num_cells, k) offset of each piece in `values`; −1 where it is zero.
+        sizes: (num_cells,) length of the pieces on each cell.
+        values: The entries.
+    """
+
+    where: np.ndarray
+    sizes: np.ndarray
+    values: np.ndarray
+
+    @staticmethod
+    def zeros(present: np.ndarray, sizes: np.ndarray) -> "Pieces":
+        """Make room for the pieces marked in a (num_cells, k) array."""
+        offsets = starts(sizes[np.nonzero(present)[0]])
+        where = np.full(present.shape, -1)
+        where[present] = offsets[:-1]
+        return Pieces(where, sizes, np.zeros(offsets[-1], dtype=complex))
+
+    def add(self, cells: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+        """Add consecutive values to distinct pieces that exist."""
+        self.values[ranges(self.where[cells, columns], self.sizes[cells])] += values
+
+    def take(self, cells: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the values of some pieces, one after the other."""
+        return self.values[ranges(self.where[cells, columns], self.sizes[cells])]
+
+    def at_owners(self, region: Region) -> "Pieces":
+        """Sum the pieces of all ranks on the owners of their cells. Collective."""
+        if region.comm.size == 1:
+            return self
+        cells, columns = np.nonzero(self.where >= 0)
+        leaving = (region.owner[cells] == rank for rank in range(region.comm.size))
+        parcels = [(cells[i], columns[i], self.take(cells[i], columns[i])) for i in leaving]
+        parcels = swap(region.comm, parcels)
+        present = np.zeros(self.where.shape, dtype=bool)
+        for cells, columns, _ in parcels:
+            present[cells, columns] = True
+        total = Pieces.zeros(present, self.sizes)
+        for parcel in parcels:
+            total.add(*parcel)
+        return total
+
+
+@jit
+def columns_on(pieces: Pieces, cell: int) -> np.ndarray:
+    """Return the vectors that have a piece on a cell."""
+    columns, count = np.empty(pieces.where.shape[1], np.int64), 0
+    for column in range(len(columns)):
+        if pieces.where[cell, column] >= 0:
+            columns[count] = column
+            count += 1
+    return columns[:count]
+
+
+@jit
+def read_cell(pieces: Pieces, cell: int, columns: np.ndarray) -> np.ndarray:
+    """Return a cell's pieces as the columns of a matrix, with zeros for those that are absent."""
+    matrix = np.zeros((pieces.sizes[cell], len(columns)), np.complex128)
+    for j, column in enumerate(columns):
+        offset = pieces.where[cell, column]
+        if offset >= 0:
+            for i in range(len(matrix)):
+                matrix[i, j] = pieces.values[offset + i]
+    return matrix

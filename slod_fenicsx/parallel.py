@@ -1,0 +1,129 @@
+"""MPI helpers: errors on all ranks, and routing of array rows between ranks."""
+
+import functools
+import math
+import pickle
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from threadpoolctl import ThreadpoolController
+
+#: What this process has sent to other ranks so far, under the key "bytes".
+traffic: Counter[str] = Counter()
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank an exception that the block raises on any.
+
+    The block must not communicate, since a rank that fails leaves it early.
+    """
+    if comm.size == 1:
+        yield
+        return
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    failures = [item for item in comm.allgather(_portable(failure)) if item is not None]
+    if failure is not None:
+        raise failure
+    if failures:
+        raise failures[0]
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    """Return the exception, or a stand-in if it would not survive the trip to another rank."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__} on another rank: {error}")
+
+
+def reduce_all(comm: MPI.Comm, array: np.ndarray, op: MPI.Op = MPI.SUM) -> np.ndarray:
+    """Reduce a contiguous array over all ranks, in place, and return it."""
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, array, op=op)
+        traffic["bytes"] += array.nbytes
+    return array
+
+
+def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
+    """Tell all ranks whether a condition holds on one of them."""
+    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+
+
+def concatenate_all(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
+    """Give every rank the rows of all ranks, in rank order."""
+    traffic["bytes"] += array.nbytes * (comm.size - 1)
+    return np.concatenate(comm.allgather(array))
+
+
+def swap(comm: MPI.Comm, parcels: list[Any]) -> list[Any]:
+    """Send `parcels[r]` to rank r and return one parcel per sender. One's own is not copied."""
+    wire = [b"" if r == comm.rank else pickle.dumps(item) for r, item in enumerate(parcels)]
+    traffic["bytes"] += sum(map(len, wire))
+    received = comm.alltoall(wire)
+    return [parcels[r] if r == comm.rank else pickle.loads(item) for r, item in enumerate(received)]
+
+
+class Router:
+    """A fixed route for the rows of arrays: row i travels to rank `destination[i]`."""
+
+    def __init__(self, comm: MPI.Comm, destination: np.ndarray) -> None:
+        """Agree on the route with all ranks."""
+        self._comm = comm
+        if comm.size > 1:
+            # Sixteen bits let NumPy use its radix sort.
+            small = destination.astype(np.uint16) if comm.size < 2**16 else destination
+            self._order = np.argsort(small, kind="stable")
+            self._sent = np.bincount(destination, minlength=comm.size)
+            self._received = np.array(comm.alltoall(self._sent.tolist()))
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """Return the rows that arrive here, ordered by sender."""
+        if self._comm.size == 1:
+            return rows
+        return self._move(np.take(rows, self._order, axis=0), self._sent, self._received)
+
+    def reply(self, rows: np.ndarray) -> np.ndarray:
+        """Answer each row that arrived, and return the answers to the rows that left."""
+        if self._comm.size == 1:
+            return rows
+        moved = self._move(np.ascontiguousarray(rows), self._received, self._sent)
+        answers = np.empty_like(moved)
+        answers[self._order] = moved
+        return answers
+
+    def _move(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        width = math.prod(rows.shape[1:])
+        arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        self._comm.Alltoallv([rows, sent * width], [arrived, received * width])
+        traffic["bytes"] += int(sent.sum() - sent[self._comm.rank]) * width * rows.itemsize
+        return arrived
+
+
+def owner_of(comm: MPI.Comm, num_owned: int, indices: np.ndarray) -> tuple[Router, np.ndarray]:
+    """Route global indices to their owners, when each rank owns one contiguous range.
+
+    Returns:
+        The route, and the indices that arrived here, counted from the start of this rank's range.
+    """
+    ends = np.cumsum(comm.allgather(num_owned))
+    router = Router(comm, np.searchsorted(ends, indices, side="right"))
+    return router, router.send(indices) - (ends[comm.rank] - num_owned)
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Limit BLAS to one thread: the matrices are small, and the other cores hold other ranks."""
+    return _thread_pools().limit(limits=1, user_api="blas")
