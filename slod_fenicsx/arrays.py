@@ -2,18 +2,16 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import cast
 
 import numba
 import numpy as np
 
-_Kernel = TypeVar("_Kernel", bound=Callable[..., object])
 
-
-def jit(function: _Kernel) -> _Kernel:
+def jit[Kernel: Callable[..., object]](function: Kernel) -> Kernel:
     """Compile a kernel, cached on disk. Sums may be reordered; NaN and infinity keep working."""
     options = {"cache": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
-    return cast(_Kernel, numba.njit(**options)(function))  # type: ignore[call-overload]
+    return cast(Kernel, numba.njit(**options)(function))
 
 
 def starts(sizes: np.ndarray) -> np.ndarray:

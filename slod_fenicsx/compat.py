@@ -20,7 +20,7 @@ def check_installation() -> None:
         raise ImportError(
             f"slod_fenicsx needs DOLFINx 0.11 with complex PETSc ({error}). {_HOW_TO_GET_IT}"
         ) from error
-    scalar = np.dtype(PETSc.ScalarType)  # type: ignore[attr-defined]
+    scalar = np.dtype(PETSc.ScalarType)
     if scalar != np.complex128:
         raise ImportError(
             f"slod_fenicsx needs a complex PETSc build in double precision, but this one computes "

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import psutil
-from mpi4py import MPI
 
 from slod_fenicsx.fine.kinds import COMPLEX, NB, REDUCED
 from slod_fenicsx.fine.region import Region

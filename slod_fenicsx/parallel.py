@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 #: What this process has sent to other ranks so far, under the key "bytes".

@@ -6,9 +6,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from petsc4py import PETSc as _PETSc
+
 import numpy as np
 import scipy.sparse as sp
-from petsc4py import PETSc as _PETSc
 
 # petsc4py's type stubs lack most of its classes.
 PETSc: Any = _PETSc
@@ -37,9 +38,7 @@ def solve_columns(ksp: Any, columns: np.ndarray, transposed: bool = False) -> np
     sizes = (matrix.getSizes()[0], (None, columns.shape[1]))
     b = np.asfortranarray(columns, dtype=complex)
     x = np.zeros_like(b)
-    B, X = (
-        PETSc.Mat().createDense(sizes, array=a.ravel("F"), comm=matrix.comm) for a in (b, x)
-    )
+    B, X = (PETSc.Mat().createDense(sizes, array=a.ravel("F"), comm=matrix.comm) for a in (b, x))
     try:
         (ksp.matSolveTranspose if transposed else ksp.matSolve)(B, X)
     finally:

@@ -76,9 +76,12 @@ class Stored:
 
 
 def list_entries(
-    stored: Sequence[Stored], first: np.ndarray, cells: np.ndarray, counts: np.ndarray,
+    stored: Sequence[Stored],
+    first: np.ndarray,
+    cells: np.ndarray,
+    counts: np.ndarray,
     sizes: np.ndarray,
-) -> Entries:  # fmt: skip
+) -> Entries:
     """List the entries of m sets of stored functions.
 
     Args:

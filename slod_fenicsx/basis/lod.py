@@ -58,8 +58,8 @@ class LodBuilder:
         self._solved = 0
         self._by_box = np.argsort(np.lexsort(region.graph.box.T[::-1]))
 
-    def build(self, oversampling: np.ndarray) -> Basis:
-        """Return the basis whose correctors have patches of one given order. Collective."""
+    def build(self, oversampling: np.ndarray, redundant: bool) -> Basis:
+        """Return the basis, never redundant, whose patches all have one order. Collective."""
         region = self._region
         self._groups = form_groups(region.graph, oversampling, join=False)
         cells = np.unique(region.graph.touching[region.owned].indices)
@@ -82,8 +82,12 @@ class LodBuilder:
             keys.append((digest(places), *parts))
         first = dict(zip(keys[::-1], region.owned[::-1].tolist(), strict=True))
         sides = (False,) if region.symmetric else (False, True)
-        widths = {k: (region.num_skeleton[s] + 1).sum() for k, s in zip(keys, supports, strict=True)}
-        self._memory.check(region, self._route.name, oversampling + 1, len(sides) * sum(widths.values()))
+        widths = {
+            k: (region.num_skeleton[s] + 1).sum() for k, s in zip(keys, supports, strict=True)
+        }
+        self._memory.check(
+            region, self._route.name, oversampling + 1, len(sides) * sum(widths.values())
+        )
         region.condense()
         likes = np.array(sorted({e.like for e in self._elements.values()}), dtype=np.int64)
         self._route.prepare(self._groups.patches(likes))
@@ -99,13 +103,17 @@ class LodBuilder:
                     for key, cell in self._progress.over(todo, "LOD basis functions")
                 }
             entries = list_entries(
-                [stored[key] for key in keys], region.owned,
+                [stored[key] for key in keys],
+                region.owned,
                 np.concatenate([np.zeros(0, dtype=int), *supports]),
-                np.array(list(map(len, supports)), dtype=int), region.num_skeleton + 1,
-            )  # fmt: skip
+                np.array(list(map(len, supports)), dtype=int),
+                region.num_skeleton + 1,
+            )
             blocks.append(distribute(region, entries, pool))
         n = len(oversampling)
-        return Basis(blocks[0], blocks[-1], oversampling, np.arange(n), np.full(n, np.nan), self._solved)
+        return Basis(
+            blocks[0], blocks[-1], oversampling, np.arange(n), np.full(n, np.nan), self._solved
+        )
 
     def _touching(self, cell: int) -> np.ndarray:
         touching = self._region.graph.touching

@@ -40,9 +40,13 @@ class SlodBuilder:
         self._done: dict[bytes, _Functions] = {}
         self._thresholds: dict[int, float] = {}
 
-    def build(self, oversampling: np.ndarray) -> Basis:
-        """Return the basis with the given order for each cell's patch. Collective."""
+    def build(self, oversampling: np.ndarray, redundant: bool) -> Basis:
+        """Return the basis with the given order for each cell's patch. Collective.
+
+        With `redundant`, and on any mesh but a full grid of boxes, groups keep extra sources.
+        """
         region, comm = self._region, self._region.comm
+        redundant = redundant or not region.graph.regular
         groups = form_groups(region.graph, oversampling)
         members = groups_of(groups.of_cell)
         mine = np.flatnonzero(region.owner[groups.leader] == comm.rank)
@@ -53,7 +57,7 @@ class SlodBuilder:
         keys, new = [], {}
         for group in mine.tolist():
             patch = make_patch(region, groups.patch(group))
-            keys.append(patch.key + patch.slots(members[group]).tobytes())
+            keys.append(patch.key + patch.slots(members[group]).tobytes() + bytes(redundant))
             if keys[-1] not in self._done:
                 new.setdefault(keys[-1], group)
         todo = np.array(list(new.values()), dtype=np.int64)
@@ -62,13 +66,13 @@ class SlodBuilder:
         self._memory.check(region, self._route.name, oversampling, values)
         region.condense()
 
-        if not region.graph.regular:
+        if redundant:
             self._find_thresholds(groups, mine)
         self._route.prepare(groups.patches(todo))
         with collective(comm):
             for key, group in self._progress.over(list(new.items()), "patch problems"):
                 patch = make_patch(region, groups.patch(group))
-                threshold = self._thresholds.get(groups.order[group], 0.0)
+                threshold = self._thresholds[groups.order[group]] if redundant else 0.0
                 self._done[key] = self._solve(patch, patch.slots(members[group]), threshold)
         return self._collect(groups, mine, [self._done[key] for key in keys])
 
@@ -120,7 +124,9 @@ class SlodBuilder:
         supports = groups.patches(mine), np.diff(groups.start)[mine], region.num_skeleton + 1
         blocks = [
             distribute(
-                region, list_entries([f.stored[side] for f in found], first[mine], *supports), self._pool
+                region,
+                list_entries([f.stored[side] for f in found], first[mine], *supports),
+                self._pool,
             )
             for side in range(len(self._sides))
         ]

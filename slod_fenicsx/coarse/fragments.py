@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import scipy.sparse as sp
-from mpi4py import MPI
 
 from slod_fenicsx.arrays import jit
 from slod_fenicsx.coarse.geometry import FineGeometry

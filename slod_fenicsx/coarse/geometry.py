@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import basix
 import dolfinx
 import numpy as np
-from mpi4py import MPI
 
 from slod_fenicsx.arrays import jit
 from slod_fenicsx.parallel import reduce_all

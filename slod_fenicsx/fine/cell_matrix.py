@@ -167,7 +167,10 @@ def row_sizes(pattern: np.ndarray, values: np.ndarray, n: int) -> np.ndarray:
 
 @jit
 def signature(pattern: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> float:
-    """Project the matrix onto one number that rounding hardly moves and any real change does."""
+    """Project the matrix onto one number that rounding hardly moves and any real change does.
+
+    Stored bases hold this number and rely on the order of the rows, so neither may change.
+    """
     total = size = 0.0
     for row in range(len(sizes)):
         part = 0.0

@@ -52,7 +52,7 @@ class ElementSource:
         self._x, self._nodes = mesh.geometry.x, mesh.geometry.dofmaps[0]
         self._dim = mesh.geometry.dim
         self._degree = V.ufl_element().degree
-        geometry = mesh.ufl_domain().ufl_coordinate_element()  # type: ignore[union-attr]
+        geometry = mesh.ufl_domain().ufl_coordinate_element()
         points = V.element.interpolation_points
         self._node_weights = np.ascontiguousarray(
             geometry.basix_element.tabulate(0, points)[0, :, :, 0]
@@ -72,7 +72,9 @@ class ElementSource:
                 start = np.searchsorted(where[:, 0], cells).astype(np.int32)
                 facets = np.ascontiguousarray(where[:, -1])
                 self._integrals[kind].append(
-                    _Integral(_kernel(compiled, i), start, facets, packed[kind, i - first], constants)
+                    _Integral(
+                        _kernel(compiled, i), start, facets, packed[kind, i - first], constants
+                    )
                 )
 
         self._unit = fem.compile_form(mesh.comm, ufl.conj(ufl.TestFunction(V)) * ufl.dx)
@@ -88,9 +90,15 @@ class ElementSource:
 
         def add(integral: _Integral, out: np.ndarray) -> None:
             _run(
-                integral.kernel, cells, coordinates, integral.start, integral.facets,
-                integral.coefficients, integral.constants, out.reshape(len(cells), out[:1].size),
-            )  # fmt: skip
+                integral.kernel,
+                cells,
+                coordinates,
+                integral.start,
+                integral.facets,
+                integral.coefficients,
+                integral.constants,
+                out.reshape(len(cells), out[:1].size),
+            )
 
         add(self._load, loads)
         for integral in self._integrals[fem.IntegralType.cell]:
@@ -176,7 +184,9 @@ def _read_medium(
     return medium
 
 
-def wavenumbers(medium: np.ndarray, volumes: np.ndarray, typical: float | None = None) -> np.ndarray:
+def wavenumbers(
+    medium: np.ndarray, volumes: np.ndarray, typical: float | None = None
+) -> np.ndarray:
     """Return the wavenumber κ/√A on each of n sets of fine cells.
 
     An A below the typical one counts as typical: inclusions of slow material are what the basis

@@ -40,6 +40,7 @@ class Kinds:
     Attributes:
         table: One row per kind, valid after `close`.
         source_norms: Per kind, an estimate of the dual norm of its normalised indicator function.
+        signatures: Per kind, one number that stands for its matrix.
         symmetric: Whether all matrices so far equal their transposes.
     """
 
@@ -48,12 +49,13 @@ class Kinds:
         self._dim, self._tol = dim, tol
         self._rows: list[tuple[int, ...]] = []
         self._norms: list[float] = []
+        self._marks: list[float] = []
         self._pattern_offsets: dict[bytes, int] = {}
         self._alike: dict[tuple[int, ...], list[int]] = {}
         self._patterns, self._loads = Pool(np.int32), Pool(float)
         self._values, self._reduced = (Pool(float), Pool(complex)), (Pool(float), Pool(complex))
         self.table = np.zeros((0, 8), dtype=np.int64)
-        self.source_norms = np.zeros(0)
+        self.source_norms = self.signatures = np.zeros(0)
         self.symmetric = True
 
     def add(self, cell: CellMatrix) -> int:
@@ -67,7 +69,8 @@ class Kinds:
 
         # The signature only finds candidates. The entries decide.
         sizes = row_sizes(pattern, values, n)
-        bucket = round(signature(pattern, values, sizes) / (1e4 * self._tol) + 0.123)
+        mark = signature(pattern, values, sizes)
+        bucket = round(mark / (1e4 * self._tol) + 0.123)
         alike = self._alike.setdefault((offset, ni, is_complex, bucket), [])
         for kind in alike[:-9:-1]:
             other = self.matrix(kind)
@@ -77,6 +80,7 @@ class Kinds:
                 return kind
 
         alike.append(len(self._rows))
+        self._marks.append(mark)
         self.symmetric = self.symmetric and rows_agree(
             pattern, values, transposed(pattern, values, n), sizes, 1e-14
         )
@@ -100,10 +104,10 @@ class Kinds:
         )
 
     def close(self) -> None:
-        """Bring `table` and `source_norms` up to date with the kinds added."""
+        """Bring the arrays over all kinds up to date with the kinds added."""
         new = np.array(self._rows[len(self.table) :], dtype=np.int64).reshape(-1, 8)
         self.table = np.concatenate([self.table, new])
-        self.source_norms = np.array(self._norms)
+        self.source_norms, self.signatures = np.array(self._norms), np.array(self._marks)
 
     def condense(self) -> np.ndarray:
         """Compute the missing reduced matrices. Returns the kinds whose interior is singular."""

@@ -42,8 +42,10 @@ class Problem:
     mesh and each patch, where a plain `ds` would also cover the artificial boundary.
     """
 
-    def __init__(self, a: ufl.Form, bcs: Iterable[fem.DirichletBC[Any]] | None) -> None:
-        """Check and compile the form. Collective."""
+    def __init__(
+        self, a: ufl.Form, bcs: Iterable[fem.DirichletBC[Any]] | None, **compiler_options: Any
+    ) -> None:
+        """Check and compile the form, with the options of `dolfinx.fem.form`. Collective."""
         self.a = a
         self.V = _space_of(a)
         self.mesh = self.V.mesh
@@ -53,7 +55,11 @@ class Problem:
         numbered, self.domains = _number_integrals(a, self.mesh)
         with collective(self.comm):
             check_linear(numbered, "a", "bilinear")
-        self.compiled = fem.compile_form(self.comm, numbered)
+        ffcx_options = {"scalar_type": np.complex128} | (
+            compiler_options.get("form_compiler_options") or {}
+        )
+        jit_options = compiler_options.get("jit_options")
+        self.compiled = fem.compile_form(self.comm, numbered, ffcx_options, jit_options)
         self.form = self.bind(self.V, self.domains, {c: c for c in a.coefficients()})
 
     def bind(
@@ -118,9 +124,21 @@ def check_linear(form: ufl.Form, name: str, adjective: str) -> None:
         ) from None
 
 
-def same_space(first: Any, second: fem.FunctionSpace) -> bool:
-    """Tell whether two spaces have the same mesh and element, and so the same numbering."""
-    return bool(first.mesh is second.mesh and first.ufl_element() == second.ufl_element())
+def check_one_mesh(form: ufl.Form, name: str, V: fem.FunctionSpace) -> None:
+    """Raise if anything in a form lives on another mesh than V."""
+    domains = [*extract_domains(form), *(c.ufl_domain() for c in form.constants())]
+    if any(domain != V.mesh.ufl_domain() for domain in domains):
+        raise ValueError(
+            f"{name} holds a coefficient, constant or measure from another mesh. Define all of "
+            "them on the mesh of the function space."
+        )
+
+
+def same_space(other: Any, V: fem.FunctionSpace) -> bool:
+    """Tell whether a space, or the compiled one of a form or condition, is numbered like V."""
+    mesh = other.mesh.ufl_domain().ufl_cargo() if hasattr(other, "ufl_domain") else other.mesh
+    signature = other.element.signature
+    return mesh is V.mesh.ufl_domain().ufl_cargo() and signature == V.element.signature
 
 
 def _space_of(a: ufl.Form) -> fem.FunctionSpace:
@@ -150,11 +168,7 @@ def _space_of(a: ufl.Form) -> fem.FunctionSpace:
             f"The space {element} is not supported. Use a scalar, continuous Lagrange space, "
             'such as functionspace(mesh, ("Lagrange", 1)).'
         )
-    if any(domain != V.mesh.ufl_domain() for domain in extract_domains(a)):
-        raise ValueError(
-            "a holds a coefficient, constant or measure from another mesh. Define all of them on "
-            "the mesh of its function space."
-        )
+    check_one_mesh(a, "a", V)
     for integral in a.integrals():
         if integral.integral_type() not in _SUPPORTED:
             raise ValueError(
@@ -173,10 +187,7 @@ def _checked_bcs(
     for bc in checked:
         if not isinstance(bc, fem.DirichletBC):
             raise TypeError(f"bcs must hold DirichletBC objects, not {type(bc).__name__}.")
-        space: Any = bc.function_space
-        if space.mesh is not V.mesh.ufl_domain().ufl_cargo() or (  # type: ignore[union-attr]
-            space.element.signature != V.element.signature
-        ):
+        if not same_space(bc.function_space, V):
             raise ValueError(
                 "A boundary condition belongs to another mesh or space than a. Build it on the "
                 "function space of a."

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from slod_fenicsx.arrays import Pool, groups_of, ranges
 from slod_fenicsx.coarse.mesh import CoarseMesh
@@ -24,6 +25,8 @@ class Region:
     Attributes:
         owner: The rank whose batch holds each cell.
         owned: This rank's batch, ascending.
+        rounding: The relative difference up to which matrix entries count as equal.
+        roles: The role of each owned and ghost degree of freedom.
         kinds: The distinct cell matrices on this rank.
         kind: The kind of each cell; −1 outside the batch and its halo.
         num_interior: The number of interior degrees of freedom of each cell.
@@ -43,7 +46,8 @@ class Region:
         n, dim = coarse.centres.shape
         self.owner = self.graph.partition(self.comm.size, self.graph.sizes)
         self.owned = np.flatnonzero(self.owner == self.comm.rank)
-        self.kinds = Kinds(dim, self._rounding())
+        self.rounding = self._rounding()
+        self.kinds = Kinds(dim, self.rounding)
         self.kind = np.full(n, -1)
         self.medium = np.zeros((n, 1 + dim), dtype=complex)
         self.roles = dof_roles(problem.V, coarse.labels, problem.bcs)
@@ -128,7 +132,9 @@ class Region:
             rows = self.skeleton_rows(asked)
             matrices = [self.kinds.matrix(k) for k in kinds]
             parcels.append((matrices, kind, self.skeleton.array[rows], self.sharing.array[rows]))
-        for asked, (matrices, kind, *skeleton) in zip(wanted, swap(self.comm, parcels), strict=True):
+        for asked, (matrices, kind, *skeleton) in zip(
+            wanted, swap(self.comm, parcels), strict=True
+        ):
             self.kind[asked] = np.array([self.kinds.add(m) for m in matrices], dtype=int)[kind]
             self._add_skeletons(asked, *skeleton)
         self.kinds.close()

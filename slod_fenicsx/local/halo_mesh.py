@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
 
 from slod_fenicsx.arrays import groups_of
 from slod_fenicsx.fine.cell_matrix import FIXED
@@ -40,7 +41,9 @@ class HaloMesh:
         """Fetch the fine cells from their owners. Collective."""
         problem, labels = region.problem, region.coarse.labels
         self._problem, mesh, V = problem, problem.mesh, problem.V
-        wanted = [np.flatnonzero(np.isin(labels, c)) for c in region.comm.allgather(np.unique(cells))]
+        wanted = [
+            np.flatnonzero(np.isin(labels, c)) for c in region.comm.allgather(np.unique(cells))
+        ]
         fine = np.concatenate(wanted)
         send = Router(region.comm, np.repeat(np.arange(len(wanted)), list(map(len, wanted)))).send
 
@@ -52,20 +55,25 @@ class HaloMesh:
         nodes = send(to_global(mesh.geometry.index_map(), nodes))
         fixed = region.roles[dofs] == FIXED
         self._dofs = send(np.where(fixed, -1, to_global(V.dofmap.index_map, dofs)))
-        self._values = {c: send(_blocks(c)[c.function_space.dofmap.list[fine]]) for c in _coefficients(problem.a)}
+        self._values = {
+            c: send(_blocks(c)[c.function_space.dofmap.list[fine]])
+            for c in _coefficients(problem.a)
+        }
         # One bit per local facet, or one for the cell, says where each integral runs.
         self._bits = []
         for domain in problem.domains:
             bits = np.zeros(len(labels), dtype=np.uint8)
             entities = domain.entities[domain.entities[:, 0] < len(labels)]
-            np.bitwise_or.at(bits, entities[:, 0], 1 << entities[:, 1:].sum(axis=1).astype(np.uint8))
+            np.bitwise_or.at(
+                bits, entities[:, 0], 1 << entities[:, 1:].sum(axis=1).astype(np.uint8)
+            )
             self._bits.append(send(bits[fine]))
         labels = send(labels[fine])
         if len(labels) == 0:
             return
 
         _, first, connectivity = np.unique(nodes, return_index=True, return_inverse=True)
-        domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())  # type: ignore[union-attr]
+        domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
         self._mesh = dolfinx.mesh.create_mesh(
             MPI.COMM_SELF, connectivity, domain, x.reshape(-1, x.shape[2])[first]
         )

@@ -67,9 +67,12 @@ class Patch:
 def make_patch(region: Region, cells: np.ndarray) -> Patch:
     """Glue coarse cells of the region along their shared degrees of freedom."""
     dofs, inner, coordinates, start = _glue(
-        cells, region.skeleton_start, region.num_skeleton, region.skeleton.array,
+        cells,
+        region.skeleton_start,
+        region.num_skeleton,
+        region.skeleton.array,
         region.sharing.array,
-    )  # fmt: skip
+    )
     strip = region.graph.box[cells, 0] - region.graph.box[cells[0], 0]
     shape = digest(coordinates, inner, strip)
     return Patch(region, cells, region.kind[cells], strip, dofs, inner, coordinates, start, shape)

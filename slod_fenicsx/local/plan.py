@@ -95,7 +95,9 @@ def make_plan(patch: Patch, strip: np.ndarray) -> Plan:
     for s in np.unique(last[chain]):
         begin, end = np.searchsorted(last[chain], [s, s + 1]).tolist()
         reach = int(np.flatnonzero(first[chain] <= s)[-1]) + 1
-        near = np.flatnonzero((first[boundary] <= s) & (last[boundary] >= first[chain[begin:end]].min()))
+        near = np.flatnonzero(
+            (first[boundary] <= s) & (last[boundary] >= first[chain[begin:end]].min())
+        )
         rows = slice(int(near[0]), int(near[-1]) + 1) if len(near) else slice(0, 0)
         stages.append(Stage(slice(begin, end), slice(end, reach), rows))
     return Plan(strips, chain, boundary, stages)

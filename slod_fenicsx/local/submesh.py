@@ -6,11 +6,12 @@ responses, and a SLEPc singular value decomposition.
 
 from typing import Any
 
+from petsc4py import PETSc
+
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
-from petsc4py import PETSc
 
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.local.halo_mesh import HaloMesh, PatchProblem
@@ -76,7 +77,7 @@ class _SubmeshResponses(Responses):
         A_II = A[self._inside][:, self._inside]
         try:
             self._solver = DirectSolver(A_II)
-        except PETSc.Error:  # type: ignore[attr-defined]
+        except PETSc.Error:
             raise singular_patch(patch) from None
         self._responses, self.fluxes = self._solve_fine(B.toarray())
         self._projection: np.ndarray | None = None

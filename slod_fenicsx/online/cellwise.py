@@ -51,9 +51,15 @@ def residual_on_cell(reduced: np.ndarray, f: np.ndarray, x: np.ndarray) -> np.nd
 
 @jit
 def restrict(
-    kinds: KindArrays, cells: np.ndarray, kind: np.ndarray, test: Blocks, f: np.ndarray,
-    loads: Pieces, w: Pieces, out: np.ndarray,
-) -> None:  # fmt: skip
+    kinds: KindArrays,
+    cells: np.ndarray,
+    kind: np.ndarray,
+    test: Blocks,
+    f: np.ndarray,
+    loads: Pieces,
+    w: Pieces,
+    out: np.ndarray,
+) -> None:
     """Add to the coarse right-hand sides Ψᵀ(B f + loads − A w), for (num_cells, k) sources f."""
     active = np.empty(f.shape[1], np.int64)
     strengths = np.empty(f.shape[1], np.complex128)
@@ -97,10 +103,17 @@ def expand(trial: Blocks, cell: int, coefficients: np.ndarray) -> np.ndarray:
 
 @jit
 def reconstruct(
-    kinds: KindArrays, cells: np.ndarray, kind: np.ndarray, trial: Blocks,
-    coefficients: np.ndarray, w: Pieces, inside: Pieces, slot_start: np.ndarray,
-    target: np.ndarray, out: np.ndarray,
-) -> None:  # fmt: skip
+    kinds: KindArrays,
+    cells: np.ndarray,
+    kind: np.ndarray,
+    trial: Blocks,
+    coefficients: np.ndarray,
+    w: Pieces,
+    inside: Pieces,
+    slot_start: np.ndarray,
+    target: np.ndarray,
+    out: np.ndarray,
+) -> None:
     """Write Φ c + w, plus the response to the loads `inside` the cells, to `out[:, target]`."""
     k = coefficients.shape[1]
     for position, cell in enumerate(cells):

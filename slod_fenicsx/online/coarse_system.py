@@ -1,11 +1,13 @@
 """The coarse Petrov–Galerkin matrix ΨᵀAΦ as a PETSc matrix, factored once."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
-from mpi4py import MPI
 
 from slod_fenicsx.arrays import jit
 from slod_fenicsx.basis.blocks import Basis
@@ -23,7 +25,9 @@ def assemble_coarse(region: Region, basis: Basis) -> sp.coo_array:
     """Return the sum of Ψ_Tᵀ diag(S, γ) Φ_T over this rank's coarse cells T."""
     trial, test, n = basis.trial, basis.test, len(basis.home)
     shape = (len(region.owner), n)
-    incidence = sp.csr_array((np.ones(len(trial.function), bool), trial.function, trial.start), shape)
+    incidence = sp.csr_array(
+        (np.ones(len(trial.function), bool), trial.function, trial.start), shape
+    )
     pattern = sp.csr_array(incidence.T @ incidence)
     pattern.sort_indices()
     indptr, indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
@@ -40,15 +44,28 @@ def assemble_coarse(region: Region, basis: Basis) -> sp.coo_array:
         form[-1, :-1] = form[:-1, -1] = 0
         phi = trial.dense(cells[0])
         product = (phi if test is trial else test.dense(cells[0])) @ form @ phi.T
-        _scatter(product.astype(complex), np.array(cells), trial.start, trial.function, indptr, indices, values)
+        _scatter(
+            product.astype(complex),
+            np.array(cells),
+            trial.start,
+            trial.function,
+            indptr,
+            indices,
+            values,
+        )
     return sp.csr_array((values, indices, indptr), shape=(n, n)).tocoo()
 
 
 @jit
 def _scatter(
-    block: np.ndarray, cells: np.ndarray, start: np.ndarray, function: np.ndarray,
-    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray,
-) -> None:  # fmt: skip
+    block: np.ndarray,
+    cells: np.ndarray,
+    start: np.ndarray,
+    function: np.ndarray,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+) -> None:
     for cell in cells:
         for i in range(len(block)):
             k = indptr[function[start[cell] + i]]
@@ -62,9 +79,13 @@ class CoarseSystem:
     """The distributed coarse matrix with its solver. Coarse vectors are whole on every rank."""
 
     def __init__(
-        self, comm: MPI.Comm, part: sp.coo_array, symmetric: bool, redundant: bool,
+        self,
+        comm: MPI.Comm,
+        part: sp.coo_array,
+        symmetric: bool,
+        redundant: bool,
         petsc_options: Mapping[str, Any],
-    ) -> None:  # fmt: skip
+    ) -> None:
         """Sum the parts of all ranks and factor the matrix. Collective.
 
         Args:
@@ -78,26 +99,39 @@ class CoarseSystem:
         self.matrix = PETSc.Mat().create(comm)
         self.matrix.setSizes(part.shape)
         self.matrix.setType("aij")
-        self.matrix.setPreallocationCOO(part.row.astype(PETSc.IntType), part.col.astype(PETSc.IntType))
+        self.matrix.setPreallocationCOO(
+            part.row.astype(PETSc.IntType), part.col.astype(PETSc.IntType)
+        )
         self.matrix.setValuesCOO(part.data)
         if redundant:
             self.matrix.shift(self._shift)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        self.ksp = PETSc.KSP().create(comm)
-        self.ksp.setOperators(self.matrix)
-        self.ksp.setErrorIfNotConverged(True)
-
-        options = {
+        defaults: dict[str, Any] = {
             "ksp_type": "preonly",
             "ksp_rtol": 1e-12,
             "pc_type": "cholesky" if symmetric else "lu",
             "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_14": 50,
         }
         given = {name.lstrip("-"): value for name, value in petsc_options.items()}
         if given.get("pc_type", "lu") not in ("lu", "cholesky"):
-            options = {"ksp_type": "gmres", "ksp_rtol": 1e-12}
-        with options_for(self.ksp, options | given):
+            defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-12}
+        # An ill-conditioned basis delays pivots, and MUMPS then outgrows the workspace it planned.
+        for percent in (30, 300, 3000):
+            try:
+                self._factor(defaults | {"mat_mumps_icntl_14": percent} | given, given)
+                break
+            except ConvergenceError as error:
+                self.ksp.destroy()
+                if percent == 3000 or not on_any_rank(
+                    comm, re.search(r"G\(1\)=-[89],", str(error))
+                ):
+                    raise
+
+    def _factor(self, options: dict[str, Any], given: dict[str, Any]) -> None:
+        self.ksp = PETSc.KSP().create(self._comm)
+        self.ksp.setOperators(self.matrix)
+        self.ksp.setErrorIfNotConverged(True)
+        with options_for(self.ksp, options):
             try:
                 self.ksp.setFromOptions()
             except PETSc.Error as error:
@@ -110,7 +144,9 @@ class CoarseSystem:
             result = action()
         except PETSc.Error as error:
             reason = _reason(error)
-        if on_any_rank(self._comm, reason or (result is not None and not np.isfinite(result).all())):
+        if on_any_rank(
+            self._comm, reason or (result is not None and not np.isfinite(result).all())
+        ):
             raise ConvergenceError(
                 f"The {name} of the coarse system failed: {reason or 'the result is not finite'}. "
                 "Check petsc_options, and that the problem has a unique solution."
@@ -121,12 +157,16 @@ class CoarseSystem:
         """Solve for (n, k) right-hand sides. Collective."""
         rows = slice(*self.matrix.getOwnershipRange())
         mine = self._run(lambda: solve_columns(self.ksp, loads[rows]), "solution")
-        return np.ascontiguousarray(mine if self._comm.size == 1 else concatenate_all(self._comm, mine))
+        return np.ascontiguousarray(
+            mine if self._comm.size == 1 else concatenate_all(self._comm, mine)
+        )
 
     def rows(self) -> sp.coo_array:
         """Return this rank's rows of the matrix, as `part` takes them."""
         indptr, indices, values = self.matrix.getValuesCSR()
-        row = np.repeat(np.arange(*self.matrix.getOwnershipRange(), dtype=np.int32), np.diff(indptr))
+        row = np.repeat(
+            np.arange(*self.matrix.getOwnershipRange(), dtype=np.int32), np.diff(indptr)
+        )
         values[row == indices] -= self._shift
         return sp.coo_array((values, (row, indices)), shape=self.matrix.getSize())
 

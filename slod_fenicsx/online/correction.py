@@ -12,21 +12,22 @@ import numpy as np
 
 from slod_fenicsx.arrays import groups_of, jit
 from slod_fenicsx.basis.blocks import Basis
-from slod_fenicsx.basis.selection import NOISE
 from slod_fenicsx.cache import Cache
-from slod_fenicsx.coarse.groups import form_groups
+from slod_fenicsx.coarse.groups import Groups, form_groups
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.local.patch import PatchClasses
 from slod_fenicsx.local.responses import Responses, Route
-from slod_fenicsx.online.pieces import Pieces
-from slod_fenicsx.parallel import collective
+from slod_fenicsx.online.pieces import Pieces, sum_at_owners
+from slod_fenicsx.parallel import collective, on_any_rank
 
 #: The bytes of patch factorisations that are kept for later loads.
-_BUDGET = 2**27
+_BUDGET = 2**28
 #: The entries of one batch of patch vectors.
 _BATCH = 2**18
-#: Sources whose σ is within this factor of the basis's own are damped.
-_DAMPING = 1.0
+#: Sources with a σ below this share of the largest would cancel little and amplify rounding.
+_FLOOR = 1e-10
+#: Under a tolerance, a piece whose flux stays too large gets up to so many more layers.
+_EXTRA_LAYERS = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,67 +41,105 @@ class _Corrector:
 class Correction:
     """Computes the function w for the loads on this rank's coarse cells."""
 
-    def __init__(self, region: Region, route: Route, basis: Basis) -> None:
-        """Fetch the patch of each owned cell's group. Collective."""
-        self._region, self._route = region, route
-        groups = self._groups = form_groups(region.graph, basis.oversampling)
-        region.fetch(groups.patches(np.unique(groups.of_cell[region.owned])))
-        region.condense()
-        self._classes = PatchClasses(region, groups)
-        self._counts = np.bincount(groups.of_cell[basis.home], minlength=len(groups.leader))
+    def __init__(self, region: Region, route: Route, basis: Basis, tol: float | None) -> None:
+        """Start with no patch solved."""
+        self._region, self._route, self._basis, self._tol = region, route, basis, tol
+        self._classes: list[PatchClasses] = []
         self._cache: Cache[_Corrector] = Cache(_BUDGET, lambda item: item.responses.nbytes)
 
     def __call__(self, loads: Pieces, chosen: np.ndarray) -> Pieces:
         """Return w for the reduced loads marked in the (num_cells, k) array. Collective."""
-        region, groups = self._region, self._groups
-        cells, columns = np.nonzero(chosen)
+        terms, left = [], chosen.copy()
+        for extra in range(_EXTRA_LAYERS + 1):
+            tol = self._tol if extra < _EXTRA_LAYERS else None
+            terms.append(self._sweep(extra, loads, left, tol))
+            if not on_any_rank(self._region.comm, left.any()):
+                break
+        return sum_at_owners(self._region, terms)
+
+    def _patches(self, extra: int) -> PatchClasses:
+        """Return the patches of the owned cells' groups, with extra layers. Collective."""
+        if extra == len(self._classes):
+            region = self._region
+            groups = form_groups(region.graph, self._basis.oversampling + extra)
+            region.fetch(groups.patches(np.unique(groups.of_cell[region.owned])))
+            region.condense()
+            self._classes.append(PatchClasses(region, groups))
+        return self._classes[extra]
+
+    def _sweep(self, extra: int, loads: Pieces, left: np.ndarray, tol: float | None) -> Pieces:
+        """Correct the marked pieces, and unmark those that meet the tolerance."""
+        region, classes = self._region, self._patches(extra)
+        groups = classes.groups
+        cells, columns = np.nonzero(left)
         # In this order consecutive patches share strips.
         order = np.lexsort(region.graph.box[groups.leader[groups.of_cell[cells]]].T)
         cells, columns = cells[order], columns[order]
-        group = groups.of_cell[cells]
-        like = self._classes.representatives(group)
-        present = np.zeros_like(chosen)
-        _mark_patches(groups.start, groups.cells, group, columns, present)
+        like = classes.representatives(groups.of_cell[cells])
+        present = np.zeros_like(left)
+        _mark_patches(groups.start, groups.cells, groups.of_cell[cells], columns, present)
         w = Pieces.zeros(present, loads.sizes)
 
-        self._route.prepare(groups.patches(np.unique(like)))
+        # Patches that are still at hand go first, before the others push them out.
+        work = [((extra, like[i[0]]) not in self._cache, i[0], i) for i in groups_of(like)]
+        missing = like[[first for absent, first, _ in work if absent]]
+        self._route.prepare(groups.patches(missing))
         with collective(region.comm):
-            for alike in sorted(groups_of(like), key=lambda items: items[0]):
-                first = int(like[alike[0]])
-                corrector = self._cache.get(first, partial(self._make, first))
+            for _, first, alike in sorted(work, key=lambda item: item[:2]):
+                make = partial(self._make, classes, like[first])
+                corrector = self._cache.get((extra, like[first]), make)
                 step = max(1, _BATCH // len(corrector.responses.patch.coordinates))
                 for begin in range(0, len(alike), step):
-                    items = alike[begin : begin + step]
-                    self._apply(corrector, cells[items], columns[items], loads, w)
-        return w.at_owners(region)
+                    pieces = (
+                        cells[alike[begin : begin + step]],
+                        columns[alike[begin : begin + step]],
+                    )
+                    left[pieces] = _apply(corrector, groups, *pieces, loads, w, tol)
+        return w
 
-    def _make(self, group: int) -> _Corrector:
-        responses = self._route.respond(self._classes.patch(group))
+    def _make(self, classes: PatchClasses, group: int) -> _Corrector:
+        responses = self._route.respond(classes.patch(group))
         R = responses.scaled_fluxes()
         cancel = np.zeros(R.shape[::-1])
         if R.size:
+            # Damp the sources that the basis functions have: they leave no flux to cancel with.
             left, sigma, right = np.linalg.svd(R, full_matrices=False)
-            rest = R.shape[1] - self._counts[group]
-            level = max(_DAMPING * sigma[rest] if rest < len(sigma) else 0, 10 * NOISE * sigma[0])
+            rest = R.shape[1] - classes.groups.size[group]
+            level = max(sigma[rest] if rest < len(sigma) else 0, _FLOOR * min(sigma[0], 1))
             cancel = right.conj().T * (sigma / (sigma**2 + level**2)) @ left.conj().T
         scaling = responses.flux_weights / responses.patch.source_norms[:, None]
         return _Corrector(responses, cancel * scaling)
 
-    def _apply(
-        self, corrector: _Corrector, cells: np.ndarray, columns: np.ndarray, loads: Pieces, w: Pieces
-    ) -> None:
-        responses, patch = corrector.responses, corrector.responses.patch
-        first = self._groups.start[self._groups.of_cell[cells]]
-        patches = self._groups.cells[first[:, None] + np.arange(len(patch.cells))]
-        b = np.zeros((len(patch.dofs), len(cells)), dtype=complex)
-        slots = (patches == cells[:, None]).argmax(axis=1)
-        _load_patches(loads, cells, columns, slots, patch.start, patch.coordinates, b)
-        z, fluxes = responses.solve(b)
-        if corrector.cancel.dtype == float:
-            z -= responses.response(corrector.cancel @ fluxes.view(float)).view(complex)
-        else:
-            z -= responses.response(corrector.cancel @ fluxes)
-        _add_patches(np.ascontiguousarray(z.T), patches, columns, patch.start, patch.coordinates, w)
+
+def _apply(
+    corrector: _Corrector,
+    groups: Groups,
+    cells: np.ndarray,
+    columns: np.ndarray,
+    loads: Pieces,
+    w: Pieces,
+    tol: float | None,
+) -> np.ndarray:
+    """Add to w the corrections of pieces with identical patches. Returns those that miss `tol`."""
+    responses, patch = corrector.responses, corrector.responses.patch
+    first = groups.start[groups.of_cell[cells]]
+    patches = groups.cells[first[:, None] + np.arange(len(patch.cells))]
+    b = np.zeros((len(patch.dofs), len(cells)), dtype=complex)
+    slots = (patches == cells[:, None]).argmax(axis=1)
+    _load_patches(loads, cells, columns, slots, patch.start, patch.coordinates, b)
+    z, fluxes = responses.solve(b)
+    dtype = corrector.cancel.dtype
+    g = corrector.cancel @ fluxes.view(dtype)
+    z -= responses.response(g).view(complex)
+
+    missed = np.zeros(len(cells), dtype=bool)
+    if tol is not None:
+        leftover = (fluxes - (responses.fluxes @ g).view(complex)) * responses.flux_weights[:, None]
+        energy = np.abs(np.sum(b.conj() * z[: len(b)], axis=0))
+        missed = np.linalg.norm(leftover, axis=0) > tol * np.sqrt(energy)
+        z[:, missed] = 0
+    _add_patches(np.ascontiguousarray(z.T), patches, columns, patch.start, patch.coordinates, w)
+    return missed
 
 
 @jit
@@ -114,9 +153,14 @@ def _mark_patches(
 
 @jit
 def _load_patches(
-    loads: Pieces, cells: np.ndarray, columns: np.ndarray, slots: np.ndarray, start: np.ndarray,
-    coordinates: np.ndarray, b: np.ndarray,
-) -> None:  # fmt: skip
+    loads: Pieces,
+    cells: np.ndarray,
+    columns: np.ndarray,
+    slots: np.ndarray,
+    start: np.ndarray,
+    coordinates: np.ndarray,
+    b: np.ndarray,
+) -> None:
     for item, cell in enumerate(cells):
         offset = loads.where[cell, columns[item]]
         for i in range(loads.sizes[cell] - 1):
@@ -125,9 +169,13 @@ def _load_patches(
 
 @jit
 def _add_patches(
-    vectors: np.ndarray, patches: np.ndarray, columns: np.ndarray, start: np.ndarray,
-    coordinates: np.ndarray, w: Pieces,
-) -> None:  # fmt: skip
+    vectors: np.ndarray,
+    patches: np.ndarray,
+    columns: np.ndarray,
+    start: np.ndarray,
+    coordinates: np.ndarray,
+    w: Pieces,
+) -> None:
     for item in range(len(patches)):
         for slot, cell in enumerate(patches[item]):
             offset = w.where[cell, columns[item]]

@@ -1,130 +1,76 @@
-"""The estimate of the localization error, from the residuals of a few probe sources.
-
-The probes are piecewise constant, so all of their error is localization error. By Galerkin
-orthogonality its cell means nearly vanish. Such an error does not travel, and small problems on
-single coarse cells recover its size from the residual on the skeleton.
-"""
+"""The estimate of the relative localization error: the worst over well-chosen probe sources."""
 
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from slod_fenicsx.arrays import jit, starts
-from slod_fenicsx.basis.blocks import Blocks
-from slod_fenicsx.fine import banded
-from slod_fenicsx.fine.kinds import KindArrays, reduced_matrix, skeleton_sizes
-from slod_fenicsx.online.cellwise import expand, residual_on_cell
 from slod_fenicsx.online.operator import Operator
-from slod_fenicsx.parallel import owner_of, reduce_all
+from slod_fenicsx.online.probing import Prober
+
+#: The estimate is this multiple of the worst probe's error, for the sources that were not tried.
+SAFETY = 2.0
+#: A fixed oversampling warns above this estimate.
+WARN_ABOVE = 0.03
 
 
 @dataclass(frozen=True)
-class Probed:
-    """What k probes show. Arrays are whole on every rank.
+class Estimate:
+    """The quality of a basis.
 
     Attributes:
-        errors: (num_cells, k) squared error on each coarse cell, relative to the whole solution.
-        coefficients: (num_functions, k) coefficients, relative to the solution's V-norm.
+        error: The estimated relative localization error in the V-norm.
+        stability: The largest ratio of ‖c‖ to ‖Σ c φ‖_V among the probes. Its square is a lower
+            bound of the Riesz constant.
+        local_error: (num_cells,) the relative error around each cell.
+        blame: (num_cells,) the relative error that the basis functions of each cell cause nearby.
     """
 
-    errors: np.ndarray
-    coefficients: np.ndarray
-    defect: np.ndarray
+    error: float
+    stability: float
+    local_error: np.ndarray
+    blame: np.ndarray
 
 
-class Prober:
-    """Measures the error of solutions for piecewise constant sources."""
+def estimate_error(operator: Operator, thorough: bool) -> Estimate:
+    """Probe with f ≡ 1, a random source, and sources on the most suspect cells. Collective."""
+    region, basis = operator.region, operator.basis
+    graph, n = region.graph, len(region.owner)
+    rng, probe = np.random.default_rng(0), Prober(operator)
+    spread = 4 if thorough else 2
+    f = np.zeros((n, spread + 1), dtype=complex)
+    f[:, 0] = np.sqrt(graph.volumes)
+    f[:, 1:spread] = f[:, :1] * np.exp(2j * np.pi * rng.random((n, spread - 1)))
+    sigma = np.nan_to_num(basis.sigma)
+    f[basis.home[np.argmax(sigma >= 0.999 * sigma.max())], spread] = 1
+    probed = [probe(f, thorough)]
 
-    def __init__(self, operator: Operator) -> None:
-        """Find which cells share each skeleton degree of freedom. Collective."""
-        self._operator, region = operator, operator.region
-        dofs = region.skeleton.array[region.skeleton_rows(region.owned)]
-        self._start = np.zeros(len(region.owner), dtype=np.int64)
-        self._start[region.owned] = starts(region.num_skeleton[region.owned])[:-1]
-        owned = region.problem.V.dofmap.index_map.size_local
-        self._router, dof = owner_of(region.comm, owned, dofs)
-        used = np.zeros(owned, dtype=bool)
-        used[dof] = True
-        self._dof = (np.cumsum(used) - 1)[dof]
-        shape = (np.count_nonzero(used), len(dof))
-        self._sum = sp.csc_array((np.ones(len(dof)), self._dof, np.arange(len(dof) + 1)), shape)
-        # The stiffer side of an interface takes the larger share of a residual on it.
-        arrays = region.kinds.arrays(0)
-        sizes = skeleton_sizes(arrays.table, arrays.loads, region.kind[region.owned])
-        self._share = sizes / self._assemble(sizes)
+    def around(values: np.ndarray) -> np.ndarray:
+        return graph.touching @ values[:, 1:spread].sum(axis=1) / np.diff(graph.touching.indptr)
 
-    def _assemble(self, rows: np.ndarray) -> np.ndarray:
-        """Replace each skeleton value of each cell by the sum over the cells that share it."""
-        return self._router.reply((self._sum @ self._router.send(rows)).take(self._dof, axis=0))
+    # Waves hardly reach some places, and there nothing is to be measured relative to them.
+    size = np.maximum(around(probed[0].norms), 1e-6 / n)
+    local = np.sqrt(around(probed[0].local_errors) / size)
+    caused = sigma**2 * (np.abs(probed[0].coefficients[:, 1:spread]) ** 2).sum(axis=1)
+    blame = np.sqrt(np.bincount(basis.home, caused, n) / size)
 
-    def __call__(self, f: np.ndarray) -> Probed:
-        """Probe with the (num_cells, k) coefficients of normalised indicator functions."""
-        operator, region = self._operator, self._operator.region
-        n, k = f.shape
-        coefficients = operator.solve_coarse(f, operator.nothing(k), operator.nothing(k))
-        mass = region.medium[:, 0] / region.graph.volumes
-        residuals, defects = np.empty((len(self._share), k), complex), np.zeros((n, k), complex)
-        norms, errors = np.zeros((2, n, k))
-        batches = [(a, region.owned[i]) for a, i in region.kinds.by_type(region.kind[region.owned])]
-        for kinds, cells in batches:
-            _residuals(
-                kinds, cells, region.kind, operator.basis.trial, coefficients, f, mass,
-                self._start, residuals, defects, norms,
-            )  # fmt: skip
-        residuals = self._assemble(residuals.view(float))
-        residuals *= self._share[:, None]
-        for kinds, cells in batches:
-            _local_errors(kinds, cells, region.kind, self._start, residuals.view(complex), defects, errors)
-        total = np.maximum(reduce_all(region.comm, norms.sum(axis=0)), np.finfo(float).tiny)
-        d = (np.abs(defects)**2*region.kinds.source_norms[region.kind][:,None]**2).sum(0)/total
-        return Probed(reduce_all(region.comm, errors) / total, coefficients / np.sqrt(total), np.sqrt(d))
+    if thorough or local.max() > WARN_ABOVE / SAFETY:
+        suspects = [*_peaks(local, operator), *_peaks(blame, operator)]
+        f = np.zeros((n, len(suspects)), dtype=complex)
+        f[suspects, np.arange(len(suspects))] = 1
+        probed.append(probe(f, thorough))
+    errors = np.nan_to_num(np.concatenate([p.errors for p in probed]), nan=np.inf)
+    stability = max(np.linalg.norm(p.coefficients, axis=0).max() for p in probed)
+    # The residual cannot show errors below the rounding in the fine problem itself.
+    unknowns = region.problem.V.dofmap.index_map.size_global
+    rounding = 1e-17 * unknowns ** (2 / graph.box.shape[1])
+    return Estimate(float(SAFETY * max(errors.max(), rounding)), float(stability), local, blame)
 
 
-@jit
-def _residuals(
-    kinds: KindArrays, cells: np.ndarray, kind: np.ndarray, trial: Blocks,
-    coefficients: np.ndarray, f: np.ndarray, mass: np.ndarray, start: np.ndarray,
-    residuals: np.ndarray, defects: np.ndarray, norms: np.ndarray,
-) -> None:  # fmt: skip
-    """Find each cell's skeleton residual, the defect f − α of its source, and its ‖u‖²_V."""
-    for cell in cells:
-        reduced, x = reduced_matrix(kinds, kind[cell]), expand(trial, cell, coefficients)
-        nb, residual = len(x) - 1, residual_on_cell(reduced, f[cell], x)
-        for j in range(x.shape[1]):
-            mean = reduced[nb, nb] * x[nb, j]
-            energy = mean * x[nb, j].conjugate()
-            for i in range(nb):
-                residuals[start[cell] + i, j] = residual[i, j]
-                mean += reduced[nb, i] * x[i, j]
-                energy += (reduced[i, nb] * f[cell, j] - residual[i, j]) * x[i, j].conjugate()
-            square = mean.real**2 + mean.imag**2
-            norms[cell, j] = abs(energy + mass[cell] * square) + abs(mass[cell]) * square
-            defects[cell, j] = f[cell, j] - x[nb, j]
-
-
-@jit
-def _local_errors(
-    kinds: KindArrays, cells: np.ndarray, kind: np.ndarray, start: np.ndarray,
-    residuals: np.ndarray, defects: np.ndarray, errors: np.ndarray,
-) -> None:  # fmt: skip
-    """Solve on each cell for the error with mean zero, and take its energy."""
-    for position, cell in enumerate(cells):
-        reduced = reduced_matrix(kinds, kind[cell])
-        nb, k = len(reduced) - 1, residuals.shape[1]
-        gamma = reduced[nb, nb]
-        if position == 0 or kind[cell] != kind[cells[position - 1]]:
-            constrained = reduced.copy()
-            constrained[nb, nb] = -gamma if nb > 0 else 1
-            lu = banded.factor(constrained.ravel(), nb + 1, nb + 1, nb + 1)
-        x = np.empty((nb + 1, k), np.complex128)
-        for j in range(k):
-            for i in range(nb):
-                x[i, j] = residuals[start[cell] + i, j]
-            x[nb, j] = -gamma * defects[cell, j]
-        banded.solve(lu, x.view(reduced.dtype))
-        for j in range(k):
-            energy = (defects[cell, j] - x[nb, j]).conjugate() * gamma * defects[cell, j]
-            for i in range(nb):
-                energy += x[i, j].conjugate() * residuals[start[cell] + i, j]
-            errors[cell, j] = abs(energy)
+def _peaks(values: np.ndarray, operator: Operator, count: int = 4) -> list[int]:
+    """Return the cells with the largest values, no two of them neighbours."""
+    left, peaks = np.nan_to_num(values), []
+    for _ in range(count):
+        # The first of the nearly largest, so that rounding does not choose among equals.
+        peaks.append(int(np.argmax(left >= 0.999 * left.max())))
+        left[operator.region.graph.touching[[peaks[-1]]].indices] = 0
+    return peaks

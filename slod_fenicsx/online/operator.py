@@ -47,10 +47,11 @@ class Operator:
     route: Route
     basis: Basis
     system: CoarseSystem
+    tol: float | None = None
 
     @cached_property
     def _correction(self) -> Correction:
-        return Correction(self.region, self.route, self.basis)
+        return Correction(self.region, self.route, self.basis, self.tol)
 
     @cached_property
     def _interior_sources(self) -> tuple[np.ndarray, np.ndarray]:
@@ -68,7 +69,9 @@ class Operator:
     def solve(self, loads: sp.csc_array, mode: Mode) -> Solutions:
         """Solve for the columns of an (owned dofs, k) matrix that is zero on fixed ones."""
         region, k = self.region, loads.shape[1]
-        f, rest = self._split_off_constants(loads)
+        f, rest = np.zeros((len(region.owner), k), dtype=complex), loads
+        if mode == "auto":
+            rest = self._split_off_constants(loads, f)
         fine = self._cut(rest)
         present = fine.where >= 0
         reduced = Pieces.zeros(present, self.basis.trial.sizes)
@@ -95,8 +98,8 @@ class Operator:
             cellwise.restrict(kinds, cells[which], region.kind, self.basis.test, f, loads, w, rhs)
         return self.system.solve(reduce_all(region.comm, rhs))
 
-    def _split_off_constants(self, loads: sp.csc_array) -> tuple[np.ndarray, sp.csc_array]:
-        """Write the loads as B f + rest, where f is zero on the cells where a load is rough."""
+    def _split_off_constants(self, loads: sp.csc_array, f: np.ndarray) -> sp.csc_array:
+        """Fill in f on the cells where a load is nearly constant, and return loads − B f."""
         layout, (b, squares) = self.region.layout, self._interior_sources
         shape, rows = (len(squares), loads.shape[1]), loads.indices
         piece = layout.home_cell[rows] * np.int64(shape[1]) + _columns(loads)
@@ -105,19 +108,23 @@ class Operator:
         sums = np.array([np.bincount(piece, term, np.prod(shape)) for term in terms], dtype=float)
         real, imaginary, total = reduce_all(self.region.comm, sums).reshape(3, *shape)
         fits = real**2 + imaginary**2 > (1 - _NEARLY_CONSTANT**2) * total * squares[:, None]
-        f = np.zeros(shape, dtype=complex)
         if not fits.any():
-            return f, loads
+            return loads
         np.divide(real + 1j * imaginary, squares[:, None], out=f, where=fits)
-        return f, sp.csc_array(loads - layout.sources @ sp.csc_array(f))
+        return sp.csc_array(loads - layout.sources @ sp.csc_array(f))
+
+    def send_home(self, vectors: sp.csc_array) -> list[np.ndarray]:
+        """Send each entry to its home slot. Returns the cells, rows, columns and values here."""
+        region, layout = self.region, self.region.layout
+        cell = layout.home_cell[vectors.indices]
+        router = Router(region.comm, region.owner[cell])
+        arrays = cell, layout.home_row[vectors.indices], _columns(vectors), vectors.data
+        return [router.send(array) for array in arrays]
 
     def _cut(self, loads: sp.csc_array) -> Pieces:
-        """Send each entry of the loads to its home slot."""
-        region, layout = self.region, self.region.layout
-        cell = layout.home_cell[loads.indices]
-        router = Router(region.comm, region.owner[cell])
-        arrays = cell, layout.home_row[loads.indices], _columns(loads), loads.data
-        cell, row, column, values = (router.send(array) for array in arrays)
+        """Cut the loads into pieces, one per coarse cell."""
+        region = self.region
+        cell, row, column, values = self.send_home(loads)
         present = np.zeros((len(region.owner), loads.shape[1]), dtype=bool)
         present[cell, column] = True
         fine = Pieces.zeros(present, region.num_interior + region.num_skeleton)
@@ -134,16 +141,28 @@ class Operator:
         return chosen
 
     def evaluate(
-        self, solutions: Solutions, cells: np.ndarray, start: np.ndarray, target: np.ndarray,
+        self,
+        solutions: Solutions,
+        cells: np.ndarray,
+        start: np.ndarray,
+        target: np.ndarray,
         out: np.ndarray,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """Write row i of each of some owned cells to `out[:, target[start[cell] + i]]`."""
         region = self.region
         for kinds, which in region.kinds.by_type(region.kind[cells]):
             cellwise.reconstruct(
-                kinds, cells[which], region.kind, self.basis.trial, solutions.coefficients,
-                solutions.w, solutions.inside, start, target, out,
-            )  # fmt: skip
+                kinds,
+                cells[which],
+                region.kind,
+                self.basis.trial,
+                solutions.coefficients,
+                solutions.w,
+                solutions.inside,
+                start,
+                target,
+                out,
+            )
 
     def fields(self, solutions: Solutions) -> np.ndarray:
         """Return the (k, owned dofs) fine solutions; zero on the fixed degrees of freedom."""
@@ -155,3 +174,12 @@ class Operator:
 
 def _columns(matrix: sp.csc_array) -> np.ndarray:
     return np.repeat(np.arange(matrix.shape[1], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def check_mode(mode: object) -> Mode:
+    """Return a valid value of `source_correction`, or raise."""
+    if isinstance(mode, bool | np.bool_):
+        return bool(mode)
+    if isinstance(mode, str) and mode == "auto":
+        return "auto"
+    raise ValueError(f"source_correction must be 'auto', True or False, not {mode!r}.")

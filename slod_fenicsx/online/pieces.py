@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slod_fenicsx.arrays import jit, ranges, starts
+from slod_fenicsx.arrays import groups_of, jit, ranges, starts
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.parallel import swap
 
@@ -38,21 +38,25 @@ class Pieces(NamedTuple):
         """Return the values of some pieces, one after the other."""
         return self.values[ranges(self.where[cells, columns], self.sizes[cells])]
 
-    def at_owners(self, region: Region) -> "Pieces":
-        """Sum the pieces of all ranks on the owners of their cells. Collective."""
-        if region.comm.size == 1:
-            return self
-        cells, columns = np.nonzero(self.where >= 0)
-        leaving = (region.owner[cells] == rank for rank in range(region.comm.size))
-        parcels = [(cells[i], columns[i], self.take(cells[i], columns[i])) for i in leaving]
-        parcels = swap(region.comm, parcels)
-        present = np.zeros(self.where.shape, dtype=bool)
-        for cells, columns, _ in parcels:
-            present[cells, columns] = True
-        total = Pieces.zeros(present, self.sizes)
-        for parcel in parcels:
-            total.add(*parcel)
-        return total
+
+def sum_at_owners(region: Region, terms: list[Pieces]) -> Pieces:
+    """Sum the terms of all ranks on the owners of their cells. Collective."""
+    if region.comm.size == 1 and len(terms) == 1:
+        return terms[0]
+    parcels: list[list[tuple[np.ndarray, ...]]] = [[] for _ in range(region.comm.size)]
+    for term in terms:
+        cells, columns = np.nonzero(term.where >= 0)
+        for i in groups_of(region.owner[cells]):
+            values = term.take(cells[i], columns[i])
+            parcels[region.owner[cells[i[0]]]].append((cells[i], columns[i], values))
+    arrived = [part for parcel in swap(region.comm, parcels) for part in parcel]
+    present = np.zeros(terms[0].where.shape, dtype=bool)
+    for cells, columns, _ in arrived:
+        present[cells, columns] = True
+    total = Pieces.zeros(present, terms[0].sizes)
+    for part in arrived:
+        total.add(*part)
+    return total
 
 
 @jit

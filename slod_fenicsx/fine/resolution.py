@@ -1,0 +1,42 @@
+"""A coarse mesh size that suits a form."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from slod_fenicsx.coarse.geometry import measure
+from slod_fenicsx.fine.elements import ElementSource, wavenumbers
+from slod_fenicsx.fine.problem import Problem
+from slod_fenicsx.parallel import reduce_all
+
+#: Unknowns along the side of a coarse cell, by dimension: fewer leave the coarse system nearly as
+#: large as the fine one, and more make the patches costly.
+_FEWEST, _MOST = 4, {1: 64, 2: 16, 3: 5}
+#: The Hκ to aim at, and the one to accept on a mesh that has few cells per wavelength.
+_H_KAPPA, _LARGEST_H_KAPPA = 1.5, 2.1
+
+
+def choose_H(problem: Problem) -> np.ndarray:
+    """Return a box size per axis: a whole number of fine cells on a uniform mesh. Collective."""
+    comm, fine, elements = problem.comm, measure(problem.mesh), ElementSource(problem)
+    dim, cells = len(fine.extent), np.arange(len(fine.volumes))
+    step = max(1, 2**19 // problem.V.dofmap.list.shape[1] ** 2)
+    parts = [elements(cells[i : i + step]).medium for i in range(0, len(cells), step)]
+    medium = np.nan_to_num(np.concatenate([np.zeros((0, 1 + dim)), *parts]))
+    stiffness = np.maximum(np.abs(medium[:, 1:]).max(axis=1) / fine.volumes, 1e-300)
+    sums = [
+        fine.volumes @ np.log(stiffness),
+        fine.volumes.sum(),
+        len(cells),
+        *(fine.upper - fine.lower).sum(axis=0),
+    ]
+    logarithms, volume, count, *widths = reduce_all(comm, np.array(sums))
+    local = wavenumbers(medium, fine.volumes, np.exp(logarithms / volume)).max(initial=1e-300)
+    kappa, h = comm.allreduce(local, op=MPI.MAX), np.array(widths) / count
+
+    spacing = h.prod() ** (1 / dim) / problem.V.ufl_element().degree
+    H = min(_H_KAPPA / kappa, _MOST[dim] * spacing)
+    H = max(H, min(_LARGEST_H_KAPPA / kappa, _FEWEST * spacing))
+    if np.allclose(h, fine.widest, rtol=1e-6, atol=0):
+        return np.minimum(np.maximum(np.floor(H / h + 1e-6), 1) * fine.widest, fine.extent)
+    return np.minimum(np.maximum(H, fine.widest), fine.extent)

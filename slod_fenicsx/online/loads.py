@@ -1,0 +1,146 @@
+"""From the loads that users give to sparse columns on the free degrees of freedom."""
+
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+from scipy.spatial import KDTree
+
+from slod_fenicsx.arrays import ranges, starts
+from slod_fenicsx.fine.cell_matrix import FIXED
+from slod_fenicsx.fine.problem import check_linear, check_one_mesh, same_space
+from slod_fenicsx.fine.region import Region
+from slod_fenicsx.parallel import collective, on_any_rank
+from slod_fenicsx.petsc import PETSc
+from slod_fenicsx.physics.points import PointSource, point_matrix
+
+#: A linear form, a point source, an assembled vector, or a tuple of these to be summed.
+type Load = ufl.Form | fem.Form | PointSource | dolfinx.la.Vector | PETSc.Vec | tuple[Load, ...]
+
+
+class LoadAssembler:
+    """Turns loads and points into columns over the owned degrees of freedom. All is collective."""
+
+    def __init__(self, region: Region) -> None:
+        """Remember the space."""
+        self._region, self._problem, self._V = region, region.problem, region.problem.V
+        self._owned = self._V.dofmap.index_map.size_local
+
+    def column(self, load: Load) -> sp.csc_array:
+        """Return one load as an (owned dofs, 1) matrix."""
+        if isinstance(load, tuple) and load:
+            return sp.csc_array(sum((self.column(term) for term in load[1:]), self.column(load[0])))
+        if isinstance(load, PointSource):
+            matrix = self.free(self.points(load.points, "point source"))
+            values = matrix.data * np.repeat(load.amplitudes, np.diff(matrix.indptr))
+            return sp.csc_array((values, (matrix.indices, 0 * matrix.indices)), (self._owned, 1))
+        with collective(self._region.comm):
+            check_load(load, self._V)
+        if isinstance(load, ufl.BaseForm) and not load.arguments():
+            return sp.csc_array((self._owned, 1), dtype=complex)
+        if isinstance(load, ufl.BaseForm | fem.Form):
+            load = fem.assemble_vector(fem.form(load))
+            load.scatter_reverse(dolfinx.la.InsertMode.add)
+        array = load.array_r if isinstance(load, PETSc.Vec) else load.array
+        return self._sparse(array, "The load")
+
+    def _sparse(self, array: np.ndarray, name: str) -> sp.csc_array:
+        rows = np.flatnonzero(array[: self._owned] != 0).astype(np.int32)
+        rows = rows[self._region.roles[rows] != FIXED]
+        values = array[rows].astype(complex, copy=False)
+        if on_any_rank(self._region.comm, not np.isfinite(values).all()):
+            raise ValueError(f"{name} has NaN or infinite entries. Check its coefficients.")
+        return sp.csc_array((values, rows, [0, len(rows)]), shape=(self._owned, 1))
+
+    def free(self, columns: sp.csc_array) -> sp.csc_array:
+        """Return the columns without their entries on fixed degrees of freedom."""
+        kept = columns.astype(complex)
+        kept.data *= self._region.roles[kept.indices] != FIXED
+        kept.eliminate_zeros()
+        return kept
+
+    def dirichlet(self) -> tuple[np.ndarray, sp.csc_array] | None:
+        """Return the present Dirichlet values g and their load −A g, or None if they vanish."""
+        bcs = self._problem.bcs
+        if not bcs:
+            return None
+        g = np.zeros(len(self._region.roles), dtype=complex)
+        for bc in bcs:
+            bc.set(g)
+        values = np.concatenate([g[bc.dof_indices()[0]] for bc in bcs])
+        if not on_any_rank(self._region.comm, values.any()):
+            return None
+        if on_any_rank(self._region.comm, not np.isfinite(values).all()):
+            raise ValueError("A Dirichlet condition has NaN or infinite values.")
+        lifted = dolfinx.la.vector(self._V.dofmap.index_map, dtype=np.complex128)
+        fem.apply_lifting(lifted.array, [self._problem.form], [bcs])
+        lifted.scatter_reverse(dolfinx.la.InsertMode.add)
+        return g[: self._owned], self._sparse(lifted.array, "The load of the Dirichlet values")
+
+    def points(self, points: npt.ArrayLike, name: str) -> sp.csc_array:
+        """Return the (owned dofs, n) values of the fine basis functions at n points."""
+        return point_matrix(self._V, points, name, self._shortlist)
+
+    @cached_property
+    def _index(self) -> tuple[KDTree, float, np.ndarray, np.ndarray]:
+        """Return a search tree of the coarse cells, their reach, and their fine cells here."""
+        graph, labels = self._region.graph, self._region.coarse.labels
+        reach = 0.6 * float((graph.upper - graph.lower).max())
+        start = starts(np.bincount(labels, minlength=len(graph.box)))
+        order = np.argsort(labels, kind="stable").astype(np.int32)
+        return KDTree((graph.lower + graph.upper) / 2), reach, start, order
+
+    def _shortlist(self, x: np.ndarray) -> np.ndarray:
+        """Return the fine cells of the coarse cells near some points."""
+        tree, reach, start, order = self._index
+        near = np.unique(np.concatenate([[], *tree.query_ball_point(x, reach, p=np.inf)])).astype(
+            int
+        )
+        return order[ranges(start[near], start[near + 1] - start[near])]
+
+
+def check_load(load: Any, V: fem.FunctionSpace) -> None:
+    """Raise unless a load is one for the space V."""
+    owned = V.dofmap.index_map.size_local
+    if isinstance(load, tuple) and load:
+        for term in load:
+            check_load(term, V)
+        return
+    if isinstance(load, ufl.Form) and load.empty():
+        return  # UFL drops the test function from 0 * v * dx.
+    if isinstance(load, ufl.Form | ufl.ZeroBaseForm | fem.Form):
+        compiled = isinstance(load, fem.Form)
+        spaces = (
+            load.function_spaces if compiled else [v.ufl_function_space() for v in load.arguments()]
+        )
+        if len(spaces) != 1:
+            raise ValueError(
+                f"L must be a linear form, with a test function only, but it has "
+                f"{len(spaces)} arguments."
+            )
+        if not same_space(spaces[0], V):
+            raise ValueError(
+                "L belongs to another mesh or space than a. Build it with the test function of a."
+            )
+        if isinstance(load, ufl.Form):
+            check_one_mesh(load, "L", V)
+            check_linear(load, "L", "antilinear in its test function")
+    elif isinstance(load, dolfinx.la.Vector | PETSc.Vec):
+        petsc = isinstance(load, PETSc.Vec)
+        size = load.getLocalSize() if petsc else load.index_map.size_local * load.block_size
+        if size != owned:
+            raise ValueError(
+                f"The load vector belongs to another mesh or space than a: it has {size} "
+                f"entries on this rank, where the space has {owned}."
+            )
+    elif not isinstance(load, PointSource):
+        raise TypeError(
+            "A load must be a linear form, a PointSource, an assembled vector, or a tuple of "
+            f"these to be summed, not {type(load).__name__}. For a source f, write "
+            "ufl.inner(f, v) * ufl.dx; for a list of loads, call solve_many."
+        )

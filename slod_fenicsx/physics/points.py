@@ -1,0 +1,144 @@
+"""Point sources and point values, at any position in the mesh."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import basix
+import dolfinx
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse as sp
+from dolfinx import fem
+
+from slod_fenicsx.arrays import digest
+from slod_fenicsx.parallel import collective, owner_of, reduce_all
+
+#: A point this far outside a cell, in reference coordinates, still counts as inside.
+_SLACK = 1e-8
+
+#: Given (n, gdim) points, names the owned fine cells worth searching.
+type Shortlist = Callable[[np.ndarray], np.ndarray]
+
+
+class PointSource:
+    """The load v ↦ Σ amplitude · conj(v(x)). Every rank must give the same points.
+
+    Attributes:
+        points: (n, gdim) positions.
+        amplitudes: (n,) complex strengths.
+    """
+
+    def __init__(self, points: npt.ArrayLike, amplitudes: npt.ArrayLike = 1.0) -> None:
+        """Describe one source at a point (gdim,), or the sum of several at points (n, gdim)."""
+        self.points = np.atleast_2d(_as_coordinates(points, "points"))
+        given = np.asarray(amplitudes, dtype=complex)
+        if given.shape not in ((), (len(self.points),)) or not np.isfinite(given).all():
+            raise ValueError(
+                f"amplitudes must be one finite number, or one for each of the {len(self.points)} "
+                f"points, not {amplitudes!r}."
+            )
+        self.amplitudes = np.broadcast_to(given, len(self.points)).copy()
+
+    def assemble(self, V: fem.FunctionSpace) -> dolfinx.la.Vector:
+        """Return the load vector on a scalar Lagrange space, for any solver. Collective."""
+        vector = dolfinx.la.vector(V.dofmap.index_map, dtype=np.complex128)
+        matrix = point_matrix(V, self.points, "point source")
+        vector.array[: matrix.shape[0]] = matrix @ self.amplitudes
+        vector.scatter_forward()
+        return vector
+
+
+def _as_coordinates(points: npt.ArrayLike, name: str) -> np.ndarray:
+    try:
+        given = np.array(points)
+    except ValueError as error:
+        raise ValueError(f"The {name} do not form an array: {error}") from None
+    if given.dtype.kind not in "fiu":
+        raise TypeError(f"The {name} must be real coordinates, not {points!r}.")
+    return given.astype(float)
+
+
+def check_points(mesh: dolfinx.mesh.Mesh, points: npt.ArrayLike, name: str) -> np.ndarray:
+    """Return (n, gdim) finite coordinates, alike on all ranks, or raise. Collective."""
+    dim = mesh.geometry.dim
+    with collective(mesh.comm):
+        x = _as_coordinates(points, f"{name}s")
+        if x.ndim != 2 or x.shape[1] != dim:
+            raise ValueError(
+                f"The {name}s must be an array of shape (n, {dim}), one row per point, but it has "
+                f"shape {x.shape} and starts with {np.atleast_1d(x)[:1].tolist()}."
+            )
+        for i in np.flatnonzero(~np.isfinite(x).all(axis=1))[:1]:
+            raise ValueError(f"The {name} number {i} at {tuple(x[i].tolist())} is not finite.")
+    if len(set(mesh.comm.allgather(digest(x.ravel())))) > 1:
+        raise ValueError(f"The {name}s differ between ranks. Give every rank all of them.")
+    return x
+
+
+def point_matrix(
+    V: fem.FunctionSpace, points: npt.ArrayLike, name: str, shortlist: Shortlist | None = None
+) -> sp.csc_array:
+    """Return the (owned dofs, n) values of the basis functions at n points. Collective.
+
+    Args:
+        V: A scalar Lagrange space.
+        points: (n, gdim) coordinates.
+        name: What to call a point in an error message.
+        shortlist: Spares the search of the whole mesh.
+    """
+    mesh, comm, index_map = V.mesh, V.mesh.comm, V.dofmap.index_map
+    x = check_points(mesh, points, name)
+    if shortlist is None:
+        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+    else:
+        cells = shortlist(x)
+    found, reference = _locate(mesh, x, cells.astype(np.int32))
+    finder = reduce_all(comm, np.where(found >= 0, comm.rank, comm.size), MPI.MIN)
+    outside = np.flatnonzero(finder == comm.size)
+    if len(outside):
+        others = f", and so do {len(outside) - 1} more" if len(outside) > 1 else ""
+        raise ValueError(
+            f"The {name} number {outside[0]} at {tuple(x[outside[0]].tolist())} lies outside the "
+            f"mesh{others}. Check the units and the order of the coordinates."
+        )
+
+    mine = np.flatnonzero(finder == comm.rank)
+    values = np.zeros((0, V.dofmap.list.shape[1]))
+    if len(mine):
+        values = V.element.basix_element.tabulate(0, reference[mine])[0, :, :, 0]
+    point, local = np.nonzero(np.abs(values) > 1e-13)
+    dofs = index_map.local_to_global(V.dofmap.list[found[mine[point]], local])
+    router, rows = owner_of(comm, index_map.size_local, dofs)
+    entries = router.send(values[point, local]), (rows, router.send(mine[point]))
+    return sp.csc_array(entries, shape=(index_map.size_local, len(x)))
+
+
+def _locate(
+    mesh: dolfinx.mesh.Mesh, x: np.ndarray, cells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return for each point one of the cells that holds it, or −1, and its reference position.
+
+    DOLFINx's own collision test has an absolute tolerance, which would depend on the units.
+    """
+    found, reference = np.full(len(x), -1), np.zeros_like(x)
+    if len(cells) == 0 or len(x) == 0:
+        return found, reference
+    dim, cmap = x.shape[1], mesh.geometry.cmaps[0]
+    # A curved cell may bulge out of the box around its nodes.
+    padding = mesh.h(dim, cells).max() * (_SLACK if cmap.degree == 1 else 0.2)
+    tree = dolfinx.geometry.bb_tree(mesh, dim, padding=padding, entities=cells)
+    near = dolfinx.geometry.compute_collisions_points(tree, np.pad(x, ((0, 0), (0, 3 - dim))))
+    simplex = len(basix.cell.geometry(mesh.basix_cell())) == dim + 1
+    nodes = mesh.geometry.dofmaps[0]
+    for i in range(len(x)):
+        for cell in near.links(i):
+            corners = mesh.geometry.x[nodes[cell], :dim]
+            try:
+                X = cmap.pull_back(x[i : i + 1] - corners[0], corners - corners[0], tol=1e-12)[0]
+            except RuntimeError:  # Newton's method may fail for a point outside a distorted cell.
+                continue
+            if X.min() >= -_SLACK and (X.sum() if simplex else X.max()) <= 1 + _SLACK:
+                found[i], reference[i] = cell, X
+                break
+    return found, reference

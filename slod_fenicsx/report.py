@@ -1,0 +1,124 @@
+"""What a solver tells about itself."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from slod_fenicsx.online.estimate import Estimate
+from slod_fenicsx.online.operator import Operator
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report:
+    """Sizes, timings and error indicators of the offline phase. The same on every rank.
+
+    Attributes:
+        method: "slod" or "lod".
+        local_solver: The route that ran: "condensed" or "submesh".
+        symmetric: Whether the form is complex symmetric. If not, the test space took patch solves.
+        fine_unknowns: The dimension of the fine space.
+        coarse_cells: The number of coarse cells.
+        coarse_unknowns: The number of basis functions; above `coarse_cells` if the basis needed
+            extra functions for stability.
+        patches_solved: The number of distinct patch problems, summed over the ranks.
+        H_kappa: The largest Hκ, with κ read off the assembled form.
+        oversampling: (coarse_cells,) the order ℓ of each cell's patch.
+        sigma: (coarse_cells,) the indicator σ_T: the flux of the cell's basis function relative
+            to its source, in dual norms. It depends on neither units nor h. NaN for the LOD.
+        local_error: (coarse_cells,) the relative localization error around each cell.
+        error_estimate: The estimated relative localization error in the V-norm.
+        stability: How much larger the coefficients of a solution are than the solution; about 1
+            for a good basis. Its square is a lower bound of the paper's Riesz constant.
+        timings: Seconds per step, on the slowest rank.
+        per_rank: For each rank, its "cells", "halo_cells", "patches_solved" and "bytes_sent".
+    """
+
+    method: str
+    local_solver: str
+    symmetric: bool
+    fine_unknowns: int
+    coarse_cells: int
+    coarse_unknowns: int
+    patches_solved: int
+    H_kappa: float
+    oversampling: np.ndarray
+    sigma: np.ndarray
+    local_error: np.ndarray
+    error_estimate: float
+    stability: float
+    timings: Mapping[str, float]
+    per_rank: Mapping[str, list[int]]
+    _rank: int = field(default=0)
+
+    @property
+    def offline_time(self) -> float:
+        """The seconds of all steps together."""
+        return sum(self.timings.values())
+
+    def show(self) -> None:
+        """Print the report once, however many ranks call this."""
+        if self._rank == 0:
+            print(self, flush=True)
+
+    def __repr__(self) -> str:
+        """Lay the report out as a table."""
+        levels = zip(*np.unique(self.oversampling, return_counts=True), strict=True)
+        ranks = len(self.per_rank["cells"])
+        rows = {
+            "fine unknowns": f"{self.fine_unknowns:,}",
+            "coarse unknowns": f"{self.coarse_unknowns:,} on {self.coarse_cells:,} cells",
+            "Hκ": f"{self.H_kappa:.3g}",
+            "oversampling ℓ": ", ".join(f"{order} on {count:,} cells" for order, count in levels),
+            "patch problems solved": f"{self.patches_solved:,}",
+            "test space": "conjugate" if self.symmetric else "adjoint",
+            "indicator σ": f"median {np.median(self.sigma):.1e}, largest {self.sigma.max():.1e}",
+            "stability": f"{self.stability:.3g}",
+            "estimated error": f"{self.error_estimate:.1e}",
+            "offline time": f"{self.offline_time:.2f} s",
+        } | {f"  {step}": f"{seconds:.2f} s" for step, seconds in self.timings.items()}
+        if self.method == "lod":
+            del rows["indicator σ"]
+        title = f"{self.method.upper()}, {self.local_solver} route, {ranks} rank{'s' * (ranks > 1)}"
+        return "\n".join([title, *(f"  {name:<24}{value}" for name, value in rows.items())])
+
+
+def make_report(
+    operator: Operator,
+    estimate: Estimate,
+    method: str,
+    timings: Mapping[str, float],
+    *,
+    H_kappa: float,
+    bytes_sent: int,
+) -> Report:
+    """Collect the report from all ranks. Collective."""
+    region, basis = operator.region, operator.basis
+    counts = {
+        "cells": len(region.owned),
+        "halo_cells": int(np.count_nonzero(region.kind >= 0)) - len(region.owned),
+        "patches_solved": basis.patches_solved,
+        "bytes_sent": bytes_sent,
+    }
+    everyone = region.comm.allgather((counts, dict(timings)))
+    per_rank = {name: [theirs[name] for theirs, _ in everyone] for name in counts}
+    # A cell's own function comes before any extra ones.
+    own = np.unique(basis.home, return_index=True)[1]
+    return Report(
+        method=method,
+        local_solver=operator.route.name,
+        symmetric=region.symmetric,
+        fine_unknowns=region.problem.V.dofmap.index_map.size_global,
+        coarse_cells=len(region.owner),
+        coarse_unknowns=len(basis.home),
+        patches_solved=sum(per_rank["patches_solved"]),
+        H_kappa=H_kappa,
+        oversampling=basis.oversampling.copy(),
+        sigma=basis.sigma[own],
+        local_error=estimate.local_error.copy(),
+        error_estimate=estimate.error,
+        stability=estimate.stability,
+        timings={step: max(theirs[step] for _, theirs in everyone) for step in timings},
+        per_rank=per_rank,
+        _rank=region.comm.rank,
+    )
