@@ -1,6 +1,8 @@
 """Problems with known solutions, and the meshes they need."""
 
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -11,8 +13,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.mesh import CellType, create_unit_square, meshtags
-from scipy.integrate import cumulative_simpson
-from scipy.special import h1vp, hankel1, j0, jv, jvp
+from scipy.special import h1vp, hankel1, jv, jvp
 
 from slod_fenicsx.physics.boundaries import dirichlet_bc
 from slod_fenicsx.physics.forms import helmholtz_form
@@ -21,6 +22,11 @@ from slod_fenicsx.physics.media import coefficient_from_tags
 from slod_fenicsx.physics.norms import relative_error
 from slod_fenicsx.physics.pml import PML
 from slod_fenicsx.physics.waves import plane_wave
+
+# Tests that run as scripts under mpiexec do not get the path that pytest sets.
+sys.path.append(str(Path(__file__).resolve().parents[1] / "demos"))
+import cases
+from _free_space import bump_solution
 
 AIR, DISC, LAYER = 1, 2, 3  # cell tags
 OUTER, OBSTACLE = 1, 2  # facet tags
@@ -63,32 +69,9 @@ def interpolant(V, values: Callable) -> fem.Function:
     return function
 
 
-def _bump(r, radius):
-    return 1e4 * np.exp(-1 / np.maximum(1 - (r / radius) ** 2, 1e-12))
-
-
 def bump_source(centre=(0.5, 0.5), radius=0.05) -> Callable:
     """Return the paper's approximate point source, as a function of points of shape (3, n)."""
-    return lambda x: _bump(np.hypot(x[0] - centre[0], x[1] - centre[1]), radius)
-
-
-def bump_solution(kappa, centre=(0.5, 0.5), radius=0.05) -> Callable:
-    """Return the outgoing solution for ``bump_source`` in the whole plane.
-
-    Averaged over a circle, Green's function is (i/4) J₀(κ min(r, s)) H₀(κ max(r, s)).
-    """
-    s = np.linspace(1e-9 * radius, radius, 2001)
-    weight = 0.5j * np.pi * _bump(s, radius) * s
-    within = cumulative_simpson(weight * j0(kappa * s), x=s, initial=0)
-    beyond = cumulative_simpson(weight * hankel1(0, kappa * s), x=s, initial=0)
-    beyond = beyond[-1] - beyond
-
-    def solution(x):
-        r = np.maximum(np.hypot(x[0] - centre[0], x[1] - centre[1]), s[0])
-        outgoing = hankel1(0, kappa * r) * np.interp(r, s, within)
-        return outgoing + j0(kappa * r) * np.interp(r, s, beyond)
-
-    return solution
+    return cases.bump(centre, radius)
 
 
 def hankel_problem(n=128, kappa=16.0, width=0.125, degree=1, comm=MPI.COMM_WORLD) -> Problem:
