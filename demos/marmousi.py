@@ -1,0 +1,162 @@
+"""Seismic waves under a free surface, in the Marmousi model or in a generated layered one.
+
+First a source that is constant on one coarse cell, then a survey of point sources and receivers.
+Both are compared with a direct solver.
+
+A model file holds 500 × 174 little-endian float32 values on 20 m pixels, depth running fastest.
+With --velocity or --full the model is 10 km × 3.48 km, h = 5 m, H = 40 m, and f = 10 Hz by default.
+"""
+
+from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401  MPI must start before PETSc does.
+from petsc4py import PETSc
+
+import cases
+import numpy as np
+from _common import COMM, Parser, chart, draw, say, write
+from dolfinx import fem, geometry, la
+from dolfinx.fem.petsc import assemble_matrix
+
+import slod_fenicsx as slod
+
+#: The pixels of the model that are used, along x and the depth; h and H in m; the frequency in Hz.
+SIZES = {
+    "small": ((100, 40), 20.0, 80.0, 4.0),
+    "quick": ((500, 172), 20.0, 80.0, 4.0),
+    "full": (cases.MARMOUSI_SHAPE, 5.0, 40.0, 10.0),
+}
+
+
+def positive(text):
+    if not 0 < float(text) < np.inf:
+        raise ValueError
+    return float(text)
+
+
+def read_arguments(argv):
+    """Return the arguments, with the speed and density files read into arrays."""
+    parser = Parser(__doc__)
+    parser.add_argument("--velocity", type=Path, metavar="FILE", help="P-wave speeds in m/s")
+    parser.add_argument("--density", type=Path, metavar="FILE", help="in kg/m³; default: constant")
+    parser.add_argument(
+        "--frequency", type=positive, metavar="HZ", help="default: 10, or 4 if quick"
+    )
+    parser.add_argument("--quality", type=positive, metavar="Q", help="default: no attenuation")
+    args = parser.parse(argv)
+    if args.velocity and args.size == "quick":
+        args.size = "full"
+    try:
+        args.speed = cases.read_model(args.velocity) if args.velocity else cases.layered_model()
+        args.density = cases.read_model(args.density) if args.density else None
+    except (OSError, ValueError) as error:
+        parser.error(f"cannot read the model: {error}")
+    return args
+
+
+class DirectSolver:
+    """The fine problem in plain DOLFINx, factored once by MUMPS as LDLᵀ."""
+
+    def __init__(self, case):
+        self.case = case
+        matrix = assemble_matrix(fem.form(case.a), bcs=case.bcs)
+        matrix.assemble()
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.ksp = PETSc.KSP().create(COMM)
+        self.ksp.setOperators(matrix)
+        self.ksp.setType("preonly")
+        self.ksp.setErrorIfNotConverged(True)
+        self.ksp.pc.setType("cholesky")
+        self.ksp.pc.setFactorSolverType("mumps")
+
+    def solve(self, load):
+        """Return the field of a `dolfinx.la.Vector`."""
+        for bc in self.case.bcs:
+            bc.set(load.array)
+        u = fem.Function(self.case.V)
+        self.ksp.solve(load.petsc_vec, u.x.petsc_vec)
+        u.x.scatter_forward()
+        return u
+
+    def survey(self, sources, receivers):
+        """Return the (sources, receivers) data, from one fine field per source."""
+        V, mesh = self.case.V, self.case.mesh
+        owned = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
+        points = np.pad(receivers, ((0, 0), (0, 1)))
+        tree = geometry.bb_tree(mesh, 2, padding=1e-6, entities=owned)
+        # The cells are their own bounding boxes, so any hit will do.
+        hits = geometry.compute_collisions_points(tree, points)
+        here = np.diff(hits.offsets) > 0
+        cells = hits.array[hits.offsets[:-1][here]]
+        data = np.zeros((len(sources), len(receivers)), dtype=complex)
+        for row, x in zip(data, sources, strict=True):
+            row[here] = (
+                self.solve(slod.PointSource(x).assemble(V)).eval(points[here], cells).ravel()
+            )
+        # A receiver on the border between ranks is found by each of them.
+        return COMM.allreduce(data) / COMM.allreduce(here.astype(int))
+
+
+def panel(axes, survey):
+    sources, receivers, values = survey
+    limit = np.quantile(abs(values), 0.98)
+    image = axes.pcolormesh(
+        receivers[:, 0], sources[:, 0], values.real, cmap="RdBu_r", vmin=-limit, vmax=limit
+    )
+    axes.set(xlabel="receiver x in m", ylabel="source x in m")
+    axes.figure.colorbar(image, label="real part")
+
+
+def main(argv=None):
+    args = read_arguments(argv)
+    (nx, nz), h, H, frequency = SIZES[args.size]
+    frequency = args.frequency or frequency
+    speed, density = args.speed[:nx, :nz], None if args.density is None else args.density[:nx, :nz]
+    width, depth = cases.PIXEL * nx, cases.PIXEL * nz
+    case = cases.seismic(speed, h, frequency, density, args.quality)
+
+    # Every patch differs here, which is what the condensed route is for.
+    solver = case.solver(H, oversampling=2, local_solver="condensed", verbose=True)
+    solver.report.show()
+    coarse = solver.coarse
+    cell = coarse.cell_at((width / 2 + H / 4, -1.5 * H))
+    L = case.load(coarse.function(np.arange(coarse.num_cells) == cell))
+    uh = solver.solve(L, source_correction=False)
+    write(uh, args.output / "marmousi.vtu")
+
+    model = slod.coefficient_from_image(
+        case.mesh, speed, axes="xy", extent=[(0, width), (0, -depth)]
+    )
+    model.name = "speed in m/s"
+    # The field near the source would outshine the rest.
+    limit = 0.1 * max(COMM.allgather(abs(uh.x.array).max(initial=0)))
+    title = f"{args.velocity.name if args.velocity else 'Layered model'}, {frequency:g} Hz"
+    path = args.output / "marmousi.png"
+    draw(slod.plot_field, uh, path=path, over=model, clim=(-limit, limit), title=title)
+
+    sources, receivers = (x[x[:, 0] < width] for x in cases.marmousi_survey())
+    say(f"Surveying {len(sources)} sources × {len(receivers)} receivers, both ways.")
+    data, swapped = solver.survey(sources, receivers), solver.survey(receivers, sources)
+
+    say("Solving the fine problem directly, to measure the errors.")
+    direct = DirectSolver(case)
+    load = fem.assemble_vector(fem.form(L))
+    load.scatter_reverse(la.InsertMode.add)
+    exact = direct.survey(sources, receivers)
+    errors = {
+        "error of the field": case.error(uh, direct.solve(load)),
+        "misfit of the survey": np.linalg.norm(data - exact) / np.linalg.norm(exact),
+        "reciprocity defect": np.linalg.norm(data - swapped.T) / np.linalg.norm(data),
+    }
+    for name, error in errors.items():
+        say(f"{name:<22}{error:.1e}")
+    panels = {
+        "SLOD survey": (sources, receivers, data),
+        "SLOD minus direct solver": (sources, receivers, data - exact),
+    }
+    draw(chart, panel, panels, path=args.output / "marmousi_survey.png")
+    return errors, data
+
+
+if __name__ == "__main__":
+    main()

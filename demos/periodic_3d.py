@@ -1,0 +1,55 @@
+"""A periodic medium in three dimensions, at full size too large for a direct solver.
+
+The period is one coarse cell, so only a few patches differ. To measure the error, SLOD then
+serves as a preconditioner, and DOLFINx checks that the result solves the fine problem.
+"""
+
+import cases
+import numpy as np
+import ufl
+from _common import Parser, draw, say, write
+from dolfinx import fem, la
+
+import slod_fenicsx as slod
+
+#: Coarse cells per side, fine cells per side of a coarse cell, and κ.
+SIZES = {"small": (6, 3, 6.0), "quick": (8, 3, 8.0), "full": (16, 6, 16.0)}
+
+
+def norm(L):
+    """Return the Euclidean norm of an assembled linear form."""
+    vector = fem.assemble_vector(fem.form(L))
+    vector.scatter_reverse(la.InsertMode.add)
+    return la.norm(vector)
+
+
+def main(argv=None):
+    args = Parser(__doc__).parse(argv)
+    N, ratio, kappa = SIZES[args.size]
+    case = cases.periodic(cases.unit_box(N * ratio, dim=3), kappa, period=1 / N)
+    solver = case.solver(1 / N, oversampling=2, verbose=True)
+    solver.report.show()
+
+    # The source is constant on one coarse cell, so that the error is that of localization.
+    coarse = solver.coarse
+    L = case.load(coarse.function(np.arange(coarse.num_cells) == coarse.cell_at([0.49] * 3)))
+    uh = solver.solve(L, source_correction=False)
+    write(uh, args.output / "periodic_3d.vtu")
+    draw(slod.plot_field, uh, path=args.output / "periodic_3d.png", part="imag")
+
+    say("Iterating to the fine solution.")
+    fine = solver.solve(L, rtol=1e-9)
+    results = {
+        "estimated error": solver.report.error_estimate,
+        "residual of SLOD": norm(L - ufl.action(case.a, uh)) / norm(L),
+        "residual after iterating": norm(L - ufl.action(case.a, fine)) / norm(L),
+        "error of SLOD against that": case.error(uh, fine),
+    }
+    say(f"{'iterations':<28}{solver.iterations}")
+    for name, value in results.items():
+        say(f"{name:<28}{value:.1e}")
+    return results
+
+
+if __name__ == "__main__":
+    main()
