@@ -1,0 +1,294 @@
+"""Bad input raises at once, and names the cause."""
+
+import subprocess
+import sys
+
+from mpi4py import MPI
+
+import basix.ufl
+import cases
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from checks import box_labels, localization_error, medium, midpoints
+from dolfinx import fem
+from ufl import dS, dx, grad, inner
+
+import slod_fenicsx as slod
+
+REAL_PETSC = (
+    "import numpy; from unittest.mock import Mock; "
+    "sys.modules.update(dolfinx=Mock(), petsc4py=Mock(PETSc=Mock(ScalarType=numpy.float64)))"
+)
+
+
+@pytest.fixture(scope="module")
+def case():
+    return medium(cases.unit_box(16), 4)
+
+
+@pytest.fixture(scope="module")
+def other():
+    """The same problem on another mesh, so that no size gives it away."""
+    return medium(cases.unit_box(16), 4)
+
+
+@pytest.fixture(scope="module")
+def solver(case):
+    return case.solver(0.25)
+
+
+@pytest.mark.parametrize(
+    ("mock", "cause"),
+    [
+        ("sys.modules['dolfinx'] = None", "needs DOLFINx"),
+        ("sys.modules['mpi4py'] = None", "needs DOLFINx"),
+        (REAL_PETSC, "real float64"),
+    ],
+    ids=["no DOLFINx", "no MPI", "real PETSc"],
+)
+def test_import_says_how_to_get_the_right_dolfinx(mock, cause):
+    command = [sys.executable, "-c", f"import sys; {mock}; import slod_fenicsx"]
+    last = subprocess.run(command, capture_output=True, text=True, timeout=120).stderr.splitlines()[
+        -1
+    ]
+    assert last.startswith("ImportError")
+    assert cause in last
+    assert "pip install" in last
+
+
+@pytest.mark.parametrize(
+    ("form", "exception", "message"),
+    [
+        (lambda u, v, w: inner(1, v) * dx, ValueError, "bilinear"),
+        (lambda u, v, w: inner(u, v) * dx + inner(1, v) * dx, ValueError, "bilinear"),
+        (lambda u, v, w: inner(u * u, v) * dx, ValueError, "bilinear"),
+        (lambda u, v, w: inner(abs(u), v) * dx, ValueError, "bilinear"),
+        (lambda u, v, w: u * v * dx, ValueError, "conjugated"),
+        (lambda u, v, w: inner(u, v), TypeError, "measures"),
+        (lambda u, v, w: None, TypeError, "bilinear UFL form"),
+        (
+            lambda u, v, w: inner(u, v) * dx + inner(u("+"), v("-")) * dS,
+            ValueError,
+            "interior_facet",
+        ),
+        (lambda u, v, w: inner(u, v) * dx + inner(u, v) * ufl.dP, ValueError, "vertex"),
+        (lambda u, v, w: inner(u, v) * dx(3), ValueError, "no tags"),
+        (
+            lambda u, v, w: inner(w * u, v) * dx(u.ufl_function_space().mesh),
+            ValueError,
+            "another mesh",
+        ),
+    ],
+)
+def test_bad_form(case, other, solver, form, exception, message):
+    a = form(ufl.TrialFunction(case.V), ufl.TestFunction(case.V), other.A)
+    with pytest.raises(exception, match=message):
+        slod.Solver(a, solver.coarse)
+
+
+@pytest.mark.parametrize(
+    "element",
+    [
+        ("DG", 1),
+        ("Lagrange", 1, (2,)),
+        ("RTCE", 1),
+        ("Serendipity", 2),
+        basix.ufl.mixed_element([basix.ufl.element("Lagrange", "quadrilateral", 1)] * 2),
+    ],
+)
+def test_unsupported_space(case, solver, element):
+    W = fem.functionspace(case.mesh, element)
+    with pytest.raises(ValueError, match="not supported.*Lagrange"):
+        slod.Solver(inner(ufl.TrialFunction(W), ufl.TestFunction(W)) * dx, solver.coarse)
+
+
+def test_parts_of_different_problems(case, other, solver):
+    W = fem.functionspace(case.mesh, ("Lagrange", 2))
+    with pytest.raises(ValueError, match="one DOLFINx space"):
+        slod.Solver(inner(ufl.TrialFunction(W), ufl.TestFunction(case.V)) * dx, solver.coarse)
+    with pytest.raises(ValueError, match="another mesh"):
+        slod.Solver(other.a, solver.coarse)
+    for space in (other.V, W):
+        with pytest.raises(ValueError, match="another mesh or space"):
+            slod.Solver(case.a, solver.coarse, [slod.dirichlet_bc(space)])
+        with pytest.raises(ValueError, match="another mesh or space"):
+            solver.solve(inner(1, ufl.TestFunction(space)) * dx)
+    with pytest.raises(ValueError, match="another mesh or space"):
+        solver.solve(fem.form(other.load(other.A)))
+    with pytest.raises(ValueError, match="another mesh or space"):
+        solver.solve(fem.Function(W).x)
+    with pytest.raises(ValueError, match="another mesh"):
+        solver.solve(inner(other.A, ufl.TestFunction(case.V)) * dx(case.mesh))
+
+
+def test_arguments_of_the_wrong_kind(case, solver):
+    with pytest.raises(TypeError, match="CoarseMesh.boxes"):
+        slod.Solver(case.a, 0.25)
+    with pytest.raises(TypeError, match="without dolfinx.fem.form"):
+        slod.Solver(fem.form(case.a), solver.coarse)
+    for bcs in (slod.dirichlet_bc(case.V), [0]):
+        with pytest.raises(TypeError, match="DirichletBC"):
+            slod.Solver(case.a, solver.coarse, bcs)
+    with pytest.raises(TypeError, match="KSP"):
+        solver.precondition(None)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, complex(1, -np.inf)])
+def test_values_that_are_not_finite(value):
+    case = medium(cases.unit_box(16), 4)
+    g, f = fem.Function(case.V), case.A.copy()
+    solver = slod.Solver(
+        case.a, slod.CoarseMesh.boxes(case.mesh, 0.25), [slod.dirichlet_bc(case.V, g)]
+    )
+    for array, message in [
+        (f.x.array[100:101], "load has NaN or infinite"),
+        (g.x.array, "Dirichlet condition has NaN or infinite"),
+        (case.A.x.array[7:8], "coefficient 'A'.*NaN or infinite"),
+        (case.kappa.value, "constant.*NaN or infinite"),
+    ]:
+        good, array[...] = array.copy(), value
+        with pytest.raises(ValueError, match=message):
+            solver.solve(case.load(f))
+        array[...] = good
+    case.A.x.array[7] = value
+    with pytest.raises(ValueError, match="coefficient 'A'.*NaN or infinite"):
+        case.solver(0.25)
+
+
+@pytest.mark.parametrize("route", ["condensed", "submesh"])
+def test_form_that_divides_by_zero_or_vanishes(route):
+    case = medium(cases.unit_box(16), 4)
+    u, v = ufl.TrialFunction(case.V), ufl.TestFunction(case.V)
+    weight, divisor = case.A, case.A.copy()
+    a = weight / divisor * (inner(grad(u), grad(v)) + inner(u, v)) * dx
+    coarse, corner = slod.CoarseMesh.boxes(case.mesh, 0.25), midpoints(case.mesh).max(axis=1) < 0.25
+    weight.x.array[corner] = 0
+    with pytest.raises(ValueError, match=r"singular.*0\.125, 0\.125"):
+        slod.Solver(a, coarse, local_solver=route)
+    divisor.x.array[corner] = 0
+    with pytest.raises(ValueError, match=r"NaN or infinite.*0\.125, 0\.125"):
+        slod.Solver(a, coarse, local_solver=route)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "exception"),
+    [
+        ("oversampling", 0, ValueError),
+        ("oversampling", -1, ValueError),
+        ("oversampling", 1.5, TypeError),
+        ("oversampling", True, TypeError),
+        ("tol", 0, ValueError),
+        ("tol", np.nan, ValueError),
+        ("tol", "1e-3", TypeError),
+        ("method", "SLOD", ValueError),
+        ("local_solver", "fast", ValueError),
+        ("selection", None, ValueError),
+        ("petsc_options", "-pc_type lu", TypeError),
+        ("memory_limit", -1, ValueError),
+    ],
+)
+def test_bad_option(case, name, value, exception):
+    with pytest.raises(exception, match=name):
+        case.solver(0.25, **{name: value})
+
+
+@pytest.mark.parametrize("options", [{"local_solver": "condensed"}, {"method": "lod"}])
+def test_options_that_exclude_sampling(case, options):
+    with pytest.raises(ValueError, match="sampling"):
+        case.solver(0.25, selection="sampling", **options)
+
+
+@pytest.mark.parametrize(
+    ("H", "exception", "message"),
+    [
+        *((H, ValueError, "positive and finite") for H in (0, -0.25, np.nan, np.inf, (0.25, 0))),
+        (1 / 17, ValueError, "finer than the mesh"),
+        ((0.25, 0.01), ValueError, "finer than the mesh"),
+        ((0.25,) * 3, ValueError, "2 lengths"),
+        ("0.25", TypeError, "length"),
+        (None, TypeError, "length"),
+    ],
+)
+def test_bad_H(case, H, exception, message):
+    with pytest.raises(exception, match=message):
+        slod.CoarseMesh.boxes(case.mesh, H)
+
+
+def test_bad_labels_and_cells(case, solver):
+    labels = box_labels(case.mesh, 4)
+    with pytest.raises(TypeError, match="integers"):
+        slod.CoarseMesh.from_labels(case.mesh, labels / 1)
+    with pytest.raises(ValueError, match="one integer per owned fine cell"):
+        slod.CoarseMesh.from_labels(case.mesh, labels[1:])
+    for cell in (-1, 16):
+        with pytest.raises(ValueError, match="cell must be"):
+            solver.basis_function(cell)
+
+
+def test_unsupported_mesh(case):
+    with pytest.raises(TypeError, match="Mesh"):
+        slod.CoarseMesh.boxes(case.V, 0.25)
+    cube = dolfinx.mesh.create_unit_cube(MPI.COMM_WORLD, 2, 2, 2)
+    facets = dolfinx.mesh.locate_entities_boundary(cube, 2, lambda x: x[2] < 1e-9)
+    with pytest.raises(ValueError, match="manifolds"):
+        slod.CoarseMesh.boxes(dolfinx.mesh.create_submesh(cube, 2, facets)[0], 0.5)
+    with pytest.raises(ValueError, match="single-precision"):
+        slod.CoarseMesh.boxes(dolfinx.mesh.create_unit_square(cube.comm, 2, 2, dtype=np.float32), 1)
+
+
+def test_bad_load_or_online_option(case, solver):
+    L = case.load(case.A)
+    with pytest.raises(ValueError, match="linear form"):
+        solver.solve(case.a)
+    with pytest.raises(ValueError, match="conjugated"):
+        solver.solve(case.A * ufl.TestFunction(case.V) * dx)
+    with pytest.raises(ValueError, match="linear form"):
+        solver.solve(case.A * dx)
+    for load in (1.0, case.A, [L, L], None):
+        with pytest.raises(TypeError, match="A load must be"):
+            solver.solve(load)
+    with pytest.raises(TypeError, match="call solve"):
+        solver.solve_many(L)
+    with pytest.raises(ValueError, match="source_correction"):
+        solver.solve(L, source_correction="yes")
+    for rtol in (0, 2, np.nan):
+        with pytest.raises(ValueError, match="rtol"):
+            solver.solve(L, rtol=rtol)
+    with pytest.raises(ValueError, match=r"\(2.0, 0.5\) lies outside"):
+        solver.solve(slod.PointSource((2, 0.5)))
+    with pytest.raises(ValueError, match="amplitudes"):
+        slod.PointSource((0.5, 0.5), [1, 2])
+
+
+def test_warning_for_cells_that_are_too_large_for_the_wavelength():
+    limit = 4 * np.pi / np.sqrt(2)
+    case = medium(cases.unit_box(16), 0.99 * limit)
+    assert case.solver(0.25, oversampling=3).report.H_kappa == pytest.approx(0.99 * limit / 4)
+    case.kappa.value = 1.01 * limit
+    with pytest.warns(slod.AccuracyWarning, match="Hκ = 2.24.*at most 0.24") as caught:
+        case.solver(0.25, oversampling=3)
+    assert caught[0].filename == cases.__file__, "the warning points at the caller"
+
+
+@pytest.mark.parametrize("slow", ["kappa", "A"])
+def test_warning_finds_a_slow_region(slow):
+    mesh = cases.unit_box(16)
+    corner = cases.cellwise(mesh, lambda x: x[:2].min(axis=0) > 0.75)
+    kappa, A = (cases.cellwise(mesh, lambda x, c=c: np.full(x.shape[1], c)) for c in (6, 1))
+    if slow == "kappa":
+        kappa.x.array[:] *= 1 + corner.x.array
+    else:
+        A.x.array[:] /= 1 + 3 * corner.x.array
+    case = cases.impedance(mesh, kappa, A)
+    with pytest.warns(slod.AccuracyWarning, match=r"Hκ = 3 .*0\.875, 0\.875"):
+        case.solver(0.25, oversampling=3)
+
+
+def test_run_that_would_not_fit_is_refused_before_the_patches(capsys):
+    case = medium(cases.unit_box(32), 8)
+    with pytest.raises(MemoryError, match=r"estimated [\d.e-]+ GB"):
+        case.solver(1 / 8, memory_limit=1e5, verbose=True)
+    assert "patch problems" not in capsys.readouterr().out
+    assert localization_error(case, case.solver(1 / 8, memory_limit=1e8)) < 1e-3

@@ -1,0 +1,84 @@
+"""Long runs hold on to no memory, no compiled forms and no MPI communicators."""
+
+import gc
+import tracemalloc
+
+import cases
+import ffcx.codegeneration.jit
+import numpy as np
+import psutil
+import pytest
+from checks import ROUTES, direct, distance, evaluate, medium, smooth, spare_communicators
+from dolfinx import fem
+
+import slod_fenicsx as slod
+
+POINT = slod.PointSource((0.413, 0.577))
+
+
+def assert_constant_resources(step, values, monkeypatch):
+    """Call a step for each value. The first few may fill caches."""
+    for value in values[:20]:
+        step(value)
+
+    def compile_nothing(*arguments, **options):
+        raise AssertionError("A form was compiled again.")
+
+    monkeypatch.setattr(ffcx.codegeneration.jit, "_compile_objects", compile_nothing)
+    gc.collect()
+    memory, communicators = psutil.Process().memory_info().rss, spare_communicators()
+    for value in values[20:]:
+        step(value)
+    gc.collect()
+    monkeypatch.undo()
+    assert communicators - spare_communicators() <= 5
+    assert psutil.Process().memory_info().rss - memory < 10e6
+
+
+def test_sweep_over_300_frequencies(monkeypatch):
+    case = medium(cases.unit_box(20), 1)
+    L = case.load(smooth)
+    problem = slod.LinearProblem(case.a, L)
+
+    def step(kappa):
+        case.kappa.value = kappa
+        problem.solve()
+
+    assert_constant_resources(step, np.linspace(1, 10, 300), monkeypatch)
+    assert case.error(problem.u, direct(case, L)) < 1e-3
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_new_form_and_solver_for_each_frequency(route, monkeypatch):
+    mesh, last = cases.unit_box(12), {}
+
+    def step(kappa):
+        case = cases.impedance(mesh, kappa)
+        last.update(case=case, u=case.solver(0.25, local_solver=route).solve(POINT, rtol=1e-10))
+
+    assert_constant_resources(step, np.linspace(1, 6, 80), monkeypatch)
+    assert distance(last["u"], direct(last["case"], POINT)) < 1e-8
+
+
+def test_more_loads_than_there_are_communicators():
+    case = medium(cases.unit_box(24), 8)
+    points = np.random.default_rng(0).random((2200, 2))
+    fields = case.solver(1 / 8).solve_many(slod.PointSource(x) for x in points)
+    # By reciprocity, one direct solve checks them all.
+    expected, weights = evaluate(direct(case, POINT), points), POINT.assemble(case.V).array
+    np.testing.assert_allclose([weights @ u.x.array for u in fields], expected, rtol=1e-3)
+
+
+def test_working_memory_does_not_grow_with_the_number_of_loads():
+    case = medium(cases.unit_box(48), 8)
+    solver, load = case.solver(1 / 8), fem.assemble_vector(fem.form(case.load(smooth)))
+
+    def working_memory(count):
+        tracemalloc.start()
+        fields = solver.solve_many([load] * count, source_correction=False)
+        kept, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        assert len(fields) == count
+        return peak - kept
+
+    assert working_memory(320) < 1.2 * working_memory(80)

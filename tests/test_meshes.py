@@ -1,0 +1,160 @@
+"""Meshes other than the paper's square, and coarse cells that users choose."""
+
+import cases
+import dolfinx
+import numpy as np
+import pytest
+from checks import (
+    Direct,
+    box_labels,
+    constant_load,
+    distance,
+    error,
+    grid,
+    localization_error,
+    medium,
+    mesh_of,
+    midpoints,
+    random_load,
+    triangles,
+    with_wall,
+)
+from exact import disc_mesh
+
+import slod_fenicsx as slod
+
+
+def disc_with_a_hole():
+    mesh = disc_mesh(1 / 80, hole=True)[0]
+    return with_wall(medium(mesh, 16), where=lambda x: np.hypot(x[0], x[1]) < 0.3)
+
+
+def l_shape():
+    """Inner points are shifted at random, so that no cell lines up with a box."""
+    points, cells = grid(64)
+    cells = cells[~(points[cells].mean(axis=1) > 0.5).all(axis=1)]
+    inner = (abs(points - 0.5) < 0.5).all(axis=1) & (points < 0.5).any(axis=1)
+    points[inner] += np.random.default_rng(0).uniform(-0.25, 0.25, (inner.sum(), 2)) / 64
+    return medium(mesh_of(points, cells), 16)
+
+
+@pytest.mark.parametrize("make", [disc_with_a_hole, l_shape])
+@pytest.mark.parametrize(("oversampling", "target"), [(2, 1e-3), (3, 3e-5)])
+def test_unstructured_mesh(make, oversampling, target):
+    case = make()
+    solver, fine = case.solver(1 / 15, oversampling=oversampling), Direct(case.a, case.bcs)
+    for L in (constant_load(case, solver.coarse), random_load(case, solver.coarse)):
+        assert case.error(solver.solve(L, source_correction=False), fine.solve(L)) <= target
+
+
+def assert_accurate(case, solver, point=(0.31, 0.27)):
+    assert localization_error(case, solver) <= 1e-3
+    assert error(case, solver, slod.PointSource(point)) <= 1e-3
+
+
+def test_graded_mesh():
+    points, cells = grid(64)
+    case = medium(mesh_of(points**1.8, cells), 10)
+    assert_accurate(case, case.solver(0.1))
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+def test_degrees_on_cells_of_mixed_orientation(degree):
+    rng = np.random.default_rng(degree)
+    points, cells = grid(8 * max(4 // degree, 2))
+    order = rng.permutation(len(points))
+    mesh = mesh_of(points[order], rng.permuted(np.argsort(order)[cells], axis=1))
+    case = with_wall(medium(mesh, 8, degree=degree))
+    assert_accurate(case, case.solver(1 / 8))
+
+
+@pytest.mark.parametrize("H", [0.093, 0.107, (0.07, 0.125)])
+def test_H_that_does_not_divide_the_domain(H):
+    case = medium(cases.unit_box(50), 10)
+    assert_accurate(case, case.solver(H))
+
+
+def screen(thin):
+    """Return a square with a sound-hard screen from below, through the middle of a row of boxes."""
+    points, cells = grid(48)
+    x, y = 48 * points[cells].mean(axis=1).T
+    if thin:
+        return mesh_of(points, cells[~((x // 1 == 26) & (y < 30))])
+    on_slit = np.isclose(48 * points[:, 0], 27) & (48 * points[:, 1] < 29.5)
+    cells = cells + len(points) * (on_slit[cells] & (x > 27)[:, None])
+    return mesh_of(np.vstack([points, points]), cells)
+
+
+@pytest.mark.parametrize("thin", [True, False], ids=["thin wall", "slit of zero width"])
+def test_wall_that_cuts_boxes_in_two(thin):
+    case = medium(screen(thin), 8)
+    solver = case.solver(1 / 8)
+    x, y = 48 * midpoints(case.mesh)[:, :2].T
+    left, right = (solver.coarse.labels[side & (y < 18)] for side in (x < 27, x > 27))
+    assert not set(left) & set(right)
+    assert_accurate(case, solver, point=(0.53, 0.2))
+
+
+def test_domain_in_two_pieces():
+    points, cells = grid(40)
+    case = medium(mesh_of(points, cells[40 * points[cells, 0].mean(axis=1) // 1 != 22]), 8)
+    assert_accurate(case, case.solver(1 / 8))
+
+
+def test_duct_that_is_narrower_than_a_box():
+    points, cells = grid(64)
+    case = medium(mesh_of(points, cells[points[cells, 1].mean(axis=1) < 1 / 64]), 8)
+    assert_accurate(case, case.solver(1 / 12), point=(0.4, 0.01))
+
+
+def refined(mesh, times):
+    """Return a refinement of a mesh, and the ancestor of each of its cells."""
+    labels = np.arange(mesh.topology.index_map(2).size_local)
+    for _ in range(times):
+        mesh.topology.create_entities(1)
+        option = dolfinx.mesh.RefinementOption.parent_cell
+        mesh, parents, _ = dolfinx.mesh.refine(mesh, option=option)
+        labels = labels[parents[mesh.topology.original_cell_index]]
+    return mesh, labels
+
+
+@pytest.mark.parametrize(("oversampling", "target"), [(2, 1e-3), (3, 3e-5)])
+@pytest.mark.parametrize("shape", ["square", "disc"])
+def test_own_simplicial_coarse_mesh(shape, oversampling, target):
+    mesh, labels = refined(triangles(10) if shape == "square" else disc_mesh(0.08, hole=True)[0], 2)
+    case, coarse = medium(mesh, 10), slod.CoarseMesh.from_labels(mesh, labels)
+    assert coarse.num_cells == len(labels) // 16
+    solver = slod.Solver(case.a, coarse, oversampling=oversampling)
+    assert localization_error(case, solver) <= target
+    assert error(case, solver, slod.PointSource((0.31, 0.27))) <= 1e-3
+
+
+def test_labels_of_boxes_give_the_solution_of_boxes():
+    case = medium(cases.unit_box(40), 10)
+    labels = 10**12 - 7 * box_labels(case.mesh, 10) ** 2 - 10**12 * (box_labels(case.mesh, 10) % 2)
+    coarse = slod.CoarseMesh.from_labels(case.mesh, labels)
+    np.testing.assert_array_equal(np.unique(labels)[coarse.labels], labels)
+    solver, L = slod.Solver(case.a, coarse), random_load(case, coarse)
+    assert distance(solver.solve(L), case.solver(0.1).solve(L)) < 1e-4
+    assert_accurate(case, solver)
+
+
+def test_labels_of_irregular_cells():
+    """The cells of a Voronoi diagram have ragged edges and any number of neighbours."""
+    case = medium(triangles(48), 8)
+    seeds = (grid(9)[0] * 9 + np.random.default_rng(0).uniform(0.2, 0.8, (100, 2))) / 10
+    labels = np.linalg.norm(midpoints(case.mesh)[:, None, :2] - seeds, axis=2).argmin(axis=1)
+    coarse = slod.CoarseMesh.from_labels(case.mesh, labels)
+    assert_accurate(case, slod.Solver(case.a, coarse, oversampling=3))
+
+
+def test_boxes_start_at_the_lowest_corner_and_patches_grow_by_layers():
+    mesh = cases.unit_box(24)
+    mesh.geometry.x[:, :2] += (-0.3, 5.01)
+    coarse = slod.CoarseMesh.boxes(mesh, (1 / 8, 1 / 6))
+    expected = (np.indices((8, 6)).reshape(2, -1).T + 0.5) / (8, 6) + (-0.3, 5.01)
+    np.testing.assert_allclose(coarse.centres, expected)
+    assert (abs(midpoints(mesh)[:, :2] - coarse.centres[coarse.labels]) < coarse.H / 2).all()
+    middle, corner = coarse.cell_at((0.15, 5.45)), coarse.cell_at((-0.3, 5.01))
+    assert [len(coarse.patch(middle, order)) for order in (1, 2, 9)] == [9, 25, 48]
+    assert [len(coarse.patch(corner, order)) for order in (1, 2)] == [4, 9]

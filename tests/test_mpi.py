@@ -1,0 +1,249 @@
+"""The whole interface on distributed meshes.
+
+Each test starts this file as a script under ``mpiexec``, which then runs many checks.
+"""
+
+import contextlib
+import functools
+import gc
+import io
+import os
+import shutil
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import cases
+import dolfinx
+import numpy as np
+import pytest
+from checks import (
+    ROUTES,
+    Direct,
+    box_labels,
+    distance,
+    evaluate,
+    medium,
+    misfit,
+    random_load,
+    ripples,
+    smooth,
+    spare_communicators,
+    triangles,
+    with_flow,
+    with_wall,
+)
+from dolfinx.mesh import CellType, GhostMode
+
+import slod_fenicsx as slod
+
+WORLD = MPI.COMM_WORLD
+POINT = slod.PointSource((0.5, 0.5))
+#: Every vertex of two lines across the mesh, so that some lie between any two ranks.
+LINE = np.column_stack([np.linspace(0, 1, 25), np.full(25, 0.5)])
+POINTS = np.vstack([LINE, LINE[:, ::-1]])
+
+
+def square(comm=WORLD, ghosts=GhostMode.shared_facet, n=24):
+    mesh = dolfinx.mesh.create_unit_square(comm, n, n, CellType.quadrilateral, ghost_mode=ghosts)
+    return with_wall(medium(mesh, n / 3, ripples), smooth)
+
+
+def flow(comm=WORLD):
+    """Return a problem that is not symmetric, on an unghosted mesh, and its labelled cells."""
+    case = with_flow(square(comm, GhostMode.none))
+    return case, slod.CoarseMesh.from_labels(case.mesh, box_labels(case.mesh, 8))
+
+
+def assert_accurate(case, solver, limit=1e-3):
+    fine, loads = Direct(case.a, case.bcs), [random_load(case, solver.coarse), POINT]
+    for u, L in zip(solver.solve_many(loads), loads, strict=True):
+        assert distance(u, fine.solve(L)) < limit
+
+
+def check_results_are_those_of_one_rank(folder):
+    with np.load(folder / "serial.npz") as serial:
+        for route, ghosts in zip(ROUTES, (GhostMode.shared_facet, GhostMode.none), strict=True):
+            case = square(ghosts=ghosts)
+            solver = case.solver(1 / 8, local_solver=route)
+            u = solver.solve(random_load(case, solver.coarse), source_correction=False)
+            assert misfit(evaluate(u, POINTS), serial["values"]) < 1e-5
+            data = solver.survey(POINTS, POINTS)
+            assert misfit(data, serial["survey"]) < 1e-5
+            assert misfit(data, serial["direct"]) < 1e-3
+            cells = solver.report.per_rank["cells"]
+            assert sum(cells) == 64
+            assert max(cells) <= 1.3 * 64 / WORLD.size
+
+
+def check_storage_across_numbers_of_ranks(folder):
+    case, coarse = flow()
+    assert_accurate(case, slod.Solver.load(folder / "serial_basis.npz", case.a, case.bcs))
+    slod.Solver(case.a, coarse, case.bcs).save(folder / "basis.npz")
+    fewer = WORLD.Split(min(WORLD.rank, 1))
+    if WORLD.rank > 0:
+        part = flow(fewer)[0]
+        assert_accurate(part, slod.Solver.load(folder / "basis.npz", part.a, part.bcs))
+    case.kappa.value += 1e-3
+    with pytest.raises(ValueError, match="another κ"):
+        slod.Solver.load(folder / "basis.npz", case.a, case.bcs)
+
+
+def check_ranks_without_coarse_or_fine_cells(folder):
+    for n, route in [(6, "condensed"), (6, "submesh"), (1, "condensed"), (1, "submesh")]:
+        case = square(n=n)
+        solver = case.solver(1, local_solver=route)
+        assert sorted(solver.report.per_rank["cells"]) == [0] * (WORLD.size - 1) + [1]
+        assert_accurate(case, solver, 1e-11)
+    solver.save(folder / "tiny.npz")
+    assert_accurate(case, slod.Solver.load(folder / "tiny.npz", case.a, case.bcs), 1e-11)
+    u = slod.LinearProblem(case.a, POINT, case.bcs, rtol=1e-10).solve()
+    assert distance(u, solver.solve(POINT)) < 1e-9
+
+
+def check_error_on_one_rank_raises_on_all(folder):
+    case, last = square(n=12), WORLD.rank == WORLD.size - 1
+    solver, f = case.solver(1 / 4), case.A.copy()
+    f.x.array[:1] = np.nan if last else 1
+    with pytest.raises(ValueError, match="load has NaN"):
+        solver.solve(case.load(f))
+    with pytest.raises(ValueError, match="outside"):
+        solver.survey([[0.5, 1.5]], POINTS)
+    with pytest.raises(ValueError, match="one integer per owned fine cell"):
+        slod.CoarseMesh.from_labels(case.mesh, box_labels(case.mesh, 4)[int(last) :])
+    with pytest.raises(MemoryError, match="estimated"):
+        case.solver(1 / 4, memory_limit=1 if last else None)
+    with pytest.raises(OSError, match="Cannot save"):
+        solver.save(folder / "missing" / "basis.npz")
+    if WORLD.size > 1:
+        with pytest.raises(ValueError, match="differ between ranks"):
+            solver.survey([[0.5, 0.1 * WORLD.rank]], POINTS)
+
+    case.A.x.array[:1] = np.nan if last else 1
+    with pytest.raises(ValueError, match="NaN"):
+        solver.solve(POINT)
+    case.kappa.value = 0
+    case.A.interpolate(lambda x: 1.0 * (x[:2].min(axis=0) < 0.75))
+    for route in ROUTES:
+        with pytest.raises(ValueError, match="singular"):
+            case.solver(1 / 4, local_solver=route)
+    case.kappa.value = 4
+    case.A.interpolate(ripples)
+    assert_accurate(case, solver)
+
+
+def check_progress_and_report_print_once(folder):
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        report = square(n=12).solver(1 / 4, verbose=True).report
+        report.show()
+    printed = "".join(WORLD.allgather(output.getvalue()))
+    assert printed.count("slod: coarse factorisation") == printed.count("fine unknowns") == 1
+    assert len(set(WORLD.allgather(str(report)))) == 1
+
+
+def check_iteration(folder):
+    case = square()
+    solver, fine = case.solver(1 / 8), Direct(case.a, case.bcs)
+    assert fine.residual(solver.solve(POINT, rtol=1e-10), POINT) <= 1e-10
+    ksp = PETSc.KSP().create(WORLD)
+    ksp.setOperators(fine.matrix)
+    ksp.setTolerances(rtol=1e-11)
+    solver.precondition(ksp)
+    b = fine.vector(POINT)
+    x = b.duplicate()
+    ksp.solve(b, x)
+    assert max(solver.iterations, ksp.getIterationNumber()) <= 6
+    assert (b - fine.matrix @ x).norm() <= 1e-9 * b.norm()
+
+
+def check_tol_and_lod(folder):
+    case = square()
+    solver = case.solver(1 / 8, oversampling=1, tol=1e-5)
+    assert solver.report.oversampling.max() > 1
+    assert_accurate(case, solver, 1e-5)
+    lod = case.solver(1 / 8, method="lod", oversampling=3)
+    with np.load(folder / "serial.npz") as serial:
+        assert misfit(lod.survey(POINTS[:9], POINTS), serial["lod"]) < 1e-8
+
+
+def check_high_degree_tags_and_a_basis_function(folder):
+    case = with_wall(medium(triangles(14), 7, ripples, degree=3))
+    for route in ROUTES:
+        solver = case.solver(0.14, local_solver=route)
+        assert_accurate(case, solver)
+    phi, g = solver.basis_function(solver.coarse.cell_at((0.5, 0.5)))
+    assert distance(phi, Direct(case.a, case.bcs).solve(case.load(g))) < 1e-3
+    assert len(set(WORLD.allgather(solver.singular_values(0).round(9).tobytes()))) == 1
+
+
+def check_sweep(folder):
+    case = square(n=12)
+    problem = slod.LinearProblem(case.a, POINT, case.bcs)
+
+    def spare_after(frequencies):
+        for case.kappa.value in frequencies:
+            problem.solve()
+            for route in ROUTES:
+                case.solver(1 / 4, local_solver=route).solve(POINT)
+        gc.collect()
+        return spare_communicators()
+
+    assert spare_after([3, 4, 5]) - spare_after(np.linspace(2, 5, 15)) < 10
+    assert distance(problem.u, Direct(case.a, case.bcs).solve(POINT)) < 1e-3
+
+
+BASICS = [
+    check_results_are_those_of_one_rank,
+    check_storage_across_numbers_of_ranks,
+    check_ranks_without_coarse_or_fine_cells,
+    check_error_on_one_rank_raises_on_all,
+    check_progress_and_report_print_once,
+]
+REST = [check_iteration, check_tol_and_lod, check_high_degree_tags_and_a_basis_function]
+CHECKS = {1: BASICS[:1], 2: [*BASICS, *REST, check_sweep], 3: [*BASICS, *REST], 4: BASICS}
+
+
+@functools.cache
+def serial_results():
+    case = square()
+    solver = case.solver(1 / 8)
+    return {
+        "values": evaluate(solver.solve(random_load(case, solver.coarse), False), POINTS),
+        "survey": solver.survey(POINTS, POINTS),
+        "direct": Direct(case.a, case.bcs).survey(POINTS, POINTS),
+        "lod": case.solver(1 / 8, method="lod", oversampling=3).survey(POINTS[:9], POINTS),
+    }
+
+
+@pytest.mark.parametrize("ranks", CHECKS)
+def test_under_mpiexec(ranks, tmp_path):
+    np.savez(tmp_path / "serial.npz", **serial_results())
+    case, coarse = flow()
+    slod.Solver(case.a, coarse, case.bcs).save(tmp_path / "serial_basis.npz")
+
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join([str(Path(cases.__file__).parent), *sys.path]),
+        "MPIEXEC_TIMEOUT": "280",  # so that a hang leaves no ranks behind
+        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # There may be more ranks than cores.
+    }
+    # Under "-m mpi4py" a failure on one rank ends all of them.
+    command = [mpiexec, "-n", str(ranks), sys.executable, "-m", "mpi4py", __file__, tmp_path]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert result.stdout.count("passed") == len(CHECKS[ranks])
+    if ranks > 1:
+        assert_accurate(case, slod.Solver.load(tmp_path / "basis.npz", case.a, case.bcs))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", slod.AccuracyWarning)
+    for check in CHECKS[WORLD.size]:
+        check(Path(sys.argv[1]))
+        WORLD.barrier()
+        if WORLD.rank == 0:
+            print(check.__name__, "passed", flush=True)

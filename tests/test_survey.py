@@ -1,0 +1,86 @@
+"""Surveys: many sources and receivers, without fine fields."""
+
+import re
+
+import cases
+import numpy as np
+import pytest
+from checks import Direct, error, medium, misfit, ripples, with_flow, with_wall
+
+#: Anywhere, in one cell twice, on a coarse vertex, on a side, in a corner, and on the wall.
+POINTS = np.array([[0.31, 0.62], [0.3, 0.61], [0.5, 0.25], [0.7, 0], [1, 1], [0, 0.4]])
+
+
+@pytest.fixture(scope="module")
+def square():
+    case = with_wall(medium(cases.unit_box(48), 12, ripples))
+    return case, case.solver(1 / 12)
+
+
+def test_survey_is_that_of_the_direct_solver(square):
+    case, solver = square
+    sources = np.vstack([POINTS, np.random.default_rng(0).random((35, 2))])
+    data = solver.survey(sources, POINTS)
+    assert data.dtype == complex
+    assert misfit(data, Direct(case.a, case.bcs).survey(sources, POINTS)) <= 1e-3
+
+
+def test_reciprocity(square):
+    data = square[1].survey(POINTS, POINTS)
+    assert misfit(data, data.T) <= 1e-4
+
+
+def test_flow_breaks_reciprocity(square):
+    case = with_flow(square[0])
+    data = case.solver(1 / 12).survey(POINTS, POINTS)
+    assert misfit(data, Direct(case.a, case.bcs).survey(POINTS, POINTS)) <= 1e-3
+    assert misfit(data, data.T) > 0.05
+
+
+def test_dirichlet_values_count_as_in_solve(square):
+    case = with_wall(square[0], 0.2j)
+    data = case.solver(1 / 12).survey(POINTS[:3], POINTS)
+    assert misfit(data, Direct(case.a, case.bcs).survey(POINTS[:3], POINTS)) <= 1e-3
+
+
+def test_no_sources_or_no_receivers(square):
+    assert square[1].survey(np.zeros((0, 2)), POINTS).shape == (0, 6)
+    assert square[1].survey(POINTS, np.zeros((0, 2))).shape == (6, 0)
+
+
+@pytest.mark.parametrize(
+    ("points", "message"),
+    [
+        ([[0.5, 0.5], [1.25, 0.5]], "number 1 at (1.25, 0.5) lies outside"),
+        ([[0.5, -1e-5]], "number 0 at (0.5, -1e-05) lies outside"),
+        ([[1e30, 0.5]], "number 0 at (1e+30, 0.5) lies outside"),
+        ([[0.5, np.nan]], "number 0 at (0.5, nan) is not finite"),
+        ([0.5, 0.5], "shape (2,)"),
+        ([[0.5, 0.5, 0.0]], "shape (1, 3)"),
+        (POINTS.T, "shape (2, 6)"),
+        ([[0.5, 0.5], [0.5]], "do not form an array"),
+    ],
+)
+def test_bad_points_are_named(square, points, message):
+    with pytest.raises(ValueError, match=f"source.*{re.escape(message)}"):
+        square[1].survey(points, POINTS)
+    with pytest.raises(ValueError, match=f"receiver.*{re.escape(message)}"):
+        square[1].survey(POINTS, points)
+
+
+@pytest.mark.parametrize("physical", [False, True], ids=["speed", "density and attenuation"])
+def test_part_of_marmousi(data_file, physical):
+    crop = np.s_[240:300, :50]
+    speed = cases.read_model(data_file("marmousi2_500x174_20m.vp"))[crop]
+    density = cases.read_model(data_file("marmousi2_500x174_20m.rho"))[crop]
+    case = cases.seismic(speed, density=density, quality=50) if physical else cases.seismic(speed)
+    solver = case.solver(40.0, local_solver="condensed")
+    sources = np.column_stack([np.arange(200, 1001, 160), np.full(6, -40)])
+    receivers = np.column_stack([np.arange(100, 1101, 20), np.full(51, -460)])
+    data = solver.survey(sources, receivers)
+    assert misfit(data, Direct(case.a, case.bcs).survey(sources, receivers)) <= 1e-3
+    assert misfit(solver.survey(receivers, sources).T, data) <= 1e-3
+
+    one_cell = np.arange(solver.coarse.num_cells) == solver.coarse.cell_at((620, -60))
+    L = case.load(solver.coarse.function(one_cell))
+    assert error(case, solver, L, source_correction=False) <= 1e-3
