@@ -7,6 +7,7 @@ response far from its source, so the patches around them must grow.
 import cases
 import numpy as np
 from _common import Parser, chart, draw, say
+from _direct import DirectSolver
 
 #: Fine and coarse cells per side.
 SIZES = {"small": (96, 24), "quick": (256, 32), "full": (1024, 32)}
@@ -43,7 +44,7 @@ def main(argv=None):
     report.show()
 
     L = case.load(1.0)
-    error = case.error(solver.solve(L, source_correction=False), case.reference(L))
+    error = case.error(solver.solve(L, source_correction=False), DirectSolver(case).solve(L))
     say(f"Tolerance {TOLERANCE:.0e}, estimate {report.error_estimate:.1e}, error {error:.1e}")
     title = f"tol = {TOLERANCE:g}; channels in black"
     draw(chart, panel, {title: solver}, path=args.output / "adaptivity.png")

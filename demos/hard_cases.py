@@ -8,6 +8,7 @@ import cases
 import numpy as np
 import ufl
 from _common import COMM, Parser, say
+from _direct import DirectSolver
 from dolfinx import fem
 
 #: Fine and coarse cells per side.
@@ -29,7 +30,8 @@ def resonance(mesh, h, H):
         except ValueError as refusal:
             say(f"  κ² = eigenvalue + {distance:<6g} is refused: {refusal}")
             continue
-        errors[distance] = case.error(solver.solve(L, source_correction=False), case.reference(L))
+        uh = solver.solve(L, source_correction=False)
+        errors[distance] = case.error(uh, DirectSolver(case).solve(L))
         say(f"  κ² = eigenvalue + {distance:<6g} error {errors[distance]:.1e}")
     return errors
 

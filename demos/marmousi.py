@@ -9,14 +9,10 @@ With --velocity or --full the model is 10 km × 3.48 km, h = 5 m, H = 40 m, and 
 
 from pathlib import Path
 
-from mpi4py import MPI  # noqa: F401  MPI must start before PETSc does.
-from petsc4py import PETSc
-
 import cases
 import numpy as np
 from _common import COMM, Parser, chart, draw, say, write
-from dolfinx import fem, geometry, la
-from dolfinx.fem.petsc import assemble_matrix
+from _direct import DirectSolver
 
 import slod_fenicsx as slod
 
@@ -52,49 +48,6 @@ def read_arguments(argv):
     except (OSError, ValueError) as error:
         parser.error(f"cannot read the model: {error}")
     return args
-
-
-class DirectSolver:
-    """The fine problem in plain DOLFINx, factored once by MUMPS as LDLᵀ."""
-
-    def __init__(self, case):
-        self.case = case
-        matrix = assemble_matrix(fem.form(case.a), bcs=case.bcs)
-        matrix.assemble()
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self.ksp = PETSc.KSP().create(COMM)
-        self.ksp.setOperators(matrix)
-        self.ksp.setType("preonly")
-        self.ksp.setErrorIfNotConverged(True)
-        self.ksp.pc.setType("cholesky")
-        self.ksp.pc.setFactorSolverType("mumps")
-
-    def solve(self, load):
-        """Return the field of a `dolfinx.la.Vector`."""
-        for bc in self.case.bcs:
-            bc.set(load.array)
-        u = fem.Function(self.case.V)
-        self.ksp.solve(load.petsc_vec, u.x.petsc_vec)
-        u.x.scatter_forward()
-        return u
-
-    def survey(self, sources, receivers):
-        """Return the (sources, receivers) data, from one fine field per source."""
-        V, mesh = self.case.V, self.case.mesh
-        owned = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
-        points = np.pad(receivers, ((0, 0), (0, 1)))
-        tree = geometry.bb_tree(mesh, 2, padding=1e-6, entities=owned)
-        # The cells are their own bounding boxes, so any hit will do.
-        hits = geometry.compute_collisions_points(tree, points)
-        here = np.diff(hits.offsets) > 0
-        cells = hits.array[hits.offsets[:-1][here]]
-        data = np.zeros((len(sources), len(receivers)), dtype=complex)
-        for row, x in zip(data, sources, strict=True):
-            row[here] = (
-                self.solve(slod.PointSource(x).assemble(V)).eval(points[here], cells).ravel()
-            )
-        # A receiver on the border between ranks is found by each of them.
-        return COMM.allreduce(data) / COMM.allreduce(here.astype(int))
 
 
 def panel(axes, survey):
@@ -140,11 +93,9 @@ def main(argv=None):
 
     say("Solving the fine problem directly, to measure the errors.")
     direct = DirectSolver(case)
-    load = fem.assemble_vector(fem.form(L))
-    load.scatter_reverse(la.InsertMode.add)
     exact = direct.survey(sources, receivers)
     errors = {
-        "error of the field": case.error(uh, direct.solve(load)),
+        "error of the field": case.error(uh, direct.solve(L)),
         "misfit of the survey": np.linalg.norm(data - exact) / np.linalg.norm(exact),
         "reciprocity defect": np.linalg.norm(data - swapped.T) / np.linalg.norm(data),
     }
