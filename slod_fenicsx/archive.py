@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -59,7 +60,8 @@ def _through_root(
                 parcel = next(parcels, None) if comm.rank == sender else None
             if comm.bcast(parcel is None, root=sender):
                 break
-            yield comm.gather(parcel)[sender] if comm.rank == 0 else comm.gather(parcel) or {}
+            gathered: Any = comm.gather(parcel)
+            yield gathered[sender] if comm.rank == 0 else {}
 
 
 class Archive:

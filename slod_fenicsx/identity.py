@@ -74,4 +74,5 @@ def cell_mismatch(stored: dict[str, np.ndarray], region: Region) -> str | None:
     subject = "another coefficient, κ, boundary condition or mesh"
     if changed.any():
         subject = "another κ (the coefficient of u v)" if changed[0] else "another coefficient A"
+        subject += ", or a mesh with moved vertices"
     return f"{subject}, as in {graph.place(cell)}"

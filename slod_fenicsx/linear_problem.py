@@ -24,11 +24,6 @@ class LinearProblem:
     """The problem a(u, v) = L(v), with the arguments of DOLFINx's class of this name.
 
     The offline phase runs at the first `solve`, and again whenever `a` has changed.
-
-    Attributes:
-        a: The bilinear form.
-        L: The load.
-        u: The solution, which each `solve` overwrites.
     """
 
     def __init__(
@@ -76,13 +71,12 @@ class LinearProblem:
                 isinstance(u, fem.Function) and same_space(u.function_space, problem.V)
             ):
                 raise ValueError("u must be a Function in the space of a.")
-        self.a, self.L = a, L
-        self._load = L
-        if isinstance(L, ufl.Form) and not L.empty():
+        self._L = self._load = L
+        if isinstance(L, ufl.Form) and L.arguments():
             self._load = fem.form(
                 L, **{name: dict(given or {}) for name, given in compiler.items()}
             )
-        self.u = fem.Function(problem.V) if u is None else u
+        self._u = fem.Function(problem.V) if u is None else u
         self._chooses_H = H is None
         self._coarse = None if H is None else CoarseMesh.boxes(problem.mesh, H)
         self._solver: Solver | None = None
@@ -107,6 +101,21 @@ class LinearProblem:
         """Solve the problem into `u`, and return `u`. Collective."""
         self.u.x.array[:] = self._ready().solve(self._load, *self._online).x.array
         return self.u
+
+    @property
+    def a(self) -> ufl.Form:
+        """The bilinear form."""
+        return self._problem.a
+
+    @property
+    def L(self) -> Load:
+        """The load."""
+        return self._L
+
+    @property
+    def u(self) -> fem.Function:
+        """The solution, which each `solve` overwrites."""
+        return self._u
 
     @property
     def report(self) -> Report:

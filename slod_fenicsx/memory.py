@@ -56,6 +56,7 @@ class MemoryGuard:
             values: How many numbers this rank will add to the basis.
         """
         comm, table = region.comm, region.kinds.table
+        n, dim = region.graph.box.shape
         new = table[table[:, REDUCED] < 0]
         scalar = 8 + 8 * float(table[:, COMPLEX].mean()) if len(table) else 0
         order = float(np.sqrt(np.mean(oversampling**2)))
@@ -63,7 +64,7 @@ class MemoryGuard:
             "condensed cells": float((new[:, NB] + 1) ** 2 @ (8 + 8 * new[:, COMPLEX])),
             "basis": 1.5 * scalar * values,
             "one patch": costs_in(region, int(oversampling.max()))[route][1],
-            "coarse system": coarse_system_bytes(*region.graph.box.shape, order) / comm.size,
+            "coarse system": coarse_system_bytes(n, dim, order) / comm.size,
         }
         self.estimate = need = sum(parts.values())
         needs = comm.allgather((MPI.Get_processor_name(), need))

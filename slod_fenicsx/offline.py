@@ -20,7 +20,7 @@ from slod_fenicsx.local.responses import Route
 from slod_fenicsx.local.routes import choose_route
 from slod_fenicsx.local.sampling import Sampling
 from slod_fenicsx.memory import MemoryGuard
-from slod_fenicsx.online.coarse_system import CoarseSystem, assemble_coarse
+from slod_fenicsx.online.coarse_system import DAMPINGS, CoarseSystem, assemble_coarse, damped
 from slod_fenicsx.online.estimate import WARN_ABOVE, Estimate, estimate_error
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.parallel import traffic
@@ -57,7 +57,7 @@ class Phase:
         self.memory = MemoryGuard(settings.memory_limit)
         with self.progress.step("cell matrices"):
             self.region = region = Region(problem, coarse)
-        self._kappa = wavenumbers(region.medium, region.graph.volumes)
+        self._kappa = wavenumbers(region.medium, region.graph.volumes, region.graph.touching)
         sampling = None
         if settings.selection == "sampling":
             stiffness = np.median(np.abs(region.medium[:, 1]) / region.graph.volumes)
@@ -80,15 +80,32 @@ class Phase:
         """Factor the coarse matrix, of which this rank holds a part."""
         region, settings = self.region, self.settings
         with self.progress.step("coarse factorisation"):
-            redundant = len(basis.home) > len(region.owner)
             options = settings.petsc_options or {}
-            system = CoarseSystem(region.comm, matrix, region.symmetric, redundant, options)
+            system = CoarseSystem(region.comm, matrix, region.symmetric, options)
         return Operator(region, self.route, basis, system, settings.tol)
 
     def check(self, operator: Operator) -> Estimate:
         """Estimate the localization error."""
         with self.progress.step("error estimate"):
-            return estimate_error(operator, thorough=self.settings.tol is not None)
+            return estimate_error(operator)
+
+    def solve_with(self, basis: Basis) -> tuple[Operator, Estimate]:
+        """Assemble, factor and check the coarse system of a basis."""
+        region = self.region
+        with self.progress.step("coarse assembly"):
+            matrix = assemble_coarse(region, basis)
+        tried: list[tuple[Operator, Estimate]] = []
+        for damping in DAMPINGS:
+            operator = self.factor(basis, damped(matrix, region, basis, damping))
+            tried.append((operator, self.check(operator)))
+            tried.sort(key=lambda pair: pair[1].error)
+            if len(tried) > 1:
+                tried.pop()[0].system.destroy()
+            # A large error that σ does not explain may be the chance that `damped` speaks of.
+            explained = max(WARN_ABOVE, 2 * basis.sigma.max())
+            if len(basis.home) == len(region.owner) or tried[0][1].error <= explained:
+                break
+        return tried[0]
 
     def finish(self, operator: Operator, estimate: Estimate) -> Offline:
         """Report, and warn if the localization error is large."""
@@ -123,17 +140,13 @@ def build(problem: Problem, coarse: CoarseMesh, settings: Settings) -> Offline:
         try:
             with progress.step("patch problems"):
                 basis = builder.build(oversampling, redundant)
-            with progress.step("coarse assembly"):
-                matrix = assemble_coarse(region, basis)
-            operator = phase.factor(basis, matrix)
+            operator, estimate = phase.solve_with(basis)
         except (MemoryError, ConvergenceError) as error:
             if not errors:
                 raise
             raise ConvergenceError(
                 f"{_out_of_reach(tol, errors)} The next step failed: {error}"
             ) from error
-        del matrix
-        estimate = phase.check(operator)
         if tol is None or estimate.error <= tol:
             return phase.finish(operator, estimate)
 
@@ -147,9 +160,11 @@ def build(problem: Problem, coarse: CoarseMesh, settings: Settings) -> Offline:
                 f"longer help around {_worst_place(operator, estimate)}. Ask for a larger tol, "
                 "change H, or call solve(L, rtol=...) to iterate to the fine solution."
             )
-        redundant = redundant or estimate.stability > adaptivity.UNSTABLE
+        redundant = redundant or adaptivity.is_unstable(errors, estimate.stability)
         # The LOD has no σ and so blames no cell: all its patches grow.
-        oversampling = adaptivity.refine(region.graph, oversampling, estimate.blame, tol)
+        oversampling = adaptivity.refine(
+            region.graph, oversampling, estimate.blame, estimate.error, tol
+        )
 
 
 def _out_of_reach(tol: float | None, errors: list[float]) -> str:

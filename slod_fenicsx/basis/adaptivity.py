@@ -6,17 +6,23 @@ from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.coarse.groups import raise_oversampling
 
 #: From this stability measure on, the basis gets extra functions.
-UNSTABLE = 30.0
+_UNSTABLE = 30.0
 #: At this order σ has reached rounding level, so more layers help only by chance.
 _SATURATED = 5
 
 
 def refine(
-    graph: CoarseGraph, oversampling: np.ndarray, blame: np.ndarray, tol: float
+    graph: CoarseGraph, oversampling: np.ndarray, blame: np.ndarray, error: float, tol: float
 ) -> np.ndarray:
-    """Add a layer where a cell's functions cause more than `tol`, and to the worst in any case."""
+    """Add a layer to the patches whose share of the error, told by `blame`, is above tol / 2."""
     blame = np.nan_to_num(blame, nan=np.inf)
-    return raise_oversampling(graph, oversampling, blame >= min(tol, blame.max() / 3))
+    limit = blame.max() * tol / error / 2 if np.isfinite(blame.max() * error) else 0
+    return raise_oversampling(graph, oversampling, blame >= limit)
+
+
+def is_unstable(errors: list[float], stability: float) -> bool:
+    """Tell whether the last basis was ill-conditioned, or little better than the one before."""
+    return stability > _UNSTABLE or (len(errors) > 1 and not errors[-1] < errors[-2] / 2)
 
 
 def has_stalled(errors: list[float], oversampling: np.ndarray) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from slod_fenicsx.arrays import Pool, groups_of, starts
 from slod_fenicsx.basis.blocks import Basis, Stored, distribute, list_entries
-from slod_fenicsx.basis.selection import count_sources, pick_sources
+from slod_fenicsx.basis.selection import align_phases, count_sources, pick_sources
 from slod_fenicsx.coarse.groups import Groups, form_groups
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.local.patch import Patch, make_patch
@@ -43,7 +43,8 @@ class SlodBuilder:
     def build(self, oversampling: np.ndarray, redundant: bool) -> Basis:
         """Return the basis with the given order for each cell's patch. Collective.
 
-        With `redundant`, and on any mesh but a full grid of boxes, groups keep extra sources.
+        With `redundant`, and on any mesh but a full grid of boxes, groups keep every source
+        that is as good as a typical smallest one.
         """
         region, comm = self._region, self._region.comm
         redundant = redundant or not region.graph.regular
@@ -54,7 +55,8 @@ class SlodBuilder:
         mine = mine[np.lexsort((*region.graph.box[groups.leader[mine]].T, groups.order[mine]))]
         region.fetch(groups.patches(mine))
 
-        keys, new = [], {}
+        keys: list[bytes] = []
+        new: dict[bytes, int] = {}
         for group in mine.tolist():
             patch = make_patch(region, groups.patch(group))
             keys.append(patch.key + patch.slots(members[group]).tobytes() + bytes(redundant))
@@ -72,21 +74,23 @@ class SlodBuilder:
         with collective(comm):
             for key, group in self._progress.over(list(new.items()), "patch problems"):
                 patch = make_patch(region, groups.patch(group))
-                threshold = self._thresholds[groups.order[group]] if redundant else 0.0
+                threshold = self._thresholds[groups.order[group]] if redundant else None
                 self._done[key] = self._solve(patch, patch.slots(members[group]), threshold)
         return self._collect(groups, mine, [self._done[key] for key in keys])
 
     def _respond(self, patch: Patch) -> list[Responses]:
         return [self._route.respond(patch, transposed) for transposed in self._sides]
 
-    def _solve(self, patch: Patch, members: np.ndarray, threshold: float) -> _Functions:
-        sides = [(responses, *responses.sources()) for responses in self._respond(patch)]
-        count = max(count_sources(sigma, len(members), threshold) for _, sigma, _ in sides)
-        stored = []
-        for responses, sigma, g in sides:
-            phi = responses.response(pick_sources(sigma, g, patch.source_norms, members, count))
-            stored.append(Stored.put(self._pool, phi.take(patch.coordinates, axis=0).T))
-        return _Functions(stored, np.maximum(sides[0][1][:count], sides[-1][1][:count]))
+    def _solve(self, patch: Patch, members: np.ndarray, threshold: float | None) -> _Functions:
+        sides, norms = self._respond(patch), patch.source_norms
+        spectra = [responses.sources() for responses in sides]
+        count = max(count_sources(sigma, len(members), threshold) for sigma, _ in spectra)
+        sources = [pick_sources(sigma, g, norms, members, count) for sigma, g in spectra]
+        stored = [
+            Stored.put(self._pool, responses.response(g).take(patch.coordinates, axis=0).T)
+            for responses, g in zip(sides, align_phases(sources, norms), strict=True)
+        ]
+        return _Functions(stored, np.maximum(spectra[0][0][:count], spectra[-1][0][:count]))
 
     def _find_thresholds(self, groups: Groups, mine: np.ndarray) -> None:
         """Find the typical smallest σ of each new order, from a sample alike on any ranks."""

@@ -1,6 +1,7 @@
 """Connected sets of equally labelled fine cells, and how they touch across ranks."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -89,7 +90,7 @@ def _bounds(
 
 
 @jit
-def _root(parent: np.ndarray, i: int) -> int:
+def _root(parent: np.ndarray, i: Any) -> int:
     while parent[i] != i:
         parent[i] = parent[parent[i]]
         i = parent[i]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
@@ -185,19 +186,27 @@ def _read_medium(
 
 
 def wavenumbers(
-    medium: np.ndarray, volumes: np.ndarray, typical: float | None = None
+    medium: np.ndarray, volumes: np.ndarray, touching: sp.csr_array | None = None
 ) -> np.ndarray:
     """Return the wavenumber κ/√A on each of n sets of fine cells.
-
-    An A below the typical one counts as typical: inclusions of slow material are what the basis
-    resolves, and they do not call for a smaller H.
 
     Args:
         medium: (n, 1 + gdim) sums of `Elements.medium`.
         volumes: (n,) volumes of the sets.
-        typical: The typical A; by default the median over the sets.
+        touching: (n, n) neighbours. With them, A counts as at least its mean over the neighbours:
+            small inclusions of slow material are for the basis to resolve, not for H.
     """
     stiffness = medium[np.arange(len(medium)), 1 + np.abs(medium[:, 1:]).argmax(axis=1)] / volumes
-    size = np.maximum(np.abs(stiffness), np.finfo(float).tiny)
+    size = np.maximum(np.abs(stiffness), 1e-300)
     squared = (medium[:, 0] / volumes * (stiffness.conj() / size)).real
-    return np.sqrt(np.maximum(squared, 0) / np.maximum(size, typical or np.median(size)))
+    if touching is not None:
+        size = np.maximum(size, touching @ size / np.diff(touching.indptr))
+    return np.sqrt(np.maximum(squared, 0)) / np.sqrt(size)
+
+
+def in_absorbing_layer(medium: np.ndarray) -> np.ndarray:
+    """Mark the sets whose A has another phase than the usual one: a PML's complex stretch."""
+    phases = np.sign(medium[:, 1:])
+    usual = np.sign(np.median(phases.real) + 1j * np.median(phases.imag))
+    layer = (np.abs(phases - usual) > 1e-3).any(axis=1)
+    return layer & ~layer.all()

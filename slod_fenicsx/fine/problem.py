@@ -137,8 +137,12 @@ def check_one_mesh(form: ufl.Form, name: str, V: fem.FunctionSpace) -> None:
 def same_space(other: Any, V: fem.FunctionSpace) -> bool:
     """Tell whether a space, or the compiled one of a form or condition, is numbered like V."""
     mesh = other.mesh.ufl_domain().ufl_cargo() if hasattr(other, "ufl_domain") else other.mesh
-    signature = other.element.signature
-    return mesh is V.mesh.ufl_domain().ufl_cargo() and signature == V.element.signature
+    if mesh is not V.mesh.ufl_domain().ufl_cargo() or other.dofmap.bs != V.dofmap.bs:
+        return False
+    try:
+        return bool(other.element.basix_element.hash() == V.element.basix_element.hash())
+    except RuntimeError:  # Mixed and quadrature elements have no Basix element.
+        return False
 
 
 def _space_of(a: ufl.Form) -> fem.FunctionSpace:

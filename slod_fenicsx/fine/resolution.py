@@ -23,16 +23,8 @@ def choose_H(problem: Problem) -> np.ndarray:
     step = max(1, 2**19 // problem.V.dofmap.list.shape[1] ** 2)
     parts = [elements(cells[i : i + step]).medium for i in range(0, len(cells), step)]
     medium = np.nan_to_num(np.concatenate([np.zeros((0, 1 + dim)), *parts]))
-    stiffness = np.maximum(np.abs(medium[:, 1:]).max(axis=1) / fine.volumes, 1e-300)
-    sums = [
-        fine.volumes @ np.log(stiffness),
-        fine.volumes.sum(),
-        len(cells),
-        *(fine.upper - fine.lower).sum(axis=0),
-    ]
-    logarithms, volume, count, *widths = reduce_all(comm, np.array(sums))
-    local = wavenumbers(medium, fine.volumes, np.exp(logarithms / volume)).max(initial=1e-300)
-    kappa, h = comm.allreduce(local, op=MPI.MAX), np.array(widths) / count
+    kappa = comm.allreduce(wavenumbers(medium, fine.volumes).max(initial=1e-300), op=MPI.MAX)
+    h = reduce_all(comm, (fine.upper - fine.lower).sum(axis=0)) / comm.allreduce(len(cells))
 
     spacing = h.prod() ** (1 / dim) / problem.V.ufl_element().degree
     H = min(_H_KAPPA / kappa, _MOST[dim] * spacing)

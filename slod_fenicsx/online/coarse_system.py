@@ -16,9 +16,8 @@ from slod_fenicsx.fine.region import Region
 from slod_fenicsx.parallel import concatenate_all, on_any_rank
 from slod_fenicsx.petsc import PETSc, options_for, solve_columns
 
-#: With more functions than cells the matrix is singular up to σ². Its entries are of order one,
-#: and this shift keeps rounding errors out of the pivots.
-_SHIFT = 1e-14
+#: The multiples of σ² that `damped` may add to the diagonal, in the order in which to try them.
+DAMPINGS = (0.1, 0.03, 0.3)
 
 
 def assemble_coarse(region: Region, basis: Basis) -> sp.coo_array:
@@ -56,6 +55,23 @@ def assemble_coarse(region: Region, basis: Basis) -> sp.coo_array:
     return sp.csr_array((values, indices, indptr), shape=(n, n)).tocoo()
 
 
+def damped(matrix: sp.coo_array, region: Region, basis: Basis, damping: float) -> sp.coo_array:
+    """Make the matrix of a basis with more functions than cells safely regular.
+
+    Some combinations of such functions have no source and a size of only σ. On them the matrix,
+    whose diagonal is of order one, is of order σ². It pairs complex functions without conjugation,
+    so by chance it can be far smaller. Adding a multiple of σ² to the diagonal makes that rare,
+    and changes the solution in the second order only.
+    """
+    if len(basis.home) == len(region.owner):
+        return matrix
+    diagonal = np.flatnonzero(matrix.row == matrix.col)
+    diagonal = diagonal[region.owner[basis.home[matrix.row[diagonal]]] == region.comm.rank]
+    phase, values = np.sign(np.sign(region.medium[:, 1:]).sum()), matrix.data.copy()
+    values[diagonal] += phase * (damping * basis.sigma[matrix.row[diagonal]] ** 2 + 1e-15)
+    return sp.coo_array((values, matrix.coords), shape=matrix.shape)
+
+
 @jit
 def _scatter(
     block: np.ndarray,
@@ -83,7 +99,6 @@ class CoarseSystem:
         comm: MPI.Comm,
         part: sp.coo_array,
         symmetric: bool,
-        redundant: bool,
         petsc_options: Mapping[str, Any],
     ) -> None:
         """Sum the parts of all ranks and factor the matrix. Collective.
@@ -92,10 +107,9 @@ class CoarseSystem:
             comm: The communicator.
             part: This rank's contribution.
             symmetric: Whether the matrix is complex symmetric.
-            redundant: Whether the basis has more functions than there are coarse cells.
             petsc_options: Options that replace the defaults.
         """
-        self._comm, self._shift = comm, -1j * _SHIFT * redundant
+        self._comm = comm
         self.matrix = PETSc.Mat().create(comm)
         self.matrix.setSizes(part.shape)
         self.matrix.setType("aij")
@@ -103,8 +117,6 @@ class CoarseSystem:
             part.row.astype(PETSc.IntType), part.col.astype(PETSc.IntType)
         )
         self.matrix.setValuesCOO(part.data)
-        if redundant:
-            self.matrix.shift(self._shift)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         defaults: dict[str, Any] = {
             "ksp_type": "preonly",
@@ -137,11 +149,15 @@ class CoarseSystem:
             except PETSc.Error as error:
                 raise ValueError(f"PETSc refused petsc_options={given}: {_reason(error)}") from None
             self._run(self.ksp.setUp, "factorisation")
+        # An error raised inside a block solve would leave PETSc's matrices locked.
+        self.ksp.setErrorIfNotConverged(False)
 
     def _run(self, action: Any, name: str) -> Any:
         reason, result = "", None
         try:
             result = action()
+            if self.ksp.getConvergedReason() < 0:
+                reason = f"the KSP stopped with reason {self.ksp.getConvergedReason()}"
         except PETSc.Error as error:
             reason = _reason(error)
         if on_any_rank(
@@ -167,7 +183,6 @@ class CoarseSystem:
         row = np.repeat(
             np.arange(*self.matrix.getOwnershipRange(), dtype=np.int32), np.diff(indptr)
         )
-        values[row == indices] -= self._shift
         return sp.coo_array((values, (row, indices)), shape=self.matrix.getSize())
 
     def destroy(self) -> None:

@@ -24,7 +24,7 @@ from slod_fenicsx.parallel import collective, on_any_rank
 _BUDGET = 2**28
 #: The entries of one batch of patch vectors.
 _BATCH = 2**18
-#: Sources with a σ below this share of the largest would cancel little and amplify rounding.
+#: Sources with a σ below this would cancel little and amplify rounding.
 _FLOOR = 1e-10
 #: Under a tolerance, a piece whose flux stays too large gets up to so many more layers.
 _EXTRA_LAYERS = 2
@@ -32,27 +32,30 @@ _EXTRA_LAYERS = 2
 
 @dataclass(frozen=True, slots=True)
 class _Corrector:
-    """A solved patch, and the (nc, nΓ) map from a flux to the source that cancels it."""
+    """A solved patch, and the map `right @ left` from a flux to the source that cancels it.
+
+    Multiplied out, that map would lose all accuracy near a resonance of the patch.
+    """
 
     responses: Responses
-    cancel: np.ndarray
+    right: np.ndarray
+    left: np.ndarray
 
 
 class Correction:
     """Computes the function w for the loads on this rank's coarse cells."""
 
-    def __init__(self, region: Region, route: Route, basis: Basis, tol: float | None) -> None:
+    def __init__(self, region: Region, route: Route, basis: Basis) -> None:
         """Start with no patch solved."""
-        self._region, self._route, self._basis, self._tol = region, route, basis, tol
+        self._region, self._route, self._basis = region, route, basis
         self._classes: list[PatchClasses] = []
         self._cache: Cache[_Corrector] = Cache(_BUDGET, lambda item: item.responses.nbytes)
 
-    def __call__(self, loads: Pieces, chosen: np.ndarray) -> Pieces:
+    def __call__(self, loads: Pieces, chosen: np.ndarray, tol: float | None) -> Pieces:
         """Return w for the reduced loads marked in the (num_cells, k) array. Collective."""
         terms, left = [], chosen.copy()
         for extra in range(_EXTRA_LAYERS + 1):
-            tol = self._tol if extra < _EXTRA_LAYERS else None
-            terms.append(self._sweep(extra, loads, left, tol))
+            terms.append(self._sweep(extra, loads, left, tol if extra < _EXTRA_LAYERS else None))
             if not on_any_rank(self._region.comm, left.any()):
                 break
         return sum_at_owners(self._region, terms)
@@ -99,16 +102,13 @@ class Correction:
 
     def _make(self, classes: PatchClasses, group: int) -> _Corrector:
         responses = self._route.respond(classes.patch(group))
-        R = responses.scaled_fluxes()
-        cancel = np.zeros(R.shape[::-1])
-        if R.size:
-            # Damp the sources that the basis functions have: they leave no flux to cancel with.
-            left, sigma, right = np.linalg.svd(R, full_matrices=False)
-            rest = R.shape[1] - classes.groups.size[group]
-            level = max(sigma[rest] if rest < len(sigma) else 0, _FLOOR * min(sigma[0], 1))
-            cancel = right.conj().T * (sigma / (sigma**2 + level**2)) @ left.conj().T
-        scaling = responses.flux_weights / responses.patch.source_norms[:, None]
-        return _Corrector(responses, cancel * scaling)
+        left, sigma, right = np.linalg.svd(responses.scaled_fluxes(), full_matrices=False)
+        # Damp the sources that the basis functions have: they leave no flux to cancel with.
+        rest = right.shape[1] - classes.groups.size[group]
+        level = max(sigma[rest] if rest < len(sigma) else 0, _FLOOR)
+        right = right.conj().T * (sigma / (sigma**2 + level**2))
+        right /= responses.patch.source_norms[:, None]
+        return _Corrector(responses, right, left.conj().T * responses.flux_weights)
 
 
 def _apply(
@@ -128,8 +128,7 @@ def _apply(
     slots = (patches == cells[:, None]).argmax(axis=1)
     _load_patches(loads, cells, columns, slots, patch.start, patch.coordinates, b)
     z, fluxes = responses.solve(b)
-    dtype = corrector.cancel.dtype
-    g = corrector.cancel @ fluxes.view(dtype)
+    g = corrector.right @ (corrector.left @ fluxes.view(corrector.left.dtype))
     z -= responses.response(g).view(complex)
 
     missed = np.zeros(len(cells), dtype=bool)

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from slod_fenicsx.coarse.graph import CoarseGraph
+from slod_fenicsx.fine.elements import in_absorbing_layer
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.online.probing import Prober
 
@@ -11,6 +13,8 @@ from slod_fenicsx.online.probing import Prober
 SAFETY = 2.0
 #: A fixed oversampling warns above this estimate.
 WARN_ABOVE = 0.03
+#: At high contrast the quick check may be this many times too high.
+_OVERSHOOT = 10.0
 
 
 @dataclass(frozen=True)
@@ -31,46 +35,53 @@ class Estimate:
     blame: np.ndarray
 
 
-def estimate_error(operator: Operator, thorough: bool) -> Estimate:
-    """Probe with f ≡ 1, a random source, and sources on the most suspect cells. Collective."""
-    region, basis = operator.region, operator.basis
+def estimate_error(operator: Operator) -> Estimate:
+    """Probe with f ≡ 1, random sources, and sources on the most suspect cells. Collective."""
+    region, basis, tol = operator.region, operator.basis, operator.tol
     graph, n = region.graph, len(region.owner)
     rng, probe = np.random.default_rng(0), Prober(operator)
-    spread = 4 if thorough else 2
+    spread = 2 if tol is None else 4
     f = np.zeros((n, spread + 1), dtype=complex)
     f[:, 0] = np.sqrt(graph.volumes)
-    f[:, 1:spread] = f[:, :1] * np.exp(2j * np.pi * rng.random((n, spread - 1)))
+    # No physical source lies in a PML, so rough ones there are no reason to warn.
+    allowed = ~in_absorbing_layer(region.medium) | (tol is not None)
+    f[allowed, 1:spread] = (
+        f[allowed, :1] * np.exp(2j * np.pi * rng.random((n, spread - 1)))[allowed]
+    )
     sigma = np.nan_to_num(basis.sigma)
-    f[basis.home[np.argmax(sigma >= 0.999 * sigma.max())], spread] = 1
-    probed = [probe(f, thorough)]
+    f[_peaks(np.bincount(basis.home, sigma, n), allowed, graph, 1), spread] = 1
+    first = probed = probe(f, None)
 
     def around(values: np.ndarray) -> np.ndarray:
         return graph.touching @ values[:, 1:spread].sum(axis=1) / np.diff(graph.touching.indptr)
 
     # Waves hardly reach some places, and there nothing is to be measured relative to them.
-    size = np.maximum(around(probed[0].norms), 1e-6 / n)
-    local = np.sqrt(around(probed[0].local_errors) / size)
-    caused = sigma**2 * (np.abs(probed[0].coefficients[:, 1:spread]) ** 2).sum(axis=1)
+    size = np.maximum(around(first.norms), 1e-6 / n)
+    local = np.sqrt(around(first.local_errors) / size)
+    caused = sigma**2 * (np.abs(first.coefficients[:, 1:spread]) ** 2).sum(axis=1)
     blame = np.sqrt(np.bincount(basis.home, caused, n) / size)
 
-    if thorough or local.max() > WARN_ABOVE / SAFETY:
-        suspects = [*_peaks(local, operator), *_peaks(blame, operator)]
-        f = np.zeros((n, len(suspects)), dtype=complex)
-        f[suspects, np.arange(len(suspects))] = 1
-        probed.append(probe(f, thorough))
-    errors = np.nan_to_num(np.concatenate([p.errors for p in probed]), nan=np.inf)
-    stability = max(np.linalg.norm(p.coefficients, axis=0).max() for p in probed)
+    if tol is not None or local[allowed].max() > WARN_ABOVE / SAFETY:
+        suspects = [*_peaks(local, allowed, graph, 4), *_peaks(blame, allowed, graph, 4)]
+        single = np.zeros((n, len(suspects)), dtype=complex)
+        single[suspects, np.arange(len(suspects))] = 1
+        # A basis that is far from its tolerance is not worth the sharp check.
+        probed = probe(np.hstack([f, single]), None if tol is None else _OVERSHOOT * tol)
+        local = np.sqrt(around(probed.local_errors) / size)
     # The residual cannot show errors below the rounding in the fine problem itself.
     unknowns = region.problem.V.dofmap.index_map.size_global
     rounding = 1e-17 * unknowns ** (2 / graph.box.shape[1])
-    return Estimate(float(SAFETY * max(errors.max(), rounding)), float(stability), local, blame)
+    error = SAFETY * max(np.nan_to_num(probed.errors, nan=np.inf).max(), rounding)
+    stability = np.linalg.norm(probed.coefficients, axis=0).max()
+    return Estimate(float(error), float(stability), local, blame)
 
 
-def _peaks(values: np.ndarray, operator: Operator, count: int = 4) -> list[int]:
-    """Return the cells with the largest values, no two of them neighbours."""
-    left, peaks = np.nan_to_num(values), []
+def _peaks(values: np.ndarray, allowed: np.ndarray, graph: CoarseGraph, count: int) -> list[int]:
+    """Return the allowed cells with the largest values, no two of them neighbours."""
+    left, peaks = np.where(allowed, np.nan_to_num(values), -1.0), []
     for _ in range(count):
         # The first of the nearly largest, so that rounding does not choose among equals.
         peaks.append(int(np.argmax(left >= 0.999 * left.max())))
-        left[operator.region.graph.touching[[peaks[-1]]].indices] = 0
+        near = graph.touching[[peaks[-1]]].indices
+        left[near] = np.minimum(left[near], 0)
     return peaks

@@ -93,6 +93,9 @@ class FineSolver:
                 residual.aypx(-1, b)
                 norms.append(residual.norm())
             return x.array_r.copy(), iterations
+        except PETSc.Error as error:
+            # PETSc wraps what the preconditioner raises in an error code of its own.
+            raise error.__cause__ or error from None
         finally:
             for item in (ksp, x, b, update, residual):
                 item.destroy()

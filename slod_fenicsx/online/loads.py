@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from scipy.spatial import KDTree
+from ufl.classes import Zero
 
 from slod_fenicsx.arrays import ranges, starts
 from slod_fenicsx.fine.cell_matrix import FIXED
@@ -43,10 +44,11 @@ class LoadAssembler:
             check_load(load, self._V)
         if isinstance(load, ufl.BaseForm) and not load.arguments():
             return sp.csc_array((self._owned, 1), dtype=complex)
+        vector: Any = load
         if isinstance(load, ufl.BaseForm | fem.Form):
-            load = fem.assemble_vector(fem.form(load))
-            load.scatter_reverse(dolfinx.la.InsertMode.add)
-        array = load.array_r if isinstance(load, PETSc.Vec) else load.array
+            vector = fem.assemble_vector(fem.form(load))
+            vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        array = vector.array_r if isinstance(vector, PETSc.Vec) else vector.array
         return self._sparse(array, "The load")
 
     def _sparse(self, array: np.ndarray, name: str) -> sp.csc_array:
@@ -111,7 +113,9 @@ def check_load(load: Any, V: fem.FunctionSpace) -> None:
         for term in load:
             check_load(term, V)
         return
-    if isinstance(load, ufl.Form) and load.empty():
+    if isinstance(load, ufl.Form) and all(
+        isinstance(i.integrand(), Zero) for i in load.integrals()
+    ):
         return  # UFL drops the test function from 0 * v * dx.
     if isinstance(load, ufl.Form | ufl.ZeroBaseForm | fem.Form):
         compiled = isinstance(load, fem.Form)

@@ -50,8 +50,9 @@ class Operator:
     tol: float | None = None
 
     @cached_property
-    def _correction(self) -> Correction:
-        return Correction(self.region, self.route, self.basis, self.tol)
+    def correction(self) -> Correction:
+        """The source correction, made when a load first needs it."""
+        return Correction(self.region, self.route, self.basis)
 
     @cached_property
     def _interior_sources(self) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +83,7 @@ class Operator:
         chosen = self._significant(loads, fine) if mode == "auto" else present & mode
         w = self.nothing(k)
         if on_any_rank(region.comm, chosen.any()):
-            w = self._correction(reduced, chosen)
+            w = self.correction(reduced, chosen, self.tol)
             # The response inside the cell is added exactly, so the bubble has nothing left to do.
             reduced.values[(reduced.where + reduced.sizes[:, None] - 1)[chosen]] = 0
         inside = fine._replace(where=np.where(chosen, fine.where, -1))

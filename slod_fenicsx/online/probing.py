@@ -4,6 +4,9 @@ All the error for such a source is localization error. By Galerkin orthogonality
 nearly vanish. Such an error does not travel, and small problems on single coarse cells recover it
 from the residual on the skeleton. Only if the basis or the problem is close to unstable does a
 travelling part matter too, and one more coarse solve then finds it.
+
+At high contrast these cell problems can be far off, mostly upwards. The *sharp* check solves for
+the error with source correction instead, at about the cost of the patch problems.
 """
 
 from dataclasses import dataclass
@@ -81,40 +84,65 @@ class Prober:
             )
         return residuals, reduce_all(region.comm, norms)
 
-    def __call__(self, f: np.ndarray, thorough: bool) -> Probed:
+    def _pieces(self, x: np.ndarray) -> Pieces:
+        region, k = self._operator.region, x.shape[1]
+        where = np.full((len(region.owner), k), -1)
+        where[region.owned] = self._start[region.owned, None] + self._rows * np.arange(k)
+        return Pieces(where, self._operator.basis.trial.sizes, x.ravel("F"))
+
+    def _share_out(self, residuals: np.ndarray) -> None:
+        """Sum the cells' residuals on the skeleton, where they nearly cancel, and split the sum."""
+        sums = self._assemble(residuals.take(self._skeleton, axis=0).view(float))
+        residuals[self._skeleton] = (sums * self._share).view(complex)
+
+    def __call__(self, f: np.ndarray, sharp_below: float | None) -> Probed:
         """Probe with the (num_cells, k) coefficients of the normalised indicator functions.
 
-        With `thorough` the travelling error is found even where it should be negligible.
+        If the quick errors are all below `sharp_below`, sharp ones replace them.
         """
         operator, region = self._operator, self._operator.region
-        n, k = f.shape
-        c = operator.solve_coarse(f, operator.nothing(k), operator.nothing(k))
-        u = np.zeros((self._rows, k), dtype=complex)
+        nothing = operator.nothing(f.shape[1])
+        c = operator.solve_coarse(f, nothing, nothing)
+        u = np.zeros((self._rows, f.shape[1]), dtype=complex)
         e, norms = self._measure(c, f, u)
-        e[self._skeleton] = (
-            self._assemble(e.take(self._skeleton, axis=0).view(float)).view(complex) * self._share
-        )
-        local = np.zeros((n, k))
+        total = np.maximum(norms.sum(axis=0), np.finfo(float).tiny)
+        self._share_out(e)
+        local = np.zeros(f.shape)
         for kinds, cells in self._batches:
             _local_errors(kinds, cells, region.kind, self._start, e, local)
-        total = np.maximum(norms.sum(axis=0), np.finfo(float).tiny)
         local = reduce_all(region.comm, local) / total
         errors, scaled = np.sqrt(local.sum(axis=0)), c / np.sqrt(total)
 
         # The travelling error is the square of the local one, times the problem's amplification.
         # Rounding in the coarse matrix adds to it with the square of the coefficients.
-        dual = (
-            region.kinds.source_norms[region.kind[region.owned]] ** 2 @ np.abs(f[region.owned]) ** 2
-        )
-        gain = np.sqrt(n * total / reduce_all(region.comm, dual)).max()
-        if thorough or not (errors.max() ** 2 * gain < 1e-3 and np.linalg.norm(scaled) < 1e3):
+        weights = region.kinds.source_norms[region.kind[region.owned]] ** 2
+        dual = reduce_all(region.comm, weights @ np.abs(f[region.owned]) ** 2)
+        gain = np.sqrt(len(f) * total / dual).max()
+        if sharp_below is not None and errors.max() < sharp_below:
+            local = self._solve_for_errors(c, f) / total
+            errors = np.sqrt(local.sum(axis=0))
+        elif not (errors.max() ** 2 * gain < 1e-3 and np.linalg.norm(scaled) < 1e4):
             e[self._skeleton] = self._assemble(e[self._skeleton] * self._share)
-            where = np.full((n, k), -1)
-            where[region.owned] = self._start[region.owned, None] + self._rows * np.arange(k)
-            improved = Pieces(where, operator.basis.trial.sizes, (u + e).ravel("F"))
-            update = operator.solve_coarse(f, operator.nothing(k), improved)
-            errors = np.maximum(errors, np.sqrt(self._measure(update, 0 * f, e)[1].sum(0) / total))
+            update = operator.solve_coarse(f, nothing, self._pieces(u + e))
+            whole = self._measure(update, 0 * f, e)[1].sum(axis=0)
+            errors = np.maximum(errors, np.sqrt(whole / total))
         return Probed(scaled, norms / total, local, errors)
+
+    def _solve_for_errors(self, c: np.ndarray, f: np.ndarray) -> np.ndarray:
+        """Return the squared errors per cell, as one step of defect correction finds them."""
+        operator, region = self._operator, self._operator.region
+        bubbles = self._start[region.owned] + region.num_skeleton[region.owned]
+        x, sources = np.zeros((self._rows, f.shape[1]), dtype=complex), np.zeros_like(f)
+        self._measure(c, f, x)
+        # The residual is the piecewise constant part of f that Φ c misses, and the basis's fluxes.
+        sources[region.owned] = x[bubbles]
+        fluxes = self._measure(0 * c, sources, x)[0]
+        self._share_out(fluxes)
+        loads = self._pieces(fluxes)
+        w = operator.correction(loads, loads.where >= 0, None)
+        update = operator.solve_coarse(f - sources, loads, w)
+        x = np.column_stack([w.take(region.owned, 0 * region.owned + j) for j in range(f.shape[1])])
+        return self._measure(update, 0 * f, x)[1]
 
 
 @jit

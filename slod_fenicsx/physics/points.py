@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from slod_fenicsx.arrays import digest
+from slod_fenicsx.coarse.geometry import measure
 from slod_fenicsx.parallel import collective, owner_of, reduce_all
 
 #: A point this far outside a cell, in reference coordinates, still counts as inside.
@@ -89,10 +90,7 @@ def point_matrix(
     """
     mesh, comm, index_map = V.mesh, V.mesh.comm, V.dofmap.index_map
     x = check_points(mesh, points, name)
-    if shortlist is None:
-        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
-    else:
-        cells = shortlist(x)
+    cells = _cells_around(mesh, x) if shortlist is None else shortlist(x)
     found, reference = _locate(mesh, x, cells.astype(np.int32))
     finder = reduce_all(comm, np.where(found >= 0, comm.rank, comm.size), MPI.MIN)
     outside = np.flatnonzero(finder == comm.size)
@@ -112,6 +110,14 @@ def point_matrix(
     router, rows = owner_of(comm, index_map.size_local, dofs)
     entries = router.send(values[point, local]), (rows, router.send(mine[point]))
     return sp.csc_array(entries, shape=(index_map.size_local, len(x)))
+
+
+def _cells_around(mesh: dolfinx.mesh.Mesh, x: np.ndarray) -> np.ndarray:
+    """Return the owned cells near the bounding box of the points. Collective."""
+    fine = measure(mesh)
+    low, high = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
+    near = (fine.upper >= low - fine.widest) & (fine.lower <= high + fine.widest)
+    return np.flatnonzero(near.all(axis=1))
 
 
 def _locate(
