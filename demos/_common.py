@@ -21,7 +21,7 @@ COMM = MPI.COMM_WORLD
 class Parser(argparse.ArgumentParser):
     """The options of every demo: `output`, and `size`, which is "small", "quick" or "full"."""
 
-    def __init__(self, description: str) -> None:
+    def __init__(self, description: str, *, cells: bool = False) -> None:
         super().__init__(
             description=description, formatter_class=argparse.RawDescriptionHelpFormatter
         )
@@ -32,6 +32,13 @@ class Parser(argparse.ArgumentParser):
         for name, text in ("full", "the full size"), ("small", "the size that the tests run"):
             size.add_argument(f"--{name}", dest="size", action="store_const", const=name, help=text)
         self.set_defaults(size="quick")
+        if cells:
+            self.add_argument(
+                "--cells",
+                type=int,
+                choices=[256, 512, 1024, 2048],
+                help="fine cells per side, in place of those of the size",
+            )
 
     def parse(self, argv: list[str] | None) -> argparse.Namespace:
         """Parse, and make the output folder now, so that a bad one wastes no computation."""

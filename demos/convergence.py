@@ -33,9 +33,9 @@ def panel(axes, result):
 
 
 def main(argv=None):
-    args = Parser(__doc__).parse(argv)
+    args = Parser(__doc__, cells=True).parse(argv)
     n, grids = SIZES[args.size]
-    mesh = cases.unit_box(n)
+    mesh = cases.unit_box(args.cells or n)
     methods = [("slod", 2), ("lod", 1)] if args.size == "small" else METHODS
 
     results, slopes = {}, {}

@@ -16,9 +16,11 @@ MATCH = 1.25
 
 
 def main(argv=None):
-    args = Parser(__doc__).parse(argv)
+    parser = Parser(__doc__, cells=True)
+    parser.add_argument("--no-lod", action="store_true", help="skip LOD, which is the slow part")
+    args = parser.parse(argv)
     n, N, highest = SIZES[args.size]
-    case = cases.inclusions(cases.unit_box(n))
+    case = cases.inclusions(cases.unit_box(args.cells or n))
     coarse = slod.CoarseMesh.boxes(case.mesh, 1 / N)
     L = case.load(cases.bump((0.125, 0.5)))
     fine = DirectSolver(case).solve(L)
@@ -31,6 +33,8 @@ def main(argv=None):
     write(uh, args.output / "inclusions.vtu")
     draw(slod.plot_coefficient, case.A, path=args.output / "inclusions_medium.png")
     draw(slod.plot_field, uh, path=args.output / "inclusions.png", clim=(-2.5, 2.5))
+    if args.no_lod:
+        return errors
 
     for order in range(2, highest + 1):
         with poor_on_purpose():

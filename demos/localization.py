@@ -16,7 +16,7 @@ import slod_fenicsx as slod
 SIZES = {
     "small": (48, {12: [12]}),
     "quick": (128, {16: [16, 32]}),
-    "full": (1024, {32: [32, 64, 128], 64: [64, 128]}),
+    "full": (1024, {32: [32, 64], 64: [64, 128]}),
 }
 ORDERS = np.array([1, 2, 3])
 
@@ -34,9 +34,9 @@ def panel(axes, errors):
 
 
 def main(argv=None):
-    args = Parser(__doc__).parse(argv)
+    args = Parser(__doc__, cells=True).parse(argv)
     n, grids = SIZES[args.size]
-    mesh = cases.unit_box(n)
+    mesh = cases.unit_box(args.cells or n)
 
     results = {}
     for kappa, sides in grids.items():

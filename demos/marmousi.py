@@ -82,7 +82,7 @@ def main(argv=None):
     )
     model.name = "speed in m/s"
     # The field near the source would outshine the rest.
-    limit = 0.1 * max(COMM.allgather(abs(uh.x.array).max(initial=0)))
+    limit = 0.4 * max(COMM.allgather(abs(uh.x.array).max(initial=0)))
     title = f"{args.velocity.name if args.velocity else 'Layered model'}, {frequency:g} Hz"
     path = args.output / "marmousi.png"
     draw(slod.plot_field, uh, path=path, over=model, clim=(-limit, limit), title=title)

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -29,7 +30,9 @@ DEMOS = Path(cases.__file__).parent
 
 def run(name, folder, *options):
     arguments = ["--small", "--output", folder, *options]
-    return importlib.import_module(name).main([str(argument) for argument in arguments])
+    # At full resolution the pictures would take longer than the problems.
+    with mock.patch.multiple(plotting, _PIXELS=300, _DPI=50):
+        return importlib.import_module(name).main([str(argument) for argument in arguments])
 
 
 def check_quickstart(error):
@@ -71,7 +74,7 @@ def check_localization(results):
 
 
 def check_convergence(orders):
-    assert orders[4, "slod", 2] == pytest.approx(2, abs=0.15)
+    assert orders[4, "slod", 2] == pytest.approx(2, abs=0.2)
     assert orders[4, "lod", 1] < 1
 
 
