@@ -17,7 +17,8 @@ def refine(
     """Add a layer to the patches whose share of the error, told by `blame`, is above tol / 2."""
     blame = np.nan_to_num(blame, nan=np.inf)
     limit = blame.max() * tol / error / 2 if np.isfinite(blame.max() * error) else 0
-    return raise_oversampling(graph, oversampling, blame >= limit)
+    # In a PML the blame far exceeds the error that gets out, which must not excuse the others.
+    return raise_oversampling(graph, oversampling, blame >= min(limit, 4 * tol))
 
 
 def is_unstable(errors: list[float], stability: float) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from slod_fenicsx.arrays import Pool, groups_of, starts
 from slod_fenicsx.basis.blocks import Basis, Stored, distribute, list_entries
-from slod_fenicsx.basis.selection import align_phases, count_sources, pick_sources
+from slod_fenicsx.basis.selection import select
 from slod_fenicsx.coarse.groups import Groups, form_groups
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.local.patch import Patch, make_patch
@@ -82,15 +82,13 @@ class SlodBuilder:
         return [self._route.respond(patch, transposed) for transposed in self._sides]
 
     def _solve(self, patch: Patch, members: np.ndarray, threshold: float | None) -> _Functions:
-        sides, norms = self._respond(patch), patch.source_norms
-        spectra = [responses.sources() for responses in sides]
-        count = max(count_sources(sigma, len(members), threshold) for sigma, _ in spectra)
-        sources = [pick_sources(sigma, g, norms, members, count) for sigma, g in spectra]
+        sides, norms = self._respond(patch), patch.source_norms[:, None]
+        sources, sigma = select([responses.spectrum() for responses in sides], members, threshold)
         stored = [
-            Stored.put(self._pool, responses.response(g).take(patch.coordinates, axis=0).T)
-            for responses, g in zip(sides, align_phases(sources, norms), strict=True)
+            Stored.put(self._pool, responses.response(g / norms).take(patch.coordinates, axis=0).T)
+            for responses, g in zip(sides, sources, strict=True)
         ]
-        return _Functions(stored, np.maximum(spectra[0][0][:count], spectra[-1][0][:count]))
+        return _Functions(stored, sigma)
 
     def _find_thresholds(self, groups: Groups, mine: np.ndarray) -> None:
         """Find the typical smallest σ of each new order, from a sample alike on any ranks."""
@@ -102,7 +100,7 @@ class SlodBuilder:
             self._route.prepare(groups.patches(sample))
             with collective(region.comm):
                 smallest = [
-                    responses.sources()[0][groups.size[group] - 1]
+                    responses.spectrum().sigma[groups.size[group] - 1]
                     for group in sample
                     for responses in self._respond(make_patch(region, groups.patch(group)))
                 ]

@@ -204,9 +204,10 @@ def wavenumbers(
     return np.sqrt(np.maximum(squared, 0)) / np.sqrt(size)
 
 
-def in_absorbing_layer(medium: np.ndarray) -> np.ndarray:
-    """Mark the sets whose A has another phase than the usual one: a PML's complex stretch."""
+def in_absorbing_layer(medium: np.ndarray, touching: sp.csr_array) -> np.ndarray:
+    """Mark the cells of a PML, whose stretch gives A different phases along different axes."""
     phases = np.sign(medium[:, 1:])
-    usual = np.sign(np.median(phases.real) + 1j * np.median(phases.imag))
-    layer = (np.abs(phases - usual) > 1e-3).any(axis=1)
+    stretched = np.abs(phases - phases[:, :1]).max(axis=1) > 1e-3
+    # On the diagonal of a corner the axes are stretched alike, but not in most neighbours.
+    layer = stretched | (touching @ stretched.astype(int) > 0.65 * (np.diff(touching.indptr) - 1))
     return layer & ~layer.all()

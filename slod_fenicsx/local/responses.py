@@ -1,12 +1,24 @@
 """What a route delivers for a patch: the interface between `local` and its callers."""
 
 from abc import ABC, abstractmethod
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg
 
 from slod_fenicsx.local.patch import Patch
+
+
+class Spectrum(NamedTuple):
+    """The singular value decomposition of a patch's scaled fluxes.
+
+    Attributes:
+        sigma: (nc,) the indicators σ, ascending.
+        vectors: (nc, nc) orthonormal columns. Divided by the patch's source norms they are sources.
+    """
+
+    sigma: np.ndarray
+    vectors: np.ndarray
 
 
 class Responses(ABC):
@@ -42,8 +54,8 @@ class Responses(ABC):
         """Return the matrix whose smallest right singular vectors are the best scaled sources."""
         return self.scaled_fluxes()
 
-    def sources(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return all nc indicators σ, ascending, and their sources g as columns."""
+    def spectrum(self) -> Spectrum:
+        """Return all nc indicators σ with their scaled sources."""
         matrix = self.criterion()
         nc = matrix.shape[1]
         if len(matrix) < nc:
@@ -52,7 +64,7 @@ class Responses(ABC):
         sigma, vectors = self._svd(matrix) if np.isfinite(matrix).all() else ([np.inf], matrix)
         if not sigma[0] < 1e10:
             raise singular_patch(self.patch)
-        return np.asarray(sigma)[::-1], vectors[:, ::-1] / self.patch.source_norms[:, None]
+        return Spectrum(np.asarray(sigma)[::-1], vectors[:, ::-1])
 
     def _svd(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the singular values of a tall matrix, descending, and the right vectors."""

@@ -31,7 +31,10 @@ def patch_costs(dim: int, m: float, layers: int) -> dict[str, tuple[float, float
     sparse = 60 * interface**3 + 8 * fill * sources
     return {
         "condensed": (dense / rate, 16 * matrices),
-        "submesh": (0.02 + 3e-5 * unknowns + sparse / rate, 16 * (fill + 5 * unknowns * sources)),
+        "submesh": (
+            0.05 + (3e-5 + 2e-6 * sources) * unknowns + 2 * sparse / rate,
+            16 * (fill + 5 * unknowns * sources),
+        ),
     }
 
 

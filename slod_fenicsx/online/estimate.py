@@ -39,34 +39,36 @@ def estimate_error(operator: Operator) -> Estimate:
     """Probe with f ≡ 1, random sources, and sources on the most suspect cells. Collective."""
     region, basis, tol = operator.region, operator.basis, operator.tol
     graph, n = region.graph, len(region.owner)
-    rng, probe = np.random.default_rng(0), Prober(operator)
+    # As in the paper, only the physical domain counts: the field inside a PML has no meaning.
+    physical = ~in_absorbing_layer(region.medium, graph.touching)
+    rng, probe = np.random.default_rng(0), Prober(operator, physical)
     spread = 2 if tol is None else 4
     f = np.zeros((n, spread + 1), dtype=complex)
     f[:, 0] = np.sqrt(graph.volumes)
-    # No physical source lies in a PML, so rough ones there are no reason to warn.
-    allowed = ~in_absorbing_layer(region.medium) | (tol is not None)
-    f[allowed, 1:spread] = (
-        f[allowed, :1] * np.exp(2j * np.pi * rng.random((n, spread - 1)))[allowed]
+    f[:, 1:spread] = (f[:, 0] * physical)[:, None] * np.exp(
+        2j * np.pi * rng.random((n, spread - 1))
     )
     sigma = np.nan_to_num(basis.sigma)
-    f[_peaks(np.bincount(basis.home, sigma, n), allowed, graph, 1), spread] = 1
-    first = probed = probe(f, None)
+    f[_peaks(np.bincount(basis.home, sigma, n), physical, graph, 1), spread] = 1
+    first = probed = probe(f, 1, None)
 
     def around(values: np.ndarray) -> np.ndarray:
         return graph.touching @ values[:, 1:spread].sum(axis=1) / np.diff(graph.touching.indptr)
 
     # Waves hardly reach some places, and there nothing is to be measured relative to them.
     size = np.maximum(around(first.norms), 1e-6 / n)
+    size[~physical] = size[physical].mean()
     local = np.sqrt(around(first.local_errors) / size)
     caused = sigma**2 * (np.abs(first.coefficients[:, 1:spread]) ** 2).sum(axis=1)
     blame = np.sqrt(np.bincount(basis.home, caused, n) / size)
 
-    if tol is not None or local[allowed].max() > WARN_ABOVE / SAFETY:
-        suspects = [*_peaks(local, allowed, graph, 4), *_peaks(blame, allowed, graph, 4)]
+    if tol is not None or local.max() > WARN_ABOVE / SAFETY:
+        count = 1 if tol is None else 4
+        suspects = [c for v in (local, blame) for c in _peaks(v, physical, graph, count)]
         single = np.zeros((n, len(suspects)), dtype=complex)
         single[suspects, np.arange(len(suspects))] = 1
         # A basis that is far from its tolerance is not worth the sharp check.
-        probed = probe(np.hstack([f, single]), None if tol is None else _OVERSHOOT * tol)
+        probed = probe(np.hstack([f, single]), 1, None if tol is None else _OVERSHOOT * tol)
         local = np.sqrt(around(probed.local_errors) / size)
     # The residual cannot show errors below the rounding in the fine problem itself.
     unknowns = region.problem.V.dofmap.index_map.size_global

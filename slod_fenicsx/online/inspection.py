@@ -33,4 +33,4 @@ def singular_values(operator: Operator, cell: int, order: int) -> np.ndarray:
     region.condense()
     operator.route.prepare(cells)
     with collective(region.comm):
-        return operator.route.respond(make_patch(region, cells)).sources()[0][::-1].copy()
+        return operator.route.respond(make_patch(region, cells)).spectrum().sigma[::-1].copy()

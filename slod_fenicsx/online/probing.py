@@ -44,9 +44,9 @@ class Probed:
 class Prober:
     """Probes an operator. Its arrays have one row per reduced coordinate of an owned cell."""
 
-    def __init__(self, operator: Operator) -> None:
-        """Find which cells share each skeleton degree of freedom. Collective."""
-        self._operator, region = operator, operator.region
+    def __init__(self, operator: Operator, counted: np.ndarray) -> None:
+        """Measure on the coarse cells that are marked as counted. Collective."""
+        self._operator, region, self._counted = operator, operator.region, counted[:, None]
         nb = region.num_skeleton[region.owned]
         self._start = np.zeros(len(region.owner), dtype=np.int64)
         self._start[region.owned] = starts(nb + 1)[:-1]
@@ -82,7 +82,7 @@ class Prober:
             _residuals(
                 kinds, cells, region.kind, trial, c, f, mass, self._start, x, residuals, norms
             )
-        return residuals, reduce_all(region.comm, norms)
+        return residuals, reduce_all(region.comm, norms) * self._counted
 
     def _pieces(self, x: np.ndarray) -> Pieces:
         region, k = self._operator.region, x.shape[1]
@@ -95,10 +95,11 @@ class Prober:
         sums = self._assemble(residuals.take(self._skeleton, axis=0).view(float))
         residuals[self._skeleton] = (sums * self._share).view(complex)
 
-    def __call__(self, f: np.ndarray, sharp_below: float | None) -> Probed:
+    def __call__(self, f: np.ndarray, spread: int, sharp_below: float | None) -> Probed:
         """Probe with the (num_cells, k) coefficients of the normalised indicator functions.
 
-        If the quick errors are all below `sharp_below`, sharp ones replace them.
+        Column `spread` must be a random source, which excites any resonance. If the quick errors
+        are all below `sharp_below`, sharp ones replace them.
         """
         operator, region = self._operator, self._operator.region
         nothing = operator.nothing(f.shape[1])
@@ -110,22 +111,24 @@ class Prober:
         local = np.zeros(f.shape)
         for kinds, cells in self._batches:
             _local_errors(kinds, cells, region.kind, self._start, e, local)
-        local = reduce_all(region.comm, local) / total
+        local = reduce_all(region.comm, local) * self._counted / total
         errors, scaled = np.sqrt(local.sum(axis=0)), c / np.sqrt(total)
 
         # The travelling error is the square of the local one, times the problem's amplification.
         # Rounding in the coarse matrix adds to it with the square of the coefficients.
         weights = region.kinds.source_norms[region.kind[region.owned]] ** 2
         dual = reduce_all(region.comm, weights @ np.abs(f[region.owned]) ** 2)
-        gain = np.sqrt(len(f) * total / dual).max()
+        travelling = np.sqrt(len(f) * total / dual) * errors**2
+        suspect = not (travelling[spread] < 1e-2 and np.linalg.norm(scaled) < 1e4)
         if sharp_below is not None and errors.max() < sharp_below:
             local = self._solve_for_errors(c, f) / total
             errors = np.sqrt(local.sum(axis=0))
-        elif not (errors.max() ** 2 * gain < 1e-3 and np.linalg.norm(scaled) < 1e4):
+        elif suspect:
             e[self._skeleton] = self._assemble(e[self._skeleton] * self._share)
             update = operator.solve_coarse(f, nothing, self._pieces(u + e))
             whole = self._measure(update, 0 * f, e)[1].sum(axis=0)
-            errors = np.maximum(errors, np.sqrt(whole / total))
+            # This one errs upwards, so it only counts where it is well above the local part.
+            errors = np.maximum(errors, np.sqrt(whole / total) / 2)
         return Probed(scaled, norms / total, local, errors)
 
     def _solve_for_errors(self, c: np.ndarray, f: np.ndarray) -> np.ndarray:
