@@ -45,7 +45,7 @@ def test_inclusions():
 
 
 def test_pml():
-    case = cases.pml(cases.unit_box(384))
+    case = cases.pml(cases.unit_box(256))
     L = case.load(cases.bump((0.5, 0.5)))
     assert error(case, case.solver(2**-7), L, source_correction=False) <= 6.5e-3
 

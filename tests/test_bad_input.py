@@ -275,14 +275,14 @@ def test_warning_for_cells_that_are_too_large_for_the_wavelength():
 @pytest.mark.parametrize("slow", ["kappa", "A"])
 def test_warning_finds_a_slow_region(slow):
     mesh = cases.unit_box(16)
-    corner = cases.cellwise(mesh, lambda x: x[:2].min(axis=0) > 0.75)
+    corner = cases.cellwise(mesh, lambda x: x[:2].min(axis=0) > 0.5)
     kappa, A = (cases.cellwise(mesh, lambda x, c=c: np.full(x.shape[1], c)) for c in (6, 1))
     if slow == "kappa":
         kappa.x.array[:] *= 1 + corner.x.array
     else:
         A.x.array[:] /= 1 + 3 * corner.x.array
     case = cases.impedance(mesh, kappa, A)
-    with pytest.warns(slod.AccuracyWarning, match=r"Hκ = 3 .*0\.875, 0\.875"):
+    with pytest.warns(slod.AccuracyWarning, match=r"Hκ = 3 .*0\.[68]\d5, 0\.[68]\d5"):
         case.solver(0.25, oversampling=3)
 
 

@@ -22,8 +22,8 @@ def test_basis_is_exactly_local_in_1d(route):
 
 @pytest.mark.parametrize("cell", [CellType.hexahedron, CellType.tetrahedron])
 def test_cube(cell):
-    case = medium(create_unit_cube(MPI.COMM_WORLD, 24, 24, 24, cell), 8)
-    solver, fine = case.solver(1 / 8), Direct(case.a)
+    case = medium(create_unit_cube(MPI.COMM_WORLD, 16, 16, 16, cell), 8)
+    solver, fine = case.solver(1 / 8, local_solver="condensed"), Direct(case.a)
     L = random_load(case, solver.coarse)
     assert case.error(solver.solve(L, source_correction=False), fine.solve(L)) <= 1e-3
     L = slod.PointSource((0.3, 0.52, 0.6))

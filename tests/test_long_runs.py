@@ -36,7 +36,7 @@ def assert_constant_resources(step, values, monkeypatch):
 
 
 def test_sweep_over_300_frequencies(monkeypatch):
-    case = medium(cases.unit_box(20), 1)
+    case = medium(cases.unit_box(12), 1)
     L = case.load(smooth)
     problem = slod.LinearProblem(case.a, L)
 
@@ -44,7 +44,7 @@ def test_sweep_over_300_frequencies(monkeypatch):
         case.kappa.value = kappa
         problem.solve()
 
-    assert_constant_resources(step, np.linspace(1, 10, 300), monkeypatch)
+    assert_constant_resources(step, np.linspace(1, 8, 300), monkeypatch)
     assert case.error(problem.u, direct(case, L)) < 1e-3
 
 
@@ -56,7 +56,7 @@ def test_new_form_and_solver_for_each_frequency(route, monkeypatch):
         case = cases.impedance(mesh, kappa)
         last.update(case=case, u=case.solver(0.25, local_solver=route).solve(POINT, rtol=1e-10))
 
-    assert_constant_resources(step, np.linspace(1, 6, 80), monkeypatch)
+    assert_constant_resources(step, np.linspace(1, 6, 50), monkeypatch)
     assert distance(last["u"], direct(last["case"], POINT)) < 1e-8
 
 

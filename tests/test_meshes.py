@@ -68,10 +68,11 @@ def test_degrees_on_cells_of_mixed_orientation(degree):
     assert_accurate(case, case.solver(1 / 8))
 
 
-@pytest.mark.parametrize("H", [0.093, 0.107, (0.07, 0.125)])
-def test_H_that_does_not_divide_the_domain(H):
+@pytest.mark.parametrize(("H", "oversampling"), [(0.093, 2), (0.107, 2), ((0.07, 0.125), 3)])
+def test_H_that_does_not_divide_the_domain(H, oversampling):
+    """Oblong boxes need one more layer."""
     case = medium(cases.unit_box(50), 10)
-    assert_accurate(case, case.solver(H))
+    assert_accurate(case, case.solver(H, oversampling=oversampling))
 
 
 def screen(thin):

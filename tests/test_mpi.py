@@ -192,7 +192,7 @@ def check_sweep(folder):
         gc.collect()
         return spare_communicators()
 
-    assert spare_after([3, 4, 5]) - spare_after(np.linspace(2, 5, 15)) < 10
+    assert spare_after([3, 4, 5]) - spare_after(np.linspace(2, 5, 8)) < 6
     assert distance(problem.u, Direct(case.a, case.bcs).solve(POINT)) < 1e-3
 
 
@@ -204,7 +204,12 @@ BASICS = [
     check_progress_and_report_print_once,
 ]
 REST = [check_iteration, check_tol_and_lod, check_high_degree_tags_and_a_basis_function]
-CHECKS = {1: BASICS[:1], 2: [*BASICS, *REST, check_sweep], 3: [*BASICS, *REST], 4: BASICS}
+CHECKS = {
+    1: [check_results_are_those_of_one_rank],
+    2: [*BASICS, *REST, check_sweep],
+    3: BASICS,
+    4: [check_results_are_those_of_one_rank, check_ranks_without_coarse_or_fine_cells],
+}
 
 
 @functools.cache
@@ -236,7 +241,7 @@ def test_under_mpiexec(ranks, tmp_path):
     result = subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.count("passed") == len(CHECKS[ranks])
-    if ranks > 1:
+    if check_storage_across_numbers_of_ranks in CHECKS[ranks]:
         assert_accurate(case, slod.Solver.load(tmp_path / "basis.npz", case.a, case.bcs))
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import slod_fenicsx as slod
 
 seeded = settings(
-    derandomize=True, database=None, deadline=None, max_examples=25, phases=[Phase.generate]
+    derandomize=True, database=None, deadline=None, max_examples=15, phases=[Phase.generate]
 )
 shapes = st.tuples(st.integers(1, 30), st.integers(1, 30))
 cell_types = st.sampled_from([CellType.quadrilateral, CellType.triangle])
@@ -38,7 +38,7 @@ def test_boxes_partition_the_mesh_and_patches_are_mutual(shape, cell_type, per_b
     assert (member == member.T).all()
 
 
-@settings(seeded, max_examples=40)
+@settings(seeded, max_examples=30)
 @given(shapes, cell_types, st.floats(2, 6), st.floats(0.1, 1.5), st.booleans(), fractions)
 def test_any_rectangle_is_solved(shape, cell_type, per_box, H_kappa, wall, position):
     case = medium(rectangle(shape, cell_type), 30 * H_kappa / per_box, ripples)

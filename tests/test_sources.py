@@ -1,5 +1,7 @@
 """Loads that are not piecewise constant come out as well as those that are."""
 
+import dataclasses
+
 import cases
 import numpy as np
 import pytest
@@ -68,6 +70,15 @@ def test_plane_wave_through_the_boundary(square):
     assert (
         distance(u, interpolant(case.V, lambda x: np.exp(32j * (0.6 * x[0] + 0.8 * x[1])))) < 0.05
     )
+
+
+def test_plane_wave_with_a_pml(square):
+    V, mesh = square[0].V, square[0].mesh
+    kappa = cases.cellwise(mesh, lambda x: 32 + 8 * (np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.15))
+    a = slod.helmholtz_form(V, kappa, pml=slod.PML(0.125))
+    case = dataclasses.replace(cases.pml(mesh, 32.0, 0.125), V=V, a=a, bcs=[slod.dirichlet_bc(V)])
+    L = slod.plane_wave(mesh, 32, (3, 4)).scattered_field_load(V, kappa)
+    assert error(case, case.solver(2**-5), L) <= TARGET
 
 
 @pytest.mark.parametrize("kind", ["boundary data", "smooth", "noise", "dipoles"])

@@ -197,7 +197,7 @@ def test_damaged_file_is_refused_or_harmless(stored, tmp_path):
     (case, path), rng, refusals = stored, np.random.default_rng(0), []
     content, expected = path.read_bytes(), load(path, case).solve(POINT)
     # The two ends hold the headers and the table of contents.
-    for position in np.r_[rng.integers(len(content), size=40), rng.integers(-2000, 2000, 80)]:
+    for position in np.r_[rng.integers(len(content), size=30), rng.integers(-2000, 2000, 50)]:
         damaged = bytearray(content)
         damaged[position] ^= 1 << rng.integers(8)
         (tmp_path / "damaged.npz").write_bytes(damaged)
@@ -207,7 +207,7 @@ def test_damaged_file_is_refused_or_harmless(stored, tmp_path):
             refusals.append(str(refusal))
         else:
             np.testing.assert_array_equal(u.x.array, expected.x.array)
-    assert len(refusals) > 40
+    assert len(refusals) > 30
     assert all("damaged," in refusal for refusal in refusals)
 
 

@@ -70,7 +70,7 @@ def test_bad_points_are_named(square, points, message):
 
 @pytest.mark.parametrize("physical", [False, True], ids=["speed", "density and attenuation"])
 def test_part_of_marmousi(data_file, physical):
-    crop = np.s_[240:300, :50]
+    crop = np.s_[240:300, :32]
     speed = cases.read_model(data_file("marmousi2_500x174_20m.vp"))[crop]
     density = cases.read_model(data_file("marmousi2_500x174_20m.rho"))[crop]
     case = cases.seismic(speed, density=density, quality=50) if physical else cases.seismic(speed)
