@@ -9,9 +9,11 @@ import numpy as np
 from _common import Parser, chart, draw, say
 from _direct import DirectSolver
 
+from slod_fenicsx.errors import require
+
 #: Fine and coarse cells per side.
 SIZES = {"small": (96, 24), "quick": (256, 32), "full": (1024, 32)}
-TOLERANCE = 1e-3
+TOLERANCE = 1e-2
 
 
 def in_channel(x, H):
@@ -26,8 +28,9 @@ def panel(axes, solver):
     image[*(solver.coarse.centres // H).astype(int).T] = orders
     ticks = np.arange(orders.min(), orders.max() + 1)
     limits = {"vmin": ticks[0] - 0.5, "vmax": ticks[-1] + 0.5}
-    shown = axes.imshow(image.T, "YlOrRd", origin="lower", extent=(0, 1, 0, 1), **limits)
-    axes.figure.colorbar(shown, label="oversampling ℓ", ticks=ticks, values=ticks)
+    colours = require("matplotlib", "plot").colormaps["Wistia"].resampled(len(ticks))
+    shown = axes.imshow(image.T, colours, origin="lower", extent=(0, 1, 0, 1), **limits)
+    axes.figure.colorbar(shown, label="oversampling ℓ", ticks=ticks)
     x = np.mgrid[0:1:1000j, 0:1:1000j]
     axes.contourf(*x, in_channel(x, H), levels=[0.5, 1], colors="black")
     axes.set(xlabel="x", ylabel="y")

@@ -100,7 +100,7 @@ def check_pollution(errors):
 def check_adaptivity(results):
     error, orders, centres = results
     distance = np.linalg.norm(centres - 0.375, axis=1)
-    assert error < 1e-3
+    assert error < importlib.import_module("adaptivity").TOLERANCE
     assert orders.max() > orders.min() == 2
     assert orders[distance < 0.1].min() > 2
     assert orders[distance < 0.15].mean() > orders[distance > 0.3].mean() + 0.5
