@@ -40,6 +40,18 @@ def digest(*arrays: np.ndarray) -> bytes:
     return hasher.digest()
 
 
+@jit
+def mix(state: tuple[int, int], values: np.ndarray) -> tuple[int, int]:
+    """Fold an integer array into a 128-bit hash, for kernels that cannot call `digest`."""
+    low, high = np.uint64(state[0]), np.uint64(state[1]) + np.uint64(len(values))
+    for value in values:
+        low = (low ^ np.uint64(value)) * np.uint64(0x9E3779B97F4A7C15)
+        low ^= low >> np.uint64(32)
+        high = (high + low) * np.uint64(0xD6E8FEB86659FD93)
+        high ^= high >> np.uint64(29)
+    return np.int64(low), np.int64(high)  # type: ignore[return-value]
+
+
 class Pool:
     """A growing flat array, in which kernels find ragged data by offset."""
 

@@ -20,7 +20,8 @@ from slod_fenicsx.local.responses import Route
 from slod_fenicsx.local.routes import choose_route
 from slod_fenicsx.local.sampling import Sampling
 from slod_fenicsx.memory import MemoryGuard
-from slod_fenicsx.online.coarse_system import DAMPINGS, CoarseSystem, assemble_coarse, damped
+from slod_fenicsx.online.coarse_matrix import DAMPINGS, assemble_coarse, damped
+from slod_fenicsx.online.coarse_system import CoarseSystem
 from slod_fenicsx.online.estimate import WARN_ABOVE, Estimate, estimate_error
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.parallel import traffic

@@ -174,14 +174,18 @@ class Solver:
         with one_blas_thread():
             operator = self._current()
             for block, dirichlet in self._blocks(loads):
+                new = [self._zero.copy() for _ in dirichlet]
                 if rtol is None:
-                    rows = operator.fields(operator.solve(block, mode))
-                else:
-                    solved = [self._fine.solve(block[:, [j]], rtol) for j in range(block.shape[1])]
-                    rows = np.array([values for values, _ in solved])
-                    self.iterations = max(self.iterations, *(count for _, count in solved))
-                for values, g in zip(rows, dirichlet, strict=True):
-                    fields.append(self._function(values if g is None else values + g))
+                    operator.write_fields(operator.solve(block, mode), [u.x.array for u in new])
+                for j, (u, g) in enumerate(zip(new, dirichlet, strict=True)):
+                    if rtol is not None:
+                        values, iterations = self._fine.solve(block[:, [j]], rtol)
+                        u.x.array[: len(values)] = values
+                        self.iterations = max(self.iterations, iterations)
+                    if g is not None:
+                        u.x.array[: len(g)] += g
+                    u.x.scatter_forward()
+                fields += new
         return fields
 
     def _blocks(self, loads: Iterable[Load]) -> Iterator[tuple[sp.csc_array, list[Any]]]:
@@ -207,14 +211,8 @@ class Solver:
 
     @cached_property
     def _zero(self) -> fem.Function:
+        """The original of all solutions. Copies share its MPI communicators, which are scarce."""
         return fem.Function(self.V, name="u")
-
-    def _function(self, owned: np.ndarray) -> fem.Function:
-        # A copy shares its original's MPI communicators, of which there are only a few thousand.
-        function = self._zero.copy()
-        function.x.array[: len(owned)] = owned
-        function.x.scatter_forward()
-        return function
 
     def survey(self, sources: npt.ArrayLike, receivers: npt.ArrayLike) -> np.ndarray:
         """Return the field of each unit point source at each receiver, without fine fields.
@@ -250,7 +248,10 @@ class Solver:
         """Return the basis function φ of a coarse cell, and its L²-normalised source g."""
         with one_blas_thread():
             phi, g = inspection.basis_function(self._current(), self.coarse._check_cell(cell))
-        return self._function(phi), self.coarse.function(g)
+        function = self._zero.copy()
+        function.x.array[: len(phi)] = phi
+        function.x.scatter_forward()
+        return function, self.coarse.function(g)
 
     def singular_values(self, cell: int, oversampling: int | None = None) -> np.ndarray:
         """Return the indicators σ of all sources on a cell's patch, descending.

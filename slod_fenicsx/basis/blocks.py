@@ -128,11 +128,6 @@ class Blocks(NamedTuple):
         which = ranges(self.start[cells], counts)
         return Entries(np.repeat(cells, counts), self.function[which], self.offsets[which])
 
-    def dense(self, cell: int) -> np.ndarray:
-        """Return one cell's (functions, width) block; real if it can be."""
-        parts = gather(self, cell)
-        return parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
-
 
 def make_blocks(entries: Entries, pool: np.ndarray, sizes: np.ndarray) -> Blocks:
     """Sort entries into blocks."""
@@ -170,6 +165,27 @@ def gather(blocks: Blocks, cell: int) -> np.ndarray:
                 for i in range(np.uint64(width)):
                     parts[part, e - first, i] = blocks.pool[offset + i]
     return parts
+
+
+@jit
+def same_block(blocks: Blocks, first: int, second: int) -> bool:
+    """Tell whether two cells have the very same values, if for other functions."""
+    a, b = blocks.start[first], blocks.start[second]
+    same = blocks.start[first + 1] - a == blocks.start[second + 1] - b
+    for e in range(blocks.start[first + 1] - a if same else 0):
+        same &= blocks.offsets[a + e, 0] == blocks.offsets[b + e, 0]
+    return same
+
+
+def alike_together(blocks: Blocks, cells: np.ndarray) -> np.ndarray:
+    """Order cells so that those with the same block follow each other, and else as they are."""
+    sums = starts(blocks.offsets[:, 0] ** 2)  # It may overflow: it is only a hash.
+    _, first, which = np.unique(
+        sums[blocks.start[cells + 1]] - sums[blocks.start[cells]],
+        return_index=True,
+        return_inverse=True,
+    )
+    return cells[np.argsort(first[which], kind="stable")]
 
 
 @dataclass(frozen=True)

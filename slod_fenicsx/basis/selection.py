@@ -7,7 +7,7 @@ Otherwise neighbouring patches may pick the same source and miss another, so mor
 
 import numpy as np
 
-from slod_fenicsx.local.responses import Spectrum
+from slod_fenicsx.local.responses import SINGULAR, Responses, Smallest, Spectrum
 
 #: Singular values below this share of the largest are rounding errors, and their order is chance.
 _NOISE = 2e-15
@@ -18,19 +18,27 @@ _COVERED = 0.5
 
 
 def select(
-    spectra: list[Spectrum], members: np.ndarray, threshold: float | None
+    sides: list[Responses], members: np.ndarray, threshold: float | None
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Choose the scaled sources of a group.
 
     Args:
-        spectra: Of the form and, unless it is complex symmetric, of its transpose.
+        sides: The responses of the form and, unless it is complex symmetric, of its transpose.
         members: The positions of the group's cells in the patch.
         threshold: Keep every source with a σ below this, too. On curved or ragged boundaries only
             that makes the basis stable, with the typical smallest σ as the threshold.
 
     Returns:
-        For each spectrum equally many sources, as columns, and the σ of each.
+        For each side equally many sources, as columns, and the σ of each.
     """
+    if len(members) == 1:
+        found = [responses.smallest() for responses in sides]
+        clear = [s for s in found if s and _stands_clear(s, members[0], threshold)]
+        if len(clear) == len(sides):
+            sources = [s.vector[:, None] for s in clear]
+            return _align_phases(sources), np.array([max(s.sigma for s in clear)])
+
+    spectra = [responses.spectrum() for responses in sides]
     count = max(_count(spectrum, len(members), threshold) for spectrum in spectra)
     choices = [_choose(spectrum, members, count) for spectrum in spectra]
     # Trial and test spaces need the same dimension, so the smaller takes its next best sources.
@@ -43,6 +51,14 @@ def select(
     sigma = [np.sqrt(s.sigma**2 @ np.abs(c) ** 2) for s, c in zip(spectra, choices, strict=True)]
     sources = [s.vectors @ c for s, c in zip(spectra, choices, strict=True)]
     return _align_phases(sources), np.maximum(sigma[0], sigma[-1])
+
+
+def _stands_clear(smallest: Smallest, member: int, threshold: float | None) -> bool:
+    """Tell whether the rules below would take the smallest vector alone. They mostly do."""
+    limit = max(_GAP * smallest.sigma, threshold or 0, _NOISE * smallest.largest_at_most)
+    weights = np.abs(smallest.vector) ** 2
+    covers = weights[member] >= _COVERED * weights.max()
+    return bool(smallest.next_at_least > limit and smallest.largest_at_most < SINGULAR and covers)
 
 
 def _count(spectrum: Spectrum, group_size: int, threshold: float | None) -> int:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slod_fenicsx.arrays import Pool, groups_of, starts
+from slod_fenicsx.arrays import Pool, starts
 from slod_fenicsx.basis.blocks import Basis, Stored, distribute, list_entries
 from slod_fenicsx.basis.selection import select
 from slod_fenicsx.coarse.groups import Groups, form_groups
 from slod_fenicsx.fine.region import Region
-from slod_fenicsx.local.patch import Patch, make_patch
+from slod_fenicsx.local.patch import Patch, make_patch, patch_keys
 from slod_fenicsx.local.responses import Responses, Route
 from slod_fenicsx.memory import MemoryGuard
 from slod_fenicsx.parallel import collective, concatenate_all, reduce_all
@@ -37,7 +37,7 @@ class SlodBuilder:
         self._region, self._route, self._memory, self._progress = region, route, memory, progress
         self._sides = (False,) if region.symmetric else (False, True)
         self._pool = Pool(float)
-        self._done: dict[bytes, _Functions] = {}
+        self._done: dict[tuple[int, ...], _Functions] = {}
         self._thresholds: dict[int, float] = {}
 
     def build(self, oversampling: np.ndarray, redundant: bool) -> Basis:
@@ -49,19 +49,16 @@ class SlodBuilder:
         region, comm = self._region, self._region.comm
         redundant = redundant or not region.graph.regular
         groups = form_groups(region.graph, oversampling)
-        members = groups_of(groups.of_cell)
         mine = np.flatnonzero(region.owner[groups.leader] == comm.rank)
         # With the first axis running fastest, one patch after the other shares its strips.
         mine = mine[np.lexsort((*region.graph.box[groups.leader[mine]].T, groups.order[mine]))]
         region.fetch(groups.patches(mine))
 
-        keys: list[bytes] = []
-        new: dict[bytes, int] = {}
-        for group in mine.tolist():
-            patch = make_patch(region, groups.patch(group))
-            keys.append(patch.key + patch.slots(members[group]).tobytes() + bytes(redundant))
-            if keys[-1] not in self._done:
-                new.setdefault(keys[-1], group)
+        keys = [(*key, redundant) for key in patch_keys(region, groups, mine)]
+        new: dict[tuple[int, ...], int] = {}
+        for key, group in zip(keys, mine.tolist(), strict=True):
+            if key not in self._done:
+                new.setdefault(key, group)
         todo = np.array(list(new.values()), dtype=np.int64)
         widths = np.add.reduceat(region.num_skeleton[groups.cells] + 1, groups.start[:-1])
         values = len(self._sides) * int(widths[todo] @ groups.size[todo])
@@ -75,7 +72,8 @@ class SlodBuilder:
             for key, group in self._progress.over(list(new.items()), "patch problems"):
                 patch = make_patch(region, groups.patch(group))
                 threshold = self._thresholds[groups.order[group]] if redundant else None
-                self._done[key] = self._solve(patch, patch.slots(members[group]), threshold)
+                members = (groups.of_cell[patch.cells] == group).nonzero()[0]
+                self._done[key] = self._solve(patch, members, threshold)
         return self._collect(groups, mine, [self._done[key] for key in keys])
 
     def _respond(self, patch: Patch) -> list[Responses]:
@@ -83,7 +81,7 @@ class SlodBuilder:
 
     def _solve(self, patch: Patch, members: np.ndarray, threshold: float | None) -> _Functions:
         sides, norms = self._respond(patch), patch.source_norms[:, None]
-        sources, sigma = select([responses.spectrum() for responses in sides], members, threshold)
+        sources, sigma = select(sides, members, threshold)
         stored = [
             Stored.put(self._pool, responses.response(g / norms).take(patch.coordinates, axis=0).T)
             for responses, g in zip(sides, sources, strict=True)

@@ -32,6 +32,10 @@ class CoarseGraph:
     upper: np.ndarray
     _patches: dict[int, sp.csr_array] = field(default_factory=dict, repr=False)
 
+    def __post_init__(self) -> None:
+        """Give `box` one layout, so that kernels are compiled for it once."""
+        object.__setattr__(self, "box", np.ascontiguousarray(self.box))
+
     @cached_property
     def regular(self) -> bool:
         """Whether the cells are the boxes of a full tensor grid."""

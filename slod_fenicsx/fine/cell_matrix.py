@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slod_fenicsx.arrays import jit, number_by_appearance
+from slod_fenicsx.arrays import jit, mix, number_by_appearance
 
 #: The role of a degree of freedom: in one coarse cell only, in several, or fixed by a condition.
 INTERIOR, SKELETON, FIXED = 0, 1, 2
@@ -45,7 +45,10 @@ def assemble_cell(
         The cell's matrix, and the global number of each of its rows.
     """
     number, first, keys = _sort_keys(dofs, roles, points)
-    rows, free, num_interior = _renumber(dofs, roles, number, first, keys.argsort())
+    order = keys.argsort()
+    if _has_ties(keys, order):
+        order = (keys + 1e-9 * _sides(points, number)).argsort()
+    rows, free, num_interior = _renumber(dofs, roles, number, first, order)
     pattern, values, load, real = _sum_elements(rows, len(free), matrices, loads)
     return CellMatrix(num_interior, pattern, values.real.copy() if real else values, load), free
 
@@ -55,54 +58,50 @@ def _sort_keys(
     dofs: np.ndarray, roles: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rank by role, then by x, y and z, which also keeps the interior block narrowly banded."""
-    m, p, dim = points.shape
     number, first = number_by_appearance(dofs.ravel())
-    x = points.reshape(m * p, dim)
-    position = np.zeros(m * p)
-    for d in range(dim):
+    x, role = points.reshape(-1, points.shape[2]), roles.ravel()
+    keys = np.empty(len(first))
+    for k, i in enumerate(first):
+        keys[k] = 2 * role[i]
+    for d in range(x.shape[1]):
         low = high = x[0, d]
-        for i in range(m * p):
+        for i in first:
             low, high = min(low, x[i, d]), max(high, x[i, d])
         weight = 1.234567e-3**d / (high - low)
-        for i in range(m * p):
-            position[i] += (x[i, d] - low) * weight
-
-    # The two sides of a slit coincide, and differ only by where their fine cells lie.
-    side, count = np.zeros(len(first)), np.zeros(len(first))
-    for c in range(m):
-        middle = 0.0
-        for i in range(p):
-            for d in range(dim):
-                middle += (x[c * p + i, d] - x[c * p, d]) * 0.7071**d / p
-        scale = 0.0
-        for d in range(dim):
-            scale += abs(x[c * p + 1, d] - x[c * p, d])
-        for i in range(p):
-            here = 0.0
-            for d in range(dim):
-                here += (x[c * p + i, d] - x[c * p, d]) * 0.7071**d
-            side[number[c * p + i]] += (middle - here) / scale
-            count[number[c * p + i]] += 1
-    keys = np.empty(len(first))
-    for i in range(len(first)):
-        role = roles[first[i] // p, first[i] % p]
-        keys[i] = 2 * role + position[first[i]] + 1e-9 * side[i] / count[i]
+        for k, i in enumerate(first):
+            keys[k] += (x[i, d] - low) * weight
     return number, first, keys
+
+
+@jit
+def _has_ties(keys: np.ndarray, order: np.ndarray) -> bool:
+    gap = np.inf
+    for k in range(1, len(order)):
+        gap = min(gap, keys[order[k]] - keys[order[k - 1]])
+    return gap < 1e-10
+
+
+def _sides(points: np.ndarray, number: np.ndarray) -> np.ndarray:
+    """Tell apart the two sides of a slit, which coincide, by where their fine cells lie."""
+    along = points @ 0.7071 ** np.arange(points.shape[2])
+    scale = np.abs(points[:, 1] - points[:, 0]).sum(axis=1, keepdims=True)
+    towards = (along.mean(axis=1, keepdims=True) - along) / scale
+    return np.bincount(number, towards.ravel()) / np.bincount(number)
 
 
 @jit
 def _renumber(
     dofs: np.ndarray, roles: np.ndarray, number: np.ndarray, first: np.ndarray, order: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    p = dofs.shape[1]
     row_of, free = np.full(len(order), -1, np.int32), np.empty(len(order), np.int64)
+    dof, role = dofs.ravel(), roles.ravel()
     num_free = num_interior = 0
     for k in range(len(order)):
-        c, i = divmod(first[order[k]], p)
-        if roles[c, i] != FIXED:
-            row_of[order[k]], free[k] = k, dofs[c, i]
+        i = first[order[k]]
+        if role[i] != FIXED:
+            row_of[order[k]], free[k] = k, dof[i]
             num_free += 1
-            num_interior += roles[c, i] == INTERIOR
+            num_interior += role[i] == INTERIOR
     rows = np.empty(len(number), np.int32)
     for k in range(len(number)):
         rows[k] = row_of[number[k]]
@@ -114,44 +113,45 @@ def _sum_elements(
     rows: np.ndarray, n: int, matrices: np.ndarray, loads: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
     m, p = rows.shape
-    # A linked list of the element rows that fall on each row.
-    head, after = np.full(n, -1, np.int32), np.empty(m * p, np.int32)
+    # A linked list of the element rows that fall on each row, each as 2¹⁶ × cell + local row.
+    head, after = np.full(n, -1, np.int64), np.empty((m, p), np.int64)
     load, volume = np.zeros(n), 0.0
     for c in range(m):
         for i in range(p):
             volume += loads[c, i]
             if rows[c, i] >= 0:
-                after[c * p + i], head[rows[c, i]] = head[rows[c, i]], c * p + i
+                after[c, i], head[rows[c, i]] = head[rows[c, i]], (c << 16) + i
                 load[rows[c, i]] += loads[c, i]
 
     pattern, values = np.empty(n + 1 + m * p * p, np.int32), np.empty(m * p * p, np.complex128)
-    columns = pattern[n + 1 :]
     seen, sums = np.full(n, -1, np.int32), np.empty(n, np.complex128)
+    columns = np.empty(n, np.uint32)
     pattern[0] = end = 0
-    real = True
+    real, scale = True, 1 / np.sqrt(volume)
     for row in range(n):
-        link = head[row]
+        link, count = head[row], 0
         while link >= 0:
-            c, i = divmod(link, p)
+            c, i = np.uint32(link >> 16), np.uint32(link & 0xFFFF)
             for j in range(p):
-                column = rows[c, j]
-                if column < 0:
+                if rows[c, j] < 0:
                     continue
+                column = np.uint32(rows[c, j])
                 if seen[column] != row:
                     seen[column], sums[column] = row, 0
-                    k = end
-                    while k > pattern[row] and columns[k - 1] > column:
+                    k = count
+                    while k > 0 and columns[k - 1] > column:
                         columns[k] = columns[k - 1]
                         k -= 1
                     columns[k] = column
-                    end += 1
+                    count += 1
                 sums[column] += matrices[c, i, j]
-            link = after[link]
-        for k in range(pattern[row], end):
-            values[k] = sums[columns[k]]
-            real &= abs(values[k].imag) <= 1e-17 * abs(sums[row].real)
+            link = after[c, i]
+        for k in range(count):
+            pattern[n + 1 + end + k], values[end + k] = columns[k], sums[columns[k]]
+            real &= abs(sums[columns[k]].imag) <= 1e-17 * abs(sums[row].real)
+        end += count
         pattern[row + 1] = end
-        load[row] /= np.sqrt(volume)
+        load[row] *= scale
     return pattern[: n + 1 + end], values[:end], load, real
 
 
@@ -183,16 +183,36 @@ def signature(pattern: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> flo
 
 
 @jit
-def rows_agree(
-    pattern: np.ndarray, values: np.ndarray, others: np.ndarray, sizes: np.ndarray, tol: float
+def summarise(
+    pattern: np.ndarray, values: np.ndarray, load: np.ndarray
+) -> tuple[tuple[int, int], np.ndarray, float, float]:
+    """Return a hash of the pattern, the row sizes, the signature, and Σ load² / size."""
+    sizes, weight = row_sizes(pattern, values, len(load)), 0.0
+    for row in range(len(load)):
+        weight += load[row] ** 2 / max(sizes[row], 1e-300)
+    name = mix((np.int64(1), np.int64(2)), pattern)
+    return name, sizes, signature(pattern, values, sizes), weight
+
+
+@jit
+def agree(
+    pattern: np.ndarray,
+    values: np.ndarray,
+    load: np.ndarray,
+    other_values: np.ndarray,
+    other_load: np.ndarray,
+    sizes: np.ndarray,
+    tol: float,
 ) -> bool:
-    """Compare two matrices with the same pattern entry by entry, relative to their rows."""
+    """Compare two cells with the same pattern entry by entry, relative to their rows."""
+    largest = gap = 0.0
     for row in range(len(sizes)):
+        largest, gap = max(largest, abs(load[row])), max(gap, abs(load[row] - other_load[row]))
         for k in range(pattern[row], pattern[row + 1]):
-            difference = values[k] - others[k]
+            difference = values[k] - other_values[k]
             if abs(difference.real) + abs(difference.imag) > tol * sizes[row]:
                 return False
-    return True
+    return gap <= tol * largest
 
 
 @jit

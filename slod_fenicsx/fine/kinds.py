@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slod_fenicsx.arrays import Pool, digest, jit
+from slod_fenicsx.arrays import Pool, jit
 from slod_fenicsx.fine import banded
-from slod_fenicsx.fine.cell_matrix import CellMatrix, row_sizes, rows_agree, signature, transposed
+from slod_fenicsx.fine.cell_matrix import CellMatrix, agree, summarise, transposed
 
 #: Columns of the table of kinds: sizes, then offsets into the pools.
 NI, NB, NNZ, COMPLEX, PATTERN, VALUES, LOAD, REDUCED = range(8)
@@ -50,7 +50,7 @@ class Kinds:
         self._rows: list[tuple[int, ...]] = []
         self._norms: list[float] = []
         self._marks: list[float] = []
-        self._pattern_offsets: dict[bytes, int] = {}
+        self._pattern_offsets: dict[tuple[int, int], int] = {}
         self._alike: dict[tuple[int, ...], list[int]] = {}
         self._patterns, self._loads = Pool(np.int32), Pool(float)
         self._values, self._reduced = (Pool(float), Pool(complex)), (Pool(float), Pool(complex))
@@ -62,32 +62,28 @@ class Kinds:
         """Return the kind of a cell matrix, registering it if it is new."""
         ni, pattern, values, load = cell
         n, is_complex = len(load), int(values.dtype == complex)
-        name = digest(pattern)
+        name, sizes, mark, weight = summarise(pattern, values, load)
         if name not in self._pattern_offsets:
             self._pattern_offsets[name] = self._patterns.append(pattern)
         offset = self._pattern_offsets[name]
 
         # The signature only finds candidates. The entries decide.
-        sizes = row_sizes(pattern, values, n)
-        mark = signature(pattern, values, sizes)
         bucket = round(mark / (1e4 * self._tol) + 0.123)
         alike = self._alike.setdefault((offset, ni, is_complex, bucket), [])
         for kind in alike[:-9:-1]:
             other = self.matrix(kind)
-            if rows_agree(pattern, values, other.values, sizes, self._tol) and (
-                np.abs(load - other.load).max(initial=0) <= self._tol * load.max(initial=0)
-            ):
+            if agree(pattern, values, load, other.values, other.load, sizes, self._tol):
                 return kind
 
         alike.append(len(self._rows))
         self._marks.append(mark)
-        self.symmetric = self.symmetric and rows_agree(
-            pattern, values, transposed(pattern, values, n), sizes, 1e-14
-        )
+        if self.symmetric:
+            mirrored = transposed(pattern, values, n)
+            self.symmetric = agree(pattern, values, load, mirrored, load, sizes, 1e-14)
         # With m = H/h, dividing squared entries by sizes/m gives the dual norm of a flux, and
         # dividing by 4 sizes/m² that of a source, up to factors that depend on neither h nor units.
         m = max(ni + (n - ni) / 2, 1) ** (1 / self._dim)
-        self._norms.append(m / 2 * float(load @ (load / (sizes + 1e-300))) ** 0.5 or 1.0)
+        self._norms.append(m / 2 * weight**0.5 or 1.0)
         where = self._values[is_complex].append(values), self._loads.append(load)
         self._loads.append(sizes[ni:] / m)
         self._rows.append((ni, n - ni, len(values), is_complex, offset, *where, -1))

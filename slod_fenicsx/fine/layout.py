@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from slod_fenicsx.arrays import ranges, starts
+from slod_fenicsx.arrays import jit, ranges, starts
 from slod_fenicsx.fine.cell_matrix import FIXED, SKELETON
 from slod_fenicsx.parallel import Router, owner_of
 
@@ -24,9 +24,7 @@ def dof_roles(
     owned = index_map.size_local
     # The highest label around, the highest negated label, and whether a condition fixes it.
     marks = np.full((3, owned + index_map.num_ghosts), -(2**31) + 1, dtype=np.int32)
-    for dofs in V.dofmap.list[: len(labels)].T:
-        np.maximum.at(marks[0], dofs, labels)
-        np.maximum.at(marks[1], dofs, -labels)
+    _mark_labels(V.dofmap.list, labels, marks)
     for bc in bcs:
         marks[2, bc.dof_indices()[0]] = 1
     router, at_owner = owner_of(V.mesh.comm, owned, index_map.ghosts)
@@ -34,6 +32,17 @@ def dof_roles(
         np.maximum.at(mark, at_owner, router.send(mark[owned:]))
         mark[owned:] = router.reply(mark[at_owner])
     return np.where(marks[2] == 1, FIXED, SKELETON * (marks[0] != -marks[1])).astype(np.int8)
+
+
+@jit
+def _mark_labels(dofmap: np.ndarray, labels: np.ndarray, marks: np.ndarray) -> None:
+    for c in range(len(labels)):
+        for i in range(dofmap.shape[1]):
+            dof = np.uint32(dofmap[c, i])
+            marks[0, dof], marks[1, dof] = (
+                max(marks[0, dof], labels[c]),
+                max(marks[1, dof], -labels[c]),
+            )
 
 
 class Layout:
@@ -46,8 +55,9 @@ class Layout:
         home_row: Its row in that cell.
         interior: Per owned degree of freedom, whether it lies in one coarse cell only.
         sources: B, the loads of the normalised indicator functions, (owned dofs, num_cells).
-        target: Per slot, its place in a buffer for `deliver`; −1 unless it is a home.
-        buffer_size: The length of such a buffer.
+        target: Per slot, its owned degree of freedom; −1 unless it is a home. Homes of degrees of
+            freedom that other ranks own are numbered after the owned ones, for `deliver`.
+        num_away: The number of those.
     """
 
     def __init__(
@@ -82,14 +92,13 @@ class Layout:
         home = router.reply(at_home)
         local = dofs - V.dofmap.index_map.local_range[0]
         away = home & ((local < 0) | (local >= self._owned))
-        self.buffer_size = self._owned + int(away.sum())
+        self.num_away = int(away.sum())
         self.target = np.where(home, local, -1).astype(np.int32)
-        self.target[away] = np.arange(self._owned, self.buffer_size)
+        self.target[away] = self._owned + np.arange(self.num_away)
         self._to_owner: tuple[Router, np.ndarray] = owner_of(self._comm, self._owned, dofs[away])
 
-    def deliver(self, buffer: np.ndarray) -> np.ndarray:
-        """Turn a (k, buffer_size) buffer into k vectors of owned values. Collective."""
+    def deliver(self, away: np.ndarray, arrays: list[np.ndarray]) -> None:
+        """Put (num_away, k) values into the k arrays of the ranks that own them. Collective."""
         router, dof = self._to_owner
-        if self._comm.size > 1:
-            buffer[:, dof] = router.send(buffer[:, self._owned :].T).T
-        return buffer[:, : self._owned]
+        for array, values in zip(arrays, router.send(away).T, strict=True):
+            array[dof] = values

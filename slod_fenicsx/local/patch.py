@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slod_fenicsx.arrays import digest, jit, number_by_appearance
+from slod_fenicsx.arrays import jit, mix, number_by_appearance
 from slod_fenicsx.coarse.groups import Groups
 from slod_fenicsx.fine.kinds import skeleton_sizes
 from slod_fenicsx.fine.region import Region
@@ -21,7 +21,9 @@ class Patch:
         region: Where the cells' matrices are.
         cells: (nc,) coarse cells, sorted by box.
         kinds: (nc,) their kinds.
-        strip: (nc,) their box along the first axis, counted from the patch's first.
+        source_norms: (nc,) weights that turn the Euclidean norm of a source into about its V′-norm.
+        row_sizes: (N,) sizes d such that Σ |r|²/d is about the squared V′-norm of a flux r.
+        strip: (nc,) each cell's box along the first axis, counted from the patch's first.
         dofs: (N,) global degrees of freedom.
         inner: (N,) true off the artificial boundary Γ.
         coordinates: The entries of a patch vector that form each cell's reduced coordinates.
@@ -32,76 +34,102 @@ class Patch:
     region: Region
     cells: np.ndarray
     kinds: np.ndarray
+    source_norms: np.ndarray
+    row_sizes: np.ndarray
     strip: np.ndarray
     dofs: np.ndarray
     inner: np.ndarray
     coordinates: np.ndarray
     start: np.ndarray
-    shape: bytes
-
-    @property
-    def key(self) -> bytes:
-        """Equal for patches with the same local data, wherever they lie."""
-        return digest(np.frombuffer(self.shape, np.uint8), self.kinds)
-
-    @property
-    def source_norms(self) -> np.ndarray:
-        """(nc,) weights that turn the Euclidean norm of a source into about its V′-norm."""
-        return self.region.kinds.source_norms[self.kinds]
-
-    def row_sizes(self) -> np.ndarray:
-        """Return (N,) sizes d such that Σ |r|²/d is about the squared V′-norm of a flux r."""
-        arrays = self.region.kinds.arrays(0)
-        sizes = skeleton_sizes(arrays.table, arrays.loads, self.kinds)
-        return np.bincount(self.coordinates[self.coordinates < len(self.dofs)], sizes)
+    shape: tuple[int, int]
 
     def of_cell(self, slot: int) -> np.ndarray:
         """Return the entries of a patch vector that belong to `cells[slot]`; the bubble is last."""
         return self.coordinates[self.start[slot] : self.start[slot + 1]]
 
-    def slots(self, cells: np.ndarray) -> np.ndarray:
-        """Return the positions of some of the patch's cells in `cells`."""
-        return (self.cells == cells[:, None]).argmax(axis=1)
+
+def _skeletons(region: Region) -> tuple[np.ndarray, ...]:
+    pools = region.skeleton.array, region.sharing.array
+    return region.skeleton_start, region.num_skeleton, *pools, region.graph.box
 
 
 def make_patch(region: Region, cells: np.ndarray) -> Patch:
     """Glue coarse cells of the region along their shared degrees of freedom."""
-    dofs, inner, coordinates, start = _glue(
-        cells,
-        region.skeleton_start,
-        region.num_skeleton,
-        region.skeleton.array,
-        region.sharing.array,
-    )
-    strip = region.graph.box[cells, 0] - region.graph.box[cells[0], 0]
-    shape = digest(coordinates, inner, strip)
-    return Patch(region, cells, region.kind[cells], strip, dofs, inner, coordinates, start, shape)
+    kinds, arrays = region.kind[cells], region.kinds.arrays(0)
+    glued = _glue(cells, _skeletons(region))
+    sizes = _sum_sizes(skeleton_sizes(arrays.table, arrays.loads, kinds), glued[3], len(glued[1]))
+    return Patch(region, cells, kinds, region.kinds.source_norms[kinds], sizes, *glued)
+
+
+def patch_keys(region: Region, groups: Groups, which: np.ndarray) -> list[list[int]]:
+    """Return four numbers for each of some groups.
+
+    The first two are equal for patches with the same local data, wherever they lie. All four are
+    if the groups' own cells also have the same places in them.
+    """
+    arrays = groups.start, groups.cells, groups.of_cell, region.kind
+    return _keys(which, *arrays, _skeletons(region)).tolist()
 
 
 @jit
-def _glue(
-    cells: np.ndarray, first: np.ndarray, sizes: np.ndarray, dofs: np.ndarray, sharing: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    start = np.zeros(len(cells) + 1, np.int64)
+def _glue(cells: np.ndarray, skeletons: tuple) -> tuple:
+    """Return the last six fields of a `Patch`."""
+    first, sizes, dofs, sharing, box = skeletons
+    start, strip = np.zeros(len(cells) + 1, np.int64), np.empty(len(cells), np.int64)
     for slot, cell in enumerate(cells):
         start[slot + 1] = start[slot] + sizes[cell] + 1
+        strip[slot] = box[cell, 0] - box[cells[0], 0]
     ids = np.empty(start[-1] - len(cells), np.int64)
     for slot, cell in enumerate(cells):
-        for i in range(sizes[cell]):
-            ids[start[slot] - slot + i] = dofs[first[cell] + i]
+        here, there = np.uint64(start[slot] - slot), np.uint64(first[cell])
+        for i in range(np.uint64(sizes[cell])):
+            ids[here + i] = dofs[there + i]
     number, appearance = number_by_appearance(ids)
 
     n = len(appearance)
     coordinates, count = np.empty(start[-1], np.int32), np.zeros(n, np.int32)
     inner, distinct = np.empty(n, np.bool_), np.empty(n, np.int64)
     for slot, cell in enumerate(cells):
-        for i in range(sizes[cell]):
-            dof = coordinates[start[slot] + i] = number[start[slot] - slot + i]
+        here, there = np.uint64(start[slot] - slot), np.uint64(first[cell])
+        for i in range(np.uint64(sizes[cell])):
+            dof = np.uint32(number[here + i])
+            coordinates[here + i + np.uint64(slot)] = dof
             count[dof] += 1
-            inner[dof] = count[dof] == sharing[first[cell] + i]
-            distinct[dof] = dofs[first[cell] + i]
+            inner[dof], distinct[dof] = count[dof] == sharing[there + i], dofs[there + i]
         coordinates[start[slot + 1] - 1] = n + slot
-    return distinct, inner, coordinates, start
+    shape = mix(mix(mix((np.int64(1), np.int64(2)), coordinates), inner), strip)
+    return strip, distinct, inner, coordinates, start, shape
+
+
+@jit
+def _sum_sizes(sizes: np.ndarray, coordinates: np.ndarray, n: int) -> np.ndarray:
+    sums, position = np.zeros(n), 0
+    for entry in coordinates:
+        if entry < n:
+            sums[entry] += sizes[position]
+            position += 1
+    return sums
+
+
+@jit
+def _keys(
+    which: np.ndarray,
+    start: np.ndarray,
+    cells: np.ndarray,
+    group_of: np.ndarray,
+    kind: np.ndarray,
+    skeletons: tuple,
+) -> np.ndarray:
+    keys = np.empty((len(which), 4), np.int64)
+    for i, group in enumerate(which):
+        patch = cells[start[group] : start[group + 1]]
+        kinds, members = np.empty(len(patch), np.int64), np.empty(len(patch), np.bool_)
+        for slot, cell in enumerate(patch):
+            kinds[slot], members[slot] = kind[cell], group_of[cell] == group
+        key = mix(_glue(patch, skeletons)[5], kinds)
+        keys[i, 0], keys[i, 1] = key
+        keys[i, 2], keys[i, 3] = mix(key, members)
+    return keys
 
 
 class PatchClasses:
@@ -110,7 +138,7 @@ class PatchClasses:
     def __init__(self, region: Region, groups: Groups) -> None:
         """Start with no patch classified."""
         self._region, self.groups = region, groups
-        self._first_with_key: dict[bytes, int] = {}
+        self._first_with_key: dict[tuple[int, int], int] = {}
         self._representative = np.full(len(groups.leader), -1)
 
     def patch(self, group: int) -> Patch:
@@ -119,7 +147,9 @@ class PatchClasses:
 
     def representatives(self, groups: np.ndarray) -> np.ndarray:
         """Return for each group the first one seen with an identical patch."""
-        for group in np.unique(groups[self._representative[groups] < 0]).tolist():
-            first = self._first_with_key.setdefault(self.patch(group).key, group)
-            self._representative[group] = first
+        new = np.unique(groups[self._representative[groups] < 0])
+        for group, key in zip(
+            new.tolist(), patch_keys(self._region, self.groups, new), strict=True
+        ):
+            self._representative[group] = self._first_with_key.setdefault((key[0], key[1]), group)
         return self._representative[groups]

@@ -40,22 +40,21 @@ class StripPlan:
 
 
 @dataclass(frozen=True, slots=True)
-class Stage:
-    """One diagonal block of the chain, the later ones that it touches, and the part of Γ."""
-
-    block: slice
-    later: slice
-    boundary: slice
-
-
-@dataclass(frozen=True, slots=True)
 class Plan:
-    """The chain matrix has the rows `chain, boundary` and the columns `chain, sources`."""
+    """The chain matrix has the rows `chain, boundary` and the columns `chain, sources`.
+
+    Attributes:
+        strips: The strips.
+        chain: The patch-vector entries of the chain, in the order of elimination.
+        boundary: Those on Γ.
+        stages: (s, 5) for each diagonal block of the chain matrix: its first and last row, the
+            end of the later blocks that it touches, and the first and last row of Γ that it does.
+    """
 
     strips: list[StripPlan]
     chain: np.ndarray
     boundary: np.ndarray
-    stages: list[Stage]
+    stages: np.ndarray
 
 
 def make_plan(patch: Patch, strip: np.ndarray) -> Plan:
@@ -98,6 +97,6 @@ def make_plan(patch: Patch, strip: np.ndarray) -> Plan:
         near = np.flatnonzero(
             (first[boundary] <= s) & (last[boundary] >= first[chain[begin:end]].min())
         )
-        rows = slice(int(near[0]), int(near[-1]) + 1) if len(near) else slice(0, 0)
-        stages.append(Stage(slice(begin, end), slice(end, reach), rows))
-    return Plan(strips, chain, boundary, stages)
+        rows = len(chain) + (near[[0, -1]] + [0, 1] if len(near) else np.zeros(2, dtype=int))
+        stages.append((begin, end, reach, *rows))
+    return Plan(strips, chain, boundary, np.array(stages, dtype=np.int64).reshape(-1, 5))

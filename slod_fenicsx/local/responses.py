@@ -8,6 +8,9 @@ import scipy.linalg
 
 from slod_fenicsx.local.patch import Patch
 
+#: A σ this large, where one is usual, means that the patch problem is singular to rounding.
+SINGULAR = 1e10
+
 
 class Spectrum(NamedTuple):
     """The singular value decomposition of a patch's scaled fluxes.
@@ -21,6 +24,15 @@ class Spectrum(NamedTuple):
     vectors: np.ndarray
 
 
+class Smallest(NamedTuple):
+    """The smallest σ with its (nc,) vector, and bounds of the next σ and of the largest."""
+
+    sigma: float
+    vector: np.ndarray
+    next_at_least: float
+    largest_at_most: float
+
+
 class Responses(ABC):
     """The solved patch problem: U = A_II⁻¹ B_I, and the fluxes R = A_ΓI U − B_Γ.
 
@@ -28,15 +40,21 @@ class Responses(ABC):
         patch: The patch, with nc cells and N skeleton degrees of freedom.
         boundary: (nΓ,) the skeleton degrees of freedom on Γ.
         fluxes: (nΓ, nc) discrete conormal derivatives of the responses to the cell sources.
-        flux_weights: (nΓ,) weights that turn the Euclidean norm of a flux into about its V′-norm.
-        nbytes: The memory that this object holds, roughly.
     """
 
     patch: Patch
     boundary: np.ndarray
     fluxes: np.ndarray
-    flux_weights: np.ndarray
-    nbytes: int
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int:
+        """The memory that this object holds, roughly."""
+
+    @property
+    def flux_weights(self) -> np.ndarray:
+        """(nΓ,) weights that turn the Euclidean norm of a flux into about its V′-norm."""
+        return 1 / np.sqrt(self.patch.row_sizes[self.boundary])
 
     @abstractmethod
     def response(self, g: np.ndarray) -> np.ndarray:
@@ -62,9 +80,13 @@ class Responses(ABC):
             matrix = np.vstack([matrix, np.zeros((nc - len(matrix), nc))])
         # The squares in RᴴR would drown the small values; those of R itself survive rounding.
         sigma, vectors = self._svd(matrix) if np.isfinite(matrix).all() else ([np.inf], matrix)
-        if not sigma[0] < 1e10:
+        if not sigma[0] < SINGULAR:
             raise singular_patch(self.patch)
         return Spectrum(np.asarray(sigma)[::-1], vectors[:, ::-1])
+
+    def smallest(self) -> Smallest | None:
+        """Return the smallest σ alone, if this route has a quick way to it."""
+        return None
 
     def _svd(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the singular values of a tall matrix, descending, and the right vectors."""

@@ -67,7 +67,6 @@ class SubmeshRoute:
 class _SubmeshResponses(Responses):
     def __init__(self, patch: Patch, problem: PatchProblem, A: sp.csr_array, B: Any) -> None:
         self.patch, self.boundary = patch, np.flatnonzero(~patch.inner)
-        self.flux_weights = patch.row_sizes()[self.boundary] ** -0.5
         order = np.argsort(problem.dofs)
         self._skeleton = order[np.searchsorted(problem.dofs[order], patch.dofs)]
         self._gamma = self._skeleton[self.boundary]
@@ -81,8 +80,11 @@ class _SubmeshResponses(Responses):
             raise singular_patch(patch) from None
         self._responses, self.fluxes = self._solve_fine(B.toarray())
         self._projection: np.ndarray | None = None
+
+    @property
+    def nbytes(self) -> int:
         # Each solver holds MPI communicators, which run out long before memory does.
-        self.nbytes = max(self._solver.nbytes, 2**23)
+        return max(self._solver.nbytes, 2**23)
 
     def _solve_fine(self, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the skeleton values and the fluxes for loads on the whole submesh."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from slod_fenicsx.arrays import jit
 from slod_fenicsx.basis.blocks import Blocks, gather
+from slod_fenicsx.dense import product
 from slod_fenicsx.fine import banded
 from slod_fenicsx.fine.kinds import KindArrays, reduced_matrix, unpack
 from slod_fenicsx.online.pieces import Pieces, columns_on, read_cell
@@ -41,7 +42,7 @@ def residual_on_cell(reduced: np.ndarray, f: np.ndarray, x: np.ndarray) -> np.nd
     y = x.copy()
     for j in range(len(f)):
         y[nb, j] = -f[j]
-    residual = np.dot(reduced, y.view(reduced.dtype)).view(np.complex128)
+    residual = product(reduced, y.view(reduced.dtype)).view(np.complex128)
     for j in range(len(f)):
         for i in range(nb):
             residual[i, j] = -residual[i, j]
@@ -78,7 +79,7 @@ def restrict(
                 residual[i, j] += x[i, j]
         parts = gather(test, cell)
         for part in range(len(parts)):
-            tested = np.dot(parts[part], residual.view(np.float64)).view(np.complex128)
+            tested = product(parts[part], residual.view(np.float64)).view(np.complex128)
             for i in range(len(tested)):
                 row = test.function[test.start[cell] + i]
                 for j in range(count):
@@ -86,61 +87,25 @@ def restrict(
 
 
 @jit
-def expand(trial: Blocks, cell: int, coefficients: np.ndarray) -> np.ndarray:
-    """Return the (nb + 1, k) reduced coordinates on one cell of k coarse solutions."""
-    parts = gather(trial, cell)
-    num_parts, count, width = parts.shape
+def cell_coefficients(
+    trial: Blocks, cell: int, num_parts: int, coefficients: np.ndarray
+) -> np.ndarray:
+    """Return the coefficients that go with the real, and any imaginary, rows of a cell's block."""
+    count = trial.start[cell + 1] - trial.start[cell]
     c = np.empty((num_parts * count, coefficients.shape[1]), np.complex128)
     for i in range(count):
-        row = trial.function[trial.start[cell] + i]
+        row = np.uint32(trial.function[trial.start[cell] + i])
         for j in range(c.shape[1]):
             c[i, j] = coefficients[row, j]
         if num_parts == 2:
             for j in range(c.shape[1]):
                 c[count + i, j] = 1j * coefficients[row, j]
-    return np.dot(parts.reshape(-1, width).T, c.view(np.float64)).view(np.complex128)
+    return c
 
 
 @jit
-def reconstruct(
-    kinds: KindArrays,
-    cells: np.ndarray,
-    kind: np.ndarray,
-    trial: Blocks,
-    coefficients: np.ndarray,
-    w: Pieces,
-    inside: Pieces,
-    slot_start: np.ndarray,
-    target: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Write Φ c + w, plus the response to the loads `inside` the cells, to `out[:, target]`."""
-    k = coefficients.shape[1]
-    for position, cell in enumerate(cells):
-        ni, pattern, values, load = unpack(kinds, kind[cell])
-        n = len(load)
-        if position == 0 or kind[cell] != kind[cells[position - 1]]:
-            lu = banded.factor_interior(pattern, values, n, ni)
-        reduced = expand(trial, cell, coefficients)
-        for j in columns_on(w, cell):
-            for i in range(len(reduced)):
-                reduced[i, j] += w.values[w.where[cell, j] + i]
-        x = np.empty((n, k), np.complex128)
-        parts, reduced_parts = x.view(np.float64), reduced.view(np.float64)
-        for i in range(ni):
-            strength = load[i]
-            for j in range(2 * k):
-                parts[i, j] = strength * reduced_parts[n - ni, j]
-        for i in range(ni, n):
-            for j in range(2 * k):
-                parts[i, j] = reduced_parts[i - ni, j]
-        for j in columns_on(inside, cell):
-            for i in range(ni):
-                x[i, j] += inside.values[inside.where[cell, j] + i]
-        banded.subtract_coupling(pattern, values, ni, True, x.view(values.dtype))
-        banded.solve(lu, x.view(values.dtype))
-        places = target[slot_start[cell] : slot_start[cell] + n]
-        for j in range(k):
-            for i in range(n):
-                if places[i] >= 0:
-                    out[j, places[i]] = x[i, j]
+def expand(trial: Blocks, cell: int, coefficients: np.ndarray) -> np.ndarray:
+    """Return the (nb + 1, k) reduced coordinates on one cell of k coarse solutions."""
+    parts = gather(trial, cell)
+    c = cell_coefficients(trial, cell, len(parts), coefficients)
+    return product(parts.reshape(-1, parts.shape[2]).T, c.view(np.float64)).view(np.complex128)

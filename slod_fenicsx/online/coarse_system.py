@@ -1,4 +1,4 @@
-"""The coarse Petrov–Galerkin matrix ΨᵀAΦ as a PETSc matrix, factored once."""
+"""The coarse Petrov–Galerkin system as a PETSc matrix, factored once."""
 
 import re
 from collections.abc import Mapping
@@ -9,86 +9,9 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.arrays import jit
-from slod_fenicsx.basis.blocks import Basis
 from slod_fenicsx.errors import ConvergenceError
-from slod_fenicsx.fine.region import Region
 from slod_fenicsx.parallel import concatenate_all, on_any_rank
 from slod_fenicsx.petsc import PETSc, options_for, solve_columns
-
-#: The multiples of σ² that `damped` may add to the diagonal, in the order in which to try them.
-DAMPINGS = (0.1, 0.03, 0.3)
-
-
-def assemble_coarse(region: Region, basis: Basis) -> sp.coo_array:
-    """Return the sum of Ψ_Tᵀ diag(S, γ) Φ_T over this rank's coarse cells T."""
-    trial, test, n = basis.trial, basis.test, len(basis.home)
-    shape = (len(region.owner), n)
-    incidence = sp.csr_array(
-        (np.ones(len(trial.function), bool), trial.function, trial.start), shape
-    )
-    pattern = sp.csr_array(incidence.T @ incidence)
-    pattern.sort_indices()
-    indptr, indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
-    values = np.zeros(pattern.nnz, dtype=complex)
-
-    alike: dict[tuple[int, bytes, bytes], list[int]] = {}
-    for cell in region.owned.tolist():
-        rows = slice(trial.start[cell], trial.start[cell + 1])
-        other = b"" if test is trial else test.offsets[rows].tobytes()
-        key = (region.kind[cell], trial.offsets[rows].tobytes(), other)
-        alike.setdefault(key, []).append(cell)
-    for (kind, *_), cells in alike.items():
-        form = region.kinds.reduced(kind).copy()
-        form[-1, :-1] = form[:-1, -1] = 0
-        phi = trial.dense(cells[0])
-        product = (phi if test is trial else test.dense(cells[0])) @ form @ phi.T
-        _scatter(
-            product.astype(complex),
-            np.array(cells),
-            trial.start,
-            trial.function,
-            indptr,
-            indices,
-            values,
-        )
-    return sp.csr_array((values, indices, indptr), shape=(n, n)).tocoo()
-
-
-def damped(matrix: sp.coo_array, region: Region, basis: Basis, damping: float) -> sp.coo_array:
-    """Make the matrix of a basis with more functions than cells safely regular.
-
-    Some combinations of such functions have no source and a size of only σ. On them the matrix,
-    whose diagonal is of order one, is of order σ². It pairs complex functions without conjugation,
-    so by chance it can be far smaller. Adding a multiple of σ² to the diagonal makes that rare,
-    and changes the solution in the second order only.
-    """
-    if len(basis.home) == len(region.owner):
-        return matrix
-    diagonal = np.flatnonzero(matrix.row == matrix.col)
-    diagonal = diagonal[region.owner[basis.home[matrix.row[diagonal]]] == region.comm.rank]
-    phase, values = np.sign(np.sign(region.medium[:, 1:]).sum()), matrix.data.copy()
-    values[diagonal] += phase * (damping * basis.sigma[matrix.row[diagonal]] ** 2 + 1e-15)
-    return sp.coo_array((values, matrix.coords), shape=matrix.shape)
-
-
-@jit
-def _scatter(
-    block: np.ndarray,
-    cells: np.ndarray,
-    start: np.ndarray,
-    function: np.ndarray,
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    values: np.ndarray,
-) -> None:
-    for cell in cells:
-        for i in range(len(block)):
-            k = indptr[function[start[cell] + i]]
-            for j in range(len(block)):
-                while indices[k] != function[start[cell] + j]:
-                    k += 1
-                values[k] += block[i, j]
 
 
 class CoarseSystem:

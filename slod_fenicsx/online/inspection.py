@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from slod_fenicsx.basis.blocks import gather
 from slod_fenicsx.coarse.groups import form_groups
 from slod_fenicsx.local.patch import make_patch
 from slod_fenicsx.online.operator import Operator, Solutions
@@ -15,13 +16,14 @@ def basis_function(operator: Operator, cell: int) -> tuple[np.ndarray, np.ndarra
     g = np.zeros(len(region.owner), dtype=complex)
     for entry in np.flatnonzero(trial.function == function):
         holder = int(np.searchsorted(trial.start, entry, side="right")) - 1
-        g[holder] = trial.dense(holder)[entry - trial.start[holder], -1]
+        parts = gather(trial, holder)[:, entry - trial.start[holder], -1]
+        g[holder] = complex(*parts)
     size = np.abs(reduce_all(region.comm, g))
     # The phase is free. Making the largest entry real makes a lossless function real.
     scale = np.exp(-1j * np.angle(g[np.argmax(size >= 0.999 * size.max())])) / np.linalg.norm(g)
     coefficients = np.zeros((len(operator.basis.home), 1), dtype=complex)
     coefficients[function] = scale
-    phi = operator.fields(Solutions(coefficients, operator.nothing(1), operator.nothing(1)))[0]
+    phi = operator.field(Solutions(coefficients, operator.nothing(1), operator.nothing(1)))
     return phi, scale * g / np.sqrt(region.graph.volumes)
 
 

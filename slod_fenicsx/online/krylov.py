@@ -43,7 +43,7 @@ class Preconditioner:
         with one_blas_thread():
             operator = self._current()
             loads = LoadAssembler(operator.region).column(x)
-            values = operator.fields(operator.solve(loads, True))[0]
+            values = operator.field(operator.solve(loads, True))
         fixed = operator.region.roles[: len(values)] == FIXED
         values[fixed] = x.array_r[fixed] / self._diagonal[fixed]
         y.array[:] = values

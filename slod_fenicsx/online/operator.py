@@ -2,18 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.basis.blocks import Basis
+from slod_fenicsx.basis.blocks import Basis, alike_together
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.local.responses import Route
 from slod_fenicsx.online import cellwise
 from slod_fenicsx.online.coarse_system import CoarseSystem
 from slod_fenicsx.online.correction import Correction
 from slod_fenicsx.online.pieces import Pieces
+from slod_fenicsx.online.reconstruction import Output, reconstruct
 from slod_fenicsx.parallel import Router, on_any_rank, reduce_all
 
 type Mode = bool | Literal["auto"]
@@ -24,8 +25,7 @@ _NEARLY_CONSTANT = 0.25
 _NEGLIGIBLE = 1e-10
 
 
-@dataclass(frozen=True)
-class Solutions:
+class Solutions(NamedTuple):
     """k solutions, not yet on the fine mesh.
 
     Attributes:
@@ -141,36 +141,30 @@ class Operator:
         chosen[chosen] = sizes * len(chosen) > limit[np.nonzero(chosen)[1]]
         return chosen
 
-    def evaluate(
-        self,
-        solutions: Solutions,
-        cells: np.ndarray,
-        start: np.ndarray,
-        target: np.ndarray,
-        out: np.ndarray,
-    ) -> None:
-        """Write row i of each of some owned cells to `out[:, target[start[cell] + i]]`."""
-        region = self.region
+    def evaluate(self, solutions: Solutions, cells: np.ndarray, out: Output) -> None:
+        """Write the solutions' values on some owned cells."""
+        region, (c, w, inside) = self.region, solutions
         for kinds, which in region.kinds.by_type(region.kind[cells]):
-            cellwise.reconstruct(
-                kinds,
-                cells[which],
-                region.kind,
-                self.basis.trial,
-                solutions.coefficients,
-                solutions.w,
-                solutions.inside,
-                start,
-                target,
-                out,
-            )
+            reconstruct(kinds, cells[which], region.kind, self.basis.trial, c, w, inside, out)
 
-    def fields(self, solutions: Solutions) -> np.ndarray:
-        """Return the (k, owned dofs) fine solutions; zero on the fixed degrees of freedom."""
+    @cached_property
+    def _sweep(self) -> np.ndarray:
+        return alike_together(self.basis.trial, self.region.owned)
+
+    def write_fields(self, solutions: Solutions, arrays: list[np.ndarray]) -> None:
+        """Write the free owned values of each solution to the start of a contiguous array."""
         layout = self.region.layout
-        buffer = np.zeros((solutions.coefficients.shape[1], layout.buffer_size), dtype=complex)
-        self.evaluate(solutions, self.region.owned, layout.start, layout.target, buffer)
-        return layout.deliver(buffer)
+        addresses = np.array([array.ctypes.data for array in arrays], dtype=np.intp)
+        spill = np.empty((layout.num_away, len(arrays)), dtype=complex)
+        out = Output(layout.start, layout.target, addresses, len(layout.home_cell), spill)
+        self.evaluate(solutions, self._sweep, out)
+        layout.deliver(spill, arrays)
+
+    def field(self, solution: Solutions) -> np.ndarray:
+        """Return the owned values of one solution; zero on the fixed degrees of freedom."""
+        values = np.zeros(len(self.region.layout.home_cell), dtype=complex)
+        self.write_fields(solution, [values])
+        return values
 
 
 def _columns(matrix: sp.csc_array) -> np.ndarray:

@@ -12,10 +12,9 @@ the error with source correction instead, at about the cost of the patch problem
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from slod_fenicsx.arrays import jit, ranges, starts
-from slod_fenicsx.basis.blocks import Blocks
+from slod_fenicsx.basis.blocks import Blocks, alike_together
 from slod_fenicsx.fine import banded
 from slod_fenicsx.fine.kinds import KindArrays, reduced_matrix, skeleton_sizes
 from slod_fenicsx.online.cellwise import expand, residual_on_cell
@@ -59,18 +58,24 @@ class Prober:
         used = np.zeros(owned, dtype=bool)
         used[dof] = True
         self._dof = (np.cumsum(used, dtype=np.int32) - 1)[dof]
-        shape = (np.count_nonzero(used), len(dof))
-        self._sum = sp.csc_array((np.ones(len(dof)), self._dof, np.arange(len(dof) + 1)), shape)
+        self._num_dofs = np.count_nonzero(used)
         # The stiffer side of an interface takes the larger share of a residual on it.
         arrays = region.kinds.arrays(0)
-        sizes = skeleton_sizes(arrays.table, arrays.loads, region.kind[region.owned])[:, None]
-        self._share = sizes / self._assemble(sizes)
-        kinds = region.kinds.by_type(region.kind[region.owned])
-        self._batches = [(arrays, region.owned[which]) for arrays, which in kinds]
+        sizes = skeleton_sizes(arrays.table, arrays.loads, region.kind[region.owned])
+        sums = np.bincount(self._dof, self._router.send(sizes))
+        self._share = sizes / self._router.reply(sums[self._dof])
+        cells = alike_together(operator.basis.trial, region.owned)
+        self._batches = [(a, cells[which]) for a, which in region.kinds.by_type(region.kind[cells])]
 
-    def _assemble(self, rows: np.ndarray) -> np.ndarray:
-        """Replace each skeleton value of each cell by the sum over the cells that share it."""
-        return self._router.reply((self._sum @ self._router.send(rows)).take(self._dof, axis=0))
+    def _assemble(self, x: np.ndarray, before: np.ndarray, after: np.ndarray) -> None:
+        """Replace each skeleton value by a weighted sum over the cells that share it."""
+        if self._operator.region.comm.size == 1:
+            _sum_shared(x, self._skeleton, self._dof, self._num_dofs, before, after)
+            return
+        arrived = self._router.send(x.take(self._skeleton, axis=0) * before[:, None])
+        ones = np.ones(len(arrived))
+        _sum_shared(arrived, np.arange(len(arrived)), self._dof, self._num_dofs, ones, ones)
+        x[self._skeleton] = self._router.reply(arrived) * after[:, None]
 
     def _measure(self, c: np.ndarray, f: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
         """Add Φ c to x. Returns each cell's residual for the sources f, and its norms of x."""
@@ -92,8 +97,7 @@ class Prober:
 
     def _share_out(self, residuals: np.ndarray) -> None:
         """Sum the cells' residuals on the skeleton, where they nearly cancel, and split the sum."""
-        sums = self._assemble(residuals.take(self._skeleton, axis=0).view(float))
-        residuals[self._skeleton] = (sums * self._share).view(complex)
+        self._assemble(residuals, np.ones_like(self._share), self._share)
 
     def __call__(self, f: np.ndarray, spread: int, sharp_below: float | None) -> Probed:
         """Probe with the (num_cells, k) coefficients of the normalised indicator functions.
@@ -124,7 +128,7 @@ class Prober:
             local = self._solve_for_errors(c, f) / total
             errors = np.sqrt(local.sum(axis=0))
         elif suspect:
-            e[self._skeleton] = self._assemble(e[self._skeleton] * self._share)
+            self._assemble(e, self._share, np.ones_like(self._share))
             update = operator.solve_coarse(f, nothing, self._pieces(u + e))
             whole = self._measure(update, 0 * f, e)[1].sum(axis=0)
             # This one errs upwards, so it only counts where it is well above the local part.
@@ -146,6 +150,25 @@ class Prober:
         update = operator.solve_coarse(f - sources, loads, w)
         x = np.column_stack([w.take(region.owned, 0 * region.owned + j) for j in range(f.shape[1])])
         return self._measure(update, 0 * f, x)[1]
+
+
+@jit
+def _sum_shared(
+    x: np.ndarray,
+    rows: np.ndarray,
+    dof: np.ndarray,
+    num_dofs: int,
+    before: np.ndarray,
+    after: np.ndarray,
+) -> None:
+    parts = x.view(np.float64)
+    sums = np.zeros((num_dofs, parts.shape[1]))
+    for i, row in enumerate(rows):
+        for j in range(parts.shape[1]):
+            sums[np.uint32(dof[i]), j] += before[i] * parts[np.uint64(row), j]
+    for i, row in enumerate(rows):
+        for j in range(parts.shape[1]):
+            parts[np.uint64(row), j] = after[i] * sums[np.uint32(dof[i]), j]
 
 
 @jit

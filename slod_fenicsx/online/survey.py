@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from slod_fenicsx.arrays import starts
 from slod_fenicsx.online.operator import Operator, Solutions
+from slod_fenicsx.online.reconstruction import Output
 from slod_fenicsx.parallel import reduce_all
 
 
@@ -28,7 +29,9 @@ class Receivers:
 
     def __call__(self, solutions: Solutions) -> np.ndarray:
         """Return the (k, m) values for k solutions, on every rank. Collective."""
-        values = np.zeros((solutions.coefficients.shape[1], self._weights.shape[0]), dtype=complex)
-        self._operator.evaluate(solutions, self._cells, self._start, self._target, values)
-        data = np.ascontiguousarray(values @ self._weights)
+        k = solutions.coefficients.shape[1]
+        values = np.empty((self._weights.shape[0], k), dtype=complex)
+        out = Output(self._start, self._target, np.zeros(k, dtype=np.intp), 0, values)
+        self._operator.evaluate(solutions, self._cells, out)
+        data = np.ascontiguousarray(values.T @ self._weights)
         return reduce_all(self._operator.region.comm, data)
