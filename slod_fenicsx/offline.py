@@ -11,9 +11,10 @@ from slod_fenicsx.basis import adaptivity
 from slod_fenicsx.basis.blocks import Basis
 from slod_fenicsx.basis.lod import LodBuilder
 from slod_fenicsx.basis.slod import SlodBuilder
+from slod_fenicsx.coarse.groups import raise_oversampling
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.errors import AccuracyWarning, ConvergenceError
-from slod_fenicsx.fine.elements import wavenumbers
+from slod_fenicsx.fine.elements import in_absorbing_layer, wavenumbers
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.local.responses import Route
@@ -148,7 +149,9 @@ def build(problem: Problem, coarse: CoarseMesh, settings: Settings) -> Offline:
             raise ConvergenceError(
                 f"{_out_of_reach(tol, errors)} The next step failed: {error}"
             ) from error
-        if tol is None or estimate.error <= tol:
+        if tol is None:
+            return phase.finish(*_rescued(phase, builder, operator, estimate))
+        if estimate.error <= tol:
             return phase.finish(operator, estimate)
 
         operator.system.destroy()
@@ -166,6 +169,25 @@ def build(problem: Problem, coarse: CoarseMesh, settings: Settings) -> Offline:
         oversampling = adaptivity.refine(
             region.graph, oversampling, estimate.blame, estimate.error, tol
         )
+
+
+def _rescued(
+    phase: Phase, builder: SlodBuilder | LodBuilder, operator: Operator, estimate: Estimate
+) -> tuple[Operator, Estimate]:
+    """Give the cells of a PML one more layer, if the basis as it is would earn a warning.
+
+    In the stretched coordinates a patch in a PML is deep and narrow, and its σ up to a hundred
+    times that of the others. Users did not choose those cells' shape, and should not have to care.
+    """
+    graph = phase.region.graph
+    layer = in_absorbing_layer(phase.region.medium, graph.touching)
+    if estimate.error <= WARN_ABOVE or not layer.any() or isinstance(builder, LodBuilder):
+        return operator, estimate
+    with phase.progress.step("patch problems"):
+        basis = builder.build(raise_oversampling(graph, operator.basis.oversampling, layer), False)
+    best, other = sorted([(operator, estimate), phase.solve_with(basis)], key=lambda p: p[1].error)
+    other[0].system.destroy()
+    return best
 
 
 def _out_of_reach(tol: float | None, errors: list[float]) -> str:

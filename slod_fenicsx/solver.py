@@ -67,7 +67,8 @@ class Solver:
             a: A bilinear form on a scalar Lagrange space, of cell and exterior facet integrals.
             coarse: A coarse mesh of the same mesh.
             bcs: Dirichlet conditions. Their values are read at each solve.
-            oversampling: The order ℓ of the patches; with `tol`, the order to start from.
+            oversampling: The order ℓ of the patches; with `tol`, the order to start from. The
+                cells of a PML get one more if the error would otherwise earn a warning.
             tol: Raise ℓ where needed until the relative localization error is below this.
             method: "slod", or "lod" for the stabilised LOD that the paper compares with.
             local_solver: The route for patch problems: "condensed", "submesh", or "auto" for the

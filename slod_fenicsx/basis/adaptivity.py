@@ -14,11 +14,14 @@ _SATURATED = 5
 def refine(
     graph: CoarseGraph, oversampling: np.ndarray, blame: np.ndarray, error: float, tol: float
 ) -> np.ndarray:
-    """Add a layer to the patches whose share of the error, told by `blame`, is above tol / 2."""
+    """Add a layer to the patches whose share of the error, told by `blame`, is too large."""
     blame = np.nan_to_num(blame, nan=np.inf)
-    limit = blame.max() * tol / error / 2 if np.isfinite(blame.max() * error) else 0
-    # In a PML the blame far exceeds the error that gets out, which must not excuse the others.
-    return raise_oversampling(graph, oversampling, blame >= min(limit, 4 * tol))
+    # The blame of a healthy patch is about twice the estimate. Only when no patch stands out must
+    # the limit go lower, in proportion to the error that is still to be lost.
+    limit = (
+        tol if blame.max() > 10 * tol or not np.isfinite(error) else blame.max() * tol / error / 2
+    )
+    return raise_oversampling(graph, oversampling, blame >= min(limit, blame.max()))
 
 
 def is_unstable(errors: list[float], stability: float) -> bool:

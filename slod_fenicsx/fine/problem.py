@@ -157,8 +157,8 @@ def _space_of(a: ufl.Form) -> fem.FunctionSpace:
             f"{len(a.arguments())} argument(s). Use ufl.TrialFunction for the unknown."
         )
     V, trial_space = (argument.ufl_function_space() for argument in a.arguments())
-    if not isinstance(V, fem.FunctionSpace) or not same_space(trial_space, V):
-        raise ValueError("The trial and test functions of a must come from one DOLFINx space.")
+    if not isinstance(V, fem.FunctionSpace):
+        raise ValueError("The test function of a must come from a DOLFINx function space.")
     check_mesh(V.mesh)
     element = V.ufl_element()
     if (
@@ -172,6 +172,8 @@ def _space_of(a: ufl.Form) -> fem.FunctionSpace:
             f"The space {element} is not supported. Use a scalar, continuous Lagrange space, "
             'such as functionspace(mesh, ("Lagrange", 1)).'
         )
+    if not same_space(trial_space, V):
+        raise ValueError("The trial and test functions of a must come from one DOLFINx space.")
     check_one_mesh(a, "a", V)
     for integral in a.integrals():
         if integral.integral_type() not in _SUPPORTED:

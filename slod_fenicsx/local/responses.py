@@ -9,7 +9,7 @@ import scipy.linalg
 from slod_fenicsx.local.patch import Patch
 
 #: A σ this large, where one is usual, means that the patch problem is singular to rounding.
-SINGULAR = 1e10
+SINGULAR = 1e12
 
 
 class Spectrum(NamedTuple):
