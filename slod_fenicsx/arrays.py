@@ -31,6 +31,12 @@ def groups_of(keys: np.ndarray) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
 
 
+def together(keys: np.ndarray) -> np.ndarray:
+    """Return the order that moves equal keys up to the first of them, and leaves the rest."""
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    return np.argsort(first[which], kind="stable")
+
+
 def digest(*arrays: np.ndarray) -> bytes:
     """Return a short key that stands for the contents of contiguous arrays."""
     hasher = hashlib.sha256()

@@ -32,18 +32,42 @@ def options_for(ksp: Any, options: Mapping[str, Any]) -> Iterator[None]:
             del database[name]
 
 
+def _dense(matrix: Any, columns: np.ndarray) -> Any:
+    """Wrap this rank's rows of a Fortran-ordered array as right-hand sides for a matrix."""
+    sizes = (matrix.getSizes()[0], (None, columns.shape[1]))
+    return PETSc.Mat().createDense(sizes, array=columns.ravel("F"), comm=matrix.comm)
+
+
+def _sparse(A: sp.csr_array) -> Any:
+    A.sort_indices()
+    csr = (A.indptr.astype(PETSc.IntType), A.indices.astype(PETSc.IntType), A.data)
+    return PETSc.Mat().createAIJ(A.shape, csr=csr, comm=PETSc.COMM_SELF)
+
+
+@contextmanager
+def _destroying(*objects: Any) -> Iterator[tuple[Any, ...]]:
+    try:
+        yield objects
+    finally:
+        for item in objects:
+            item.destroy()
+
+
 def solve_columns(ksp: Any, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
     """Solve for this rank's (n, k) rows of k right-hand sides at once."""
-    matrix = ksp.getOperators()[0]
-    sizes = (matrix.getSizes()[0], (None, columns.shape[1]))
-    b = np.asfortranarray(columns, dtype=complex)
-    x = np.zeros_like(b)
-    B, X = (PETSc.Mat().createDense(sizes, array=a.ravel("F"), comm=matrix.comm) for a in (b, x))
-    try:
+    matrix, b = ksp.getOperators()[0], np.asfortranarray(columns, dtype=complex)
+    x = np.zeros(b.shape, dtype=complex, order="F")
+    with _destroying(_dense(matrix, b), _dense(matrix, x), matrix) as (B, X, _):
         (ksp.matSolveTranspose if transposed else ksp.matSolve)(B, X)
-    finally:
-        for item in (B, X, matrix):
-            item.destroy()
+    return x
+
+
+def solve_sparse_columns(ksp: Any, columns: np.ndarray) -> np.ndarray:
+    """Solve with a serial MUMPS factor, which skips what mostly zero columns do not reach."""
+    factor, rows = ksp.pc.getFactorMatrix(), _sparse(sp.csr_array(columns.T))
+    x = np.zeros(columns.shape, dtype=complex, order="F")
+    with _destroying(PETSc.Mat().createTranspose(rows), _dense(factor, x), rows) as (B, X, _):
+        factor.matSolve(B, X)
     return x
 
 
@@ -55,9 +79,7 @@ class DirectSolver:
         self.nbytes = 0
         if A.shape[0] == 0:
             return
-        A.sort_indices()
-        csr = (A.indptr.astype(PETSc.IntType), A.indices.astype(PETSc.IntType), A.data)
-        matrix = PETSc.Mat().createAIJ(A.shape, csr=csr, comm=PETSc.COMM_SELF)
+        matrix = _sparse(A)
         self._ksp = PETSc.KSP().create(PETSc.COMM_SELF)
         weakref.finalize(self, self._ksp.destroy)
         self._ksp.setOperators(matrix)
@@ -92,7 +114,7 @@ def right_singular_vectors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     operator = PETSc.Mat().createDense(matrix.shape, array=entries, comm=PETSc.COMM_SELF)
     svd = SLEPc.SVD().create(PETSc.COMM_SELF)
     vector = operator.createVecRight()
-    try:
+    with _destroying(vector, svd, operator):
         svd.setOperators(operator)
         # Krylov methods would resolve the largest values, and the smallest are wanted.
         svd.setType(SLEPc.SVD.Type.LAPACK)
@@ -102,7 +124,4 @@ def right_singular_vectors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for i in range(n):
             sigma[i] = svd.getSingularTriplet(i, None, vector)
             vectors[:, i] = vector.array_r
-    finally:
-        for item in (vector, svd, operator):
-            item.destroy()
     return sigma, vectors

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slod_fenicsx.arrays import Pool, jit, ranges, starts
+from slod_fenicsx.arrays import Pool, jit, ranges, starts, together
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.parallel import swap
 
@@ -73,6 +73,14 @@ class Stored:
         if is_complex:
             pool.append(values.imag)
         return cls(len(values), offset, is_complex)
+
+    @classmethod
+    def put_each(cls, pool: Pool, values: np.ndarray) -> list["Stored"]:
+        """Store each row as a set of its own."""
+        if values.dtype == complex:
+            return [cls.put(pool, row[None]) for row in values]
+        offset = pool.append(values)
+        return [cls(1, offset + i * values.shape[1], False) for i in range(len(values))]
 
 
 def list_entries(
@@ -180,12 +188,7 @@ def same_block(blocks: Blocks, first: int, second: int) -> bool:
 def alike_together(blocks: Blocks, cells: np.ndarray) -> np.ndarray:
     """Order cells so that those with the same block follow each other, and else as they are."""
     sums = starts(blocks.offsets[:, 0] ** 2)  # It may overflow: it is only a hash.
-    _, first, which = np.unique(
-        sums[blocks.start[cells + 1]] - sums[blocks.start[cells]],
-        return_index=True,
-        return_inverse=True,
-    )
-    return cells[np.argsort(first[which], kind="stable")]
+    return cells[together(sums[blocks.start[cells + 1]] - sums[blocks.start[cells]])]
 
 
 @dataclass(frozen=True)

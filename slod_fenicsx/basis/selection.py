@@ -31,13 +31,6 @@ def select(
     Returns:
         For each side equally many sources, as columns, and the σ of each.
     """
-    if len(members) == 1:
-        found = [responses.smallest() for responses in sides]
-        clear = [s for s in found if s and _stands_clear(s, members[0], threshold)]
-        if len(clear) == len(sides):
-            sources = [s.vector[:, None] for s in clear]
-            return _align_phases(sources), np.array([max(s.sigma for s in clear)])
-
     spectra = [responses.spectrum() for responses in sides]
     count = max(_count(spectrum, len(members), threshold) for spectrum in spectra)
     choices = [_choose(spectrum, members, count) for spectrum in spectra]
@@ -50,15 +43,19 @@ def select(
             ]
     sigma = [np.sqrt(s.sigma**2 @ np.abs(c) ** 2) for s, c in zip(spectra, choices, strict=True)]
     sources = [s.vectors @ c for s, c in zip(spectra, choices, strict=True)]
-    return _align_phases(sources), np.maximum(sigma[0], sigma[-1])
+    turns = phase_turns(sources)
+    return [g * turn for g, turn in zip(sources, turns, strict=True)], np.maximum(
+        sigma[0], sigma[-1]
+    )
 
 
-def _stands_clear(smallest: Smallest, member: int, threshold: float | None) -> bool:
-    """Tell whether the rules below would take the smallest vector alone. They mostly do."""
-    limit = max(_GAP * smallest.sigma, threshold or 0, _NOISE * smallest.largest_at_most)
-    weights = np.abs(smallest.vector) ** 2
-    covers = weights[member] >= _COVERED * weights.max()
-    return bool(smallest.next_at_least > limit and smallest.largest_at_most < SINGULAR and covers)
+def stands_clear(smallest: Smallest, members: np.ndarray, threshold: float | None) -> np.ndarray:
+    """Tell for groups of one cell, at the (m,) positions, whether `select` would take just that."""
+    limit = np.maximum(_GAP * smallest.sigma, _NOISE * smallest.largest_at_most)
+    alone = smallest.next_at_least > np.maximum(limit, threshold or 0)
+    weights = np.abs(smallest.vectors) ** 2
+    covers = weights[np.arange(len(members)), members] >= _COVERED * weights.max(axis=1)
+    return np.asarray(alone & covers & (smallest.largest_at_most < SINGULAR))
 
 
 def _count(spectrum: Spectrum, group_size: int, threshold: float | None) -> int:
@@ -91,16 +88,15 @@ def _choose(spectrum: Spectrum, members: np.ndarray, count: int) -> np.ndarray:
     return np.hstack([smallest, directions[:, sizes > 1e-3 * sizes[0]]])
 
 
-def _align_phases(sources: list[np.ndarray]) -> list[np.ndarray]:
-    """Turn the trial sources, and any test sources, so that each pair has a positive product.
+def phase_turns(sources: list[np.ndarray]) -> list[np.ndarray]:
+    """Return factors for the trial and any test sources that make their products positive.
 
     A lossless patch then has real sources on either route, and the damping of redundant functions
     in the coarse matrix has the right sign.
     """
     trial, test = sources[0], sources[-1]
+    turn = np.ones(trial.shape[1])
     if trial.dtype == complex:
-        trial = trial * np.exp(-0.5j * np.angle(np.sum(trial**2, axis=0)))
-    if len(sources) == 1:
-        return [trial]
-    product = np.sum(trial * test, axis=0)
-    return [trial, test * np.sign(np.where(product == 0, 1, product)).conj()]
+        turn = np.exp(-0.5j * np.angle(np.sum(trial**2, axis=0)))
+    product = turn * np.sum(trial * test, axis=0)
+    return [turn, np.sign(np.where(product == 0, 1, product)).conj()][: len(sources)]

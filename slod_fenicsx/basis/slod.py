@@ -6,8 +6,9 @@ import numpy as np
 
 from slod_fenicsx.arrays import Pool, starts
 from slod_fenicsx.basis.blocks import Basis, Stored, distribute, list_entries
-from slod_fenicsx.basis.selection import select
+from slod_fenicsx.basis.selection import phase_turns, select, stands_clear
 from slod_fenicsx.coarse.groups import Groups, form_groups
+from slod_fenicsx.fine.kinds import COMPLEX
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.local.patch import Patch, make_patch, patch_keys
 from slod_fenicsx.local.responses import Responses, Route
@@ -17,6 +18,11 @@ from slod_fenicsx.progress import Progress
 
 #: The typical smallest singular value is this quantile over so many sample patches.
 _QUANTILE, _SAMPLES = 0.9, 48
+#: The most patches that go to the route at once.
+_RUN = 256
+
+#: What identical groups have in common: their `patch_keys`, and whether the basis is redundant.
+type _Key = tuple[int, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,7 +43,7 @@ class SlodBuilder:
         self._region, self._route, self._memory, self._progress = region, route, memory, progress
         self._sides = (False,) if region.symmetric else (False, True)
         self._pool = Pool(float)
-        self._done: dict[tuple[int, ...], _Functions] = {}
+        self._done: dict[_Key, _Functions] = {}
         self._thresholds: dict[int, float] = {}
 
     def build(self, oversampling: np.ndarray, redundant: bool) -> Basis:
@@ -55,7 +61,7 @@ class SlodBuilder:
         region.fetch(groups.patches(mine))
 
         keys = [(*key, redundant) for key in patch_keys(region, groups, mine)]
-        new: dict[tuple[int, ...], int] = {}
+        new: dict[_Key, int] = {}
         for key, group in zip(keys, mine.tolist(), strict=True):
             if key not in self._done:
                 new.setdefault(key, group)
@@ -69,12 +75,52 @@ class SlodBuilder:
             self._find_thresholds(groups, mine)
         self._route.prepare(groups.patches(todo))
         with collective(comm):
-            for key, group in self._progress.over(list(new.items()), "patch problems"):
-                patch = make_patch(region, groups.patch(group))
-                threshold = self._thresholds[groups.order[group]] if redundant else None
-                members = (groups.of_cell[patch.cells] == group).nonzero()[0]
-                self._done[key] = self._solve(patch, members, threshold)
+            for run in self._progress.over(self._runs(groups, new), "runs of patch problems"):
+                order = groups.order[new[run[0]]]
+                threshold = self._thresholds[order] if redundant else None
+                which = np.array([new[key] for key in run])
+                self._done.update(zip(run, self._solve_run(groups, which, threshold), strict=True))
         return self._collect(groups, mine, [self._done[key] for key in keys])
+
+    def _runs(self, groups: Groups, new: dict[_Key, int]) -> list[list[_Key]]:
+        """Sort new groups into runs with one shape, order and type, in the order they came in."""
+        region = self._region
+        is_complex = region.kinds.table[region.kind[groups.cells], COMPLEX] if new else groups.cells
+        lossy = np.maximum.reduceat(is_complex, groups.start[:-1])
+        alike: dict[tuple[int, ...], list[_Key]] = {}
+        for key, group in new.items():
+            features = (*key[4:6], groups.order[group], lossy[group], groups.size[group] == 1)
+            alike.setdefault(features, []).append(key)
+        return [run[i : i + _RUN] for run in alike.values() for i in range(0, len(run), _RUN)]
+
+    def _solve_run(
+        self, groups: Groups, which: np.ndarray, threshold: float | None
+    ) -> list[_Functions]:
+        """Take the route's quick way where the smallest source is all that a group needs."""
+        region, cells = self._region, groups.patches(which).reshape(len(which), -1)
+        members = groups.of_cell[cells] == which[:, None]
+        functions: dict[int, _Functions] = {}
+        if groups.size[which[0]] == 1:
+            patch = make_patch(region, cells[0])
+            quick = [self._route.smallest(patch, region.kind[cells], side) for side in self._sides]
+            if found := [side for side in quick if side is not None]:
+                slots = members.argmax(axis=1)
+                clear = np.flatnonzero(
+                    np.all([stands_clear(s, slots, threshold) for s in found], axis=0)
+                )
+                turns = phase_turns([s.vectors[clear].T for s in found])
+                stored = [
+                    Stored.put_each(self._pool, s.responses[clear] * turn[:, None])
+                    for s, turn in zip(found, turns, strict=True)
+                ]
+                sigma = np.maximum(found[0].sigma, found[-1].sigma)[:, None]
+                for i, *sides in zip(clear.tolist(), *stored, strict=True):
+                    functions[i] = _Functions(sides, sigma[i])
+        return [
+            functions.get(i)
+            or self._solve(make_patch(region, cells[i]), members[i].nonzero()[0], threshold)
+            for i in range(len(which))
+        ]
 
     def _respond(self, patch: Patch) -> list[Responses]:
         return [self._route.respond(patch, transposed) for transposed in self._sides]

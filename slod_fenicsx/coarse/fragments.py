@@ -79,14 +79,15 @@ def find_fragments(mesh: dolfinx.mesh.Mesh, fine: FineGeometry, labels: np.ndarr
     return Fragments(comm, of_cell + offset, *everywhere, touches=touches)  # type: ignore[misc]
 
 
+@jit
 def _bounds(
     union: np.ndarray, n: int, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    low, high = np.full((lower.shape[1], n), np.inf), np.full((lower.shape[1], n), -np.inf)
-    for d in range(lower.shape[1]):
-        np.minimum.at(low[d], union, lower[:, d])
-        np.maximum.at(high[d], union, upper[:, d])
-    return low.T, high.T
+    low, high = np.full((n, lower.shape[1]), np.inf), np.full((n, lower.shape[1]), -np.inf)
+    for i, k in enumerate(union):
+        for d in range(lower.shape[1]):
+            low[k, d], high[k, d] = min(low[k, d], lower[i, d]), max(high[k, d], upper[i, d])
+    return low, high
 
 
 @jit

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from slod_fenicsx.arrays import jit
+from slod_fenicsx.arrays import jit, starts
 from slod_fenicsx.fine.problem import Problem
 
 # The UFCx signature, with its seven pointers as plain addresses.
@@ -70,7 +70,7 @@ class ElementSource:
             self._integrals[kind] = []
             for i in range(first, last):
                 where = entities[compiled.ufcx_form.form_integral_ids[i]]
-                start = np.searchsorted(where[:, 0], cells).astype(np.int32)
+                start = starts(np.bincount(where[:, 0], minlength=len(cells))).astype(np.int32)
                 facets = np.ascontiguousarray(where[:, -1])
                 self._integrals[kind].append(
                     _Integral(

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slod_fenicsx.arrays import Pool, jit
+from slod_fenicsx.arrays import Pool, jit, together
 from slod_fenicsx.fine import banded
 from slod_fenicsx.fine.cell_matrix import CellMatrix, agree, summarise, transposed
 
@@ -124,7 +124,7 @@ class Kinds:
 
     def by_type(self, kinds: np.ndarray) -> Iterator[tuple[KindArrays, np.ndarray]]:
         """Yield the real and then the complex positions in `kinds`, with equal kinds adjacent."""
-        order = np.argsort(kinds, kind="stable")
+        order = together(kinds)
         for is_complex in (0, 1):
             which = order[self.table[kinds[order], COMPLEX] == is_complex]
             if len(which):

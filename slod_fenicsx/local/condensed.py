@@ -3,17 +3,13 @@
 from functools import partial
 
 import numpy as np
-from scipy.linalg import lapack
 
 from slod_fenicsx.cache import Cache
 from slod_fenicsx.local import elimination
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.plan import Plan, StripPlan, make_plan
 from slod_fenicsx.local.responses import Responses, Smallest, singular_patch
-
-#: Blocks are pivoted only within themselves. An inverse this large means that a part of the patch
-#: is near a resonance of its own, and then the patch is solved as one block.
-_SAFE_GROWTH = 1e6
+from slod_fenicsx.local.runs import solve_run
 
 
 class _ResonanceError(Exception):
@@ -33,14 +29,21 @@ class CondensedRoute:
     def prepare(self, cells: np.ndarray) -> None:
         """Do nothing: the region's halo holds all that this route needs."""
 
+    def _plan(self, patch: Patch) -> Plan:
+        return self._plans.get(patch.shape, lambda: make_plan(patch, patch.strip))
+
+    def smallest(self, patch: Patch, kinds: np.ndarray, transposed: bool) -> Smallest:
+        """Solve patches shaped like this one, with the (m, nc) kinds, for their best source."""
+        return solve_run(patch, self._plan(patch), kinds, transposed)
+
     def respond(self, patch: Patch, transposed: bool = False) -> Responses:
         """Solve a patch problem, or that of the transposed form."""
-        plan = self._plans.get(patch.shape, lambda: make_plan(patch, patch.strip))
+        plan = self._plan(patch)
         try:
             strips = [
                 self._strips.get(
                     (strip.shape, patch.kinds[strip.slots].tobytes(), transposed),
-                    partial(_eliminate_strip, patch, strip, transposed, _SAFE_GROWTH),
+                    partial(_eliminate_strip, patch, strip, transposed, elimination.SAFE_GROWTH),
                 )
                 for strip in plan.strips
             ]
@@ -78,7 +81,7 @@ class _CondensedResponses(Responses):
                 matrix, strip, len(where.own), where.chain_rows, where.chain_columns
             )
         growth = elimination.factor_chain(matrix, plan.stages, patch.row_sizes[plan.chain])
-        if not growth < _SAFE_GROWTH:
+        if not growth < elimination.SAFE_GROWTH:
             raise _ResonanceError
         x = matrix[:, n:].copy()
         elimination.solve_chain(matrix, plan.stages, x)
@@ -117,10 +120,3 @@ class _CondensedResponses(Responses):
         x[plan.chain] = b[: len(plan.chain)]
         self._extend(x)
         return x, b[len(plan.chain) :]
-
-    def smallest(self) -> Smallest | None:
-        fluxes = self.scaled_fluxes()
-        if len(fluxes) < fluxes.shape[1]:
-            return None
-        geqrf = lapack.dgeqrf if fluxes.dtype == float else lapack.zgeqrf
-        return Smallest(*elimination.smallest_singular_pair(geqrf(fluxes)[0]))

@@ -57,15 +57,17 @@ def make_patch(region: Region, cells: np.ndarray) -> Patch:
     """Glue coarse cells of the region along their shared degrees of freedom."""
     kinds, arrays = region.kind[cells], region.kinds.arrays(0)
     glued = _glue(cells, _skeletons(region))
-    sizes = _sum_sizes(skeleton_sizes(arrays.table, arrays.loads, kinds), glued[3], len(glued[1]))
+    sizes = sum_sizes(skeleton_sizes(arrays.table, arrays.loads, kinds), glued[3], len(glued[1]))
     return Patch(region, cells, kinds, region.kinds.source_norms[kinds], sizes, *glued)
 
 
 def patch_keys(region: Region, groups: Groups, which: np.ndarray) -> list[list[int]]:
-    """Return four numbers for each of some groups.
+    """Return six numbers for each of some groups.
 
-    The first two are equal for patches with the same local data, wherever they lie. All four are
-    if the groups' own cells also have the same places in them.
+    The first two are equal for patches with the same local data, wherever they lie. The next two
+    are too
+    if the groups' own cells also have the same places in them. The last two are equal for patches
+    of one shape.
     """
     arrays = groups.start, groups.cells, groups.of_cell, region.kind
     return _keys(which, *arrays, _skeletons(region)).tolist()
@@ -102,7 +104,8 @@ def _glue(cells: np.ndarray, skeletons: tuple) -> tuple:
 
 
 @jit
-def _sum_sizes(sizes: np.ndarray, coordinates: np.ndarray, n: int) -> np.ndarray:
+def sum_sizes(sizes: np.ndarray, coordinates: np.ndarray, n: int) -> np.ndarray:
+    """Sum the row sizes of a patch's cells on its n skeleton degrees of freedom."""
     sums, position = np.zeros(n), 0
     for entry in coordinates:
         if entry < n:
@@ -120,15 +123,17 @@ def _keys(
     kind: np.ndarray,
     skeletons: tuple,
 ) -> np.ndarray:
-    keys = np.empty((len(which), 4), np.int64)
+    keys = np.empty((len(which), 6), np.int64)
     for i, group in enumerate(which):
         patch = cells[start[group] : start[group + 1]]
         kinds, members = np.empty(len(patch), np.int64), np.empty(len(patch), np.bool_)
         for slot, cell in enumerate(patch):
             kinds[slot], members[slot] = kind[cell], group_of[cell] == group
-        key = mix(_glue(patch, skeletons)[5], kinds)
+        shape = _glue(patch, skeletons)[5]
+        key = mix(shape, kinds)
         keys[i, 0], keys[i, 1] = key
         keys[i, 2], keys[i, 3] = mix(key, members)
+        keys[i, 4], keys[i, 5] = shape
     return keys
 
 

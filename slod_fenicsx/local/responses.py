@@ -25,12 +25,21 @@ class Spectrum(NamedTuple):
 
 
 class Smallest(NamedTuple):
-    """The smallest σ with its (nc,) vector, and bounds of the next σ and of the largest."""
+    """The smallest singular value of each of m patches of one shape, and what goes with it.
 
-    sigma: float
-    vector: np.ndarray
-    next_at_least: float
-    largest_at_most: float
+    Attributes:
+        sigma: (m,) that value; NaN where it could not be found this way.
+        next_at_least: (m,) a lower bound of the next value.
+        largest_at_most: (m,) an upper bound of the largest.
+        vectors: (m, nc) its singular vector.
+        responses: (m, ·) the response to that source: the reduced coordinates of cell after cell.
+    """
+
+    sigma: np.ndarray
+    next_at_least: np.ndarray
+    largest_at_most: np.ndarray
+    vectors: np.ndarray
+    responses: np.ndarray
 
 
 class Responses(ABC):
@@ -84,10 +93,6 @@ class Responses(ABC):
             raise singular_patch(self.patch)
         return Spectrum(np.asarray(sigma)[::-1], vectors[:, ::-1])
 
-    def smallest(self) -> Smallest | None:
-        """Return the smallest σ alone, if this route has a quick way to it."""
-        return None
-
     def _svd(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the singular values of a tall matrix, descending, and the right vectors."""
         geqrf, gesdd = scipy.linalg.get_lapack_funcs(("geqrf", "gesdd"), (matrix,))
@@ -108,6 +113,9 @@ class Route(Protocol):
 
     def respond(self, patch: Patch, transposed: bool = False) -> Responses:
         """Solve a patch problem, or that of the transposed form, without communication."""
+
+    def smallest(self, patch: Patch, kinds: np.ndarray, transposed: bool) -> Smallest | None:
+        """Solve patches shaped like this one, with the (m, nc) kinds, if there is a quick way."""
 
 
 def singular_patch(patch: Patch) -> ValueError:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from slod_fenicsx.errors import ConvergenceError
 from slod_fenicsx.parallel import concatenate_all, on_any_rank
-from slod_fenicsx.petsc import PETSc, options_for, solve_columns
+from slod_fenicsx.petsc import PETSc, options_for, solve_columns, solve_sparse_columns
 
 
 class CoarseSystem:
@@ -46,6 +46,10 @@ class CoarseSystem:
             "ksp_rtol": 1e-12,
             "pc_type": "cholesky" if symmetric else "lu",
             "pc_factor_mat_solver_type": "mumps",
+            # The basis is normalised, so neither scaling nor matching of the rows would pay.
+            "mat_mumps_icntl_6": 0,
+            "mat_mumps_icntl_8": 0,
+            "mat_mumps_icntl_12": 1,
         }
         given = {name.lstrip("-"): value for name, value in petsc_options.items()}
         if given.get("pc_type", "lu") not in ("lu", "cholesky"):
@@ -74,6 +78,11 @@ class CoarseSystem:
             self._run(self.ksp.setUp, "factorisation")
         # An error raised inside a block solve would leave PETSc's matrices locked.
         self.ksp.setErrorIfNotConverged(False)
+        direct = self.ksp.getType() == "preonly" and self.ksp.pc.getType() in ("lu", "cholesky")
+        serial = self._comm.size == 1
+        self._prunes = serial and direct and self.ksp.pc.getFactorSolverType() == "mumps"
+        # Such solves bypass the KSP, so its status would otherwise say that none has succeeded.
+        self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
     def _run(self, action: Any, name: str) -> Any:
         reason, result = "", None
@@ -95,7 +104,9 @@ class CoarseSystem:
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """Solve for (n, k) right-hand sides. Collective."""
         rows = slice(*self.matrix.getOwnershipRange())
-        mine = self._run(lambda: solve_columns(self.ksp, loads[rows]), "solution")
+        compact = self._prunes and 0 < 20 * np.count_nonzero(loads) < loads.size
+        solve = solve_sparse_columns if compact else solve_columns
+        mine = self._run(lambda: solve(self.ksp, loads[rows]), "solution")
         return np.ascontiguousarray(
             mine if self._comm.size == 1 else concatenate_all(self._comm, mine)
         )

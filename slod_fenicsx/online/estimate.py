@@ -62,7 +62,7 @@ def estimate_error(operator: Operator) -> Estimate:
     caused = sigma**2 * (np.abs(first.coefficients[:, 1:spread]) ** 2).sum(axis=1)
     blame = np.sqrt(np.bincount(basis.home, caused, n) / size)
 
-    if tol is not None or local.max() > WARN_ABOVE / SAFETY:
+    if tol is not None or local[physical].max() > WARN_ABOVE:
         count = 1 if tol is None else 4
         suspects = [c for v in (local, blame) for c in _peaks(v, physical, graph, count)]
         single = np.zeros((n, len(suspects)), dtype=complex)

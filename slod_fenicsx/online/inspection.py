@@ -23,7 +23,8 @@ def basis_function(operator: Operator, cell: int) -> tuple[np.ndarray, np.ndarra
     scale = np.exp(-1j * np.angle(g[np.argmax(size >= 0.999 * size.max())])) / np.linalg.norm(g)
     coefficients = np.zeros((len(operator.basis.home), 1), dtype=complex)
     coefficients[function] = scale
-    phi = operator.field(Solutions(coefficients, operator.nothing(1), operator.nothing(1)))
+    inside = operator.nothing(1)._replace(sizes=region.num_interior)
+    phi = operator.field(Solutions(coefficients, operator.nothing(1), inside))
     return phi, scale * g / np.sqrt(region.graph.volumes)
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import dolfinx
 import numpy as np
-import numpy.typing as npt
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
@@ -18,7 +17,7 @@ from slod_fenicsx.fine.problem import check_linear, check_one_mesh, same_space
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.parallel import collective, on_any_rank
 from slod_fenicsx.petsc import PETSc
-from slod_fenicsx.physics.points import PointSource, point_matrix
+from slod_fenicsx.physics.points import PointSource, PointValues
 
 #: A linear form, a point source, an assembled vector, or a tuple of these to be summed.
 type Load = ufl.Form | fem.Form | PointSource | dolfinx.la.Vector | PETSc.Vec | tuple[Load, ...]
@@ -84,26 +83,21 @@ class LoadAssembler:
         lifted.scatter_reverse(dolfinx.la.InsertMode.add)
         return g[: self._owned], self._sparse(lifted.array, "The load of the Dirichlet values")
 
-    def points(self, points: npt.ArrayLike, name: str) -> sp.csc_array:
-        """Return the (owned dofs, n) values of the fine basis functions at n points."""
-        return point_matrix(self._V, points, name, self._shortlist)
-
     @cached_property
-    def _index(self) -> tuple[KDTree, float, np.ndarray, np.ndarray]:
-        """Return a search tree of the coarse cells, their reach, and their fine cells here."""
+    def points(self) -> PointValues:
+        """The values of the fine basis functions at points, found through the coarse cells."""
         graph, labels = self._region.graph, self._region.coarse.labels
+        tree = KDTree((graph.lower + graph.upper) / 2)
         reach = 0.6 * float((graph.upper - graph.lower).max())
         start = starts(np.bincount(labels, minlength=len(graph.box)))
         order = np.argsort(labels, kind="stable").astype(np.int32)
-        return KDTree((graph.lower + graph.upper) / 2), reach, start, order
 
-    def _shortlist(self, x: np.ndarray) -> np.ndarray:
-        """Return the fine cells of the coarse cells near some points."""
-        tree, reach, start, order = self._index
-        near = np.unique(np.concatenate([[], *tree.query_ball_point(x, reach, p=np.inf)])).astype(
-            int
-        )
-        return order[ranges(start[near], start[near + 1] - start[near])]
+        def shortlist(x: np.ndarray) -> np.ndarray:
+            found = tree.query_ball_point(x, reach, p=np.inf)
+            near = np.unique(np.concatenate([[], *found])).astype(int)
+            return order[ranges(start[near], start[near + 1] - start[near])]
+
+        return PointValues(self._V, shortlist)
 
 
 def check_load(load: Any, V: fem.FunctionSpace) -> None:

@@ -149,7 +149,10 @@ class Operator:
 
     @cached_property
     def _sweep(self) -> np.ndarray:
-        return alike_together(self.basis.trial, self.region.owned)
+        """Order the owned cells as DOLFINx orders its vectors, to write those in one pass."""
+        layout, cells = self.region.layout, self.region.owned
+        first = np.append(layout.target, -1)[layout.start[cells]]
+        return alike_together(self.basis.trial, cells[np.argsort(first, kind="stable")])
 
     def write_fields(self, solutions: Solutions, arrays: list[np.ndarray]) -> None:
         """Write the free owned values of each solution to the start of a contiguous array."""

@@ -1,6 +1,7 @@
 """Point sources and point values, at any position in the mesh."""
 
 from collections.abc import Callable
+from functools import partial
 
 from mpi4py import MPI
 
@@ -44,7 +45,7 @@ class PointSource:
     def assemble(self, V: fem.FunctionSpace) -> dolfinx.la.Vector:
         """Return the load vector on a scalar Lagrange space, for any solver. Collective."""
         vector = dolfinx.la.vector(V.dofmap.index_map, dtype=np.complex128)
-        matrix = point_matrix(V, self.points, "point source")
+        matrix = PointValues(V)(self.points, "point source")
         vector.array[: matrix.shape[0]] = matrix @ self.amplitudes
         vector.scatter_forward()
         return vector
@@ -77,39 +78,39 @@ def check_points(mesh: dolfinx.mesh.Mesh, points: npt.ArrayLike, name: str) -> n
     return x
 
 
-def point_matrix(
-    V: fem.FunctionSpace, points: npt.ArrayLike, name: str, shortlist: Shortlist | None = None
-) -> sp.csc_array:
-    """Return the (owned dofs, n) values of the basis functions at n points. Collective.
+class PointValues:
+    """Evaluates the basis functions of a scalar Lagrange space at points."""
 
-    Args:
-        V: A scalar Lagrange space.
-        points: (n, gdim) coordinates.
-        name: What to call a point in an error message.
-        shortlist: Spares the search of the whole mesh.
-    """
-    mesh, comm, index_map = V.mesh, V.mesh.comm, V.dofmap.index_map
-    x = check_points(mesh, points, name)
-    cells = _cells_around(mesh, x) if shortlist is None else shortlist(x)
-    found, reference = _locate(mesh, x, cells.astype(np.int32))
-    finder = reduce_all(comm, np.where(found >= 0, comm.rank, comm.size), MPI.MIN)
-    outside = np.flatnonzero(finder == comm.size)
-    if len(outside):
-        others = f", and so do {len(outside) - 1} more" if len(outside) > 1 else ""
-        raise ValueError(
-            f"The {name} number {outside[0]} at {tuple(x[outside[0]].tolist())} lies outside the "
-            f"mesh{others}. Check the units and the order of the coordinates."
-        )
+    def __init__(self, V: fem.FunctionSpace, shortlist: Shortlist | None = None) -> None:
+        """Take the space and, to spare a pass over the whole mesh, a shortlist of cells."""
+        self._V, self._nodes = V, V.mesh.geometry.dofmaps[0]
+        self._shortlist = shortlist or partial(_cells_around, V.mesh)
 
-    mine = np.flatnonzero(finder == comm.rank)
-    values = np.zeros((0, V.dofmap.list.shape[1]))
-    if len(mine):
-        values = V.element.basix_element.tabulate(0, reference[mine])[0, :, :, 0]
-    point, local = np.nonzero(np.abs(values) > 1e-13)
-    dofs = index_map.local_to_global(V.dofmap.list[found[mine[point]], local])
-    router, rows = owner_of(comm, index_map.size_local, dofs)
-    entries = router.send(values[point, local]), (rows, router.send(mine[point]))
-    return sp.csc_array(entries, shape=(index_map.size_local, len(x)))
+    def __call__(self, points: npt.ArrayLike, name: str) -> sp.csc_array:
+        """Return the (owned dofs, n) values at (n, gdim) points, called `name`. Collective."""
+        V = self._V
+        mesh, comm, index_map = V.mesh, V.mesh.comm, V.dofmap.index_map
+        x = check_points(mesh, points, name)
+        cells = self._shortlist(x)
+        found, reference = _locate(mesh, self._nodes, x, cells.astype(np.int32))
+        finder = reduce_all(comm, np.where(found >= 0, comm.rank, comm.size), MPI.MIN)
+        outside = np.flatnonzero(finder == comm.size)
+        if len(outside):
+            others = f", and so do {len(outside) - 1} more" if len(outside) > 1 else ""
+            raise ValueError(
+                f"The {name} number {outside[0]} at {tuple(x[outside[0]].tolist())} lies outside "
+                f"the mesh{others}. Check the units and the order of the coordinates."
+            )
+
+        mine = np.flatnonzero(finder == comm.rank)
+        values = np.zeros((0, V.dofmap.list.shape[1]))
+        if len(mine):
+            values = V.element.basix_element.tabulate(0, reference[mine])[0, :, :, 0]
+        point, local = np.nonzero(np.abs(values) > 1e-13)
+        dofs = index_map.local_to_global(V.dofmap.list[found[mine[point]], local])
+        router, rows = owner_of(comm, index_map.size_local, dofs)
+        entries = router.send(values[point, local]), (rows, router.send(mine[point]))
+        return sp.csc_array(entries, shape=(index_map.size_local, len(x)))
 
 
 def _cells_around(mesh: dolfinx.mesh.Mesh, x: np.ndarray) -> np.ndarray:
@@ -121,7 +122,7 @@ def _cells_around(mesh: dolfinx.mesh.Mesh, x: np.ndarray) -> np.ndarray:
 
 
 def _locate(
-    mesh: dolfinx.mesh.Mesh, x: np.ndarray, cells: np.ndarray
+    mesh: dolfinx.mesh.Mesh, nodes: np.ndarray, x: np.ndarray, cells: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return for each point one of the cells that holds it, or −1, and its reference position.
 
@@ -136,7 +137,6 @@ def _locate(
     tree = dolfinx.geometry.bb_tree(mesh, dim, padding=padding, entities=cells)
     near = dolfinx.geometry.compute_collisions_points(tree, np.pad(x, ((0, 0), (0, 3 - dim))))
     simplex = len(basix.cell.geometry(mesh.basix_cell())) == dim + 1
-    nodes = mesh.geometry.dofmaps[0]
     for i in range(len(x)):
         for cell in near.links(i):
             corners = mesh.geometry.x[nodes[cell], :dim]
