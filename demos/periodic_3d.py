@@ -1,7 +1,7 @@
 """A periodic medium in three dimensions, at full size too large for a direct solver.
 
-The period is one coarse cell, so only a few patches differ. To measure the error, SLOD then
-serves as a preconditioner, and DOLFINx checks that the result solves the fine problem.
+The period is one coarse cell, so only a few patches differ. DOLFINx assembles the residual of the
+solution. Below the full size, SLOD then serves as a preconditioner, to measure the error too.
 """
 
 import cases
@@ -13,7 +13,7 @@ from dolfinx import fem, la
 import slod_fenicsx as slod
 
 #: Coarse cells per side, fine cells per side of a coarse cell, and κ.
-SIZES = {"small": (6, 3, 6.0), "quick": (8, 3, 8.0), "full": (16, 6, 16.0)}
+SIZES = {"small": (6, 3, 6.0), "quick": (8, 3, 8.0), "full": (24, 4, 24.0)}
 
 
 def norm(L):
@@ -37,15 +37,15 @@ def main(argv=None):
     write(uh, args.output / "periodic_3d.vtu")
     draw(slod.plot_field, uh, path=args.output / "periodic_3d.png", part="imag")
 
-    say("Iterating to the fine solution.")
-    fine = solver.solve(L, rtol=1e-9)
     results = {
         "estimated error": solver.report.error_estimate,
         "residual of SLOD": norm(L - ufl.action(case.a, uh)) / norm(L),
-        "residual after iterating": norm(L - ufl.action(case.a, fine)) / norm(L),
-        "error of SLOD against that": case.error(uh, fine),
     }
-    say(f"{'iterations':<28}{solver.iterations}")
+    if args.size != "full":
+        fine = solver.solve(L, rtol=1e-9)
+        say(f"{'iterations':<28}{solver.iterations}")
+        results["residual after iterating"] = norm(L - ufl.action(case.a, fine)) / norm(L)
+        results["error of SLOD against that"] = case.error(uh, fine)
     for name, value in results.items():
         say(f"{name:<28}{value:.1e}")
     return results

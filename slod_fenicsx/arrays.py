@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -47,7 +47,7 @@ def digest(*arrays: np.ndarray) -> bytes:
 
 
 @jit
-def mix(state: tuple[int, int], values: np.ndarray) -> tuple[int, int]:
+def mix(state: tuple[Any, Any], values: np.ndarray) -> tuple[int, int]:
     """Fold an integer array into a 128-bit hash, for kernels that cannot call `digest`."""
     low, high = np.uint64(state[0]), np.uint64(state[1]) + np.uint64(len(values))
     for value in values:

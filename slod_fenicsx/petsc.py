@@ -101,7 +101,7 @@ class DirectSolver:
 
 
 def right_singular_vectors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the singular values of a tall matrix, descending, and its right vectors."""
+    """Return the singular values of a square matrix, descending, and its right vectors."""
     try:
         import slepc4py.SLEPc
     except ImportError as error:

@@ -53,7 +53,7 @@ def test_pml():
 def test_pml_solution_is_the_free_space_one():
     problem = hankel_problem()
     coarse = slod.CoarseMesh.boxes(problem.exact.function_space.mesh, 2**-5)
-    u = slod.Solver(problem.a, coarse, problem.bcs).solve(problem.L)
+    u = slod.Solver(problem.a, coarse, problem.bcs, tol=1e-4).solve(problem.L)
     fine_error = problem.error(problem.solve_directly())
     assert fine_error < 2e-2
     assert problem.error(u) == pytest.approx(fine_error, abs=5e-4)

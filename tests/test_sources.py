@@ -171,9 +171,8 @@ def test_generator_may_reuse_one_form(square):
 def test_mie_series_on_curved_cells(obstacle, formulation):
     problem = mie_problem(obstacle, formulation)
     coarse = slod.CoarseMesh.boxes(problem.exact.function_space.mesh, 0.08)
-    u, reference = (
-        slod.Solver(problem.a, coarse, problem.bcs).solve(problem.L),
-        problem.solve_directly(),
-    )
+    # A PML limits the accuracy at a fixed order, and a tolerance enlarges its patches.
+    solver = slod.Solver(problem.a, coarse, problem.bcs, tol=1e-3 if formulation == "pml" else None)
+    u, reference = solver.solve(problem.L), problem.solve_directly()
     assert slod.relative_error(u, reference, problem.kappa, dx=problem.dx) <= 1e-3
     assert problem.error(u) < problem.error(reference) + 1e-3 < 2e-2

@@ -131,7 +131,7 @@ def _sum_elements(
     for row in range(n):
         link, count = head[row], 0
         while link >= 0:
-            c, i = np.uint32(link >> 16), np.uint32(link & 0xFFFF)
+            c, i = np.uint32(link >> 16), np.uint32(link & 0xFFFF)  # type: ignore[assignment]
             for j in range(p):
                 if rows[c, j] < 0:
                     continue

@@ -65,7 +65,8 @@ def _eliminate_strip(patch: Patch, plan: StripPlan, transposed: bool, limit: flo
     for reduced, places in zip(cells, plan.places, strict=True):
         block = reduced.T.copy() if transposed else reduced
         elimination.add_block(matrix, block, 0, places[:-1], places)
-    if not elimination.eliminate(matrix, 0, own, *matrix.shape, patch.row_sizes[plan.own]) < limit:
+    rows, columns = matrix.shape
+    if not elimination.eliminate(matrix, 0, own, rows, columns, patch.row_sizes[plan.own]) < limit:
         raise _ResonanceError
     return matrix
 

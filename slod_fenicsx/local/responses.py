@@ -87,19 +87,17 @@ class Responses(ABC):
         nc = matrix.shape[1]
         if len(matrix) < nc:
             matrix = np.vstack([matrix, np.zeros((nc - len(matrix), nc))])
-        # The squares in RᴴR would drown the small values; those of R itself survive rounding.
-        sigma, vectors = self._svd(matrix) if np.isfinite(matrix).all() else ([np.inf], matrix)
+        if not np.isfinite(matrix).all():
+            raise singular_patch(self.patch)
+        # The squares in RᴴR would drown the small values. Those of its QR factor survive rounding.
+        sigma, vectors = self._svd(np.linalg.qr(matrix, mode="r"))
         if not sigma[0] < SINGULAR:
             raise singular_patch(self.patch)
-        return Spectrum(np.asarray(sigma)[::-1], vectors[:, ::-1])
+        return Spectrum(sigma[::-1], vectors[:, ::-1])
 
     def _svd(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the singular values of a tall matrix, descending, and the right vectors."""
-        geqrf, gesdd = scipy.linalg.get_lapack_funcs(("geqrf", "gesdd"), (matrix,))
-        triangle = np.triu(geqrf(matrix)[0][: matrix.shape[1]])
-        _, sigma, adjoint, info = gesdd(triangle)
-        if info != 0:
-            _, sigma, adjoint = scipy.linalg.svd(triangle, lapack_driver="gesvd")
+        """Return the singular values of a square matrix, descending, and the right vectors."""
+        _, sigma, adjoint = scipy.linalg.svd(matrix, check_finite=False, lapack_driver="gesvd")
         return sigma, adjoint.conj().T
 
 

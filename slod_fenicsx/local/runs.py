@@ -40,16 +40,21 @@ def _flatten(patch: Patch, plan: Plan) -> _FlatPlan:
     strips = plan.strips
     slots = [np.arange(s.slots.start, s.slots.stop) for s in strips]
     fields = [slots, *([getattr(s, name) for s in strips] for name in _FlatPlan._fields[2:6])]
-    return _FlatPlan(
-        np.column_stack([starts(np.array([len(part) for part in field])) for field in fields]),
-        *(np.concatenate(field) for field in fields),
-        like_next=np.array([s.shape == t.shape for s, t in pairwise(strips)] + [False]),
-        places=np.concatenate([places for s in strips for places in s.places]),
-        start=patch.start,
-        coordinates=patch.coordinates,
-        chain=plan.chain,
-        boundary=plan.boundary,
-        stages=plan.stages,
+    bounds = np.column_stack([starts(np.array([len(part) for part in field])) for field in fields])
+    like_next = np.array([s.shape == t.shape for s, t in pairwise(strips)] + [False])
+    places = np.concatenate([places for s in strips for places in s.places])
+    return _FlatPlan._make(
+        [
+            bounds,
+            *map(np.concatenate, fields),
+            like_next,
+            places,
+            patch.start,
+            patch.coordinates,
+            plan.chain,
+            plan.boundary,
+            plan.stages,
+        ]
     )
 
 

@@ -58,7 +58,7 @@ class Prober:
         used = np.zeros(owned, dtype=bool)
         used[dof] = True
         self._dof = (np.cumsum(used, dtype=np.int32) - 1)[dof]
-        self._num_dofs = np.count_nonzero(used)
+        self._num_dofs = int(np.count_nonzero(used))
         # The stiffer side of an interface takes the larger share of a residual on it.
         arrays = region.kinds.arrays(0)
         sizes = skeleton_sizes(arrays.table, arrays.loads, region.kind[region.owned])

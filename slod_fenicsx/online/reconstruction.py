@@ -88,7 +88,7 @@ def _write(x: np.ndarray, cell: int, out: Output) -> None:
         for j in range(len(addresses) if place >= size else 0):
             spill[place - size, j] = complex(x[2 * j, i], x[2 * j + 1, i])
     for j in range(len(addresses)):
-        field = _pointer(addresses[j])  # type: ignore[call-arg]
+        field = _pointer(addresses[j])
         real, imaginary = x[2 * j], x[2 * j + 1]
         for i in range(count):
             field[places[i]] = complex(real[rows[i]], imaginary[rows[i]])

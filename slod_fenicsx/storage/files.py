@@ -1,4 +1,4 @@
-"""Stored bases. `docs/storage.md` describes the format."""
+"""The contents of a stored basis. `docs/storage.md` describes the format."""
 
 import json
 import os
@@ -11,8 +11,6 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from slod_fenicsx import identity
-from slod_fenicsx.archive import Archive, write_archive
 from slod_fenicsx.arrays import Pool, groups_of
 from slod_fenicsx.basis.blocks import Basis, Blocks, Entries, make_blocks
 from slod_fenicsx.coarse.geometry import measure
@@ -23,6 +21,8 @@ from slod_fenicsx.offline import Offline, Phase
 from slod_fenicsx.online.estimate import Estimate
 from slod_fenicsx.parallel import collective, on_any_rank, reduce_all
 from slod_fenicsx.settings import Settings
+from slod_fenicsx.storage import identity
+from slod_fenicsx.storage.archive import Archive, write_archive
 
 FORMAT, VERSION = "slod_fenicsx basis", 1
 

@@ -1,0 +1,140 @@
+"""The direct solvers to compare with. All factor the complex symmetric matrix as LDLᵀ."""
+
+import ctypes
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+
+BLOCK = 32
+
+
+def assemble(form: fem.Form, bcs: list) -> PETSc.Mat:
+    matrix = assemble_matrix(form, bcs=bcs)
+    matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return matrix
+
+
+class Mumps:
+    """MUMPS with AMD ordering in 2D and METIS in 3D, and dense blocks of right-hand sides."""
+
+    def __init__(self, form: fem.Form, bcs: list) -> None:
+        self.matrix = assemble(form, bcs)
+        self.ksp = PETSc.KSP().create(self.matrix.comm)
+        self.ksp.setOptionsPrefix("peer_")
+        self.ksp.setOperators(self.matrix)
+        self.ksp.setErrorIfNotConverged(True)
+        options = PETSc.Options("peer_")
+        options["ksp_type"], options["pc_type"] = "preonly", "cholesky"
+        options["pc_factor_mat_solver_type"] = "mumps"
+        options["mat_mumps_icntl_7"] = 5 if form.mesh.topology.dim == 3 else 0
+        self.ksp.setFromOptions()
+        self.ksp.setUp()
+
+    def _dense(self, array: np.ndarray) -> PETSc.Mat:
+        return PETSc.Mat().createDense(array.shape, array=array.ravel("F"), comm=self.matrix.comm)
+
+    def solve(self, loads: sp.csc_array) -> np.ndarray:
+        """Return the (n, k) solutions."""
+        b = loads.toarray(order="F")
+        x = np.empty_like(b)
+        B, X = self._dense(b), self._dense(x)
+        self.ksp.matSolve(B, X)
+        B.destroy()
+        X.destroy()
+        return x
+
+    def variants(self) -> dict[str, Callable]:
+        """Return the ways to solve, by the suffix of their figures."""
+        return {"": self.solve, ", sparse": self.solve_sparse}
+
+    def solve_sparse(self, loads: sp.csc_array) -> np.ndarray:
+        """Solve with sparse right-hand sides, which prune the forward substitution."""
+        rows = _petsc(sp.csr_array(loads.T))
+        x = np.empty(loads.shape, dtype=complex, order="F")
+        B, X = PETSc.Mat().createTranspose(rows), self._dense(x)
+        self.ksp.pc.getFactorMatrix().matSolve(B, X)
+        for matrix in (B, X, rows):
+            matrix.destroy()
+        return x
+
+
+def survey(solve: Callable, sources: sp.csc_array, receivers: sp.csc_array) -> np.ndarray:
+    """Return the values of the solutions for (n, k) loads under (n, m) functionals."""
+    blocks = (sources[:, first : first + BLOCK] for first in range(0, sources.shape[1], BLOCK))
+    rows = np.unique(receivers.indices)
+    weights = receivers[rows]
+    return np.vstack([solve(block)[rows].T @ weights for block in blocks])
+
+
+def _petsc(matrix: sp.csr_array) -> PETSc.Mat:
+    csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+    return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
+
+
+def find_mkl() -> Path | None:
+    """Return MKL's runtime library, from $MKLROOT or from the `mkl` wheel."""
+    root = Path(os.environ.get("MKLROOT", sys.prefix))
+    return next(root.glob("lib/libmkl_rt.so*"), None)
+
+
+class Pardiso:
+    """MKL PARDISO with its default nested dissection, and without iterative refinement."""
+
+    def __init__(self, form: fem.Form, bcs: list) -> None:
+        os.environ["MKL_THREADING_LAYER"] = "SEQUENTIAL"
+        self._pardiso = ctypes.CDLL(str(find_mkl())).pardiso
+        matrix = assemble(form, bcs)
+        indptr, indices, values = matrix.getValuesCSR()
+        matrix.destroy()
+        self._upper = sp.triu(sp.csr_array((values, indices, indptr)), format="csr")
+        del indptr, indices, values
+        self._handle, self._options = np.zeros(64, np.int64), np.zeros(64, np.int32)
+        # Own settings: METIS, pivots perturbed below 1e-8, Bunch-Kaufman, indices from zero.
+        self._options[[0, 1, 9, 20, 34]] = 1, 2, 8, 1, 1
+        self._call(12, np.zeros((1, 1), dtype=complex))
+
+    def _call(self, phase: int, b: np.ndarray) -> np.ndarray:
+        A, x, error = self._upper, np.empty_like(b), np.zeros(1, np.int32)
+        one, complex_symmetric, step, n, k, quiet = (
+            np.array([value], np.int32) for value in (1, 6, phase, A.shape[0], b.shape[1], 0)
+        )
+        arguments = (
+            self._handle,
+            one,
+            one,
+            complex_symmetric,
+            step,
+            n,
+            A.data,
+            A.indptr,
+            A.indices,
+            quiet,
+            k,
+            self._options,
+            quiet,
+            b,
+            x,
+            error,
+        )
+        self._pardiso(*(ctypes.c_void_p(array.ctypes.data) for array in arguments))
+        if error[0]:
+            raise RuntimeError(f"PARDISO failed with error {error[0]}.")
+        return x
+
+    def solve(self, loads: sp.csc_array) -> np.ndarray:
+        return self._call(33, loads.toarray(order="F"))
+
+    def variants(self) -> dict[str, Callable]:
+        return {"": self.solve}
+
+
+PEERS = {"MUMPS": Mumps, "PARDISO": Pardiso}

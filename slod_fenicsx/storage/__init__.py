@@ -1,0 +1,5 @@
+"""Stored bases: their container, their contents, and the checks on loading."""
+
+from slod_fenicsx.storage.files import load, save
+
+__all__ = ["load", "save"]

@@ -1,0 +1,126 @@
+"""The indicators, the error estimate, its warning, and `tol`, against true errors."""
+
+import warnings
+
+import cases
+import dolfinx
+import numpy as np
+import pytest
+from checks import Direct, constant_load, medium, random_load
+from dolfinx import fem
+
+import slod_fenicsx as slod
+
+
+def channel(x):
+    return np.where((np.floor(64 * x[1]) == 33) & (abs(x[0] - 0.5) < 0.15), 1e4, 1.0)
+
+
+def random_pixels(x):
+    image = 100 ** np.random.default_rng(0).random((24, 24))
+    return image[tuple((24 * x[:2]).astype(int))]
+
+
+MEDIA = {
+    "uniform": lambda: (medium(cases.unit_box(48), 12), 1 / 12),
+    "rough": lambda: (medium(cases.unit_box(48), 8, random_pixels), 1 / 12),
+    "channel": lambda: (medium(cases.unit_box(64), 8, channel), 1 / 16),
+    "pml": lambda: (cases.pml(cases.unit_box(64), 16.0, 3 / 16), 1 / 16),
+}
+
+
+def true_errors(case, solver):
+    """Return the errors for f ≡ 1, a random source, and the source on the most suspect cell."""
+    coarse, fine = solver.coarse, Direct(case.a, case.bcs)
+    loads = [constant_load(case, coarse)]
+    inside = abs(coarse.centres - 0.5).max(axis=1) < (0.5 if case.dx is None else 5 / 16)
+    worst = np.argmax(solver.report.local_error * inside)
+    for f in np.random.default_rng(1).normal(size=len(inside)) * inside, np.eye(len(inside))[worst]:
+        loads.append(case.load(coarse.function(f)))
+    return [case.error(solver.solve(L, source_correction=False), fine.solve(L)) for L in loads]
+
+
+@pytest.mark.parametrize(
+    ("name", "tol"),
+    [*((name, 1e-3) for name in MEDIA), ("uniform", 1e-6), ("rough", 1e-6), ("pml", 1e-4)],
+)
+def test_tolerance_holds_and_the_estimate_is_close(name, tol):
+    case, H = MEDIA[name]()
+    solver = case.solver(H, tol=tol)
+    true, estimate = max(true_errors(case, solver)), solver.report.error_estimate
+    assert true <= estimate <= min(tol, 30 * true)
+
+    L = slod.PointSource((0.52, 0.41))
+    assert case.error(solver.solve(L), Direct(case.a, case.bcs).solve(L)) <= tol
+
+
+@pytest.mark.parametrize("name", ["uniform", "rough"])
+@pytest.mark.parametrize("oversampling", [2, 3])
+def test_estimate_for_a_fixed_oversampling(name, oversampling):
+    case, H = MEDIA[name]()
+    with warnings.catch_warnings(action="ignore", category=slod.AccuracyWarning):
+        solver = case.solver(H, oversampling=oversampling)
+    true = max(true_errors(case, solver)[:2])
+    assert true <= solver.report.error_estimate <= 30 * true
+
+
+def test_only_the_patches_that_need_it_grow():
+    case = medium(cases.unit_box(128), 8, lambda x: channel(2 * x - 0.5))
+    solver = case.solver(1 / 32, tol=1e-2)
+    order = solver.report.oversampling
+    far = abs(solver.coarse.centres - 0.5).max(axis=1) > 0.35
+    assert order.max() > 2
+    assert (order[far] == 2).all()
+
+
+def test_thin_channels_warn_and_say_where():
+    case = cases.channels(cases.unit_box(128))
+    with pytest.warns(slod.AccuracyWarning, match=r"around coarse cell \d+ at \(.*Pass tol"):
+        solver = case.solver(2**-5)
+    assert true_errors(case, solver)[0] > 0.5
+
+
+@pytest.mark.parametrize("detuning", [1e-3, 1e-5, 1e-7, 1e-9])
+def test_resonant_cavity_is_right_or_warns(detuning):
+    """Near an eigenvalue of the whole domain, a tiny localization error is amplified."""
+    n = 48
+    cosine = np.cos(np.pi * np.array([3, 2]) / n)
+    kappa = np.sqrt(np.sum(6 * n**2 * (1 - cosine) / (2 + cosine)) * (1 + detuning))
+    V = fem.functionspace(cases.unit_box(n), ("Lagrange", 1))
+    a = slod.helmholtz_form(V, kappa, impedance=False)
+    case = cases.Case(V, a, kappa, bcs=[slod.dirichlet_bc(V)])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        solver = case.solver(1 / 12)
+    L = random_load(case, solver.coarse)
+    error = case.error(solver.solve(L), Direct(a, case.bcs).solve(L))
+    warned = any(issubclass(w.category, slod.AccuracyWarning) for w in caught)
+    assert warned or error < 0.03
+    assert not warned or error > 1e-3
+
+
+def test_tolerance_out_of_reach_says_what_was_reached():
+    with pytest.raises(slod.ConvergenceError, match=r"out of reach.*best estimated error was \d"):
+        medium(cases.unit_box(24), 6).solver(1 / 6, tol=1e-17)
+
+
+def test_sigma_depends_on_neither_units_nor_h():
+    def sigma(n, length=1.0, factor=1.0):
+        corners = [[0, 0], [length, length]]
+        mesh = dolfinx.mesh.create_rectangle(
+            cases.MPI.COMM_WORLD, corners, [n, n], dolfinx.mesh.CellType.quadrilateral
+        )
+        a = fem.Constant(mesh, complex(factor)) * medium(mesh, 8 / length).a
+        report = slod.Solver(a, slod.CoarseMesh.boxes(mesh, length / 8)).report
+        return np.append(report.sigma, [report.error_estimate, report.stability])
+
+    reference = sigma(64)
+    np.testing.assert_allclose(sigma(64, length=1e-6, factor=-3e9), reference, rtol=1e-5)
+    np.testing.assert_allclose(sigma(128), reference, rtol=0.3)
+
+
+def test_stability_measure_tells_good_bases_from_bad():
+    good, H = MEDIA["uniform"]()
+    assert good.solver(H, oversampling=3).report.stability < 3
+    bad, H = MEDIA["channel"]()
+    with warnings.catch_warnings(action="ignore", category=slod.AccuracyWarning):
+        assert bad.solver(H, oversampling=3).report.stability > 30
