@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+from mpi4py import MPI  # noqa: F401  PETSc needs MPI started first.
 from petsc4py import PETSc
 
 import numpy as np

@@ -49,11 +49,13 @@ class SlodBuilder:
     def build(self, oversampling: np.ndarray, redundant: bool) -> Basis:
         """Return the basis with the given order for each cell's patch. Collective.
 
-        With `redundant`, and on any mesh but a full grid of boxes, groups keep every source
-        that is as good as a typical smallest one.
+        With `redundant`, groups keep every source that is as good as a typical smallest one. They
+        also do on any coarse mesh but a full grid of boxes that is at least one patch wide.
         """
         region, comm = self._region, self._region.comm
-        redundant = redundant or not region.graph.regular
+        boxes = region.graph.box.max(axis=0) + 1
+        thin = len(boxes) > 1 and boxes.min() <= 2 * oversampling.min()
+        redundant = bool(redundant or thin or not region.graph.regular)
         groups = form_groups(region.graph, oversampling)
         mine = np.flatnonzero(region.owner[groups.leader] == comm.rank)
         # With the first axis running fastest, one patch after the other shares its strips.
@@ -149,8 +151,10 @@ class SlodBuilder:
                     for responses in self._respond(make_patch(region, groups.patch(group)))
                 ]
             everywhere = concatenate_all(region.comm, np.array(smallest))
+            # In a duct every σ is tiny, and what is typical there would leave out needed sources.
+            usual = 3e-4 ** max(order - 1, 1)
             # The margin keeps rounding from deciding among identical patches.
-            self._thresholds[order] = 1.001 * float(np.quantile(everywhere, _QUANTILE))
+            self._thresholds[order] = max(1.001 * float(np.quantile(everywhere, _QUANTILE)), usual)
 
     def _collect(self, groups: Groups, mine: np.ndarray, found: list[_Functions]) -> Basis:
         """Number the functions of all ranks group by group, and send their blocks to the cells."""
