@@ -53,9 +53,7 @@ class SlodBuilder:
         also do on any coarse mesh but a full grid of boxes that is at least one patch wide.
         """
         region, comm = self._region, self._region.comm
-        boxes = region.graph.box.max(axis=0) + 1
-        thin = len(boxes) > 1 and boxes.min() <= 2 * oversampling.min()
-        redundant = bool(redundant or thin or not region.graph.regular)
+        redundant = redundant or self._is_duct(oversampling.min()) or not region.graph.regular
         groups = form_groups(region.graph, oversampling)
         mine = np.flatnonzero(region.owner[groups.leader] == comm.rank)
         # With the first axis running fastest, one patch after the other shares its strips.
@@ -83,6 +81,11 @@ class SlodBuilder:
                 which = np.array([new[key] for key in run])
                 self._done.update(zip(run, self._solve_run(groups, which, threshold), strict=True))
         return self._collect(groups, mine, [self._done[key] for key in keys])
+
+    def _is_duct(self, order: int) -> bool:
+        """Tell whether the domain is thinner than a patch along some axis."""
+        boxes = self._region.graph.box.max(axis=0) + 1
+        return bool(len(boxes) > 1 and boxes.min() <= 2 * order < boxes.max())
 
     def _runs(self, groups: Groups, new: dict[_Key, int]) -> list[list[_Key]]:
         """Sort new groups into runs with one shape, order and type, in the order they came in."""
@@ -151,10 +154,11 @@ class SlodBuilder:
                     for responses in self._respond(make_patch(region, groups.patch(group)))
                 ]
             everywhere = concatenate_all(region.comm, np.array(smallest))
-            # In a duct every σ is tiny, and what is typical there would leave out needed sources.
-            usual = 3e-4 ** max(order - 1, 1)
+            # In a duct the sources that are constant across it have a σ near zero, as in 1D. What
+            # is typical there would leave out all others.
+            least = 1e-2 ** max(order - 1, 1) * self._is_duct(order)
             # The margin keeps rounding from deciding among identical patches.
-            self._thresholds[order] = max(1.001 * float(np.quantile(everywhere, _QUANTILE)), usual)
+            self._thresholds[order] = max(1.001 * float(np.quantile(everywhere, _QUANTILE)), least)
 
     def _collect(self, groups: Groups, mine: np.ndarray, found: list[_Functions]) -> Basis:
         """Number the functions of all ranks group by group, and send their blocks to the cells."""

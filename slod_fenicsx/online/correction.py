@@ -55,7 +55,7 @@ class Correction:
         """Return w for the reduced loads marked in the (num_cells, k) array. Collective."""
         terms, left = [], chosen.copy()
         for extra in range(_EXTRA_LAYERS + 1):
-            terms.append(self._sweep(extra, loads, left, tol if extra < _EXTRA_LAYERS else None))
+            terms.append(self._sweep(extra, loads, left, tol))
             if not on_any_rank(self._region.comm, left.any()):
                 break
         return sum_at_owners(self._region, terms)
@@ -74,6 +74,9 @@ class Correction:
         """Correct the marked pieces, and unmark those that meet the tolerance."""
         region, classes = self._region, self._patches(extra)
         groups = classes.groups
+        # Cancelling more than is asked for takes large sources, which the basis then gets wrong.
+        floor = max(_FLOOR, tol / 3) if tol and extra else _FLOOR
+        tol = tol if extra < _EXTRA_LAYERS else None
         cells, columns = np.nonzero(left)
         # In this order consecutive patches share strips.
         order = np.lexsort(region.graph.box[groups.leader[groups.of_cell[cells]]].T)
@@ -89,7 +92,7 @@ class Correction:
         self._route.prepare(groups.patches(missing))
         with collective(region.comm):
             for _, first, alike in sorted(work, key=lambda item: item[:2]):
-                make = partial(self._make, classes, like[first])
+                make = partial(self._make, classes, like[first], floor)
                 corrector = self._cache.get((extra, like[first]), make)
                 step = max(1, _BATCH // len(corrector.responses.patch.coordinates))
                 for begin in range(0, len(alike), step):
@@ -100,12 +103,12 @@ class Correction:
                     left[pieces] = _apply(corrector, groups, *pieces, loads, w, tol)
         return w
 
-    def _make(self, classes: PatchClasses, group: int) -> _Corrector:
+    def _make(self, classes: PatchClasses, group: int, floor: float) -> _Corrector:
         responses = self._route.respond(classes.patch(group))
         left, sigma, right = np.linalg.svd(responses.scaled_fluxes(), full_matrices=False)
         # Damp the sources that the basis functions have: they leave no flux to cancel with.
         rest = right.shape[1] - classes.groups.size[group]
-        level = max(sigma[rest] if rest < len(sigma) else 0, _FLOOR)
+        level = max(sigma[rest] if rest < len(sigma) else 0, floor)
         right = right.conj().T * (sigma / (sigma**2 + level**2))
         right /= responses.patch.source_norms[:, None]
         return _Corrector(responses, right, left.conj().T * responses.flux_weights)

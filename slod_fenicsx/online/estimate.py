@@ -9,12 +9,13 @@ from slod_fenicsx.fine.elements import in_absorbing_layer
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.online.probing import Prober
 
-#: The estimate is this multiple of the worst probe's error, for the sources that were not tried.
-SAFETY = 2.0
+#: The estimate is a multiple of the worst probe's error, for the sources that were not tried: this
+#: one for a fixed oversampling, and a larger one where a tolerance is promised.
+_SAFETY, _SAFETY_WITH_TOL = 2.0, 4.0
 #: A fixed oversampling warns above this estimate.
 WARN_ABOVE = 0.03
 #: At high contrast the quick check may be this many times too high.
-_OVERSHOOT = 10.0
+_OVERSHOOT = 4.0
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,8 @@ def estimate_error(operator: Operator) -> Estimate:
     # The residual cannot show errors below the rounding in the fine problem itself.
     unknowns = region.problem.V.dofmap.index_map.size_global
     rounding = 1e-17 * unknowns ** (2 / graph.box.shape[1])
-    error = SAFETY * max(np.nan_to_num(probed.errors, nan=np.inf).max(), rounding)
+    safety = _SAFETY if tol is None else _SAFETY_WITH_TOL
+    error = safety * max(np.nan_to_num(probed.errors, nan=np.inf).max(), rounding)
     stability = np.linalg.norm(probed.coefficients, axis=0).max()
     return Estimate(float(error), float(stability), local, blame)
 
