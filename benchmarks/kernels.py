@@ -2,10 +2,12 @@
 
 import json
 import timeit
+import warnings
 
 import numpy as np
 from problems import cases
 
+from slod_fenicsx import AccuracyWarning
 from slod_fenicsx.coarse.groups import form_groups
 from slod_fenicsx.local.patch import make_patch
 from slod_fenicsx.local.plan import Plan, make_plan
@@ -33,7 +35,9 @@ def patch_flops(plan: Plan, sources: int, new_strips: int) -> float:
 def patch_rate(dim: int, m: int, count: int) -> float:
     """Time a run of interior patches with m fine cells per side, each with one new strip."""
     case = cases.impedance(cases.unit_box(7 * m, dim), 7.0)
-    operator = case.solver(1 / 7, oversampling=1, local_solver="condensed")._offline.operator
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        solver = case.solver(1 / 7, oversampling=1, local_solver="condensed")
+    operator = solver._offline.operator
     groups = form_groups(operator.region.graph, np.full(7**dim, 2))
     patch = make_patch(operator.region, groups.patch(groups.of_cell[7**dim // 2]))
     plan, kinds = make_plan(patch, patch.strip), np.tile(patch.kinds, (count, 1))

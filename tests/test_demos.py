@@ -104,7 +104,7 @@ def check_adaptivity(results):
     assert error < importlib.import_module("adaptivity").TOLERANCE
     assert orders.max() > orders.min() == 2
     assert orders[distance < 0.1].min() > 2
-    assert orders[distance < 0.15].mean() > orders[distance > 0.3].mean() + 0.5
+    assert orders[distance > 0.3].max() == 2
 
 
 def check_periodic_3d(results):

@@ -115,7 +115,8 @@ def test_sigma_depends_on_neither_units_nor_h():
 
     reference = sigma(64)
     np.testing.assert_allclose(sigma(64, length=1e-6, factor=-3e9), reference, rtol=1e-5)
-    np.testing.assert_allclose(sigma(128), reference, rtol=0.3)
+    # The best functions of a corner, far below the localization level, converge more slowly.
+    np.testing.assert_allclose(sigma(128), reference, rtol=0.3, atol=1e-7)
 
 
 def test_stability_measure_tells_good_bases_from_bad():

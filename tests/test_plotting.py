@@ -109,7 +109,7 @@ def test_patches_get_lighter_with_their_order(tmp_path):
 def test_basis_function_and_source_are_drawn_on_their_patch(tmp_path):
     mesh = create_unit_square(MPI.COMM_WORLD, 32, 32, CellType.quadrilateral)
     a = slod.helmholtz_form(fem.functionspace(mesh, ("Lagrange", 1)), 4)
-    solver = slod.Solver(a, CoarseMesh.boxes(mesh, 1 / 8), oversampling=1)
+    solver = slod.Solver(a, CoarseMesh.boxes(mesh, 1 / 8), oversampling=2)
     cell = solver.coarse.cell_at((0.44, 0.44))
     figure = plot_basis_function(solver, cell, tmp_path / "basis.png", part="abs")
     for panel in (0, 1):
