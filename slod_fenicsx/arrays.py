@@ -31,6 +31,11 @@ def groups_of(keys: np.ndarray) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
 
 
+def stable_order(keys: np.ndarray, bound: int) -> np.ndarray:
+    """Sort integers from zero to below a bound. Sixteen bits let NumPy use its radix sort."""
+    return np.argsort(keys.astype(np.uint16) if bound <= 2**16 else keys, kind="stable")
+
+
 def together(keys: np.ndarray) -> np.ndarray:
     """Return the order that moves equal keys up to the first of them, and leaves the rest."""
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)

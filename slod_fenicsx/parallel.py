@@ -13,6 +13,8 @@ from mpi4py import MPI
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from slod_fenicsx.arrays import stable_order
+
 #: What this process has sent to other ranks so far, under the key "bytes".
 traffic: Counter[str] = Counter()
 
@@ -80,9 +82,7 @@ class Router:
         """Agree on the route with all ranks."""
         self._comm = comm
         if comm.size > 1:
-            # Sixteen bits let NumPy use its radix sort.
-            small = destination.astype(np.uint16) if comm.size < 2**16 else destination
-            self._order = np.argsort(small, kind="stable")
+            self._order = stable_order(destination, comm.size)
             self._sent = np.bincount(destination, minlength=comm.size)
             self._received = np.array(comm.alltoall(self._sent.tolist()))
 

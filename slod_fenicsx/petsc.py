@@ -62,9 +62,15 @@ def solve_columns(ksp: Any, columns: np.ndarray, transposed: bool = False) -> np
     return x
 
 
+def _rows_of(columns: np.ndarray) -> sp.csr_array:
+    used = np.flatnonzero(columns.view(float).any(axis=1))
+    rows = sp.coo_array(columns[used].T)
+    return sp.csr_array((rows.data, (rows.row, used[rows.col])), shape=columns.shape[::-1])
+
+
 def solve_sparse_columns(ksp: Any, columns: np.ndarray) -> np.ndarray:
     """Solve with a serial MUMPS factor, which skips what mostly zero columns do not reach."""
-    factor, rows = ksp.pc.getFactorMatrix(), _sparse(sp.csr_array(columns.T))
+    factor, rows = ksp.pc.getFactorMatrix(), _sparse(_rows_of(columns))
     x = np.zeros(columns.shape, dtype=complex, order="F")
     with _destroying(PETSc.Mat().createTranspose(rows), _dense(factor, x), rows) as (B, X, _):
         factor.matSolve(B, X)

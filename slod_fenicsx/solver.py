@@ -231,8 +231,10 @@ class Solver:
             functionals = loads.points(receivers, "receiver")
             record = Receivers(operator, loads.free(functionals))
             data = np.zeros((shots.shape[1], functionals.shape[1]), dtype=complex)
-            for first in range(0, len(data), _BLOCK_COLUMNS):
-                block = slice(first, first + _BLOCK_COLUMNS)
+            # Without fine fields, only the coarse vectors bound a block.
+            width = int(np.clip(_BLOCK_ENTRIES // len(operator.basis.home), _BLOCK_COLUMNS, 128))
+            for first in range(0, len(data), width):
+                block = slice(first, first + width)
                 data[block] = record(operator.solve(shots[:, block], True))
             if dirichlet := loads.dirichlet():
                 data += record(operator.solve(dirichlet[1], True))

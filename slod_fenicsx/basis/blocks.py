@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slod_fenicsx.arrays import Pool, jit, ranges, starts, together
+from slod_fenicsx.coarse.groups import Groups
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.parallel import swap
 
@@ -202,6 +203,7 @@ class Basis:
         home: (num_functions,) the coarse cell that each function stands for, or lies around.
         sigma: (num_functions,) indicator σ of each function; NaN for the LOD.
         patches_solved: The number of patch problems that this rank solved for it.
+        groups: The groups that it was built on, if they are at hand.
     """
 
     trial: Blocks
@@ -210,3 +212,4 @@ class Basis:
     home: np.ndarray
     sigma: np.ndarray
     patches_solved: int
+    groups: Groups | None = None

@@ -185,4 +185,6 @@ class SlodBuilder:
             for side in range(len(self._sides))
         ]
         sigma = reduce_all(region.comm, sigma)
-        return Basis(blocks[0], blocks[-1], groups.oversampling, home, sigma, len(self._done))
+        return Basis(
+            blocks[0], blocks[-1], groups.oversampling, home, sigma, len(self._done), groups
+        )

@@ -50,6 +50,7 @@ class CoarseSystem:
             "mat_mumps_icntl_6": 0,
             "mat_mumps_icntl_8": 0,
             "mat_mumps_icntl_12": 1,
+            "mat_mumps_icntl_27": 128,  # Right-hand sides per sweep through the factor.
         }
         given = {name.lstrip("-"): value for name, value in petsc_options.items()}
         if given.get("pc_type", "lu") not in ("lu", "cholesky"):
@@ -104,7 +105,7 @@ class CoarseSystem:
     def solve(self, loads: np.ndarray) -> np.ndarray:
         """Solve for (n, k) right-hand sides. Collective."""
         rows = slice(*self.matrix.getOwnershipRange())
-        compact = self._prunes and 0 < 20 * np.count_nonzero(loads) < loads.size
+        compact = self._prunes and 0 < 20 * np.count_nonzero(loads.view(float)) < 2 * loads.size
         solve = solve_sparse_columns if compact else solve_columns
         mine = self._run(lambda: solve(self.ksp, loads[rows]), "solution")
         return np.ascontiguousarray(

@@ -64,7 +64,8 @@ class Correction:
         """Return the patches of the owned cells' groups, with extra layers. Collective."""
         if extra == len(self._classes):
             region = self._region
-            groups = form_groups(region.graph, self._basis.oversampling + extra)
+            groups = None if extra else self._basis.groups
+            groups = groups or form_groups(region.graph, self._basis.oversampling + extra)
             region.fetch(groups.patches(np.unique(groups.of_cell[region.owned])))
             region.condense()
             self._classes.append(PatchClasses(region, groups))

@@ -14,6 +14,8 @@ from slod_fenicsx.online.probing import Prober
 _SAFETY, _SAFETY_WITH_TOL = 2.0, 4.0
 #: A fixed oversampling warns above this estimate.
 WARN_ABOVE = 0.03
+#: A source on one cell has well under the local error there, so below this it stays under 3%.
+_SUSPECT = 0.045
 #: At high contrast the quick check may be this many times too high.
 _OVERSHOOT = 4.0
 
@@ -63,7 +65,7 @@ def estimate_error(operator: Operator) -> Estimate:
     caused = sigma**2 * (np.abs(first.coefficients[:, 1:spread]) ** 2).sum(axis=1)
     blame = np.sqrt(np.bincount(basis.home, caused, n) / size)
 
-    if tol is not None or local[physical].max() > WARN_ABOVE:
+    if tol is not None or local[physical].max() > _SUSPECT:
         count = 1 if tol is None else 4
         suspects = [c for v in (local, blame) for c in _peaks(v, physical, graph, count)]
         single = np.zeros((n, len(suspects)), dtype=complex)

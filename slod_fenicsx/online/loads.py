@@ -11,7 +11,7 @@ from dolfinx import fem
 from scipy.spatial import KDTree
 from ufl.classes import Zero
 
-from slod_fenicsx.arrays import ranges, starts
+from slod_fenicsx.arrays import ranges, stable_order, starts
 from slod_fenicsx.fine.cell_matrix import FIXED
 from slod_fenicsx.fine.problem import check_linear, check_one_mesh, same_space
 from slod_fenicsx.fine.region import Region
@@ -90,7 +90,7 @@ class LoadAssembler:
         tree = KDTree((graph.lower + graph.upper) / 2)
         reach = 0.6 * float((graph.upper - graph.lower).max())
         start = starts(np.bincount(labels, minlength=len(graph.box)))
-        order = np.argsort(labels, kind="stable").astype(np.int32)
+        order = stable_order(labels, len(graph.box)).astype(np.int32)
 
         def shortlist(x: np.ndarray) -> np.ndarray:
             found = tree.query_ball_point(x, reach, p=np.inf)

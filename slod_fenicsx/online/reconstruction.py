@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.extending import intrinsic
 
 from slod_fenicsx.arrays import jit
@@ -39,6 +40,18 @@ def _pointer(typing_context: Any, address: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
 
     return numba.types.CPointer(numba.complex128)(address), convert
+
+
+@intrinsic
+def _prefetch(typing_context: Any, address: Any) -> Any:
+    def request(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = builder.inttoptr(arguments[0], context.get_value_type(numba.types.voidptr))
+        flags = [ir.IntType(32)(flag) for flag in (1, 3, 1)]  # To be written, kept, and data.
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, *(flag.type for flag in flags)])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
+        builder.call(function, [pointer, *flags])
+
+    return numba.void(address), request
 
 
 @jit
@@ -90,7 +103,10 @@ def _write(x: np.ndarray, cell: int, out: Output) -> None:
     for j in range(len(addresses)):
         field = _pointer(addresses[j])
         real, imaginary = x[2 * j], x[2 * j + 1]
+        # A cell's places lie far apart, so nearly each is a cache miss that is best started early.
+        ahead = addresses[min(j + 1, len(addresses) - 1)]
         for i in range(count):
+            _prefetch(ahead + 16 * np.intp(places[i]))
             field[places[i]] = complex(real[rows[i]], imaginary[rows[i]])
 
 
