@@ -24,7 +24,7 @@ AGAINST_PEERS = (
     "rough_3d",
     "unstructured",
 )
-PARTS = (*AGAINST_PEERS, "lod", "growth", "ranks", "kernels")
+PARTS = (*AGAINST_PEERS, "lod", "growth", "ranks", "kernels", "iterations", "high_order")
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -72,7 +72,9 @@ def run_part(part: str, args: argparse.Namespace, work: Path) -> dict:
         }
     if part == "ranks":
         return {str(n): measure("marmousi", "slod", "--offline-only", ranks=n) for n in args.ranks}
-    return run_script("kernels.py")
+    return (
+        run_script("kernels.py") if part == "kernels" else run_script("others.py", part, args.scale)
+    )
 
 
 def main(argv: list[str] | None = None) -> dict:

@@ -127,6 +127,15 @@ def kernels(rates: dict) -> str:
     return table(["Kernel", "GFlop/s", "Share"], rows)
 
 
+def iterations(counts: dict) -> str:
+    return table(["κ", *counts], [["Iterations", *map(str, counts.values())]])
+
+
+def high_order(run: dict) -> str:
+    row = [f"{run['unknowns']:,}", f"{run['seconds']:.2f} s", f"{run['error']:.1e}"]
+    return table(["Unknowns at degree 8", "Assembly and solve", "Distance to degree 10"], [row])
+
+
 def render(results: dict, model: str) -> str:
     """Return every table that the results allow, as Markdown."""
     parts = []
@@ -135,7 +144,9 @@ def render(results: dict, model: str) -> str:
     if "marmousi" in results:
         parts.append(storage(results["marmousi"]["slod"]))
     parts += [
-        f(results[f.__name__]) for f in (lod, growth, ranks, kernels) if f.__name__ in results
+        f(results[f.__name__])
+        for f in (lod, growth, ranks, kernels, iterations, high_order)
+        if f.__name__ in results
     ]
     return "\n\n".join(parts)
 

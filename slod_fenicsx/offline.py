@@ -14,7 +14,7 @@ from slod_fenicsx.basis.slod import SlodBuilder
 from slod_fenicsx.coarse.groups import raise_oversampling
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.errors import AccuracyWarning, ConvergenceError
-from slod_fenicsx.fine.elements import in_absorbing_layer, wavenumbers
+from slod_fenicsx.fine.medium import in_absorbing_layer, wavenumbers
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.local.responses import Route

@@ -19,7 +19,7 @@ import numpy as np
 import pytest
 
 import slod_fenicsx as slod
-from slod_fenicsx import plotting
+from slod_fenicsx import drawing
 
 pyvista = pytest.importorskip("pyvista")
 imread = pytest.importorskip("matplotlib.image").imread
@@ -31,7 +31,7 @@ DEMOS = Path(cases.__file__).parent
 def run(name, folder, *options):
     arguments = ["--small", "--output", folder, *options]
     # At full resolution the pictures would take longer than the problems.
-    with mock.patch.multiple(plotting, _PIXELS=300, _DPI=50):
+    with mock.patch.multiple(drawing, _PIXELS=300, _DPI=50):
         return importlib.import_module(name).main([str(argument) for argument in arguments])
 
 
@@ -192,7 +192,7 @@ def no_renderer(monkeypatch):
     def fail():
         raise RuntimeError("no usable OpenGL")
 
-    monkeypatch.setattr(plotting, "_check_opengl", fail)
+    monkeypatch.setattr(drawing, "_check_opengl", fail)
 
 
 @pytest.mark.usefixtures("no_renderer")

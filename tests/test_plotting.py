@@ -18,7 +18,7 @@ from dolfinx.mesh import (
 from exact import interpolant
 
 import slod_fenicsx as slod
-from slod_fenicsx import plotting
+from slod_fenicsx import drawing
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.physics.media import coefficient_from_image
 from slod_fenicsx.plotting import plot_basis_function, plot_coefficient, plot_field, plot_patches
@@ -124,7 +124,7 @@ def test_missing_opengl_is_an_error_and_not_a_crash(wave, tmp_path, monkeypatch)
         (tmp_path / library).touch()
     monkeypatch.setenv("LD_LIBRARY_PATH", str(tmp_path), prepend=":")
     monkeypatch.delenv("DISPLAY", raising=False)
-    plotting._check_opengl.cache_clear()
+    drawing._check_opengl.cache_clear()
     with pytest.raises(RuntimeError, match="libosmesa6"):
         plot_field(wave, tmp_path / "u.png")
 

@@ -89,8 +89,9 @@ class SlodBuilder:
 
     def _runs(self, groups: Groups, new: dict[_Key, int]) -> list[list[_Key]]:
         """Sort new groups into runs with one shape, order and type, in the order they came in."""
-        region = self._region
-        is_complex = region.kinds.table[region.kind[groups.cells], COMPLEX] if new else groups.cells
+        if not new:
+            return []
+        is_complex = self._region.kinds.table[self._region.kind[groups.cells], COMPLEX]
         lossy = np.maximum.reduceat(is_complex, groups.start[:-1])
         alike: dict[tuple[int, ...], list[_Key]] = {}
         for key, group in new.items():

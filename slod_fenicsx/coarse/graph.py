@@ -30,7 +30,7 @@ class CoarseGraph:
     centres: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    _patches: dict[int, sp.csr_array] = field(default_factory=dict, repr=False)
+    _patches: list[sp.csr_array] = field(default_factory=list, repr=False)
 
     def __post_init__(self) -> None:
         """Give `box` one layout, so that kernels are compiled for it once."""
@@ -47,19 +47,22 @@ class CoarseGraph:
 
     def patches(self, order: int) -> sp.csr_array:
         """Return the (n, n) matrix whose row T marks the patch N^order(T)."""
-        if order not in self._patches:
-            if order > 1:
-                grown = self.patches(order - 1) @ self.patches(1)
+        while len(self._patches) < order:
+            level = len(self._patches) + 1
+            if level > 1:
+                grown = self._patches[-1] @ self._patches[0]
             elif self.by_box:
                 # Ragged boxes that meet at a corner need not share a vertex.
                 grown = self.touching @ self.touching
             else:
                 grown = self.touching.copy()
             if self.by_box:
-                grown = self._within(grown, order) + self.touching
+                grown = self._within(grown, level) + self.touching
+            if level > max(self.box.max(), 1) and grown.nnz == self._patches[-1].nnz:
+                break  # The patches have stopped growing.
             grown.sort_indices()
-            self._patches[order] = grown
-        return self._patches[order]
+            self._patches.append(grown)
+        return self._patches[min(order, len(self._patches)) - 1]
 
     def _within(self, reached: sp.csr_array, boxes: int) -> sp.csr_array:
         """Keep the pairs of cells that are at most so many boxes apart along every axis."""

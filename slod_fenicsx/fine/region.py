@@ -1,6 +1,7 @@
 """The coarse cells that a rank works on: its own batch, and the halo that its patches reach."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 from mpi4py import MPI
 
@@ -55,14 +56,12 @@ class Region:
         dofs, loads = Pool(np.int64), Pool(float)
         for labels, medium, *arrays in self._rounds():
             with collective(self.comm):
-                for rows in groups_of(labels):
-                    cell = labels[rows[0]]
-                    # Rows from one sender are adjacent, and then a view will do.
-                    adjacent = rows[-1] - rows[0] + 1 == len(rows)
-                    where = slice(rows[0], rows[-1] + 1) if adjacent else rows
-                    matrix, free = assemble_cell(*(array[where] for array in arrays))
+                cells, first = np.unique(labels, return_index=True)
+                self.medium[cells] = np.add.reduceat(medium, first)
+                bounds = pairwise([*first.tolist(), len(labels)])
+                for cell, (begin, end) in zip(cells.tolist(), bounds, strict=True):
+                    matrix, free = assemble_cell(*[array[begin:end] for array in arrays])
                     self.kind[cell] = self.kinds.add(matrix)
-                    self.medium[cell] = medium[where].sum(axis=0)
                     dofs.append(free)
                     loads.append(matrix.load)
         self.kinds.close()
@@ -87,7 +86,7 @@ class Region:
         return float(np.clip(2e-15 * reach / h, 1e-13, 1e-9))
 
     def _rounds(self) -> Iterator[list[np.ndarray]]:
-        """Yield the element data of this rank's batch, some whole coarse cells at a time."""
+        """Yield the element data of this rank's batch, sorted, a few coarse cells at a time."""
         V, labels = self.problem.V, self.coarse.labels
         elements = ElementSource(self.problem)
         entries = self.graph.sizes * V.dofmap.list.shape[1] ** 2
@@ -111,7 +110,11 @@ class Region:
             dofs = np.take(V.dofmap.list, cells, axis=0)
             arrays = labels[cells], data.medium, to_global[dofs], self.roles[dofs]
             router = Router(self.comm, self.owner[labels[cells]])
-            yield [router.send(a) for a in (*arrays, data.points, data.matrices, data.loads)]
+            arrived = [router.send(a) for a in (*arrays, data.points, data.matrices, data.loads)]
+            if (np.diff(arrived[0]) < 0).any():
+                by_cell = np.argsort(arrived[0], kind="stable")
+                arrived = [array.take(by_cell, axis=0) for array in arrived]
+            yield arrived
 
     def _add_skeletons(self, cells: np.ndarray, dofs: np.ndarray, sharing: np.ndarray) -> None:
         sizes = self.num_skeleton[cells]

@@ -5,7 +5,8 @@ from mpi4py import MPI
 import numpy as np
 
 from slod_fenicsx.coarse.geometry import measure
-from slod_fenicsx.fine.elements import ElementSource, wavenumbers
+from slod_fenicsx.fine.elements import ElementSource
+from slod_fenicsx.fine.medium import wavenumbers
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.parallel import reduce_all
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slod_fenicsx.coarse.graph import CoarseGraph
-from slod_fenicsx.fine.elements import in_absorbing_layer
+from slod_fenicsx.fine.medium import in_absorbing_layer
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.online.probing import Prober
 
