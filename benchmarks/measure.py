@@ -79,12 +79,13 @@ def load(problem: Problem):
 def run_slod(problem: Problem, online: bool, **options) -> tuple[dict, dict]:
     case = problem.case
     fem.form(case.a)  # Makes the facets of the mesh, which the peers also get off the clock.
-    before = psutil.Process().memory_info().rss
+    before, set_up = psutil.Process().memory_info().rss, peak_bytes()
     solver, seconds = timed(lambda: case.solver(problem.H, **options))
     report, solutions = solver.report, {}
     figures = {
         "offline": seconds,
         "added memory": psutil.Process().memory_info().rss - before,
+        "set-up memory": set_up,
         "steps": dict(report.timings),
         "per rank": dict(report.per_rank),
         "unknowns": report.fine_unknowns,

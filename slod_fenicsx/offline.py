@@ -166,9 +166,7 @@ def build(problem: Problem, coarse: CoarseMesh, settings: Settings) -> Offline:
             )
         redundant = redundant or adaptivity.is_unstable(errors, estimate.stability)
         # The LOD has no σ and so blames no cell: all its patches grow.
-        oversampling = adaptivity.refine(
-            region.graph, oversampling, estimate.blame, estimate.error, tol
-        )
+        oversampling = adaptivity.refine(region.graph, oversampling, estimate.blame, errors, tol)
 
 
 def _rescued(
