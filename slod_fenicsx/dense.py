@@ -96,6 +96,13 @@ def assign(target: np.ndarray, source: np.ndarray) -> None:
 
 
 @jit
+def clear(vector: np.ndarray) -> None:
+    """Set a vector to zero."""
+    for i in range(len(vector)):
+        vector[i] = 0
+
+
+@jit
 def invert(a: np.ndarray) -> bool:
     """Invert a contiguous matrix in place. Returns whether that worked."""
     n = len(a)

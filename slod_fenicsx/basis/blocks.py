@@ -76,12 +76,9 @@ class Stored:
         return cls(len(values), offset, is_complex)
 
     @classmethod
-    def put_each(cls, pool: Pool, values: np.ndarray) -> list["Stored"]:
-        """Store each row as a set of its own."""
-        if values.dtype == complex:
-            return [cls.put(pool, row[None]) for row in values]
-        offset = pool.append(values)
-        return [cls(1, offset + i * values.shape[1], False) for i in range(len(values))]
+    def put_each(cls, pool: Pool, values: np.ndarray, widths: np.ndarray) -> list["Stored"]:
+        """Store the first `widths` entries of each row as a set of its own."""
+        return [cls.put(pool, row[None, :n]) for row, n in zip(values, widths, strict=True)]
 
 
 def list_entries(

@@ -56,8 +56,6 @@ class SlodBuilder:
         redundant = redundant or self._is_duct(oversampling.min()) or not region.graph.regular
         groups = form_groups(region.graph, oversampling)
         mine = np.flatnonzero(region.owner[groups.leader] == comm.rank)
-        # With the first axis running fastest, one patch after the other shares its strips.
-        mine = mine[np.lexsort((*region.graph.box[groups.leader[mine]].T, groups.order[mine]))]
         region.fetch(groups.patches(mine))
 
         keys = [(*key, redundant) for key in patch_keys(region, groups, mine)]
@@ -88,14 +86,14 @@ class SlodBuilder:
         return bool(len(boxes) > 1 and boxes.min() <= 2 * order < boxes.max())
 
     def _runs(self, groups: Groups, new: dict[_Key, int]) -> list[list[_Key]]:
-        """Sort new groups into runs with one shape, order and type, in the order they came in."""
+        """Sort new groups into runs with one size, order and type, in the order they came in."""
         if not new:
             return []
         is_complex = self._region.kinds.table[self._region.kind[groups.cells], COMPLEX]
-        lossy = np.maximum.reduceat(is_complex, groups.start[:-1])
+        cells, lossy = np.diff(groups.start), np.maximum.reduceat(is_complex, groups.start[:-1])
         alike: dict[tuple[int, ...], list[_Key]] = {}
         for key, group in new.items():
-            features = (*key[4:6], groups.order[group], lossy[group], groups.size[group] == 1)
+            features = cells[group], groups.order[group], lossy[group], groups.size[group] == 1
             alike.setdefault(features, []).append(key)
         return [run[i : i + _RUN] for run in alike.values() for i in range(0, len(run), _RUN)]
 
@@ -107,8 +105,7 @@ class SlodBuilder:
         members = groups.of_cell[cells] == which[:, None]
         functions: dict[int, _Functions] = {}
         if groups.size[which[0]] == 1:
-            patch = make_patch(region, cells[0])
-            quick = [self._route.smallest(patch, region.kind[cells], side) for side in self._sides]
+            quick = [self._route.smallest(region, cells, side) for side in self._sides]
             if found := [side for side in quick if side is not None]:
                 slots = members.argmax(axis=1)
                 clear = np.flatnonzero(
@@ -116,7 +113,7 @@ class SlodBuilder:
                 )
                 turns = phase_turns([s.vectors[clear].T for s in found])
                 stored = [
-                    Stored.put_each(self._pool, s.responses[clear] * turn[:, None])
+                    Stored.put_each(self._pool, s.responses[clear] * turn[:, None], s.widths[clear])
                     for s, turn in zip(found, turns, strict=True)
                 ]
                 sigma = np.maximum(found[0].sigma, found[-1].sigma)[:, None]

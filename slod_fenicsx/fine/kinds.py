@@ -122,6 +122,10 @@ class Kinds:
         values, reduced = self._values[is_complex].array, self._reduced[is_complex].array
         return KindArrays(self.table, self._patterns.array, self._loads.array, values, reduced)
 
+    def both_types(self, kinds: np.ndarray) -> tuple[KindArrays, KindArrays]:
+        """Return the real kinds, and the complex ones if any of `kinds` is; else the real twice."""
+        return self.arrays(0), self.arrays(int(self.table[kinds, COMPLEX].any()))
+
     def by_type(self, kinds: np.ndarray) -> Iterator[tuple[KindArrays, np.ndarray]]:
         """Yield the real and then the complex positions in `kinds`, with equal kinds adjacent."""
         order = together(kinds)

@@ -1,4 +1,4 @@
-"""Block elimination on dense matrices: the kernels of the condensed route.
+"""Factor the fronts of a `Plan`, and solve with them: the kernels of the condensed route.
 
 Eliminating the leading block P of [[P, Q], [C, D]] leaves [[P⁻¹, P⁻¹Q], [C, D − C P⁻¹Q]] in its
 place. Products with P⁻¹ run several times faster than triangular solves of this size.
@@ -7,7 +7,20 @@ place. Products with P⁻¹ run several times faster than triangular solves of t
 import numpy as np
 
 from slod_fenicsx.arrays import jit
-from slod_fenicsx.dense import assign, gemm, invert, product
+from slod_fenicsx.dense import assign, clear, gemm, invert, product
+from slod_fenicsx.fine.kinds import COMPLEX, KindArrays, reduced_matrix
+from slod_fenicsx.local.plan import (
+    BEGIN,
+    END,
+    ENTRIES,
+    GAMMA,
+    MIDDLE,
+    OWN,
+    PARENT,
+    REST,
+    STORAGE,
+    Plan,
+)
 
 #: Blocks are pivoted only within themselves. An inverse this large means that a part of the patch
 #: is near a resonance of its own, and then the patch must be solved as one block.
@@ -15,7 +28,15 @@ SAFE_GROWTH = 1e6
 
 
 @jit
-def add_block(
+def _matrix(front: np.ndarray, storage: np.ndarray) -> np.ndarray:
+    """Return a view of a front's matrix."""
+    inner = front[OWN] + front[REST]
+    rows, columns = inner + front[GAMMA], inner + front[END] - front[BEGIN]
+    return storage[front[STORAGE] : front[STORAGE] + rows * columns].reshape(rows, columns)
+
+
+@jit
+def _add_block(
     matrix: np.ndarray, block: np.ndarray, skip: int, rows: np.ndarray, columns: np.ndarray
 ) -> None:
     """Add `block[skip:, skip:]` to the given rows and columns, but for columns numbered −1."""
@@ -25,69 +46,132 @@ def add_block(
         source[count], target[count] = skip + j, columns[j]
         count += columns[j] >= 0
     for i in range(len(rows)):
-        here, there = np.uint32(skip + i), np.uint32(rows[i])
+        here, there = block[skip + i], matrix[rows[i]]
         for k in range(count):
-            matrix[there, target[k]] += block[here, source[k]]
+            there[target[k]] += here[source[k]]
 
 
 @jit
-def eliminate(
-    matrix: np.ndarray, begin: int, end: int, rows: int, columns: int, sizes: np.ndarray
-) -> float:
-    """Eliminate the block `begin:end` from the later rows and columns up to the given ends.
+def _add_cell(
+    matrix: np.ndarray, reduced: np.ndarray, rows: np.ndarray, columns: np.ndarray, transposed: bool
+) -> None:
+    _add_block(matrix, reduced.T.copy() if transposed else reduced, 0, rows[:-1], columns)
+
+
+@jit
+def _eliminate(matrix: np.ndarray, own: int) -> bool:
+    """Eliminate the leading block of a front. Returns whether it was regular."""
+    inverse = np.empty((own, own), matrix.dtype)
+    assign(inverse, matrix[:own, :own])
+    if not invert(inverse):
+        return False
+    extension = product(inverse, matrix[:own, own:])
+    gemm(-1.0, matrix[own:, :own], extension, 1.0, matrix[own:, own:])
+    assign(matrix[:own, :own], inverse)
+    assign(matrix[:own, own:], extension)
+    return True
+
+
+@jit
+def factor(
+    plan: Plan,
+    real: KindArrays,
+    other: KindArrays,
+    kinds: np.ndarray,
+    sizes: np.ndarray,
+    transposed: bool,
+    storage: np.ndarray,
+) -> bool:
+    """Assemble and eliminate the fronts of a patch, from the smallest parts up.
+
+    Args:
+        plan: The plan.
+        real: The real kinds.
+        other: The complex kinds if the patch has any, and otherwise the real ones again.
+        kinds: (nc,) the kinds of the patch's cells.
+        sizes: (N,) its row sizes.
+        transposed: Whether to take the transposed form.
+        storage: Room for the fronts, of the type of `other`.
 
     Returns:
-        The growth: the diagonal of P⁻¹ times the `sizes` of the rows, at its largest.
+        Whether the patch is regular, and none of its parts near a resonance.
     """
-    inverse = np.empty((end - begin, end - begin), matrix.dtype)
-    assign(inverse, matrix[begin:end, begin:end])
-    if not invert(inverse):
-        return np.inf
-    growth = 0.0
-    for i in range(end - begin):
-        growth = max(growth, abs(inverse[i, i]) * sizes[begin + i])
-    extension = product(inverse, matrix[begin:end, end:columns])
-    gemm(-1.0, matrix[end:rows, begin:end], extension, 1.0, matrix[end:rows, end:columns])
-    assign(matrix[begin:end, begin:end], inverse)
-    assign(matrix[begin:end, end:columns], extension)
-    return growth
+    clear(storage[: plan.storage])
+    for f in range(len(plan.fronts) - 1, -1, -1):
+        front = plan.fronts[f]
+        matrix, own = _matrix(front, storage), front[OWN]
+        for slot in plan.slots[front[BEGIN] : front[END] if front[MIDDLE] == front[END] else 0]:
+            rows = plan.cell_rows[plan.start[slot] : plan.start[slot + 1]]
+            columns = plan.cell_columns[plan.start[slot] : plan.start[slot + 1]]
+            if real.table[kinds[slot], COMPLEX]:
+                _add_cell(matrix, reduced_matrix(other, kinds[slot]), rows, columns, transposed)
+            else:
+                _add_cell(matrix, reduced_matrix(real, kinds[slot]), rows, columns, transposed)
+        if not _eliminate(matrix, own):
+            return False
+        if front[PARENT] >= 0:
+            for i in range(own):
+                if not abs(matrix[i, i]) * sizes[plan.entries[front[ENTRIES] + i]] < SAFE_GROWTH:
+                    return False
+            places = plan.places[front[ENTRIES] + own : front[ENTRIES] + matrix.shape[1]]
+            parent = _matrix(plan.fronts[front[PARENT]], storage)
+            _add_block(parent, matrix, own, places[: front[REST]], places)
+    return True
 
 
 @jit
-def factor_chain(matrix: np.ndarray, stages: np.ndarray, sizes: np.ndarray) -> float:
-    """Eliminate stage after stage (see `Plan`), and return the largest growth."""
-    growth = 0.0
-    for s in range(len(stages)):
-        begin, end, reach = stages[s, 0], stages[s, 1], stages[s, 2]
-        growth = max(growth, eliminate(matrix, begin, end, reach, reach, sizes))
-    return growth
+def _take_rows(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    taken = np.empty((len(rows), x.shape[1]), x.dtype)
+    for i in range(len(rows)):
+        here, there = x[rows[i]], taken[i]
+        for j in range(len(here)):
+            there[j] = here[j]
+    return taken
 
 
 @jit
-def solve_chain(matrix: np.ndarray, stages: np.ndarray, x: np.ndarray) -> None:
-    """Overwrite loads on the chain and on Γ by the solutions and their fluxes."""
-    for s in range(len(stages)):
-        begin, end, reach = stages[s, 0], stages[s, 1], stages[s, 2]
-        solved = product(matrix[begin:end, begin:end], x[begin:end])
-        gemm(-1.0, matrix[end:reach, begin:end], solved, 1.0, x[end:reach])
-        assign(x[begin:end], solved)
-    for i in range(stages[-1, 1] if len(stages) else 0, len(x)):
-        for j in range(x.shape[1]):
-            x[i, j] = -x[i, j]
-    for s in range(len(stages) - 1, -1, -1):
-        begin, end, reach, first, last = stages[s]
-        gemm(-1.0, matrix[begin:end, end:reach], x[end:reach], 1.0, x[begin:end])
-        gemm(1.0, matrix[first:last, begin:end], x[begin:end], 1.0, x[first:last])
+def _add_rows(x: np.ndarray, rows: np.ndarray, sign: float, values: np.ndarray) -> None:
+    for i in range(len(rows)):
+        here, there = values[i], x[rows[i]]
+        for j in range(len(here)):
+            there[j] += sign * here[j]
 
 
 @jit
-def extend(strip: np.ndarray, own: np.ndarray, kept: np.ndarray, x: np.ndarray) -> None:
-    """Do x[own] −= P⁻¹Q x[kept] for an eliminated strip."""
-    known = np.empty((len(kept), x.shape[1]), x.dtype)
-    for i in range(len(kept)):
-        for j in range(x.shape[1]):
-            known[i, j] = x[kept[i], j]
-    induced = product(strip[: len(own), len(own) :], known)
-    for i in range(len(own)):
-        for j in range(x.shape[1]):
-            x[own[i], j] -= induced[i, j]
+def forward(plan: Plan, storage: np.ndarray, x: np.ndarray) -> None:
+    """Carry loads up through the fronts. In the patch vectors x, those on Γ have a minus sign."""
+    for f in range(len(plan.fronts) - 1, -1, -1):
+        front = plan.fronts[f]
+        matrix, entries = _matrix(front, storage), plan.entries[front[ENTRIES] :]
+        own, rest = front[OWN], front[REST]
+        solved = product(matrix[:own, :own], _take_rows(x, entries[:own]))
+        for i in range(own):
+            for j in range(x.shape[1]):
+                x[entries[i], j] = solved[i, j]
+        induced = product(matrix[own:, :own], solved)
+        _add_rows(x, entries[own : own + rest], -1.0, induced)
+        _add_rows(x, entries[matrix.shape[1] :][: front[GAMMA]], 1.0, induced[rest:])
+
+
+@jit
+def backward(plan: Plan, storage: np.ndarray, x: np.ndarray) -> None:
+    """Finish patch vectors that hold minus their sources: solutions off Γ, and fluxes on Γ."""
+    for front in plan.fronts:
+        matrix, entries = _matrix(front, storage), plan.entries[front[ENTRIES] :]
+        own, columns = front[OWN], matrix.shape[1]
+        known = _take_rows(x, entries[own:columns])
+        _add_rows(x, entries[:own], -1.0, product(matrix[:own, own:], known))
+        if front[GAMMA]:
+            fluxes = product(matrix[own + front[REST] :, own:], known)
+            _add_rows(x, entries[columns : columns + front[GAMMA]], 1.0, fluxes)
+
+
+@jit
+def respond(plan: Plan, storage: np.ndarray, n: int) -> np.ndarray:
+    """Return the (n, nc) responses to the cell sources, with their fluxes in the rows of Γ."""
+    nc = len(plan.slots)
+    x = np.zeros((n + nc, nc), storage.dtype)
+    for slot in range(nc):
+        x[n + slot, slot] = -1
+    backward(plan, storage, x)
+    return x[:n]

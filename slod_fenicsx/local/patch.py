@@ -23,12 +23,10 @@ class Patch:
         kinds: (nc,) their kinds.
         source_norms: (nc,) weights that turn the Euclidean norm of a source into about its V′-norm.
         row_sizes: (N,) sizes d such that Σ |r|²/d is about the squared V′-norm of a flux r.
-        strip: (nc,) each cell's box along the first axis, counted from the patch's first.
         dofs: (N,) global degrees of freedom.
         inner: (N,) true off the artificial boundary Γ.
         coordinates: The entries of a patch vector that form each cell's reduced coordinates.
         start: (nc + 1,) where each cell starts in `coordinates`.
-        shape: Equal for patches that are glued alike.
     """
 
     region: Region
@@ -36,51 +34,47 @@ class Patch:
     kinds: np.ndarray
     source_norms: np.ndarray
     row_sizes: np.ndarray
-    strip: np.ndarray
     dofs: np.ndarray
     inner: np.ndarray
     coordinates: np.ndarray
     start: np.ndarray
-    shape: tuple[int, int]
 
     def of_cell(self, slot: int) -> np.ndarray:
         """Return the entries of a patch vector that belong to `cells[slot]`; the bubble is last."""
         return self.coordinates[self.start[slot] : self.start[slot + 1]]
 
 
-def _skeletons(region: Region) -> tuple[np.ndarray, ...]:
-    pools = region.skeleton.array, region.sharing.array
-    return region.skeleton_start, region.num_skeleton, *pools, region.graph.box
+def skeletons(region: Region) -> tuple[np.ndarray, ...]:
+    """Return the skeletons of a region's cells, as `glue` takes them."""
+    return region.skeleton_start, region.num_skeleton, region.skeleton.array, region.sharing.array
 
 
 def make_patch(region: Region, cells: np.ndarray) -> Patch:
     """Glue coarse cells of the region along their shared degrees of freedom."""
     kinds, arrays = region.kind[cells], region.kinds.arrays(0)
-    glued = _glue(cells, _skeletons(region))
-    sizes = sum_sizes(skeleton_sizes(arrays.table, arrays.loads, kinds), glued[3], len(glued[1]))
-    return Patch(region, cells, kinds, region.kinds.source_norms[kinds], sizes, *glued)
+    dofs, inner, coordinates, start, _ = glue(cells, skeletons(region))
+    sizes = sum_sizes(skeleton_sizes(arrays.table, arrays.loads, kinds), coordinates, len(dofs))
+    norms = region.kinds.source_norms[kinds]
+    return Patch(region, cells, kinds, norms, sizes, dofs, inner, coordinates, start)
 
 
 def patch_keys(region: Region, groups: Groups, which: np.ndarray) -> list[list[int]]:
-    """Return six numbers for each of some groups.
+    """Return four numbers for each of some groups.
 
-    The first two are equal for patches with the same local data, wherever they lie. The next two
-    are too
-    if the groups' own cells also have the same places in them. The last two are equal for patches
-    of one shape.
+    The first two are equal for patches with the same local data, wherever they lie. The last two
+    are too if the groups' own cells also have the same places in them.
     """
     arrays = groups.start, groups.cells, groups.of_cell, region.kind
-    return _keys(which, *arrays, _skeletons(region)).tolist()
+    return _keys(which, *arrays, skeletons(region)).tolist()
 
 
 @jit
-def _glue(cells: np.ndarray, skeletons: tuple) -> tuple:
-    """Return the last six fields of a `Patch`."""
-    first, sizes, dofs, sharing, box = skeletons
-    start, strip = np.zeros(len(cells) + 1, np.int64), np.empty(len(cells), np.int64)
+def glue(cells: np.ndarray, skeletons: tuple) -> tuple:
+    """Return the last four fields of a `Patch`, and a hash that is equal for those glued alike."""
+    first, sizes, dofs, sharing = skeletons
+    start = np.zeros(len(cells) + 1, np.int64)
     for slot, cell in enumerate(cells):
         start[slot + 1] = start[slot] + sizes[cell] + 1
-        strip[slot] = box[cell, 0] - box[cells[0], 0]
     ids = np.empty(start[-1] - len(cells), np.int64)
     for slot, cell in enumerate(cells):
         here, there = np.uint64(start[slot] - slot), np.uint64(first[cell])
@@ -99,8 +93,8 @@ def _glue(cells: np.ndarray, skeletons: tuple) -> tuple:
             count[dof] += 1
             inner[dof], distinct[dof] = count[dof] == sharing[there + i], dofs[there + i]
         coordinates[start[slot + 1] - 1] = n + slot
-    shape = mix(mix(mix((np.int64(1), np.int64(2)), coordinates), inner), strip)
-    return strip, distinct, inner, coordinates, start, shape
+    shape = mix(mix((np.int64(1), np.int64(2)), coordinates), inner)
+    return distinct, inner, coordinates, start, shape
 
 
 @jit
@@ -123,17 +117,15 @@ def _keys(
     kind: np.ndarray,
     skeletons: tuple,
 ) -> np.ndarray:
-    keys = np.empty((len(which), 6), np.int64)
+    keys = np.empty((len(which), 4), np.int64)
     for i, group in enumerate(which):
         patch = cells[start[group] : start[group + 1]]
         kinds, members = np.empty(len(patch), np.int64), np.empty(len(patch), np.bool_)
         for slot, cell in enumerate(patch):
             kinds[slot], members[slot] = kind[cell], group_of[cell] == group
-        shape = _glue(patch, skeletons)[5]
-        key = mix(shape, kinds)
+        key = mix(glue(patch, skeletons)[4], kinds)
         keys[i, 0], keys[i, 1] = key
         keys[i, 2], keys[i, 3] = mix(key, members)
-        keys[i, 4], keys[i, 5] = shape
     return keys
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.linalg
 
+from slod_fenicsx.fine.region import Region
 from slod_fenicsx.local.patch import Patch
 
 #: A σ this large, where one is usual, means that the patch problem is singular to rounding.
@@ -25,7 +26,7 @@ class Spectrum(NamedTuple):
 
 
 class Smallest(NamedTuple):
-    """The smallest singular value of each of m patches of one shape, and what goes with it.
+    """The smallest singular value of each of m patches of nc cells, and what goes with it.
 
     Attributes:
         sigma: (m,) that value; NaN where it could not be found this way.
@@ -33,6 +34,7 @@ class Smallest(NamedTuple):
         largest_at_most: (m,) an upper bound of the largest.
         vectors: (m, nc) its singular vector.
         responses: (m, ·) the response to that source: the reduced coordinates of cell after cell.
+        widths: (m,) how much of each row of `responses` is used.
     """
 
     sigma: np.ndarray
@@ -40,6 +42,7 @@ class Smallest(NamedTuple):
     largest_at_most: np.ndarray
     vectors: np.ndarray
     responses: np.ndarray
+    widths: np.ndarray
 
 
 class Responses(ABC):
@@ -112,8 +115,8 @@ class Route(Protocol):
     def respond(self, patch: Patch, transposed: bool = False) -> Responses:
         """Solve a patch problem, or that of the transposed form, without communication."""
 
-    def smallest(self, patch: Patch, kinds: np.ndarray, transposed: bool) -> Smallest | None:
-        """Solve patches shaped like this one, with the (m, nc) kinds, if there is a quick way."""
+    def smallest(self, region: Region, patches: np.ndarray, transposed: bool) -> Smallest | None:
+        """Solve the patches with the (m, nc) cells for their best source, if that is quicker."""
 
 
 def singular_patch(patch: Patch) -> ValueError:

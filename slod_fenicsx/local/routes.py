@@ -23,16 +23,11 @@ def patch_costs(dim: int, m: float, layers: int) -> dict[str, tuple[float, float
     """
     side, rate = layers * m, 1.4e10
     interface, unknowns, sources = side ** (dim - 1), side**dim, layers**dim
-    own = (dim - 1) * (layers - 1) * m * side ** (dim - 2)
-    shared = 2 * interface * (1 + (dim - 1) / layers)
-    # Neighbours share all but one or two of a patch's strips.
-    strip = 2 * own * (own**2 + own * shared + shared**2)
-    dense = 4 * (8 * layers * interface**3 + 1.5 * strip)
-    matrices = (own + shared) ** 2 + layers * (layers + 2 * dim + 8) * interface**2
+    skeleton = dim * (layers + 1) * interface
     fill = unknowns * (8 * np.log2(side + 1) if dim < 3 else 24 * side)
     sparse = 60 * interface**3 + 8 * fill * sources
     return {
-        "condensed": (dense / rate, 16 * matrices),
+        "condensed": (100 * interface**3 / rate, 16 * (45 * interface**2 + 2 * skeleton * sources)),
         "submesh": (
             0.05 + (3e-5 + 2e-6 * sources) * unknowns + 2 * sparse / rate,
             16 * (fill + 5 * unknowns * sources),

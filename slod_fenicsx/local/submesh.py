@@ -41,7 +41,7 @@ class SubmeshRoute:
         """Copy the fine mesh of these coarse cells to this rank. Collective."""
         self._halo = HaloMesh(self._region, cells)
 
-    def smallest(self, patch: Patch, kinds: np.ndarray, transposed: bool) -> None:
+    def smallest(self, region: Region, patches: np.ndarray, transposed: bool) -> None:
         """Offer no quick way: the reference computes every singular value."""
 
     def respond(self, patch: Patch, transposed: bool = False) -> Responses:

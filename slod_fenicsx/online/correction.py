@@ -79,9 +79,6 @@ class Correction:
         floor = max(_FLOOR, tol / 3) if tol and extra else _FLOOR
         tol = tol if extra < _EXTRA_LAYERS else None
         cells, columns = np.nonzero(left)
-        # In this order consecutive patches share strips.
-        order = np.lexsort(region.graph.box[groups.leader[groups.of_cell[cells]]].T)
-        cells, columns = cells[order], columns[order]
         like = classes.representatives(groups.of_cell[cells])
         present = np.zeros_like(left)
         _mark_patches(groups.start, groups.cells, groups.of_cell[cells], columns, present)
