@@ -96,6 +96,17 @@ def assign(target: np.ndarray, source: np.ndarray) -> None:
 
 
 @jit
+def take_rows(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return `x[rows]`."""
+    taken = np.empty((len(rows), x.shape[1]), x.dtype)
+    for i in range(len(rows)):
+        row = np.uint32(rows[i])
+        for j in range(x.shape[1]):
+            taken[i, j] = x[row, j]
+    return taken
+
+
+@jit
 def clear(vector: np.ndarray) -> None:
     """Set a vector to zero."""
     for i in range(len(vector)):

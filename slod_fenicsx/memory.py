@@ -26,25 +26,24 @@ def available_memory() -> float:
         return free
 
 
-def coarse_system_bytes(n: int, dim: int, order: float) -> float:
-    """Model the matrix of n coarse cells and its factor under nested dissection."""
-    width = 2 * order
+def coarse_system_bytes(n: int, dim: int, oversampling: np.ndarray) -> float:
+    """Model the matrix of n basis functions and its factor under nested dissection."""
+    # Extra functions per cell count like wider patches.
+    width = 2 * np.sqrt(np.mean(oversampling**2)) * (n / len(oversampling)) ** (1 / dim)
     blocks = max(n / width**dim, 2.0)
     row = width**dim * {1: 2, 2: 2.5 * np.log2(blocks), 3: 6 * blocks ** (1 / 3)}[dim]
     return float(n * (32 * min(row, n / 2) + 80 * min((2 * width + 1) ** dim, n)))
 
 
-@dataclass
+@dataclass(frozen=True)
 class MemoryGuard:
     """Refuses an offline phase that would not fit.
 
     Attributes:
         limit: The bytes that each rank may add, or None for what is available.
-        estimate: The bytes that this rank was last expected to add.
     """
 
     limit: float | None
-    estimate: float = 0.0
 
     def check(self, region: Region, route: str, oversampling: np.ndarray, values: int) -> None:
         """Raise a MemoryError if the rest of the offline phase would not fit. Collective.
@@ -59,14 +58,21 @@ class MemoryGuard:
         n, dim = region.graph.box.shape
         new = table[table[:, REDUCED] < 0]
         scalar = 8 + 8 * float(table[:, COMPLEX].mean()) if len(table) else 0
-        order = float(np.sqrt(np.mean(oversampling**2)))
         parts = {
             "condensed cells": float((new[:, NB] + 1) ** 2 @ (8 + 8 * new[:, COMPLEX])),
             "basis": 1.5 * scalar * values,
             "one patch": costs_in(region, int(oversampling.max()))[route][1],
-            "coarse system": coarse_system_bytes(n, dim, order) / comm.size,
+            "coarse system": coarse_system_bytes(n, dim, oversampling) / comm.size,
         }
-        self.estimate = need = sum(parts.values())
+        self._require(comm, parts)
+
+    def check_coarse(self, region: Region, oversampling: np.ndarray, functions: int) -> None:
+        """Check again for a basis that has turned out to have extra functions. Collective."""
+        size = coarse_system_bytes(functions, region.graph.box.shape[1], oversampling)
+        self._require(region.comm, {"coarse system": size / region.comm.size})
+
+    def _require(self, comm: MPI.Comm, parts: dict[str, float]) -> None:
+        need = sum(parts.values())
         needs = comm.allgather((MPI.Get_processor_name(), need))
         with collective(comm):
             where, room = "this rank", self.limit

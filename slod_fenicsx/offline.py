@@ -93,7 +93,9 @@ class Phase:
 
     def solve_with(self, basis: Basis) -> tuple[Operator, Estimate]:
         """Assemble, factor and check the coarse system of a basis."""
-        region = self.region
+        region, redundant = self.region, len(basis.home) > len(self.region.owner)
+        if redundant:
+            self.memory.check_coarse(region, basis.oversampling, len(basis.home))
         with self.progress.step("coarse assembly"):
             matrix = assemble_coarse(region, basis)
         tried: list[tuple[Operator, Estimate]] = []
@@ -105,7 +107,7 @@ class Phase:
                 tried.pop()[0].system.destroy()
             # A large error that σ does not explain may be the chance that `damped` speaks of.
             explained = max(WARN_ABOVE, 2 * basis.sigma.max())
-            if len(basis.home) == len(region.owner) or tried[0][1].error <= explained:
+            if not redundant or tried[0][1].error <= explained:
                 break
         return tried[0]
 

@@ -175,7 +175,7 @@ class Solver:
         with one_blas_thread():
             operator = self._current()
             for block, dirichlet in self._blocks(loads):
-                new = [self._zero.copy() for _ in dirichlet]
+                new = [self._new_function() for _ in dirichlet]
                 if rtol is None:
                     operator.write_fields(operator.solve(block, mode), [u.x.array for u in new])
                 for j, (u, g) in enumerate(zip(new, dirichlet, strict=True)):
@@ -210,9 +210,12 @@ class Solver:
         if columns:
             yield sp.hstack(columns, format="csc"), values
 
+    def _new_function(self) -> fem.Function:
+        # In parallel a new function takes MPI communicators, which are scarce. Copies share theirs.
+        return self._zero.copy() if self._problem.comm.size > 1 else fem.Function(self.V, name="u")
+
     @cached_property
     def _zero(self) -> fem.Function:
-        """The original of all solutions. Copies share its MPI communicators, which are scarce."""
         return fem.Function(self.V, name="u")
 
     def survey(self, sources: npt.ArrayLike, receivers: npt.ArrayLike) -> np.ndarray:
@@ -251,7 +254,7 @@ class Solver:
         """Return the basis function φ of a coarse cell, and its L²-normalised source g."""
         with one_blas_thread():
             phi, g = inspection.basis_function(self._current(), self.coarse._check_cell(cell))
-        function = self._zero.copy()
+        function = self._new_function()
         function.x.array[: len(phi)] = phi
         function.x.scatter_forward()
         return function, self.coarse.function(g)

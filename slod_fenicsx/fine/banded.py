@@ -60,25 +60,41 @@ def factor(a: np.ndarray, n: int, band: int, stride: int) -> BandLU:
 
 
 @jit
+def _subtract_rows(
+    x: np.ndarray, row: int, a: np.ndarray, offset: int, begin: int, end: int
+) -> None:
+    """Do x[row] −= Σ a[offset + j] x[j] over `begin:end`. Four at a time save stores."""
+    i, j = np.uint64(row), np.uint64(begin)
+    for _ in range((end - begin) // 4):
+        j1, j2, j3, at = j + np.uint64(1), j + np.uint64(2), j + np.uint64(3), np.uint64(offset)
+        a0, a1, a2, a3 = a[at + j], a[at + j1], a[at + j2], a[at + j3]
+        for r in range(x.shape[1]):
+            x[i, r] -= a0 * x[j, r] + a1 * x[j1, r] + a2 * x[j2, r] + a3 * x[j3, r]
+        j += np.uint64(4)
+    for k in range(j, np.uint64(end)):
+        entry = a[np.uint64(offset) + k]
+        for r in range(x.shape[1]):
+            x[i, r] -= entry * x[k, r]
+
+
+@jit
 def solve(lu: BandLU, x: np.ndarray) -> None:
     """Overwrite the first n rows of `x` by the solution."""
     a, stride, band, pivots, ends = lu
     n, width = len(pivots), x.shape[1]
+    swapped = False
     for k in range(n):
-        if pivots[k] != k:
-            for r in range(width):
-                x[k, r], x[pivots[k], r] = x[pivots[k], r], x[k, r]
+        swapped |= pivots[k] != k
+    for k in range(n):
+        if not swapped:
+            _subtract_rows(x, k, a, k * stride, max(k - band, 0), k)
+            continue
+        for r in range(width):
+            x[k, r], x[pivots[k], r] = x[pivots[k], r], x[k, r]
         for i in range(k + 1, min(n, k + band + 1)):
-            multiplier = a[i * stride + k]
-            if multiplier != 0:
-                for r in range(width):
-                    x[i, r] -= multiplier * x[k, r]
+            _subtract_rows(x, i, a, i * stride, k, k + 1)
     for k in range(n - 1, -1, -1):
-        for j in range(k + 1, ends[k]):
-            entry = a[k * stride + j]
-            if entry != 0:
-                for r in range(width):
-                    x[k, r] -= entry * x[j, r]
+        _subtract_rows(x, k, a, k * stride, k + 1, ends[k])
         inverse = a[k * stride + k]
         for r in range(width):
             x[k, r] *= inverse

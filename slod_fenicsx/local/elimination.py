@@ -7,7 +7,7 @@ place. Products with P⁻¹ run several times faster than triangular solves of t
 import numpy as np
 
 from slod_fenicsx.arrays import jit
-from slod_fenicsx.dense import assign, clear, gemm, invert, product
+from slod_fenicsx.dense import assign, clear, gemm, invert, product, take_rows
 from slod_fenicsx.fine.kinds import COMPLEX, KindArrays, reduced_matrix
 from slod_fenicsx.local.plan import (
     BEGIN,
@@ -120,16 +120,6 @@ def factor(
 
 
 @jit
-def _take_rows(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    taken = np.empty((len(rows), x.shape[1]), x.dtype)
-    for i in range(len(rows)):
-        here, there = x[rows[i]], taken[i]
-        for j in range(len(here)):
-            there[j] = here[j]
-    return taken
-
-
-@jit
 def _add_rows(x: np.ndarray, rows: np.ndarray, sign: float, values: np.ndarray) -> None:
     for i in range(len(rows)):
         here, there = values[i], x[rows[i]]
@@ -144,7 +134,7 @@ def forward(plan: Plan, storage: np.ndarray, x: np.ndarray) -> None:
         front = plan.fronts[f]
         matrix, entries = _matrix(front, storage), plan.entries[front[ENTRIES] :]
         own, rest = front[OWN], front[REST]
-        solved = product(matrix[:own, :own], _take_rows(x, entries[:own]))
+        solved = product(matrix[:own, :own], take_rows(x, entries[:own]))
         for i in range(own):
             for j in range(x.shape[1]):
                 x[entries[i], j] = solved[i, j]
@@ -159,7 +149,7 @@ def backward(plan: Plan, storage: np.ndarray, x: np.ndarray) -> None:
     for front in plan.fronts:
         matrix, entries = _matrix(front, storage), plan.entries[front[ENTRIES] :]
         own, columns = front[OWN], matrix.shape[1]
-        known = _take_rows(x, entries[own:columns])
+        known = take_rows(x, entries[own:columns])
         _add_rows(x, entries[:own], -1.0, product(matrix[:own, own:], known))
         if front[GAMMA]:
             fluxes = product(matrix[own + front[REST] :, own:], known)

@@ -65,18 +65,19 @@ def restrict(
     active = np.empty(f.shape[1], np.int64)
     strengths = np.empty(f.shape[1], np.complex128)
     for cell in cells:
-        count = 0
+        count, corrected = 0, False
         for j in range(f.shape[1]):
+            corrected |= w.where[cell, j] >= 0
             if f[cell, j] != 0 or loads.where[cell, j] >= 0 or w.where[cell, j] >= 0:
                 active[count], strengths[count] = j, f[cell, j]
                 count += 1
-        columns = active[:count]
-        x = read_cell(w, cell, columns)
-        residual = residual_on_cell(reduced_matrix(kinds, kind[cell]), strengths[:count], x)
-        x = read_cell(loads, cell, columns)
-        for i in range(len(x)):
+        columns, reduced = active[:count], reduced_matrix(kinds, kind[cell])
+        residual = read_cell(loads, cell, columns)
+        if corrected:
+            left = residual_on_cell(reduced, strengths[:count], read_cell(w, cell, columns))
+        for i in range(len(residual)):
             for j in range(count):
-                residual[i, j] += x[i, j]
+                residual[i, j] += left[i, j] if corrected else reduced[i, -1] * strengths[j]
         parts = gather(test, cell)
         for part in range(len(parts)):
             tested = product(parts[part], residual.view(np.float64)).view(np.complex128)

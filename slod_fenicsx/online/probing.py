@@ -15,7 +15,7 @@ import numpy as np
 
 from slod_fenicsx.arrays import jit, ranges, starts
 from slod_fenicsx.basis.blocks import Blocks, alike_together
-from slod_fenicsx.fine import banded
+from slod_fenicsx.dense import invert, product
 from slod_fenicsx.fine.kinds import KindArrays, reduced_matrix, skeleton_sizes
 from slod_fenicsx.online.cellwise import expand, residual_on_cell
 from slod_fenicsx.online.operator import Operator
@@ -222,13 +222,14 @@ def _local_errors(
         gamma = reduced[nb, nb]
         if position == 0 or kind[cell] != kind[cells[position - 1]]:
             # The last unknown is the multiplier of the constraint.
-            constrained = reduced.copy()
-            constrained[nb, nb] = -gamma if nb > 0 else 1
-            lu = banded.factor(constrained.ravel(), nb + 1, nb + 1, nb + 1)
+            inverse = reduced.copy()
+            inverse[nb, nb] = -gamma if nb > 0 else 1
+            if not invert(inverse):
+                inverse.fill(np.nan)
         x = e[first : first + nb + 1].copy()
         for j in range(x.shape[1]):
             x[nb, j] = -x[nb, j]
-        banded.solve(lu, x.view(reduced.dtype))
+        x = product(inverse, x.view(reduced.dtype)).view(np.complex128)
         for j in range(x.shape[1]):
             x[nb, j] = e[first + nb, j] / gamma - x[nb, j] if gamma != 0 else 0
             energy = 0j

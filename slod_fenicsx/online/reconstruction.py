@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 
 from slod_fenicsx.arrays import jit
 from slod_fenicsx.basis.blocks import Blocks, gather, same_block
-from slod_fenicsx.dense import product
+from slod_fenicsx.dense import product, take_rows
 from slod_fenicsx.fine import banded
 from slod_fenicsx.fine.kinds import KindArrays, unpack
 from slod_fenicsx.online.cellwise import cell_coefficients, expand
@@ -89,25 +89,34 @@ def _solutions(
 
 
 @jit
-def _write(x: np.ndarray, cell: int, out: Output) -> None:
-    """Write the real and imaginary parts of k solutions, given as (2 k, n), to their places."""
+def _wanted(cell: int, size: int, out: Output) -> np.ndarray:
+    """Return those of a cell's rows that have a place in the output."""
+    rows, count = np.empty(size, np.int32), 0
+    for i in range(size):
+        rows[count] = i
+        count += out.target[out.start[cell] + i] >= 0
+    return rows[:count]
+
+
+@jit
+def _write(x: np.ndarray, cell: int, wanted: np.ndarray, out: Output) -> None:
+    """Write k solutions, given as the (wanted rows, k) matrix x, to their places."""
     start, target, addresses, size, spill = out
-    rows, places = np.empty(x.shape[1], np.uint32), np.empty(x.shape[1], np.uint32)
+    rows, places = np.empty(len(x), np.uint32), np.empty(len(x), np.uint32)
     count = 0
-    for i in range(x.shape[1]):
-        place = target[start[cell] + i]
+    for i in range(len(x)):
+        place = target[start[cell] + wanted[i]]
         rows[count], places[count] = i, place
-        count += 0 <= place < size
+        count += place < size
         for j in range(len(addresses) if place >= size else 0):
-            spill[place - size, j] = complex(x[2 * j, i], x[2 * j + 1, i])
+            spill[place - size, j] = x[i, j]
     for j in range(len(addresses)):
         field = _pointer(addresses[j])
-        real, imaginary = x[2 * j], x[2 * j + 1]
         # A cell's places lie far apart, so nearly each is a cache miss that is best started early.
         ahead = addresses[min(j + 1, len(addresses) - 1)]
         for i in range(count):
             _prefetch(ahead + 16 * np.intp(places[i]))
-            field[places[i]] = complex(real[rows[i]], imaginary[rows[i]])
+            field[places[i]] = x[rows[i], j]
 
 
 @jit
@@ -128,7 +137,7 @@ def reconstruct(
         ni, pattern, values, load = unpack(kinds, kind[cell])
         if position == 0 or kind[cell] != kind[cells[position - 1]]:
             lu, extended = banded.factor_interior(pattern, values, len(load), ni), -1
-        corrected = 0
+        wanted, corrected = _wanted(cell, len(load), out), 0
         for j in range(k):
             columns[corrected] = j
             corrected += w.where[cell, j] >= 0 or inside.where[cell, j] >= 0
@@ -145,15 +154,15 @@ def reconstruct(
                 _solve_interior(pattern, values, lu, functions)
                 extended = cell
             c = cell_coefficients(trial, cell, functions.shape[1] // count, coefficients)
-            x = product(c.view(np.float64).T, functions.T)
+            x = product(take_rows(functions, wanted), c.view(np.float64))
             if corrected:
                 some = columns[:corrected]
                 local = _solutions(
                     kinds, kind[cell], lu, read_cell(w, cell, some), read_cell(inside, cell, some)
                 )
-                for j in range(2 * corrected):
-                    for i in range(len(load)):
-                        x[2 * some[j // 2] + j % 2, i] += local[i, j]
+                for i, row in enumerate(wanted):
+                    for j in range(2 * corrected):
+                        x[i, 2 * some[j // 2] + j % 2] += local[row, j]
         else:
             for j in range(k):
                 columns[j] = j
@@ -161,7 +170,6 @@ def reconstruct(
             for i in range(len(reduced)):
                 for j in range(k):
                     reduced[i, j] += correction[i, j]
-            x = _solutions(
-                kinds, kind[cell], lu, reduced, read_cell(inside, cell, columns)
-            ).T.copy()
-        _write(x, cell, out)
+            x = _solutions(kinds, kind[cell], lu, reduced, read_cell(inside, cell, columns))
+            x = take_rows(x, wanted)
+        _write(x.view(np.complex128), cell, wanted, out)
