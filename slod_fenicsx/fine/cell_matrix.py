@@ -29,28 +29,69 @@ class CellMatrix(NamedTuple):
     load: np.ndarray
 
 
-def assemble_cell(
-    dofs: np.ndarray, roles: np.ndarray, points: np.ndarray, matrices: np.ndarray, loads: np.ndarray
-) -> tuple[CellMatrix, np.ndarray]:
-    """Sum the element data of one coarse cell.
+def assemble_cells(
+    bounds: np.ndarray,
+    dofs: np.ndarray,
+    roles: np.ndarray,
+    points: np.ndarray,
+    matrices: np.ndarray,
+    loads: np.ndarray,
+) -> tuple[list[CellMatrix], np.ndarray, np.ndarray]:
+    """Sum the element data of some coarse cells.
 
     Args:
-        dofs: (m, p) global degrees of freedom of its fine cells.
+        bounds: Where each coarse cell starts among the m fine cells, and m.
+        dofs: (m, p) global degrees of freedom of the fine cells.
         roles: (m, p) their roles.
         points: (m, p, gdim) their positions.
         matrices: (m, p, p) element matrices.
         loads: (m, p) integrals of the basis functions.
 
     Returns:
-        The cell's matrix, and the global number of each of its rows.
+        The cells' matrices, and for their rows, cell after cell, the global numbers and the loads.
     """
-    number, first, keys = _sort_keys(dofs, roles, points)
-    order = keys.argsort()
-    if _has_ties(keys, order):
-        order = (keys + 1e-9 * _sides(points, number)).argsort()
-    rows, free, num_interior = _renumber(dofs, roles, number, first, order)
-    pattern, values, load, real = _sum_elements(rows, len(free), matrices, loads)
-    return CellMatrix(num_interior, pattern, values.real.copy() if real else values, load), free
+    table, patterns, values, load, free = _assemble(bounds, dofs, roles, points, matrices, loads)
+    by_type, cells = (values, np.ascontiguousarray(values.real)), []
+    row = entry = 0
+    for cell, (num_interior, n, nnz, real) in enumerate(table.tolist()):
+        pattern = patterns[row + entry + cell :][: n + 1 + nnz]
+        entries = by_type[real][entry : entry + nnz]
+        cells.append(CellMatrix(num_interior, pattern, entries, load[row : row + n]))
+        row, entry = row + n, entry + nnz
+    return cells, free, load
+
+
+@jit
+def _assemble(
+    bounds: np.ndarray,
+    dofs: np.ndarray,
+    roles: np.ndarray,
+    points: np.ndarray,
+    matrices: np.ndarray,
+    loads: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """Return a table of each cell's sizes and whether it is real, then all cells' arrays."""
+    table = np.empty((len(bounds) - 1, 4), np.int64)
+    patterns = np.empty(dofs.size + matrices.size + len(table), np.int32)
+    values = np.empty(matrices.size, np.complex128)
+    load, free = np.zeros(dofs.size), np.empty(dofs.size, np.int64)
+    row = entry = 0
+    for cell in range(len(table)):
+        a, b = bounds[cell], bounds[cell + 1]
+        number, first, keys = _sort_keys(dofs[a:b], roles[a:b], points[a:b])
+        order = keys.argsort()
+        if _has_ties(keys, order):
+            _add_sides(keys, points[a:b], number)
+            order = keys.argsort()
+        rows, n, num_interior = _renumber(dofs[a:b], roles[a:b], number, first, order, free[row:])
+        pattern = patterns[row + entry + cell :]
+        real = _sum_elements(
+            rows, matrices[a:b], loads[a:b], pattern, values[entry:], load[row : row + n]
+        )
+        table[cell, 0], table[cell, 1], table[cell, 2] = num_interior, n, pattern[n]
+        table[cell, 3] = real
+        row, entry = row + n, entry + pattern[n]
+    return table, patterns, values[:entry], load[:row], free[:row]
 
 
 @jit
@@ -81,19 +122,35 @@ def _has_ties(keys: np.ndarray, order: np.ndarray) -> bool:
     return gap < 1e-10
 
 
-def _sides(points: np.ndarray, number: np.ndarray) -> np.ndarray:
+@jit
+def _add_sides(keys: np.ndarray, points: np.ndarray, number: np.ndarray) -> None:
     """Tell apart the two sides of a slit, which coincide, by where their fine cells lie."""
-    along = points @ 0.7071 ** np.arange(points.shape[2])
-    scale = np.abs(points[:, 1] - points[:, 0]).sum(axis=1, keepdims=True)
-    towards = (along.mean(axis=1, keepdims=True) - along) / scale
-    return np.bincount(number, towards.ravel()) / np.bincount(number)
+    m, p, dim = points.shape
+    sums, counts = np.zeros(len(keys)), np.zeros(len(keys))
+    for c in range(m):
+        along, scale = np.zeros(p), 0.0
+        for d in range(dim):
+            scale += abs(points[c, 1, d] - points[c, 0, d])
+            for i in range(p):
+                along[i] += points[c, i, d] * 0.7071**d
+        for i in range(p):
+            sums[number[c * p + i]] += (along.sum() / p - along[i]) / scale
+            counts[number[c * p + i]] += 1
+    for k in range(len(keys)):
+        keys[k] += 1e-9 * (sums[k] / counts[k])
 
 
 @jit
 def _renumber(
-    dofs: np.ndarray, roles: np.ndarray, number: np.ndarray, first: np.ndarray, order: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, int]:
-    row_of, free = np.full(len(order), -1, np.int32), np.empty(len(order), np.int64)
+    dofs: np.ndarray,
+    roles: np.ndarray,
+    number: np.ndarray,
+    first: np.ndarray,
+    order: np.ndarray,
+    free: np.ndarray,
+) -> tuple[np.ndarray, int, int]:
+    """Fill in `free`. Returns the elements' rows, and how many rows there are and are interior."""
+    row_of = np.full(len(order), -1, np.int32)
     dof, role = dofs.ravel(), roles.ravel()
     num_free = num_interior = 0
     for k in range(len(order)):
@@ -105,17 +162,23 @@ def _renumber(
     rows = np.empty(len(number), np.int32)
     for k in range(len(number)):
         rows[k] = row_of[number[k]]
-    return rows.reshape(dofs.shape), free[:num_free], num_interior
+    return rows.reshape(dofs.shape), num_free, num_interior
 
 
 @jit
 def _sum_elements(
-    rows: np.ndarray, n: int, matrices: np.ndarray, loads: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-    m, p = rows.shape
+    rows: np.ndarray,
+    matrices: np.ndarray,
+    loads: np.ndarray,
+    pattern: np.ndarray,
+    values: np.ndarray,
+    load: np.ndarray,
+) -> bool:
+    """Fill in the last three, as in `CellMatrix`. Returns whether the values are real."""
+    (m, p), n = rows.shape, len(load)
     # A linked list of the element rows that fall on each row, each as 2¹⁶ × cell + local row.
     head, after = np.full(n, -1, np.int64), np.empty((m, p), np.int64)
-    load, volume = np.zeros(n), 0.0
+    volume = 0.0
     for c in range(m):
         for i in range(p):
             volume += loads[c, i]
@@ -123,7 +186,6 @@ def _sum_elements(
                 after[c, i], head[rows[c, i]] = head[rows[c, i]], (c << 16) + i
                 load[rows[c, i]] += loads[c, i]
 
-    pattern, values = np.empty(n + 1 + m * p * p, np.int32), np.empty(m * p * p, np.complex128)
     seen, sums = np.full(n, -1, np.int32), np.empty(n, np.complex128)
     columns = np.empty(n, np.uint32)
     pattern[0] = end = 0
@@ -152,7 +214,7 @@ def _sum_elements(
         end += count
         pattern[row + 1] = end
         load[row] *= scale
-    return pattern[: n + 1 + end], values[:end], load, real
+    return real
 
 
 @jit

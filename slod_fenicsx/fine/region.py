@@ -1,7 +1,6 @@
 """The coarse cells that a rank works on: its own batch, and the halo that its patches reach."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 from mpi4py import MPI
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from slod_fenicsx.arrays import Pool, groups_of, ranges
 from slod_fenicsx.coarse.mesh import CoarseMesh
-from slod_fenicsx.fine.cell_matrix import assemble_cell
+from slod_fenicsx.fine.cell_matrix import assemble_cells
 from slod_fenicsx.fine.elements import ElementSource
 from slod_fenicsx.fine.kinds import NB, NI, Kinds
 from slod_fenicsx.fine.layout import Layout, dof_roles
@@ -58,12 +57,10 @@ class Region:
             with collective(self.comm):
                 cells, first = np.unique(labels, return_index=True)
                 self.medium[cells] = np.add.reduceat(medium, first)
-                bounds = pairwise([*first.tolist(), len(labels)])
-                for cell, (begin, end) in zip(cells.tolist(), bounds, strict=True):
-                    matrix, free = assemble_cell(*[array[begin:end] for array in arrays])
-                    self.kind[cell] = self.kinds.add(matrix)
-                    dofs.append(free)
-                    loads.append(matrix.load)
+                matrices, free, load = assemble_cells(np.append(first, len(labels)), *arrays)
+                self.kind[cells] = [self.kinds.add(matrix) for matrix in matrices]
+                dofs.append(free)
+                loads.append(load)
         self.kinds.close()
         self.symmetric = not on_any_rank(self.comm, not self.kinds.symmetric)
         reduce_all(self.comm, self.medium)
