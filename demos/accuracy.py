@@ -7,7 +7,6 @@ The problem is the paper's, with κ = 32 and H = 2⁻⁵.
 import cases
 import numpy as np
 from _common import Parser, say
-from _direct import DirectSolver
 
 import slod_fenicsx as slod
 
@@ -21,7 +20,7 @@ def main(argv=None):
     coarse = slod.CoarseMesh.boxes(case.mesh, H=2**-5)
     random = coarse.function(np.random.default_rng(0).standard_normal(coarse.num_cells))
     loads = {"f = 1": case.load(1.0), "random f": case.load(random)}
-    fine = dict(zip(loads, map(DirectSolver(case).solve, loads.values()), strict=True))
+    fine = {name: case.reference(L) for name, L in loads.items()}
 
     errors = {}
     for order in (2, 3):

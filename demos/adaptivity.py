@@ -7,7 +7,6 @@ response far from its source, so the patches around them must grow.
 import cases
 import numpy as np
 from _common import Parser, chart, draw, say
-from _direct import DirectSolver
 
 from slod_fenicsx.errors import require
 
@@ -47,7 +46,7 @@ def main(argv=None):
     report.show()
 
     L = case.load(1.0)
-    error = case.error(solver.solve(L, source_correction=False), DirectSolver(case).solve(L))
+    error = case.error(solver.solve(L, source_correction=False), case.reference(L))
     say(f"Tolerance {TOLERANCE:.0e}, estimate {report.error_estimate:.1e}, error {error:.1e}")
     title = f"tol = {TOLERANCE:g}; channels in black"
     draw(chart, panel, {title: solver}, path=args.output / "adaptivity.png")

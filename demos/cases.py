@@ -46,7 +46,11 @@ class Case:
         return ufl.inner(f, ufl.TestFunction(self.V)) * ufl.dx
 
     def reference(self, L: ufl.Form) -> fem.Function:
-        """Return the fine finite element solution, from DOLFINx's own solver."""
+        """Return the fine finite element solution."""
+        return self.fine_problem(L).solve()
+
+    def fine_problem(self, L: ufl.Form) -> LinearProblem:
+        """Return the problem for DOLFINx's own direct solver."""
         options = {
             "ksp_type": "preonly",
             "ksp_error_if_not_converged": True,
@@ -57,7 +61,7 @@ class Case:
         }
         return LinearProblem(
             self.a, L, bcs=self.bcs, petsc_options=options, petsc_options_prefix="reference_"
-        ).solve()
+        )
 
     def error(self, u: fem.Function, reference: fem.Function) -> float:
         """Return the relative error in the paper's V-norm."""

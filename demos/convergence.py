@@ -7,7 +7,6 @@ the localization error dominates, so that refining H gains little.
 import cases
 import numpy as np
 from _common import Parser, chart, draw, poor_on_purpose, say
-from _direct import DirectSolver
 
 import slod_fenicsx as slod
 
@@ -42,7 +41,7 @@ def main(argv=None):
     for kappa, sides in grids.items():
         case = cases.impedance(mesh, kappa)
         L = case.load(lambda x: np.sin(np.pi * x[0]) * np.cos(np.pi * x[1]))
-        fine = DirectSolver(case).solve(L)
+        fine = case.reference(L)
         H = 1 / np.array(sides)
         meshes, errors = [slod.CoarseMesh.boxes(mesh, size) for size in H], {}
         say(f"κ = {kappa}: errors at 1/H = {sides}, and the fitted order")

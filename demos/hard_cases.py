@@ -8,7 +8,6 @@ import cases
 import numpy as np
 import ufl
 from _common import COMM, Parser, say
-from _direct import DirectSolver
 from dolfinx import fem
 
 #: Fine and coarse cells per side.
@@ -31,7 +30,7 @@ def resonance(mesh, h, H):
             say(f"  κ² = eigenvalue + {distance:<6g} is refused: {refusal}")
             continue
         uh = solver.solve(L, source_correction=False)
-        errors[distance] = case.error(uh, DirectSolver(case).solve(L))
+        errors[distance] = case.error(uh, case.reference(L))
         say(f"  κ² = eigenvalue + {distance:<6g} error {errors[distance]:.1e}")
     return errors
 

@@ -5,7 +5,6 @@ SLOD runs at ℓ = 2. LOD then runs at ℓ = 2, 3, … until it is about as accu
 
 import cases
 from _common import Parser, draw, poor_on_purpose, say, write
-from _direct import DirectSolver
 
 import slod_fenicsx as slod
 
@@ -23,7 +22,7 @@ def main(argv=None):
     case = cases.inclusions(cases.unit_box(args.cells or n))
     coarse = slod.CoarseMesh.boxes(case.mesh, 1 / N)
     L = case.load(cases.bump((0.125, 0.5)))
-    fine = DirectSolver(case).solve(L)
+    fine = case.reference(L)
 
     solver = slod.Solver(case.a, coarse, oversampling=2, verbose=True)
     solver.report.show()

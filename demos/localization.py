@@ -8,7 +8,6 @@ import itertools
 import cases
 import numpy as np
 from _common import Parser, chart, draw, poor_on_purpose, say
-from _direct import DirectSolver
 
 import slod_fenicsx as slod
 
@@ -42,7 +41,7 @@ def main(argv=None):
     for kappa, sides in grids.items():
         case = cases.impedance(mesh, kappa)
         L = case.load(1.0)
-        fine = DirectSolver(case).solve(L)
+        fine = case.reference(L)
         errors = results[f"κ = {kappa}"] = {}
         say(f"κ = {kappa}: errors at ℓ = 1, 2, 3")
         for method, N in itertools.product(("slod", "lod"), sides):

@@ -12,7 +12,7 @@ from pathlib import Path
 import cases
 import numpy as np
 from _common import COMM, Parser, chart, draw, say, write
-from _direct import DirectSolver
+from _fine_survey import fine_survey
 
 import slod_fenicsx as slod
 
@@ -92,10 +92,11 @@ def main(argv=None):
     data, swapped = solver.survey(sources, receivers), solver.survey(receivers, sources)
 
     say("Solving the fine problem directly, to measure the errors.")
-    direct = DirectSolver(case)
-    exact = direct.survey(sources, receivers)
+    direct = case.fine_problem(L)
+    fine = direct.solve()
+    exact = fine_survey(direct, case.bcs, sources, receivers)
     errors = {
-        "error of the field": case.error(uh, direct.solve(L)),
+        "error of the field": case.error(uh, fine),
         "misfit of the survey": np.linalg.norm(data - exact) / np.linalg.norm(exact),
         "reciprocity defect": np.linalg.norm(data - swapped.T) / np.linalg.norm(data),
     }

@@ -7,7 +7,6 @@ outside the layer only.
 import cases
 import numpy as np
 from _common import COMM, Parser, draw, say, write
-from _direct import DirectSolver
 from _free_space import bump_solution
 from dolfinx import fem
 
@@ -26,7 +25,7 @@ def main(argv=None):
 
     solver = case.solver(1 / N, oversampling=2, verbose=True)
     solver.report.show()
-    uh, fine = solver.solve(L, source_correction=False), DirectSolver(case).solve(L)
+    uh, fine = solver.solve(L, source_correction=False), case.reference(L)
     hankel = fem.Function(case.V)
     hankel.interpolate(bump_solution(kappa))
     errors = {

@@ -6,7 +6,6 @@ wavelength, so that the problems differ only in how many wavelengths the waves t
 
 import cases
 from _common import Parser, chart, draw, gather, say
-from _direct import DirectSolver
 from dolfinx import fem
 from scipy.interpolate import RegularGridInterpolator
 
@@ -51,7 +50,7 @@ def main(argv=None):
         case = cases.impedance(mesh, kappa)
         source = cases.bump((0.5, 0.5), radius=3.2 / kappa)
         L = case.load(source)
-        fine = DirectSolver(case).solve(L)
+        fine = case.reference(L)
         solver = case.solver(1 / kappa, oversampling=2)
         fields = [
             standard_elements(case.V, kappa, kappa, source),
