@@ -85,10 +85,11 @@ def calibrate(name: str, case: cases.Case, H: float, tolerances: list[float]) ->
         pointwise = truth.errors(
             solver, [slod.PointSource(p).assemble(case.V) for p in points], True
         )
-        orders = f"{report.oversampling.min()}–{report.oversampling.max()}"
+        low, high = report.oversampling.min(), report.oversampling.max()
+        orders = f"{low}–{high}, mean {report.oversampling.mean():.2f}" if low < high else low
         figures = (report.error_estimate, errors.max(), errors[0], pointwise.max())
         print(
-            f"| {name} | {tol:.0e} | {orders}, mean {report.oversampling.mean():.2f} | "
+            f"| {name} | {tol:.0e} | {orders} | "
             f"{report.coarse_unknowns / n:.2f} | {' | '.join(f'{e:.1e}' for e in figures)} |",
             flush=True,
         )

@@ -92,9 +92,7 @@ class LinearProblem:
                 self._coarse, solver = CoarseMesh.boxes(problem.mesh, H), None
         if solver is None or solver.coarse is not self._coarse:
             assert self._coarse is not None
-            solver = self._solver = Solver.__new__(Solver)._start(
-                problem, self._coarse, self._settings
-            )
+            solver = self._solver = Solver._of(problem, self._coarse, self._settings)
         return solver
 
     def solve(self) -> fem.Function:

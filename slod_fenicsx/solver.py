@@ -108,21 +108,29 @@ class Solver:
         problem = Problem(a, bcs)
         if problem.mesh is not coarse.mesh:
             raise ValueError("a belongs to another mesh than coarse. Build both on the same mesh.")
-        self._start(problem, coarse, settings)
+        self._start(problem, coarse, settings, None)
 
-    def _start(
-        self,
+    @classmethod
+    def _of(
+        cls,
         problem: Problem,
         coarse: CoarseMesh,
         settings: Settings,
         done: offline.Offline | None = None,
     ) -> Solver:
+        """Make a solver from checked arguments, and any offline phase that is already done."""
+        solver = cls.__new__(cls)
+        solver._start(problem, coarse, settings, done)
+        return solver
+
+    def _start(
+        self, problem: Problem, coarse: CoarseMesh, settings: Settings, done: offline.Offline | None
+    ) -> None:
         self.V, self.coarse, self.iterations = problem.V, coarse, 0
         self._problem, self._settings = problem, settings
         self._geometry = problem.fingerprint()[-1]
         with one_blas_thread():
             self._adopt(done or offline.build(problem, coarse, settings))
-        return self
 
     def _adopt(self, done: offline.Offline) -> None:
         self._offline = done
@@ -297,4 +305,4 @@ class Solver:
         problem = Problem(a, bcs)
         with one_blas_thread():
             done, settings = storage.load(path, problem, petsc_options, verbose)
-        return cls.__new__(cls)._start(problem, done.operator.region.coarse, settings, done)
+        return cls._of(problem, done.operator.region.coarse, settings, done)

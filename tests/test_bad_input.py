@@ -292,3 +292,13 @@ def test_run_that_would_not_fit_is_refused_before_the_patches(capsys):
         case.solver(1 / 8, memory_limit=1e5, verbose=True)
     assert "patch problems" not in capsys.readouterr().out
     assert localization_error(case, case.solver(1 / 8, memory_limit=1e8)) < 1e-3
+
+
+def test_extra_functions_are_counted_before_the_coarse_system_is_made(capsys):
+    """Thin channels double the basis, which no check before the patch problems can know."""
+    case = cases.channels(cases.unit_box(128))
+    with pytest.raises(MemoryError, match=r"GB per rank: coarse system [\d.]+\)"):
+        case.solver(2**-5, memory_limit=2.5e7, verbose=True)
+    steps = capsys.readouterr().out
+    assert "patch problems" in steps
+    assert "coarse assembly" not in steps

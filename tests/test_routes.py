@@ -16,6 +16,9 @@ from checks import (
     with_flow,
     with_wall,
 )
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial import KDTree
 
 import slod_fenicsx as slod
 
@@ -39,6 +42,23 @@ def test_routes_agree(name):
         for correction in (False, True):
             assert distance(tuned.solve(L, correction), plain.solve(L, correction)) < 1e-7
         assert case.error(tuned.solve(L), fine.solve(L)) < (6.5e-3 if name == "pml" else 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The localization error")
+@settings(max_examples=8, deadline=None, derandomize=True, database=None)
+@given(dim=st.integers(2, 3), seed=st.integers(0, 2**16), flow=st.booleans())
+def test_routes_agree_on_patches_of_any_shape(dim, seed, flow):
+    """The coarse cells gather the fine ones around random points, so no two are glued alike."""
+    mesh, rng = cases.unit_box({2: 24, 3: 9}[dim], dim), np.random.default_rng(seed)
+    case = with_flow(medium(mesh, 3, ripples)) if flow and dim == 2 else medium(mesh, 3, ripples)
+    boxes = {2: 6, 3: 3}[dim]
+    shifts = rng.uniform(0.2, 0.8, (boxes**dim, dim))
+    centres = (np.indices((boxes,) * dim).reshape(dim, -1).T + shifts) / boxes
+    coarse = slod.CoarseMesh.from_labels(mesh, KDTree(centres).query(midpoints(mesh)[:, :dim])[1])
+    tuned, plain = (slod.Solver(case.a, coarse, [], 1, local_solver=route) for route in ROUTES)
+    np.testing.assert_allclose(tuned.report.sigma, plain.report.sigma, rtol=1e-6, atol=1e-11)
+    L = slod.PointSource(rng.uniform(0.1, 0.9, dim))
+    assert distance(tuned.solve(L), plain.solve(L)) < 1e-7
 
 
 @pytest.mark.parametrize("route", ROUTES)

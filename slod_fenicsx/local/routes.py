@@ -13,7 +13,7 @@ from slod_fenicsx.local.submesh import SubmeshRoute
 def patch_costs(dim: int, m: float, layers: int) -> dict[str, tuple[float, float]]:
     """Model the seconds and bytes that one complex patch takes on each route.
 
-    The condensed route does dense work on interfaces, at the matrix-product rate. The submesh
+    The condensed route does dense work on fronts, at the matrix-product rate. The submesh
     route pays for a mesh and a sparse factorisation, which does less arithmetic on large 3D cells.
 
     Args:
@@ -27,9 +27,12 @@ def patch_costs(dim: int, m: float, layers: int) -> dict[str, tuple[float, float
     fill = unknowns * (8 * np.log2(side + 1) if dim < 3 else 24 * side)
     sparse = 60 * interface**3 + 8 * fill * sources
     return {
-        "condensed": (100 * interface**3 / rate, 16 * (45 * interface**2 + 2 * skeleton * sources)),
+        "condensed": (
+            20 * layers * interface**3 / rate,
+            16 * (45 * interface**2 + 2 * skeleton * sources),
+        ),
         "submesh": (
-            0.05 + (3e-5 + 2e-6 * sources) * unknowns + 2 * sparse / rate,
+            0.05 + (3e-5 + 1e-6 * sources) * unknowns + sparse / rate,
             16 * (fill + 5 * unknowns * sources),
         ),
     }
