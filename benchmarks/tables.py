@@ -72,8 +72,15 @@ def against_peers(results: dict, model: str) -> str:
 def steps(results: dict) -> str:
     runs = {name: run["slod"] for name, run in results.items() if "MUMPS" in run}
     names = list(next(iter(runs.values()))["steps"])
-    rows = [[name, *(f"{run['steps'][step]:.2f}" for step in names)] for name, run in runs.items()]
-    return table(["Seconds", *names], rows)
+    rows = [
+        [
+            name,
+            *(f"{run['steps'][step]:.2f}" for step in names),
+            f"{run['steps']['error estimate'] / run['offline']:.1%}",
+        ]
+        for name, run in runs.items()
+    ]
+    return table(["Seconds", *names, "its share"], rows)
 
 
 def storage(run: dict) -> str:

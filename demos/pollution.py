@@ -37,7 +37,7 @@ def panel(axes, errors):
     axes.set_xticks(list(values), list(values))
     axes.set_xticks([], minor=True)
     axes.set(xlabel="κ", ylabel="relative error in the V-norm")
-    axes.legend()
+    axes.legend(loc="right", bbox_to_anchor=(1, 0.66))
 
 
 def main(argv=None):

@@ -27,10 +27,9 @@ def main() -> None:
     # A source that is not piecewise constant brings in the source correction as well.
     L = ufl.inner(ufl.SpatialCoordinate(mesh)[0], v) * ufl.dx
 
-    # Left to choose, so small a problem might take the submesh route, which needs no warming.
-    solver = slod.Solver(a, slod.CoarseMesh.boxes(mesh, 1 / 8), local_solver="condensed")
+    solver = slod.Solver(a, slod.CoarseMesh.boxes(mesh, 1 / 8))
     # Lossy media have kernels of their own.
-    slod.Solver(a + 0.1j * ufl.inner(u, v) * ufl.dx, solver.coarse, local_solver="condensed")
+    slod.Solver(a + 0.1j * ufl.inner(u, v) * ufl.dx, solver.coarse)
     uh = solver.solve(L)
     data = solver.survey(np.array([[0.3, 0.4]]), np.array([[0.7, 0.6]]))
     if not (np.isfinite(uh.x.array).all() and np.isfinite(data).all()):
