@@ -1,17 +1,11 @@
-"""Helpers for ragged arrays, and the Numba settings that all kernels share."""
+"""Helpers for ragged arrays."""
 
 import hashlib
-from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
-import numba
 import numpy as np
 
-
-def jit[Kernel: Callable[..., object]](function: Kernel) -> Kernel:
-    """Compile a kernel, cached on disk. Sums may be reordered; NaN and infinity keep working."""
-    options = {"cache": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
-    return cast(Kernel, numba.njit(**options)(function))
+from slod_fenicsx.compilation import jit
 
 
 def starts(sizes: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from numba import types
 from numba.extending import get_cython_function_address
 
-from slod_fenicsx.arrays import jit
+from slod_fenicsx.compilation import jit
 
 #: Up to this size a plain loop inverts faster than LAPACK.
 _SMALL = 64

@@ -1,5 +1,8 @@
 """The compiled kernels against NumPy, on seeded random matrices."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -79,3 +82,23 @@ def test_numbering_by_appearance(values, seed):
     number, first = number_by_appearance(ids)
     assert ids[first].tolist() == list(dict.fromkeys(ids.tolist()))
     np.testing.assert_array_equal(ids[first][number], ids)
+
+
+def test_cached_kernel_follows_a_change_in_another_file(tmp_path):
+    """As after a `git pull` that touches only the file of a kernel two calls down."""
+
+    def write(name, imports, value):
+        head = f"from slod_fenicsx.compilation import jit\n{imports}\n"
+        (tmp_path / f"{name}.py").write_text(f"{head}@jit\ndef {name}():\n    return {value}\n")
+
+    def run():
+        """Return the result, and how often it came from the cache."""
+        code = "from top import top; print(top(), sum(top.stats.cache_hits.values()))"
+        return subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path).split()
+
+    write("top", "import middle", "middle.middle()")
+    write("middle", "from bottom import bottom", "bottom()")
+    write("bottom", "", 1)
+    assert (run(), run()) == ([b"1", b"0"], [b"1", b"1"])
+    write("bottom", "", 22)
+    assert run() == [b"22", b"0"]

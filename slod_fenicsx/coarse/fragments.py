@@ -9,8 +9,8 @@ import dolfinx
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.arrays import jit
 from slod_fenicsx.coarse.geometry import FineGeometry
+from slod_fenicsx.compilation import jit
 from slod_fenicsx.parallel import concatenate_all, owner_of
 
 

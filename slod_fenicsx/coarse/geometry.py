@@ -8,7 +8,7 @@ import basix
 import dolfinx
 import numpy as np
 
-from slod_fenicsx.arrays import jit
+from slod_fenicsx.compilation import jit
 from slod_fenicsx.parallel import reduce_all
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slod_fenicsx.arrays import jit
+from slod_fenicsx.compilation import jit
 
 
 class BandLU(NamedTuple):

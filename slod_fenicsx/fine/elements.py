@@ -8,7 +8,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from slod_fenicsx.arrays import jit, starts
+from slod_fenicsx.arrays import starts
+from slod_fenicsx.compilation import jit
 from slod_fenicsx.fine.medium import read_medium
 from slod_fenicsx.fine.problem import Problem
 

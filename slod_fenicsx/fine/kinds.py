@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slod_fenicsx.arrays import Pool, jit, together
+from slod_fenicsx.arrays import Pool, together
+from slod_fenicsx.compilation import jit
 from slod_fenicsx.fine import banded
 from slod_fenicsx.fine.cell_matrix import CellMatrix, agree, summarise, transposed
 

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from slod_fenicsx.arrays import jit, ranges, starts
+from slod_fenicsx.arrays import ranges, starts
+from slod_fenicsx.compilation import jit
 from slod_fenicsx.fine.cell_matrix import FIXED, SKELETON
 from slod_fenicsx.parallel import Router, owner_of
 

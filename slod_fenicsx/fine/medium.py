@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.arrays import jit
+from slod_fenicsx.compilation import jit
 
 
 @jit

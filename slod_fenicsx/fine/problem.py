@@ -13,8 +13,8 @@ from dolfinx.fem.forms import get_integration_domains
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.domain import extract_domains
 
-from slod_fenicsx.arrays import jit
 from slod_fenicsx.coarse.geometry import check_mesh
+from slod_fenicsx.compilation import jit
 from slod_fenicsx.parallel import collective, on_any_rank
 
 _SUPPORTED = {"cell": fem.IntegralType.cell, "exterior_facet": fem.IntegralType.exterior_facet}

@@ -6,7 +6,7 @@ place. Products with P⁻¹ run several times faster than triangular solves of t
 
 import numpy as np
 
-from slod_fenicsx.arrays import jit
+from slod_fenicsx.compilation import jit
 from slod_fenicsx.dense import assign, clear, gemm, invert, product, take_rows
 from slod_fenicsx.fine.kinds import COMPLEX, KindArrays, reduced_matrix
 from slod_fenicsx.local.plan import (

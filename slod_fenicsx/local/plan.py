@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slod_fenicsx.arrays import jit
+from slod_fenicsx.compilation import jit
 
 #: Columns of the table of fronts. A front has the cells `BEGIN:END` of `Plan.slots`, and those
 #: before `MIDDLE` form its first half. It eliminates `OWN` degrees of freedom and hands `REST` to

@@ -6,7 +6,7 @@ returning to Python, in memory that stays in the cache.
 
 import numpy as np
 
-from slod_fenicsx.arrays import jit
+from slod_fenicsx.compilation import jit
 from slod_fenicsx.dense import smallest_singular_pair, triangulate
 from slod_fenicsx.fine.kinds import KindArrays, skeleton_sizes
 from slod_fenicsx.fine.region import Region

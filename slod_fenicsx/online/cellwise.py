@@ -6,8 +6,8 @@ on real and imaginary parts in real arithmetic.
 
 import numpy as np
 
-from slod_fenicsx.arrays import jit
 from slod_fenicsx.basis.blocks import Blocks, gather
+from slod_fenicsx.compilation import jit
 from slod_fenicsx.dense import product
 from slod_fenicsx.fine import banded
 from slod_fenicsx.fine.kinds import KindArrays, reduced_matrix, unpack

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.arrays import jit
 from slod_fenicsx.basis.blocks import Basis, Blocks, alike_together, gather, same_block
+from slod_fenicsx.compilation import jit
 from slod_fenicsx.dense import product
 from slod_fenicsx.fine.kinds import KindArrays, reduced_matrix
 from slod_fenicsx.fine.region import Region

@@ -10,10 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from slod_fenicsx.arrays import groups_of, jit
+from slod_fenicsx.arrays import groups_of
 from slod_fenicsx.basis.blocks import Basis
 from slod_fenicsx.cache import Cache
 from slod_fenicsx.coarse.groups import Groups, form_groups
+from slod_fenicsx.compilation import jit
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.local.patch import PatchClasses
 from slod_fenicsx.local.responses import Responses, Route

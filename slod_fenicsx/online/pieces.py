@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slod_fenicsx.arrays import groups_of, jit, ranges, starts
+from slod_fenicsx.arrays import groups_of, ranges, starts
+from slod_fenicsx.compilation import jit
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.parallel import swap
 

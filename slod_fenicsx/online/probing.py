@@ -13,8 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slod_fenicsx.arrays import jit, ranges, starts
+from slod_fenicsx.arrays import ranges, starts
 from slod_fenicsx.basis.blocks import Blocks, alike_together
+from slod_fenicsx.compilation import jit
 from slod_fenicsx.dense import invert, product
 from slod_fenicsx.fine.kinds import KindArrays, reduced_matrix, skeleton_sizes
 from slod_fenicsx.online.cellwise import expand, residual_on_cell

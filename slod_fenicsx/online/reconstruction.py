@@ -7,8 +7,8 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from slod_fenicsx.arrays import jit
 from slod_fenicsx.basis.blocks import Blocks, gather, same_block
+from slod_fenicsx.compilation import jit
 from slod_fenicsx.dense import product, take_rows
 from slod_fenicsx.fine import banded
 from slod_fenicsx.fine.kinds import KindArrays, unpack
