@@ -203,12 +203,11 @@ class Solver:
         # A generator may change coefficients and boundary values between its loads.
         lazy = not isinstance(loads, Sequence)
         dirichlet = None if lazy else self._loads.dirichlet()
-        for load in loads:
+        for column in self._loads.columns(loads):
             if lazy:
                 if self._problem.changed_since(self._offline.fingerprint):
                     raise ValueError("a changed between the loads. Call solve for each of them.")
                 dirichlet = self._loads.dirichlet()
-            column = self._loads.column(load)
             columns.append(column + dirichlet[1] if dirichlet else column)
             values.append(dirichlet[0] if dirichlet else None)
             entries = comm.allreduce(sum(column.nnz for column in columns), op=MPI.MAX)

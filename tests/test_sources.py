@@ -176,3 +176,15 @@ def test_mie_series_on_curved_cells(obstacle, formulation):
     u, reference = solver.solve(problem.L), problem.solve_directly()
     assert slod.relative_error(u, reference, problem.kappa, dx=problem.dx) <= 1e-3
     assert problem.error(u) < problem.error(reference) + 1e-3 < 2e-2
+
+
+def test_list_of_point_sources_is_solved_like_each_alone():
+    """A list is located in one search, a generator source by source."""
+    case = with_wall(medium(cases.unit_box(32), 8))
+    solver, rng = case.solver(1 / 8), np.random.default_rng(0)
+    sizes = rng.integers(1, 4, 35)
+    sources = [slod.PointSource(rng.random((n, 2)), rng.normal(size=n) + 1j) for n in sizes]
+    for together, alone in zip(*map(solver.solve_many, (sources, iter(sources))), strict=True):
+        assert distance(together, alone) < 1e-12
+    with pytest.raises(ValueError, match=r"shape \(n, 2\)"):
+        solver.solve_many([*sources, slod.PointSource((0.1, 0.2, 0.3))])

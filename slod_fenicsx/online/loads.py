@@ -1,5 +1,6 @@
 """From the loads that users give to sparse columns on the free degrees of freedom."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -36,9 +37,7 @@ class LoadAssembler:
         if isinstance(load, tuple) and load:
             return sp.csc_array(sum((self.column(term) for term in load[1:]), self.column(load[0])))
         if isinstance(load, PointSource):
-            matrix = self.free(self.points(load.points, "point source"))
-            values = matrix.data * np.repeat(load.amplitudes, np.diff(matrix.indptr))
-            return sp.csc_array((values, (matrix.indices, 0 * matrix.indices)), (self._owned, 1))
+            return self.point_sources([load])
         with collective(self._region.comm):
             check_load(load, self._V)
         if isinstance(load, ufl.BaseForm) and not load.arguments():
@@ -49,6 +48,24 @@ class LoadAssembler:
             vector.scatter_reverse(dolfinx.la.InsertMode.add)
         array = vector.array_r if isinstance(vector, PETSc.Vec) else vector.array
         return self._sparse(array, "The load")
+
+    def point_sources(self, sources: Sequence[PointSource]) -> sp.csc_array:
+        """Return one column for each source, from a single search for all their points."""
+        matrix = self.free(self.points(np.vstack([s.points for s in sources]), "point source"))
+        counts = np.diff(matrix.indptr)
+        values = matrix.data * np.repeat(np.concatenate([s.amplitudes for s in sources]), counts)
+        column = np.repeat(np.arange(len(sources)), [len(s.points) for s in sources])
+        where = matrix.indices, np.repeat(column, counts)
+        return sp.csc_array((values, where), (self._owned, len(sources)))
+
+    def columns(self, loads: Iterable[Load]) -> Iterator[sp.csc_array]:
+        """Yield each load as by `column`. A generator is advanced only as they are asked for."""
+        listed: Sequence[Any] = loads if isinstance(loads, Sequence) else ()
+        shapes = {s.points.shape[1:] if isinstance(s, PointSource) else None for s in listed}
+        if len(shapes) == 1 and None not in shapes:
+            matrix = self.point_sources(listed)
+            return (matrix[:, j : j + 1] for j in range(len(listed)))
+        return map(self.column, loads)
 
     def _sparse(self, array: np.ndarray, name: str) -> sp.csc_array:
         rows = np.flatnonzero(array[: self._owned] != 0).astype(np.int32)

@@ -101,6 +101,9 @@ class Operator:
 
     def _split_off_constants(self, loads: sp.csc_array, f: np.ndarray) -> sp.csc_array:
         """Fill in f on the cells where a load is nearly constant, and return loads − B f."""
+        entries = reduce_all(self.region.comm, np.diff(loads.indptr).astype(np.int64))
+        if 2 * entries.max() < self.region.num_interior.min():
+            return loads  # Too few to fill a cell, as for point sources.
         layout, (b, squares) = self.region.layout, self._interior_sources
         shape, rows = (len(squares), loads.shape[1]), loads.indices
         piece = layout.home_cell[rows] * np.int64(shape[1]) + _columns(loads)

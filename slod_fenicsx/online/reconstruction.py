@@ -150,7 +150,7 @@ def reconstruct(
         if values.itemsize == 8 and saved > 0:
             if not at_hand:
                 parts = gather(trial, cell)
-                functions = _with_interior(load, ni, parts.reshape(-1, parts.shape[2]).T.copy())
+                functions = _with_interior(load, ni, parts.reshape(-1, parts.shape[2]).T)
                 _solve_interior(pattern, values, lu, functions)
                 extended = cell
             c = cell_coefficients(trial, cell, functions.shape[1] // count, coefficients)
