@@ -65,12 +65,12 @@ def resonant_kappa(boxes, n=48, per_box=4):
     return np.sqrt(np.sum(6 * n**2 * (1 - cosine) / (2 + cosine)))
 
 
-# A whole patch, and the parts of one that nested dissection passes through.
+# A whole patch, and parts of one, among them those that nested dissection passes through.
 @pytest.mark.parametrize(
     ("route", "boxes"),
     [
         ("submesh", (5, 5)),
-        *(("condensed", part) for part in ((2, 3), (3, 3), (2, 5), (3, 5), (5, 5))),
+        *(("condensed", part) for part in ((2, 3), (3, 3), (2, 5), (3, 5), (4, 5), (5, 5))),
     ],
 )
 def test_patch_resonance(route, boxes):

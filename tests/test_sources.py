@@ -184,7 +184,9 @@ def test_list_of_point_sources_is_solved_like_each_alone():
     solver, rng = case.solver(1 / 8), np.random.default_rng(0)
     sizes = rng.integers(1, 4, 35)
     sources = [slod.PointSource(rng.random((n, 2)), rng.normal(size=n) + 1j) for n in sizes]
-    for together, alone in zip(*map(solver.solve_many, (sources, iter(sources))), strict=True):
+    fine, fields = Direct(case.a, case.bcs), map(solver.solve_many, (sources, iter(sources)))
+    for source, together, alone in zip(sources, *fields, strict=True):
         assert distance(together, alone) < 1e-12
+        assert case.error(together, fine.solve(source)) < TARGET
     with pytest.raises(ValueError, match=r"shape \(n, 2\)"):
         solver.solve_many([*sources, slod.PointSource((0.1, 0.2, 0.3))])
