@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import fem
 
 import slod_fenicsx as slod
-from slod_fenicsx.errors import require
+from slod_fenicsx.support.errors import require
 
 COMM = MPI.COMM_WORLD
 

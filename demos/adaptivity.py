@@ -8,7 +8,7 @@ import cases
 import numpy as np
 from _common import Parser, chart, draw, say
 
-from slod_fenicsx.errors import require
+from slod_fenicsx.support.errors import require
 
 #: Fine and coarse cells per side.
 SIZES = {"small": (96, 24), "quick": (256, 32), "full": (1024, 32)}

@@ -12,7 +12,7 @@ from _common import COMM, Parser, draw, say, write
 from dolfinx import fem
 
 import slod_fenicsx as slod
-from slod_fenicsx.errors import require
+from slod_fenicsx.support.errors import require
 
 #: The size of the generated triangles, H, and the wavelength.
 SIZES = {"small": (0.12, 0.6, 3.0), "quick": (0.05, 0.2, 1.0), "full": (0.0125, 0.1, 1.0)}

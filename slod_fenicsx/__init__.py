@@ -3,11 +3,11 @@
 The names in `__all__` are the public interface. The modules behind them may change.
 """
 
-from slod_fenicsx import compat  # noqa: F401  Checks the installation before the rest needs it.
+from slod_fenicsx.support import compat  # noqa: F401  Checks the installation first.
+
+# isort: split
 from slod_fenicsx.coarse.mesh import CoarseMesh
-from slod_fenicsx.errors import AccuracyWarning, ConvergenceError
 from slod_fenicsx.linear_problem import LinearProblem
-from slod_fenicsx.output import write_field
 from slod_fenicsx.physics.boundaries import dirichlet_bc, tag_boundary
 from slod_fenicsx.physics.forms import helmholtz_form
 from slod_fenicsx.physics.media import coefficient_from_image, coefficient_from_tags
@@ -15,9 +15,16 @@ from slod_fenicsx.physics.norms import relative_error
 from slod_fenicsx.physics.pml import PML
 from slod_fenicsx.physics.points import PointSource
 from slod_fenicsx.physics.waves import IncidentWave, plane_wave
-from slod_fenicsx.plotting import plot_basis_function, plot_coefficient, plot_field, plot_patches
 from slod_fenicsx.report import Report
 from slod_fenicsx.solver import Solver
+from slod_fenicsx.support.errors import AccuracyWarning, ConvergenceError
+from slod_fenicsx.view.output import write_field
+from slod_fenicsx.view.plotting import (
+    plot_basis_function,
+    plot_coefficient,
+    plot_field,
+    plot_patches,
+)
 
 __all__ = [
     "PML",

@@ -9,15 +9,15 @@ import ufl
 from dolfinx import fem
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
-from slod_fenicsx.errors import check_positive
 from slod_fenicsx.fine.problem import Problem, same_space
 from slod_fenicsx.fine.resolution import choose_H
 from slod_fenicsx.online.loads import Load, check_load
 from slod_fenicsx.online.operator import Mode, check_mode
-from slod_fenicsx.parallel import collective
 from slod_fenicsx.report import Report
 from slod_fenicsx.settings import Settings
 from slod_fenicsx.solver import Solver
+from slod_fenicsx.support.errors import check_positive
+from slod_fenicsx.support.parallel import collective
 
 
 class LinearProblem:

@@ -13,23 +13,23 @@ from slod_fenicsx.basis.lod import LodBuilder
 from slod_fenicsx.basis.slod import SlodBuilder
 from slod_fenicsx.coarse.groups import raise_oversampling
 from slod_fenicsx.coarse.mesh import CoarseMesh
-from slod_fenicsx.errors import AccuracyWarning, ConvergenceError
 from slod_fenicsx.fine.medium import in_absorbing_layer, wavenumbers
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.local.responses import Route
 from slod_fenicsx.local.routes import choose_route
 from slod_fenicsx.local.sampling import Sampling
-from slod_fenicsx.memory import MemoryGuard
 from slod_fenicsx.online.coarse_matrix import DAMPINGS, assemble_coarse, damped
 from slod_fenicsx.online.coarse_system import CoarseSystem
 from slod_fenicsx.online.estimate import WARN_ABOVE, Estimate, estimate_error
 from slod_fenicsx.online.operator import Operator
-from slod_fenicsx.parallel import traffic
-from slod_fenicsx.petsc import PETSc
-from slod_fenicsx.progress import Progress
 from slod_fenicsx.report import Report, make_report
 from slod_fenicsx.settings import Settings
+from slod_fenicsx.support.errors import AccuracyWarning, ConvergenceError
+from slod_fenicsx.support.memory import MemoryGuard
+from slod_fenicsx.support.parallel import traffic
+from slod_fenicsx.support.petsc import PETSc
+from slod_fenicsx.support.progress import Progress
 
 #: The paper's resolution condition, Hκ ≤ π/√2.
 MAX_H_KAPPA = np.pi / np.sqrt(2)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from slod_fenicsx.errors import check_choice, check_integer, check_positive
+from slod_fenicsx.support.errors import check_choice, check_integer, check_positive
 
 
 @dataclass(frozen=True)

@@ -17,17 +17,17 @@ from dolfinx import fem
 
 from slod_fenicsx import offline, storage
 from slod_fenicsx.coarse.mesh import CoarseMesh
-from slod_fenicsx.errors import check_integer, check_positive
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.online import inspection
 from slod_fenicsx.online.krylov import FineSolver, Preconditioner
 from slod_fenicsx.online.loads import Load, LoadAssembler
 from slod_fenicsx.online.operator import Mode, Operator, check_mode
 from slod_fenicsx.online.survey import Receivers
-from slod_fenicsx.parallel import collective, one_blas_thread
-from slod_fenicsx.petsc import PETSc
 from slod_fenicsx.report import Report
 from slod_fenicsx.settings import Settings
+from slod_fenicsx.support.errors import check_integer, check_positive
+from slod_fenicsx.support.parallel import collective, one_blas_thread
+from slod_fenicsx.support.petsc import PETSc
 
 #: A block of loads ends at so many columns, or so many entries on one rank.
 _BLOCK_COLUMNS, _BLOCK_ENTRIES = 32, 2**22

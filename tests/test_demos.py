@@ -19,7 +19,7 @@ import numpy as np
 import pytest
 
 import slod_fenicsx as slod
-from slod_fenicsx import drawing
+from slod_fenicsx.view import drawing
 
 pyvista = pytest.importorskip("pyvista")
 imread = pytest.importorskip("matplotlib.image").imread

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from slod_fenicsx import dense
-from slod_fenicsx.arrays import number_by_appearance
 from slod_fenicsx.fine import banded
+from slod_fenicsx.support.arrays import number_by_appearance
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 sizes, seeds = st.integers(0, 12), st.integers(0, 2**16)

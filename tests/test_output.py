@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import CellType, create_unit_cube, create_unit_interval, create_unit_square
 from exact import interpolant
 
-from slod_fenicsx.output import write_field
+from slod_fenicsx.view.output import write_field
 
 pyvista = pytest.importorskip("pyvista")
 

@@ -16,13 +16,13 @@ from dolfinx import fem
 from dolfinx.mesh import CellType, create_unit_square, meshtags
 from exact import interpolant, mie_problem
 
-from slod_fenicsx.output import write_field
 from slod_fenicsx.physics.boundaries import dirichlet_bc, tag_boundary
 from slod_fenicsx.physics.forms import helmholtz_form
 from slod_fenicsx.physics.media import coefficient_from_image, coefficient_from_tags
 from slod_fenicsx.physics.norms import relative_error
 from slod_fenicsx.physics.pml import PML
-from slod_fenicsx.plotting import plot_field
+from slod_fenicsx.view.output import write_field
+from slod_fenicsx.view.plotting import plot_field
 
 pyvista = pytest.importorskip("pyvista")
 pytest.importorskip("gmsh")

@@ -18,10 +18,15 @@ from dolfinx.mesh import (
 from exact import interpolant
 
 import slod_fenicsx as slod
-from slod_fenicsx import drawing
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.physics.media import coefficient_from_image
-from slod_fenicsx.plotting import plot_basis_function, plot_coefficient, plot_field, plot_patches
+from slod_fenicsx.view import drawing
+from slod_fenicsx.view.plotting import (
+    plot_basis_function,
+    plot_coefficient,
+    plot_field,
+    plot_patches,
+)
 
 pytest.importorskip("pyvista")
 matplotlib = pytest.importorskip("matplotlib")

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slod_fenicsx.arrays import Pool, ranges, starts, together
 from slod_fenicsx.coarse.groups import Groups
 from slod_fenicsx.compilation import jit
 from slod_fenicsx.fine.region import Region
-from slod_fenicsx.parallel import swap
+from slod_fenicsx.support.arrays import Pool, ranges, starts, together
+from slod_fenicsx.support.parallel import swap
 
 
 class Entries(NamedTuple):

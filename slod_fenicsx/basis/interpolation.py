@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from slod_fenicsx.arrays import ranges
 from slod_fenicsx.fine.cell_matrix import FIXED
 from slod_fenicsx.fine.region import Region
-from slod_fenicsx.parallel import concatenate_all, owner_of
+from slod_fenicsx.support.arrays import ranges
+from slod_fenicsx.support.parallel import concatenate_all, owner_of
 
 
 def quasi_interpolants(region: Region) -> sp.csr_array:

@@ -10,7 +10,6 @@ from functools import partial
 
 import numpy as np
 
-from slod_fenicsx.arrays import Pool, digest, ranges, starts
 from slod_fenicsx.basis.blocks import Basis, Blocks, Stored, distribute, list_entries
 from slod_fenicsx.basis.interpolation import on_cell, quasi_interpolants
 from slod_fenicsx.cache import Cache
@@ -18,9 +17,10 @@ from slod_fenicsx.coarse.groups import form_groups
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.local.patch import PatchClasses
 from slod_fenicsx.local.responses import Route
-from slod_fenicsx.memory import MemoryGuard
-from slod_fenicsx.parallel import collective
-from slod_fenicsx.progress import Progress
+from slod_fenicsx.support.arrays import Pool, digest, ranges, starts
+from slod_fenicsx.support.memory import MemoryGuard
+from slod_fenicsx.support.parallel import collective
+from slod_fenicsx.support.progress import Progress
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slod_fenicsx.arrays import Pool, starts
 from slod_fenicsx.basis.blocks import Basis, Stored, distribute, list_entries
 from slod_fenicsx.basis.selection import phase_turns, select, stands_clear
 from slod_fenicsx.coarse.groups import Groups, form_groups
@@ -12,9 +11,10 @@ from slod_fenicsx.fine.kinds import COMPLEX
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.local.patch import Patch, make_patch, patch_keys
 from slod_fenicsx.local.responses import Responses, Route
-from slod_fenicsx.memory import MemoryGuard
-from slod_fenicsx.parallel import collective, concatenate_all, reduce_all
-from slod_fenicsx.progress import Progress
+from slod_fenicsx.support.arrays import Pool, starts
+from slod_fenicsx.support.memory import MemoryGuard
+from slod_fenicsx.support.parallel import collective, concatenate_all, reduce_all
+from slod_fenicsx.support.progress import Progress
 
 #: The typical smallest singular value is this quantile over so many sample patches.
 _QUANTILE, _SAMPLES = 0.9, 48

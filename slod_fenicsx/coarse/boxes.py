@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from slod_fenicsx.coarse.fragments import Fragments
-from slod_fenicsx.coarse.geometry import FineGeometry
+from slod_fenicsx.support.cells import FineGeometry
 
 #: A part of a box with less than this share of its volume joins a neighbour. Just under 40%, so
 #: that rounding does not decide for a part of exactly 40%.

@@ -9,9 +9,9 @@ import dolfinx
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.coarse.geometry import FineGeometry
 from slod_fenicsx.compilation import jit
-from slod_fenicsx.parallel import concatenate_all, owner_of
+from slod_fenicsx.support.cells import FineGeometry
+from slod_fenicsx.support.parallel import concatenate_all, owner_of
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slod_fenicsx.arrays import ranges, starts
 from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.compilation import jit
+from slod_fenicsx.support.arrays import ranges, starts
 
 
 @dataclass(frozen=True)

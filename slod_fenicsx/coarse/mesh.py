@@ -12,10 +12,10 @@ import scipy.sparse as sp
 
 from slod_fenicsx.coarse import boxes
 from slod_fenicsx.coarse.fragments import Fragments, find_fragments
-from slod_fenicsx.coarse.geometry import measure
 from slod_fenicsx.coarse.graph import CoarseGraph
-from slod_fenicsx.errors import check_integer
-from slod_fenicsx.parallel import collective
+from slod_fenicsx.support.cells import measure
+from slod_fenicsx.support.errors import check_integer
+from slod_fenicsx.support.parallel import collective
 
 
 @dataclass(frozen=True, repr=False, eq=False)

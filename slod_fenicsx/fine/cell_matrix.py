@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slod_fenicsx.arrays import mix, number_by_appearance
 from slod_fenicsx.compilation import jit
+from slod_fenicsx.support.arrays import mix, number_by_appearance
 
 #: The role of a degree of freedom: in one coarse cell only, in several, or fixed by a condition.
 INTERIOR, SKELETON, FIXED = 0, 1, 2

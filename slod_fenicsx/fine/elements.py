@@ -8,10 +8,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from slod_fenicsx.arrays import starts
 from slod_fenicsx.compilation import jit
 from slod_fenicsx.fine.medium import read_medium
 from slod_fenicsx.fine.problem import Problem
+from slod_fenicsx.support.arrays import starts
 
 # The UFCx signature, with its seven pointers as plain addresses.
 _KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * 7)

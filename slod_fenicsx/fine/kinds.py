@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slod_fenicsx.arrays import Pool, together
 from slod_fenicsx.compilation import jit
 from slod_fenicsx.fine import banded
 from slod_fenicsx.fine.cell_matrix import CellMatrix, agree, summarise, transposed
+from slod_fenicsx.support.arrays import Pool, together
 
 #: Columns of the table of kinds: sizes, then offsets into the pools.
 NI, NB, NNZ, COMPLEX, PATTERN, VALUES, LOAD, REDUCED = range(8)

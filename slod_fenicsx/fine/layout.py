@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from slod_fenicsx.arrays import ranges, starts
 from slod_fenicsx.compilation import jit
 from slod_fenicsx.fine.cell_matrix import FIXED, SKELETON
-from slod_fenicsx.parallel import Router, owner_of
+from slod_fenicsx.support.arrays import ranges, starts
+from slod_fenicsx.support.parallel import Router, owner_of
 
 
 def dof_roles(

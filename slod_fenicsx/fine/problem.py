@@ -13,9 +13,9 @@ from dolfinx.fem.forms import get_integration_domains
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.domain import extract_domains
 
-from slod_fenicsx.coarse.geometry import check_mesh
 from slod_fenicsx.compilation import jit
-from slod_fenicsx.parallel import collective, on_any_rank
+from slod_fenicsx.support.cells import check_mesh
+from slod_fenicsx.support.parallel import collective, on_any_rank
 
 _SUPPORTED = {"cell": fem.IntegralType.cell, "exterior_facet": fem.IntegralType.exterior_facet}
 

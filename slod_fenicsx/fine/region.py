@@ -6,14 +6,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from slod_fenicsx.arrays import Pool, groups_of, ranges
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.fine.cell_matrix import assemble_cells
 from slod_fenicsx.fine.elements import ElementSource
 from slod_fenicsx.fine.kinds import NB, NI, Kinds
 from slod_fenicsx.fine.layout import Layout, dof_roles
 from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.parallel import Router, collective, on_any_rank, reduce_all, swap
+from slod_fenicsx.support.arrays import Pool, groups_of, ranges
+from slod_fenicsx.support.parallel import Router, collective, on_any_rank, reduce_all, swap
 
 #: Element matrices travel in rounds of about this many entries per rank.
 _ROUND = 2**19

@@ -4,11 +4,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from slod_fenicsx.coarse.geometry import measure
 from slod_fenicsx.fine.elements import ElementSource
 from slod_fenicsx.fine.medium import wavenumbers
 from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.parallel import reduce_all
+from slod_fenicsx.support.cells import measure
+from slod_fenicsx.support.parallel import reduce_all
 
 #: Unknowns along the side of a coarse cell, by dimension: fewer leave the coarse system nearly as
 #: large as the fine one, and more make the patches costly.

@@ -10,11 +10,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from slod_fenicsx.arrays import groups_of
 from slod_fenicsx.fine.cell_matrix import FIXED
 from slod_fenicsx.fine.problem import Domain
 from slod_fenicsx.fine.region import Region
-from slod_fenicsx.parallel import Router
+from slod_fenicsx.support.arrays import groups_of
+from slod_fenicsx.support.parallel import Router
 
 
 @dataclass(frozen=True)

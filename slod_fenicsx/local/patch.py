@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slod_fenicsx.arrays import mix, number_by_appearance
 from slod_fenicsx.coarse.groups import Groups
 from slod_fenicsx.compilation import jit
 from slod_fenicsx.fine.kinds import skeleton_sizes
 from slod_fenicsx.fine.region import Region
+from slod_fenicsx.support.arrays import mix, number_by_appearance
 
 
 @dataclass(frozen=True, slots=True)

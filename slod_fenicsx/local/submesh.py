@@ -18,7 +18,7 @@ from slod_fenicsx.local.halo_mesh import HaloMesh, PatchProblem
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import Responses, singular_patch
 from slod_fenicsx.local.sampling import Sampling, project_harmonic_samples
-from slod_fenicsx.petsc import DirectSolver, right_singular_vectors
+from slod_fenicsx.support.petsc import DirectSolver, right_singular_vectors
 
 
 class SubmeshRoute:

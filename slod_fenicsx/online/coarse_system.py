@@ -9,9 +9,9 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.errors import ConvergenceError
-from slod_fenicsx.parallel import concatenate_all, on_any_rank
-from slod_fenicsx.petsc import PETSc, options_for, solve_columns, solve_sparse_columns
+from slod_fenicsx.support.errors import ConvergenceError
+from slod_fenicsx.support.parallel import concatenate_all, on_any_rank
+from slod_fenicsx.support.petsc import PETSc, options_for, solve_columns, solve_sparse_columns
 
 
 class CoarseSystem:

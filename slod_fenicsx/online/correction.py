@@ -10,7 +10,6 @@ from functools import partial
 
 import numpy as np
 
-from slod_fenicsx.arrays import groups_of
 from slod_fenicsx.basis.blocks import Basis
 from slod_fenicsx.cache import Cache
 from slod_fenicsx.coarse.groups import Groups, form_groups
@@ -19,7 +18,8 @@ from slod_fenicsx.fine.region import Region
 from slod_fenicsx.local.patch import PatchClasses
 from slod_fenicsx.local.responses import Responses, Route
 from slod_fenicsx.online.pieces import Pieces, sum_at_owners
-from slod_fenicsx.parallel import collective, on_any_rank
+from slod_fenicsx.support.arrays import groups_of
+from slod_fenicsx.support.parallel import collective, on_any_rank
 
 #: The bytes of patch factorisations that are kept for later loads.
 _BUDGET = 2**28

@@ -6,7 +6,7 @@ from slod_fenicsx.basis.blocks import gather
 from slod_fenicsx.coarse.groups import form_groups
 from slod_fenicsx.local.patch import make_patch
 from slod_fenicsx.online.operator import Operator, Solutions
-from slod_fenicsx.parallel import collective, reduce_all
+from slod_fenicsx.support.parallel import collective, reduce_all
 
 
 def basis_function(operator: Operator, cell: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx.fem.petsc import assemble_matrix
 
-from slod_fenicsx.errors import ConvergenceError
 from slod_fenicsx.fine.cell_matrix import FIXED
 from slod_fenicsx.online.loads import LoadAssembler
 from slod_fenicsx.online.operator import Operator
-from slod_fenicsx.parallel import one_blas_thread
-from slod_fenicsx.petsc import PETSc
+from slod_fenicsx.support.errors import ConvergenceError
+from slod_fenicsx.support.parallel import one_blas_thread
+from slod_fenicsx.support.petsc import PETSc
 
 #: GMRES restarts after so many steps, and gives up when a cycle fails to halve the true residual.
 _CYCLE, _MAX_CYCLES = 20, 10

@@ -12,13 +12,13 @@ from dolfinx import fem
 from scipy.spatial import KDTree
 from ufl.classes import Zero
 
-from slod_fenicsx.arrays import ranges, stable_order, starts
 from slod_fenicsx.fine.cell_matrix import FIXED
 from slod_fenicsx.fine.problem import check_linear, check_one_mesh, same_space
 from slod_fenicsx.fine.region import Region
-from slod_fenicsx.parallel import collective, on_any_rank
-from slod_fenicsx.petsc import PETSc
 from slod_fenicsx.physics.points import PointSource, PointValues
+from slod_fenicsx.support.arrays import ranges, stable_order, starts
+from slod_fenicsx.support.parallel import collective, on_any_rank
+from slod_fenicsx.support.petsc import PETSc
 
 #: A linear form, a point source, an assembled vector, or a tuple of these to be summed.
 type Load = ufl.Form | fem.Form | PointSource | dolfinx.la.Vector | PETSc.Vec | tuple[Load, ...]

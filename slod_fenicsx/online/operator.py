@@ -15,7 +15,7 @@ from slod_fenicsx.online.coarse_system import CoarseSystem
 from slod_fenicsx.online.correction import Correction
 from slod_fenicsx.online.pieces import Pieces
 from slod_fenicsx.online.reconstruction import Output, reconstruct
-from slod_fenicsx.parallel import Router, on_any_rank, reduce_all
+from slod_fenicsx.support.parallel import Router, on_any_rank, reduce_all
 
 type Mode = bool | Literal["auto"]
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slod_fenicsx.arrays import groups_of, ranges, starts
 from slod_fenicsx.compilation import jit
 from slod_fenicsx.fine.region import Region
-from slod_fenicsx.parallel import swap
+from slod_fenicsx.support.arrays import groups_of, ranges, starts
+from slod_fenicsx.support.parallel import swap
 
 
 class Pieces(NamedTuple):

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slod_fenicsx.arrays import ranges, starts
 from slod_fenicsx.basis.blocks import Blocks, alike_together
 from slod_fenicsx.compilation import jit
 from slod_fenicsx.dense import invert, product
@@ -21,7 +20,8 @@ from slod_fenicsx.fine.kinds import KindArrays, reduced_matrix, skeleton_sizes
 from slod_fenicsx.online.cellwise import expand, residual_on_cell
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.online.pieces import Pieces
-from slod_fenicsx.parallel import owner_of, reduce_all
+from slod_fenicsx.support.arrays import ranges, starts
+from slod_fenicsx.support.parallel import owner_of, reduce_all
 
 
 @dataclass(frozen=True)

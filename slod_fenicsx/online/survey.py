@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.arrays import starts
 from slod_fenicsx.online.operator import Operator, Solutions
 from slod_fenicsx.online.reconstruction import Output
-from slod_fenicsx.parallel import reduce_all
+from slod_fenicsx.support.arrays import starts
+from slod_fenicsx.support.parallel import reduce_all
 
 
 class Receivers:

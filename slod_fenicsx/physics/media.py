@@ -8,10 +8,10 @@ import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from slod_fenicsx.parallel import collective
 from slod_fenicsx.physics.geometry import bounding_box, cell_midpoints, check_mesh
 from slod_fenicsx.physics.parameters import as_numbers
 from slod_fenicsx.physics.tags import as_tags, tags_in_use
+from slod_fenicsx.support.parallel import collective
 
 # In pixels. Far above the rounding of coordinates, and far below anything that is meant.
 _PIXEL_TOLERANCE = 1e-6

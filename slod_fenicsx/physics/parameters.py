@@ -12,7 +12,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from slod_fenicsx.parallel import on_any_rank
+from slod_fenicsx.support.parallel import on_any_rank
 
 type Parameter = npt.ArrayLike | Expr
 """A number or array, a ``Constant``, a ``Function`` or any UFL expression of those."""

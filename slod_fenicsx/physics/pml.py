@@ -12,9 +12,9 @@ import ufl
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from slod_fenicsx.parallel import on_any_rank
 from slod_fenicsx.physics.geometry import bounding_box, cell_midpoints, facet_vertices
 from slod_fenicsx.physics.parameters import constant, is_uniform, midpoint_values
+from slod_fenicsx.support.parallel import on_any_rank
 
 _SIDES = ("x-", "x+", "y-", "y+", "z-", "z+")
 

@@ -12,9 +12,9 @@ import numpy.typing as npt
 import scipy.sparse as sp
 from dolfinx import fem
 
-from slod_fenicsx.arrays import digest
-from slod_fenicsx.coarse.geometry import measure
-from slod_fenicsx.parallel import collective, owner_of, reduce_all
+from slod_fenicsx.support.arrays import digest
+from slod_fenicsx.support.cells import measure
+from slod_fenicsx.support.parallel import collective, owner_of, reduce_all
 
 #: A point this far outside a cell, in reference coordinates, still counts as inside.
 _SLACK = 1e-8

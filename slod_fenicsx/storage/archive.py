@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from slod_fenicsx.parallel import collective
+from slod_fenicsx.support.parallel import collective
 
 
 def write_archive(

@@ -11,18 +11,18 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from slod_fenicsx.arrays import Pool, groups_of
 from slod_fenicsx.basis.blocks import Basis, Blocks, Entries, make_blocks
-from slod_fenicsx.coarse.geometry import measure
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.offline import Offline, Phase
 from slod_fenicsx.online.estimate import Estimate
-from slod_fenicsx.parallel import collective, on_any_rank, reduce_all
 from slod_fenicsx.settings import Settings
 from slod_fenicsx.storage import identity
 from slod_fenicsx.storage.archive import Archive, write_archive
+from slod_fenicsx.support.arrays import Pool, groups_of
+from slod_fenicsx.support.cells import measure
+from slod_fenicsx.support.parallel import collective, on_any_rank, reduce_all
 
 FORMAT, VERSION = "slod_fenicsx basis", 1
 

@@ -7,7 +7,7 @@ import numpy as np
 from slod_fenicsx.fine.cell_matrix import FIXED
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.region import Region
-from slod_fenicsx.parallel import reduce_all
+from slod_fenicsx.support.parallel import reduce_all
 
 
 def describe_problem(problem: Problem) -> dict[str, dict[str, Any]]:

@@ -124,7 +124,7 @@ def test_install_with_the_dolfinx_extra(environment, url):
     environment.run_readme_example()
 
     for module, extra in [("pyvista", "plot"), ("matplotlib", "plot"), ("gmsh", "gmsh")]:
-        code = f"from slod_fenicsx.errors import require; require({module!r}, {extra!r})"
+        code = f"from slod_fenicsx.support.errors import require; require({module!r}, {extra!r})"
         assert f"[{extra}]" in environment.import_error(code)
 
 

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from dolfinx import fem
 
-from slod_fenicsx.drawing import FilePath, Layer, Limits, Part, draw_figure, gather_layer
-from slod_fenicsx.errors import check_integer
+from slod_fenicsx.support.errors import check_integer
+from slod_fenicsx.view.drawing import FilePath, Layer, Limits, Part, draw_figure, gather_layer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,7 +11,7 @@ import psutil
 from slod_fenicsx.fine.kinds import COMPLEX, NB, REDUCED
 from slod_fenicsx.fine.region import Region
 from slod_fenicsx.local.routes import costs_in
-from slod_fenicsx.parallel import collective
+from slod_fenicsx.support.parallel import collective
 
 
 def available_memory() -> float:

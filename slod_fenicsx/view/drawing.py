@@ -14,10 +14,10 @@ import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from slod_fenicsx.errors import check_choice, require
-from slod_fenicsx.output import PARTS, Piece, as_path, vtk_piece
-from slod_fenicsx.parallel import collective
 from slod_fenicsx.physics.geometry import bounding_box
+from slod_fenicsx.support.errors import check_choice, require
+from slod_fenicsx.support.parallel import collective
+from slod_fenicsx.view.output import PARTS, Piece, as_path, vtk_piece
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

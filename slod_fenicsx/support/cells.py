@@ -9,7 +9,7 @@ import dolfinx
 import numpy as np
 
 from slod_fenicsx.compilation import jit
-from slod_fenicsx.parallel import reduce_all
+from slod_fenicsx.support.parallel import reduce_all
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from slod_fenicsx.arrays import stable_order
+from slod_fenicsx.support.arrays import stable_order
 
 #: What this process has sent to other ranks so far, under the key "bytes".
 traffic: Counter[str] = Counter()

@@ -19,7 +19,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, plot
 
-from slod_fenicsx.parallel import collective
+from slod_fenicsx.support.parallel import collective
 
 PARTS: dict[str, Callable[..., Any]] = {"real": np.real, "imag": np.imag, "abs": np.abs}
 
