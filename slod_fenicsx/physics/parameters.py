@@ -34,16 +34,22 @@ def constant(mesh: Mesh, value: npt.ArrayLike) -> fem.Constant:
     return _OrderedConstant(mesh, np.array(value, dtype=default_scalar_type))
 
 
-def scalar_space_mesh(V: fem.FunctionSpace) -> Mesh:
-    """Return the mesh of ``V``, after checking that ``V`` is a scalar function space."""
+def space_mesh(V: fem.FunctionSpace) -> Mesh:
+    """Return the mesh of ``V``, after checking that ``V`` is a function space."""
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(
             f"V must be a function space, not {type(V).__name__}. "
             "Make one with dolfinx.fem.functionspace(mesh, ('Lagrange', 1))."
         )
+    return V.mesh
+
+
+def scalar_space_mesh(V: fem.FunctionSpace) -> Mesh:
+    """Return the mesh of ``V``, after checking that ``V`` is a scalar function space."""
+    mesh = space_mesh(V)
     if V.value_shape != ():
         raise ValueError(f"V must be a scalar space, but its values have shape {V.value_shape}.")
-    return V.mesh
+    return mesh
 
 
 def as_numbers(value: Any, name: str) -> npt.NDArray[Any]:
