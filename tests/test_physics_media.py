@@ -22,6 +22,13 @@ def tags(mesh, values, dim=2):
     return meshtags(mesh, dim, np.arange(len(values), dtype=np.int32), np.array(values, np.int32))
 
 
+def test_colour_picture_is_refused_with_its_cure():
+    mesh = create_unit_square(MPI.COMM_WORLD, 2, 2)
+    for channels in (3, 4):
+        with pytest.raises(ValueError, match=f"{channels} colour channels.*one channel"):
+            coefficient_from_image(mesh, np.ones((8, 8, channels)), axes="yx", extent=[(0, 1)] * 2)
+
+
 def test_photograph_is_upright(mesh):
     f = coefficient_from_image(mesh, [[1, 2], [3, 4]], axes="yx", extent=[(1, 0), (0, 1)])
     x, y, _ = f.function_space.tabulate_dof_coordinates().T

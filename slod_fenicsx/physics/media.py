@@ -27,11 +27,22 @@ def _cellwise(mesh: Mesh, values: npt.NDArray[Any]) -> fem.Function:
     return function
 
 
-def _check_axes(axes: str, ndim: int, gdim: int) -> None:
+def _check_axes(axes: str, shape: tuple[int, ...], gdim: int) -> None:
     """Raise unless ``axes`` names a different coordinate for each axis of the image."""
     if not isinstance(axes, str):
         raise TypeError(f"axes must be a string such as 'xy' or 'yx', not {axes!r}.")
-    names = "xyz"[:gdim]
+    names, ndim = "xyz"[:gdim], len(shape)
+    if ndim == 3 and shape[2] <= 4 and (gdim < 3 or len(axes) == 2):
+        raise ValueError(
+            f"image has shape {shape}, like a picture with {shape[2]} colour channels, but each "
+            "pixel must hold one value. Take one channel, as in image[:, :, 0], or convert the "
+            "picture to grey."
+        )
+    if ndim > gdim:
+        raise ValueError(
+            f"image has shape {shape}, but the mesh has only {gdim} coordinates. Take one slice "
+            "or colour channel of it."
+        )
     if not (len(axes) == len(set(axes)) == ndim and set(axes) <= set(names)):
         raise ValueError(
             f"axes must hold a different letter of {names!r} for each of the image's {ndim} "
@@ -82,7 +93,7 @@ def coefficient_from_image(
             raise ValueError(f"image must have 1 to 3 non-empty axes, not shape {pixels.shape}.")
         if np.ma.is_masked(image):
             raise ValueError("image has masked pixels. Give them values with image.filled().")
-        _check_axes(axes, pixels.ndim, mesh.geometry.dim)
+        _check_axes(axes, pixels.shape, mesh.geometry.dim)
         edges = _as_extent(extent, axes)
 
     box = bounding_box(mesh)
