@@ -9,7 +9,9 @@ from slod_fenicsx.support import compat  # noqa: F401  Checks the installation f
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.linear_problem import LinearProblem
 from slod_fenicsx.physics.boundaries import dirichlet_bc, tag_boundary
+from slod_fenicsx.physics.elastic import elastic_form
 from slod_fenicsx.physics.forms import helmholtz_form
+from slod_fenicsx.physics.maxwell import maxwell_form
 from slod_fenicsx.physics.media import coefficient_from_image, coefficient_from_tags
 from slod_fenicsx.physics.norms import relative_error
 from slod_fenicsx.physics.pml import PML
@@ -39,7 +41,9 @@ __all__ = [
     "coefficient_from_image",
     "coefficient_from_tags",
     "dirichlet_bc",
+    "elastic_form",
     "helmholtz_form",
+    "maxwell_form",
     "plane_wave",
     "plot_basis_function",
     "plot_coefficient",

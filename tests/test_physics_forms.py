@@ -14,12 +14,15 @@ from dolfinx.mesh import (
     meshtags,
 )
 from exact import hankel_problem, interpolant, solve_directly
+from exact_vector import sample
+from exact_vector import solve_directly as solve_for_point
 
 from slod_fenicsx.physics.boundaries import dirichlet_bc, tag_boundary
 from slod_fenicsx.physics.forms import helmholtz_form
 from slod_fenicsx.physics.media import coefficient_from_image
 from slod_fenicsx.physics.norms import relative_error
 from slod_fenicsx.physics.pml import PML
+from slod_fenicsx.physics.points import PointSource
 
 LEFT, RIGHT = 1, 2
 ENDS = {LEFT: lambda x: np.isclose(x[0], 0), RIGHT: lambda x: np.isclose(x[0], 1)}
@@ -93,6 +96,21 @@ def test_form_is_real_and_plain_outside_the_pml():
     assert stretched[~inner].imag.any(axis=1).all()
     np.testing.assert_allclose(stretched[inner], plain[inner], rtol=1e-14)
     np.testing.assert_allclose(stretched, stretched.T, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("cell", "rule"),
+    [("tetrahedron", {}), ("hexahedron", {"quadrature_rule": "GLL"})],
+)
+def test_pml_absorbs_with_quadrature_points_on_its_boundaries(cell, rule):
+    mesh = create_unit_cube(MPI.COMM_WORLD, 6, 6, 6, CellType[cell])
+    V, centre = fem.functionspace(mesh, ("Lagrange", 2)), (0.5, 0.5, 0.5)
+    (integral,) = helmholtz_form(V, 6, pml=PML(1 / 3)).integrals()
+    a = ufl.Form([integral.reconstruct(metadata=integral.metadata() | rule)])
+    u = solve_for_point(a, PointSource(centre), [dirichlet_bc(V)])
+    assert sample(u, [centre]).item().imag == pytest.approx(6 / (4 * np.pi), rel=0.02)
+    inner = abs(V.tabulate_dof_coordinates() - 0.5).max(axis=1) < 0.16
+    assert not matrix(a)[inner].imag.any()
 
 
 def test_pml_does_not_depend_on_the_units_of_density():

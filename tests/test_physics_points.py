@@ -199,6 +199,26 @@ def test_flat_sides_corners_and_kinks_allow_no_gap(shape):
         assert is_refused(mesh, (*point, 0.4)[: mesh.geometry.dim])
 
 
+def test_arc_that_ends_in_corners():
+    mesh = box("triangle", 16)
+    radius, angle = 0.4 + 0.6 * mesh.geometry.x[:, 0], np.pi * mesh.geometry.x[:, 1]
+    mesh.geometry.x[:, :2] = (radius * [np.cos(angle), np.sin(angle)]).T
+    angles = np.linspace(0, np.pi, 100)
+    points = np.column_stack([np.cos(angles), np.sin(angles)])
+    assert abs(moved_to(mesh, points) - points).max() < 5e-3
+    assert is_refused(mesh, (0.99, -1e-5))
+    assert is_refused(mesh, (0.03, 0.39)), "the inner arc lies within the mesh"
+
+
+@pytest.mark.parametrize("shape", ["quadrilateral", "hexahedron"])
+def test_single_cell_leaves_other_ranks_empty(shape):
+    mesh = box(shape, 1)
+    point = np.full((1, mesh.geometry.dim), 0.3)
+    np.testing.assert_allclose(moved_to(mesh, point), point)
+    assert is_refused(mesh, point[0] - 0.31)
+    assert PointValues(fem.functionspace(mesh, ("N1curl", 1)))(point[:0], "point").shape[1] == 0
+
+
 def test_on_two_ranks():
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     tests = ["-m", "pytest", __file__, "-xq", "-p", "no:cacheprovider", "-k", "not two_ranks"]

@@ -1,1 +1,1 @@
-"""Helmholtz problems as plain UFL forms. Nothing here knows of SLOD."""
+"""Wave problems as plain UFL forms. Nothing here knows of SLOD."""

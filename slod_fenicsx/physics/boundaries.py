@@ -1,5 +1,6 @@
 """Parts of the boundary, and Dirichlet conditions on them."""
 
+import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -13,13 +14,13 @@ from slod_fenicsx.physics.geometry import check_mesh, facet_vertices
 from slod_fenicsx.physics.parameters import (
     Parameter,
     as_expression,
-    scalar_space_mesh,
+    space_mesh,
 )
 from slod_fenicsx.physics.tags import Tags, as_tags, tagged_facets
 from slod_fenicsx.support.parallel import collective, on_any_rank
 
 type PointFunction = Callable[[npt.NDArray[np.float64]], npt.ArrayLike]
-"""Maps points of shape (3, n) to n values, as in DOLFINx."""
+"""Maps points of shape (3, n) to n values, or to vectors of shape (d, n), as in DOLFINx."""
 
 
 def boundary_facets(mesh: Mesh) -> npt.NDArray[np.int32]:
@@ -103,8 +104,18 @@ def interpolate(V: fem.FunctionSpace, value: Expr | PointFunction) -> fem.Functi
     function = fem.Function(V)
     if isinstance(value, Expr) and not isinstance(value, fem.Function):
         value = fem.Expression(value, V.element.interpolation_points, comm=V.mesh.comm)
+
+    def checked(x: npt.NDArray[np.float64]) -> np.ndarray:
+        values, shape = np.asarray(value(x)), (*V.value_shape, x.shape[1])
+        if values.size != math.prod(shape) or (values.size and values.shape[-1:] != shape[-1:]):
+            raise ValueError(
+                f"For points of shape {x.shape} the function must return values of shape {shape}, "
+                f"but returned shape {values.shape}."
+            )
+        return values.reshape(math.prod(V.value_shape), x.shape[1])
+
     with collective(V.mesh.comm):
-        function.interpolate(value)
+        function.interpolate(value if isinstance(value, fem.Function | fem.Expression) else checked)
     function.x.scatter_forward()
     return function
 
@@ -118,11 +129,15 @@ def dirichlet_bc(
 ) -> fem.DirichletBC:
     """Prescribe u = value on tagged facets, or on the whole boundary. Collective.
 
+    On a Nédélec space the condition holds for the tangential part only, so that the default
+    value makes a perfect conductor.
+
     Args:
-        V: A scalar Lagrange space.
+        V: A scalar or vector Lagrange space, one component ``V.sub(i)``, or a Nédélec space.
         value: A number, a ``Constant``, a ``Function``, a UFL expression, or a function from
-            points of shape (3, n) to n values. The condition follows later changes of a
-            ``Constant`` or of a ``Function`` on ``V``. The rest is interpolated once, now.
+            points of shape (3, n) to n values. A field of d components takes 0, or vectors of
+            shape (d,) or (d, n). The condition follows later changes of a ``Function`` on ``V``,
+            and on Lagrange spaces of a ``Constant``. The rest is interpolated once, now.
         facet_tags: The facet tags of the mesh.
         tags: The tag or tags to constrain. Omit both for the whole boundary.
 
@@ -130,9 +145,11 @@ def dirichlet_bc(
         The boundary condition.
 
     Raises:
-        ValueError: If a tag does not exist, or the value is not a finite scalar.
+        ValueError: If a tag does not exist, or the value is not finite or of the wrong shape.
     """
-    mesh = scalar_space_mesh(V)
+    mesh = space_mesh(V)
+    if V.ufl_element().is_mixed:
+        raise ValueError("V is a mixed space. Constrain one of its parts, V.sub(i).")
     if tags is not None:
         facets = tagged_facets(mesh, facet_tags, as_tags(tags, "tags"), "tags")
     elif facet_tags is None:
@@ -142,20 +159,44 @@ def dirichlet_bc(
             "facet_tags is given without tags. Name the tags to constrain, "
             "or omit both for the whole boundary."
         )
-    dofs = fem.locate_dofs_topological(V, mesh.topology.dim - 1, facets)
-
-    if isinstance(value, Expr) or not callable(value):
-        data = as_expression(mesh, value, "value")
-        if data.ufl_shape != ():
-            raise ValueError(f"value must be a scalar, but has shape {data.ufl_shape}.")
-    else:
-        data = interpolate(V, value)
+    dim = mesh.topology.dim - 1
+    data = _boundary_data(V, value)
     if isinstance(data, fem.Constant):
+        dofs = fem.locate_dofs_topological(V, dim, facets)
         condition, values = fem.dirichletbc(data, dofs, V), data.value
+    elif V.component():
+        pairs = fem.locate_dofs_topological((V, data.function_space), dim, facets)
+        condition, values = fem.dirichletbc(data, pairs, V), data.x.array[pairs[1]]
     else:
-        if not (isinstance(data, fem.Function) and data.function_space == V):
-            data = interpolate(V, data)
-        condition, values = fem.dirichletbc(data, dofs), data.x.array[dofs]
+        dofs = fem.locate_dofs_topological(V, dim, facets)
+        condition, values = fem.dirichletbc(data, dofs), data.x.array.reshape(-1, V.dofmap.bs)[dofs]
     if on_any_rank(mesh.comm, not np.isfinite(values).all()):
         raise ValueError("value is NaN or infinite on the boundary. Give it finite values there.")
     return condition
+
+
+def _boundary_data(
+    V: fem.FunctionSpace, value: Parameter | PointFunction
+) -> fem.Constant | fem.Function:
+    """Return a value as DOLFINx takes it: a Constant, or a Function on V, collapsed. Collective."""
+    shape, part = tuple(V.value_shape), bool(V.component())
+    data: Expr | PointFunction
+    if callable(value) and not isinstance(value, Expr):
+        data = value
+    else:
+        zero = isinstance(value, int | float | complex | np.number) and value == 0
+        data = as_expression(V.mesh, np.zeros(shape) if zero else value, "value")
+        if data.ufl_shape != shape:
+            wanted = f"0 or have the field's shape {shape}" if shape else "a scalar"
+            raise ValueError(f"value must be {wanted}, but has shape {data.ufl_shape}.")
+    if isinstance(data, fem.Constant):
+        if not shape or (V.element.interpolation_ident and not part):
+            return data
+        # The unknowns are not values at points. A Python function spares the compiler.
+        vector = data.value.reshape(-1, 1)
+        return interpolate(V.collapse()[0] if part else V, lambda x: np.tile(vector, x.shape[1]))
+    if isinstance(data, fem.Function):
+        W = data.function_space
+        if (W.element == V.element and not W.component()) if part else W == V:
+            return data
+    return interpolate(V.collapse()[0] if part else V, data)

@@ -1,21 +1,22 @@
 """The sesquilinear form of the Helmholtz equation."""
 
-import math
+from typing import Any
 
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from slod_fenicsx.physics.boundaries import boundary_part
+from slod_fenicsx.physics.absorption import absorption
 from slod_fenicsx.physics.parameters import (
     Parameter,
     along,
     as_diffusion,
     as_wavenumber,
     quadrature_degree,
+    root,
     scalar_space_mesh,
 )
-from slod_fenicsx.physics.pml import PML, check_impedance_facets, stretches
+from slod_fenicsx.physics.pml import PML
 from slod_fenicsx.physics.tags import Tags
 
 
@@ -59,32 +60,20 @@ def helmholtz_form(
         TypeError: If an argument is of the wrong kind.
     """
     mesh = scalar_space_mesh(V)
-    if pml is not None and not isinstance(pml, PML):
-        raise TypeError(f"pml must be None or PML(width), not {pml!r}.")
     kappa, A = as_wavenumber(mesh, kappa), as_diffusion(mesh, A)
-    absorbing = boundary_part(
-        mesh, pml is None if impedance is None else impedance, facet_tags, "impedance"
-    )
+    tensor = A.ufl_shape != ()
 
+    def wavelength(axis: int, kappa: Any, A: Any) -> Any:
+        return root(A[axis, axis] if tensor else A) / kappa
+
+    open_ends = absorption(mesh, impedance, facet_tags, pml, wavelength, kappa=kappa, A=A)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    n = ufl.FacetNormal(mesh)
     # kappa**2 would compile to a complex pow() per quadrature point.
-    stiffness, mass, admittance = A, kappa * kappa, kappa * ufl.sqrt(along(A, n))
-    if pml is not None:
-        if absorbing is not None:
-            check_impedance_facets(pml, mesh, absorbing[1])
-        s = stretches(pml, mesh, kappa, A)
-        volume = math.prod(s)
-        inverse = ufl.diag(ufl.as_vector([1 / s_i for s_i in s]))
-        stiffness = volume * (inverse * A * inverse)
-        mass *= volume
-        # An impedance side that runs into the layer is stretched along itself only.
-        admittance *= volume * along(inverse, n)
-
-    # The stretch does not raise the degree. That would slow down all cells, and gains no accuracy.
-    degree = quadrature_degree(V.ufl_element().degree, kappa, A)
-    integrand = ufl.inner(stiffness * ufl.grad(u), ufl.grad(v)) - ufl.inner(mass * u, v)
-    form = integrand * ufl.dx(domain=mesh, degree=degree)
-    if absorbing is not None:
-        form += ufl.inner(-1j * admittance * u, v) * absorbing[0](degree=degree)
-    return form
+    stiffness, mass = open_ends.volume * open_ends.scaled(A), kappa * kappa * open_ends.volume
+    admittance = kappa * ufl.sqrt(along(A, ufl.FacetNormal(mesh)))
+    return open_ends.form(
+        ufl.inner(stiffness * ufl.grad(u), ufl.grad(v)) - ufl.inner(mass * u, v),
+        admittance * u,
+        v,
+        quadrature_degree(V.ufl_element().degree, kappa, A),
+    )

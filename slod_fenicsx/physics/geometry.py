@@ -36,6 +36,11 @@ def cell_midpoints(mesh: Mesh, axis: int) -> npt.NDArray[np.float64]:
     return total / num_vertices
 
 
+def cell_widths(mesh: Mesh, cells: npt.NDArray[np.intp], axis: int) -> npt.NDArray[np.float64]:
+    """Return the extent of some cells along one axis, shape (len(cells),)."""
+    return np.ptp(mesh.geometry.x[mesh.geometry.dofmaps[0][cells], axis], axis=1)
+
+
 def facet_vertices(mesh: Mesh, facets: npt.NDArray[np.int32]) -> npt.NDArray[np.float64]:
     """Return the facets' vertex coordinates, shape (num_facets, vertices per facet, 3).
 

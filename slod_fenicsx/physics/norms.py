@@ -11,8 +11,9 @@ from slod_fenicsx.physics.parameters import (
     as_diffusion,
     as_expression,
     as_wavenumber,
+    is_nedelec,
     quadrature_degree,
-    scalar_space_mesh,
+    space_mesh,
 )
 
 
@@ -26,13 +27,15 @@ def relative_error(
 ) -> float:
     """Return ‖u - reference‖ / ‖reference‖, where ‖v‖² = ∫ |A grad v · conj(grad v)| + |κv|².
 
-    For real, positive A and κ this is the paper's weighted V-norm. Collective.
+    For real, positive A and κ this is the paper's weighted V-norm. A vector field is summed over
+    its components, and for ``u`` in a Nédélec space the curl replaces the gradient. Collective.
 
     Args:
         u: The approximation.
         reference: A ``Function`` on any space of the same mesh, or a UFL expression.
         kappa: κ, as for ``helmholtz_form``.
-        A: The weight of the gradient, as for ``helmholtz_form``.
+        A: The weight of the gradient, as for ``helmholtz_form``, or of the curl. Take A = μ and
+            κ = ω sqrt(ρ) for a solid, and A = 1/μ and κ sqrt(ε) for Maxwell's equations.
         dx: A cell measure, such as ``dx(1)`` for the part outside a PML. By default the whole mesh.
 
     Returns:
@@ -48,11 +51,16 @@ def relative_error(
             f"reference must be a Function or a UFL expression, not {type(reference).__name__}."
         )
     V = u.function_space
-    mesh = scalar_space_mesh(V)
+    mesh = space_mesh(V)
     reference = as_expression(mesh, reference, "reference")
-    if reference.ufl_shape != ():
-        raise ValueError(f"reference must be a scalar, but has shape {reference.ufl_shape}.")
+    if V.ufl_element().is_mixed or len(u.ufl_shape) > 1:
+        raise ValueError("u must be a scalar or a vector field. Measure its parts one by one.")
+    if reference.ufl_shape != u.ufl_shape:
+        wanted = f"a vector of shape {u.ufl_shape}" if u.ufl_shape else "a scalar"
+        raise ValueError(f"reference must be {wanted}, but has shape {reference.ufl_shape}.")
     kappa, A = as_wavenumber(mesh, kappa), as_diffusion(mesh, A)
+    if is_nedelec(V) and A.ufl_shape == (2, 2):
+        raise ValueError("In 2D the curl is a scalar, so its weight A must be a scalar too.")
     measure = ufl.dx if dx is None else dx
     if not isinstance(measure, ufl.Measure) or measure.integral_type() != "cell":
         raise TypeError("dx must be a cell measure, such as ufl.Measure('dx', ...)(tag).")
@@ -72,7 +80,9 @@ def relative_error(
     measure = measure.reconstruct(domain=mesh.ufl_domain(), metadata=metadata)
 
     def norm(v: Expr) -> float:
-        density = abs(ufl.inner(A * ufl.grad(v), ufl.grad(v))) + ufl.inner(kappa * v, kappa * v)
+        slope = ufl.curl(v) if is_nedelec(V) else ufl.grad(v)
+        slope = slope.T if len(slope.ufl_shape) == 2 else slope  # A acts on the derivatives
+        density = abs(ufl.inner(A * slope, slope)) + ufl.inner(kappa * v, kappa * v)
         return math.sqrt(abs(mesh.comm.allreduce(fem.assemble_scalar(fem.form(density * measure)))))
 
     scale = norm(reference)

@@ -52,6 +52,11 @@ def scalar_space_mesh(V: fem.FunctionSpace) -> Mesh:
     return mesh
 
 
+def is_nedelec(V: fem.FunctionSpace) -> bool:
+    """Tell whether ``V`` is a space of edge elements, whose fields have a curl."""
+    return V.ufl_element().sobolev_space == ufl.HCurl
+
+
 def as_numbers(value: Any, name: str) -> npt.NDArray[Any]:
     """Return ``value`` as an array of finite real or complex numbers, or raise."""
     try:
@@ -122,33 +127,41 @@ def _finite_values(mesh: Mesh, expression: Expr, name: str) -> npt.NDArray[Any]:
     return values
 
 
-def as_wavenumber(mesh: Mesh, kappa: Parameter) -> Expr:
-    """Return the checked coefficient κ. Collective."""
-    expression = as_expression(mesh, kappa, "kappa")
-    if expression.ufl_shape != ():
+def as_coefficient(mesh: Mesh, value: Parameter, name: str, *, tensor: bool = False) -> Expr:
+    """Return a finite scalar coefficient, or if allowed a (gdim, gdim) tensor. Collective."""
+    return _sampled(mesh, value, name, tensor)[0]
+
+
+def _sampled(mesh: Mesh, value: Parameter, name: str, tensor: bool) -> tuple[Expr, np.ndarray]:
+    """Return a checked coefficient, and samples of it. Collective."""
+    expression, gdim = as_expression(mesh, value, name), mesh.geometry.dim
+    if expression.ufl_shape not in ((), (gdim, gdim) if tensor else ()):
         raise ValueError(
-            f"kappa must be a scalar, but has shape {expression.ufl_shape}. "
-            "For an array of pixels use coefficient_from_image."
+            f"{name} must be a scalar{f' or a {gdim} x {gdim} tensor' if tensor else ''}, but has "
+            f"shape {expression.ufl_shape}. For an array of pixels use coefficient_from_image."
         )
-    if on_any_rank(mesh.comm, (_finite_values(mesh, expression, "kappa").real < 0).any()):
+    return expression, _finite_values(mesh, expression, name)
+
+
+def as_wavenumber(mesh: Mesh, kappa: Parameter, name: str = "kappa") -> Expr:
+    """Return the checked coefficient κ, or a frequency. Collective."""
+    expression, values = _sampled(mesh, kappa, name, tensor=False)
+    if on_any_rank(mesh.comm, (values.real < 0).any()):
         raise ValueError(
-            "kappa has a negative real part, which turns outgoing waves into incoming ones. "
-            "The time convention is exp(-iωt): use Re kappa >= 0, and Im kappa > 0 for loss."
+            f"{name} has a negative real part, which turns outgoing waves into incoming ones. "
+            f"The time convention is exp(-iωt): use Re {name} >= 0, and Im {name} > 0 for loss."
         )
     return expression
 
 
 def as_diffusion(mesh: Mesh, A: Parameter) -> Expr:
     """Return the checked coefficient A, a scalar or a (gdim, gdim) tensor. Collective."""
-    expression = as_expression(mesh, A, "A")
-    gdim = mesh.geometry.dim
-    if expression.ufl_shape not in ((), (gdim, gdim)):
-        raise ValueError(
-            f"A must be a scalar or a {gdim} x {gdim} tensor, but has shape "
-            f"{expression.ufl_shape}. For an array of pixels use coefficient_from_image."
-        )
-    _finite_values(mesh, expression, "A")
-    return expression
+    return as_coefficient(mesh, A, "A", tensor=True)
+
+
+def root(value: Any) -> Any:
+    """Return the square root of a UFL expression or of an array."""
+    return ufl.sqrt(value) if isinstance(value, Expr) else np.sqrt(value)
 
 
 def along(A: Expr, direction: Expr) -> Expr:

@@ -1,8 +1,9 @@
 """The perfectly matched layer with an unbounded absorbing function."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
+from typing import Any
 
 from mpi4py import MPI
 
@@ -12,11 +13,27 @@ import ufl
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from slod_fenicsx.physics.geometry import bounding_box, cell_midpoints, facet_vertices
+from slod_fenicsx.physics.geometry import bounding_box, cell_midpoints, cell_widths, facet_vertices
 from slod_fenicsx.physics.parameters import constant, is_uniform, midpoint_values
-from slod_fenicsx.support.parallel import on_any_rank
+from slod_fenicsx.support.parallel import concatenate_all, on_any_rank
 
 _SIDES = ("x-", "x+", "y-", "y+", "z-", "z+")
+
+#: A point nearer to the outer boundary than this share of a cell is on it. Basix's default
+#: rules, up to degree 14, have their points either there or at least five times as far away.
+_TOUCHING = 1e-4
+
+#: Such a point is taken to lie this share of a cell inside, amid the volume that it stands for.
+_STAND_IN = 0.1
+
+#: A point this near to the inner boundary, as a share of the width, is outside the layer.
+_ROUNDING = 1e-10
+
+type Wavelength = Callable[..., Any]
+"""Maps an axis and the coefficients, by name, to 1/k for the longest wave along that axis.
+
+The coefficients are UFL expressions, or arrays of values with the cells along the last axis.
+"""
 
 
 @dataclass(frozen=True)
@@ -29,7 +46,10 @@ class PML:
 
     The wavenumber k is κ/sqrt(A), which is the paper's κ for A = 1. A layer is only matched if
     s does not vary along it. So where κ or A is not built from constants alone, k is the smallest
-    wavenumber in that side's layer at the time when the form is made.
+    wavenumber in that side's layer at the time when the form is made. In a solid k is that of
+    the P wave, and for Maxwell's equations it is κ sqrt(εμ).
+
+    Any quadrature rule will do: at its points on the outer boundary, δ is a tenth of a cell.
 
     Attributes:
         width: The thickness of the layer, in the units of the mesh.
@@ -73,32 +93,51 @@ def _walls(pml: PML, mesh: Mesh) -> list[tuple[str, int, float]]:
     return walls
 
 
-def stretches(pml: PML, mesh: Mesh, kappa: Expr, A: Expr) -> list[Expr]:
+def stretches(pml: PML, mesh: Mesh, wavelength: Wavelength, **medium: Expr) -> list[Expr]:
     """Return the stretch s of each axis, which is exactly 1 outside the layer. Collective."""
-    x = ufl.SpatialCoordinate(mesh)
-    width = ufl.real(constant(mesh, pml.width))
-    kappa_values, A_values = midpoint_values(mesh, kappa), midpoint_values(mesh, A)
+    values = {name: np.moveaxis(midpoint_values(mesh, c), 0, -1) for name, c in medium.items()}
     result = [ufl.as_ufl(1)] * mesh.geometry.dim
     for side, axis, position in _walls(pml, mesh):
-        inside = np.abs(cell_midpoints(mesh, axis) - position) < pml.width
-        if not on_any_rank(mesh.comm, inside.any()):
+        depth = np.abs(cell_midpoints(mesh, axis) - position)
+        cells = np.flatnonzero(depth < pml.width)
+        if not on_any_rank(mesh.comm, len(cells)):
             raise ValueError(
                 f"The PML of width {pml.width:g} holds no cell on side {side!r}. "
                 "Make it several cells wide."
             )
-        A_normal = A_values[inside, axis, axis] if A.ufl_shape else A_values[inside]
-        if on_any_rank(mesh.comm, not (kappa_values[inside].all() and A_normal.all())):
-            raise ValueError(f"kappa and A must not vanish in the PML, but do on side {side!r}.")
-        if is_uniform(kappa, A):
-            wavelength = ufl.sqrt(A[axis, axis] if A.ufl_shape else A) / kappa  # over 2π
+        with np.errstate(divide="ignore", invalid="ignore"):
+            lengths = np.abs(wavelength(axis, **{n: v[..., cells] for n, v in values.items()}))
+        if on_any_rank(mesh.comm, not (np.isfinite(lengths).all() and lengths.all())):
+            raise ValueError(
+                f"{' and '.join(medium)} must not vanish in the PML, but do on side {side!r}."
+            )
+        if is_uniform(*medium.values()):
+            length = wavelength(axis, **medium)
         else:
             # A wave decays as δ^(its wavenumber / k). Elements resolve powers from 1 upwards.
-            longest = np.abs(np.sqrt(A_normal) / kappa_values[inside]).max(initial=0)
-            wavelength = constant(mesh, mesh.comm.allreduce(longest, op=MPI.MAX))
-        distance = abs(x[axis] - ufl.real(constant(mesh, position)))
-        absorption = ufl.conditional(ufl.lt(distance, width), 1 / distance - 1 / width, 0)
-        result[axis] += 1j * wavelength * absorption
+            length = constant(mesh, mesh.comm.allreduce(lengths.max(initial=0), op=MPI.MAX))
+        widths = cell_widths(mesh, cells, axis)
+        thinnest = mesh.comm.allreduce(widths.min(initial=np.inf), op=MPI.MIN)
+        outermost = concatenate_all(mesh.comm, widths[depth[cells] < widths])
+        cell = np.median(outermost) if len(outermost) else thinnest
+        absorption = _absorption(mesh, axis, position, pml.width, thinnest, cell)
+        result[axis] += 1j * length * absorption
     return result
+
+
+def _absorption(
+    mesh: Mesh, axis: int, position: float, width: float, thinnest: float, cell: float
+) -> Expr:
+    """Return 1/δ - 1/width in one side's layer, given its thinnest and its usual outer cell."""
+
+    def real(value: float) -> Expr:
+        return ufl.real(constant(mesh, value))
+
+    distance = abs(ufl.SpatialCoordinate(mesh)[axis] - real(position))
+    touches = ufl.lt(distance, real(_TOUCHING * thinnest))
+    delta = ufl.conditional(touches, real(_STAND_IN * min(cell, width)), distance)
+    inside = ufl.lt(distance, real(width * (1 - _ROUNDING) - 8 * np.spacing(abs(position))))
+    return ufl.conditional(inside, 1 / delta - 1 / real(width), 0)
 
 
 def check_impedance_facets(pml: PML, mesh: Mesh, facets: npt.NDArray[np.int32]) -> None:
