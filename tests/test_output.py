@@ -53,6 +53,31 @@ def test_cellwise_field_reads_back_as_cell_data(tmp_path, shape):
     np.testing.assert_allclose(grid.cell_data["abs"], abs(expected))
 
 
+@pytest.mark.parametrize("element", [("P", 1), ("P", 3), ("DG", 0), ("N1curl", 2)], ids=str)
+@pytest.mark.parametrize("shape", list(MESHES)[1:])
+def test_vector_field_reads_back_whole_and_by_component(tmp_path, shape, element):
+    mesh = MESHES[shape]()
+    dim = mesh.geometry.dim
+    direction = np.array([1, 2j, -3]) * (np.arange(3) < dim)
+    V = fem.functionspace(mesh, element if element[0] == "N1curl" else (*element, (dim,)))
+    u = interpolant(V, lambda x: np.outer(direction[:dim], polynomial(x, 1)))
+    write_field(tmp_path / "u.vtu", u)
+    write_field(tmp_path / "y.vtu", u, component=1)
+    grid, y = (pyvista.read(tmp_path / name) for name in ("u.vtu", "y.vtu"))
+    points = (grid.cell_centers() if element[1] == 0 else grid).points
+    expected = np.outer(polynomial(points.T, 1), direction)
+    np.testing.assert_allclose(grid["real"] + 1j * grid["imag"], expected, atol=1e-11)
+    np.testing.assert_allclose(grid["abs"], np.linalg.norm(expected, axis=1))
+    np.testing.assert_allclose(y["real"] + 1j * y["imag"], expected[:, 1], atol=1e-11)
+
+
+def test_view_of_one_component_reads_back(tmp_path):
+    u = interpolant(fem.functionspace(MESHES["triangle"](), ("P", 2, (2,))), lambda x: x[:2])
+    write_field(tmp_path / "u.vtu", u.sub(1))
+    grid = pyvista.read(tmp_path / "u.vtu")
+    np.testing.assert_allclose(grid["real"], grid.points[:, 1], atol=1e-14)
+
+
 def test_bad_input_is_refused(tmp_path):
     mesh = MESHES["triangle"]()
     u = fem.Function(fem.functionspace(mesh, ("P", 1)))
@@ -62,7 +87,14 @@ def test_bad_input_is_refused(tmp_path):
         write_field(u, tmp_path / "u.vtu")
     with pytest.raises(TypeError, match="Interpolate"):
         write_field(tmp_path / "u.vtu", 2 * u)
-    for element in [("P", 1, (2,)), ("CR", 1)]:
+    for element in [("P", 1, (2, 2)), ("CR", 1)]:
         with pytest.raises(ValueError, match="scalar Lagrange"):
             write_field(tmp_path / "u.vtu", fem.Function(fem.functionspace(mesh, element)))
+    with pytest.raises(ValueError, match="no components"):
+        write_field(tmp_path / "u.vtu", u, component=0)
+    vector = fem.Function(fem.functionspace(mesh, ("N1curl", 1)))
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        write_field(tmp_path / "u.vtu", vector, component=2)
+    with pytest.raises(TypeError, match="component must be an integer"):
+        write_field(tmp_path / "u.vtu", vector, component="x")
     assert not list(tmp_path.iterdir())

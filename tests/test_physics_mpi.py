@@ -6,6 +6,7 @@ The test starts this file as a script under ``mpiexec``.
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -15,6 +16,7 @@ import pytest
 from dolfinx import fem
 from dolfinx.mesh import CellType, create_unit_square, meshtags
 from exact import interpolant, mie_problem
+from exact_vector import green_problem, rayleigh_problem
 
 from slod_fenicsx.physics.boundaries import dirichlet_bc, tag_boundary
 from slod_fenicsx.physics.forms import helmholtz_form
@@ -32,6 +34,29 @@ def check_solutions():
     problems = [mie_problem("soft", "pml", h=0.08, comm=c) for c in (MPI.COMM_WORLD, MPI.COMM_SELF)]
     parallel, serial = (problem.error(problem.solve_directly()) for problem in problems)
     assert parallel == pytest.approx(serial, rel=1e-6)
+
+
+def check_vector_solutions():
+    for build in (partial(green_problem, "maxwell", 16), partial(rayleigh_problem, 4)):
+        problems = [build(comm=comm) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)]
+        parallel, serial = (problem.error(problem.solve_directly()) for problem in problems)
+        assert parallel == pytest.approx(serial, rel=1e-6)
+
+
+def check_vectors(mesh, n, folder):
+    V = fem.functionspace(mesh, ("Lagrange", 1, (2,)))
+    for space, value, count in [(V, (1, 2), 8 * n), (V.sub(1), lambda x: x[0], 4 * n)]:
+        assert mesh.comm.allreduce(dirichlet_bc(space, value).dof_indices()[1]) == count
+    for element in [("Lagrange", 2, (2,)), ("N1curl", 2), ("DG", 0, (2,))]:
+        W = fem.functionspace(mesh, element)
+        u = interpolant(W, lambda x: np.outer([3, 4j], np.ones(x.shape[1])))
+        write_field(folder / "vector.vtu", u)
+        grid = pyvista.read(folder / "vector.vtu")
+        assert grid.n_cells == n * n
+        np.testing.assert_allclose(grid["abs"], 5)
+        figure = plot_field(u, folder / "vector.png", component=0)
+        if figure is not None:
+            assert figure.axes[0].images[0].get_array()[..., 1].max() < 0.1
 
 
 def check_mesh_of_size(n, folder):
@@ -77,6 +102,7 @@ def check_mesh_of_size(n, folder):
     assert (figure is None) == (comm.rank > 0)
     if figure is not None:
         assert figure.axes[0].images[0].get_array()[..., 1].max() < 0.1, "no part is left white"
+    check_vectors(mesh, n, folder)
 
 
 def test_on_two_ranks(tmp_path):
@@ -90,5 +116,6 @@ def test_on_two_ranks(tmp_path):
 
 if __name__ == "__main__":
     check_solutions()
+    check_vector_solutions()
     for size in (6, 1):
         check_mesh_of_size(size, Path(sys.argv[1]) / str(size))

@@ -1,6 +1,7 @@
 """Pictures, judged by the colours at known positions."""
 
 import sys
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -109,6 +110,45 @@ def test_patches_get_lighter_with_their_order(tmp_path):
         plot_patches(coarse, 64, 2, tmp_path / "patches.png")
     with pytest.raises(ValueError, match="at least 1"):
         plot_patches(coarse, cell, 0, tmp_path / "patches.png")
+
+
+def test_tile_shows_the_cell_its_core_and_its_patch(tmp_path):
+    coarse = CoarseMesh.boxes(create_unit_square(MPI.COMM_WORLD, 32, 32), 1 / 16)
+    cell = coarse.cell_at((0.47, 0.47))
+    with pytest.raises(ValueError, match="patches must be one of"):
+        plot_patches(coarse, cell, 2, tmp_path / "tile.png", patches="auto")
+    figure = plot_patches(coarse, cell, 2, tmp_path / "tile.png", patches="tiles")
+    greys = np.array([colour(figure, *centre)[0] for centre in coarse.centres])
+    levels = np.rint(3 * greys / 0.95)
+    core, patch = coarse._tile(cell, 2)
+    for level, cells in enumerate([[cell], core, patch]):
+        assert set(np.flatnonzero(levels <= level)) == set(cells)
+
+
+@pytest.mark.parametrize("element", [("P", 1, (2,)), ("N1curl", 1)], ids=str)
+def test_component_or_magnitude_of_a_vector_field(tmp_path, element):
+    V = fem.functionspace(create_unit_square(MPI.COMM_WORLD, 2, 2), element)
+    u, path = interpolant(V, lambda x: [3 + 12j + 0 * x[0], -4 + 0 * x[0]]), tmp_path / "u.png"
+    hues = [hue(colour(plot_field(u, path, component=i), 0.3, 0.6)) for i in (0, 1)]
+    assert hues == ["red", "blue"]
+    for part, label, size in [("real", "|Re u|", 5), ("abs", "|u|", 13)]:
+        bar = plot_field(u, path, part=part).axes[1]
+        assert (bar.get_ylabel(), bar.get_ylim()) == (label, pytest.approx((0, size)))
+    with pytest.raises(ValueError, match="coefficient must be a scalar"):
+        plot_coefficient(u, path)
+
+
+def test_vector_basis_function_and_source_in_3d(tmp_path):
+    mesh = create_unit_cube(MPI.COMM_WORLD, 4, 4, 4)
+    pair = [
+        interpolant(fem.functionspace(mesh, element), lambda x, s=s: s * np.ones_like(x))
+        for element, s in [(("N1curl", 1), np.c_[[1, 1, -1]]), (("DG", 0, (3,)), np.c_[[0, 0, 1]])]
+    ]
+    solver = SimpleNamespace(coarse=CoarseMesh.boxes(mesh, 0.5), basis_function=lambda cell: pair)
+    figure = plot_basis_function(solver, 0, tmp_path / "basis.png", component=2)
+    phi, g = (np.asarray(axes.images[0].get_array()) for axes in figure.axes if axes.images)
+    assert (phi[..., 2] > phi[..., 0] + 0.15).mean() > 0.1
+    assert (g[..., 0] > g[..., 2] + 0.15).mean() > 0.1
 
 
 def test_basis_function_and_source_are_drawn_on_their_patch(tmp_path):

@@ -6,7 +6,7 @@ import functools
 import os
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -79,12 +79,19 @@ def gather_layer(
     *,
     centred: bool = False,
     ticks: range | None = None,
+    component: int | None = None,
 ) -> Layer:
-    """Gather ``u``. The default limits are its range, or symmetric about zero if ``centred``."""
+    """Gather ``u``. The default limits are its range, or symmetric about zero if ``centred``.
+
+    Of a vector field it takes one component, or else the length of the part that is asked for.
+    """
     check_choice("part", part, tuple(PARTS))
     if clim is not None and not (np.shape(clim) == (2,) and -np.inf < clim[0] < clim[1] < np.inf):
         raise ValueError(f"clim must be a finite pair (low, high) with low < high, not {clim!r}.")
-    piece = vtk_piece(u, name)
+    piece = vtk_piece(u, name, component)
+    if piece.values.ndim == 2:
+        piece = replace(piece, values=np.linalg.norm(PARTS[part](piece.values), axis=1))
+        part = "abs"
     comm = u.function_space.mesh.comm
     with collective(comm):
         if not np.isfinite(piece.values).all():

@@ -19,6 +19,8 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, plot
 
+from slod_fenicsx.physics.parameters import is_nedelec
+from slod_fenicsx.support.errors import check_integer
 from slod_fenicsx.support.parallel import collective
 
 PARTS: dict[str, Callable[..., Any]] = {"real": np.real, "imag": np.imag, "abs": np.abs}
@@ -42,7 +44,7 @@ class Piece:
         points: Shape (num_points, 3).
         cells: The points of each owned cell, shape (num_cells, points per cell).
         cell_type: VTK's number for the cells.
-        values: Shape (num_cells,) if ``cellwise``, else (num_points,).
+        values: Shape (num_cells,) if ``cellwise``, else (num_points,). Vectors add an axis.
         cellwise: Whether the field is constant on each cell.
     """
 
@@ -53,8 +55,8 @@ class Piece:
     cellwise: bool
 
 
-def vtk_piece(u: fem.Function, name: str = "u") -> Piece:
-    """Return this rank's share of the scalar Lagrange function ``u``. Collective."""
+def vtk_piece(u: fem.Function, name: str = "u", component: int | None = None) -> Piece:
+    """Return this rank's share of the function ``u``, or of one component of it. Collective."""
     if not isinstance(u, fem.Function):
         raise TypeError(
             f"{name} must be a dolfinx.fem.Function, not {type(u).__name__}. "
@@ -62,38 +64,59 @@ def vtk_piece(u: fem.Function, name: str = "u") -> Piece:
         )
     V, element = u.function_space, u.ufl_element()
     mesh, shape = V.mesh, V.mesh.topology.cell_name()
-    if u.ufl_shape != () or element.element_family != basix.ElementFamily.P:
+    lagrange = not element.is_mixed and element.element_family == basix.ElementFamily.P
+    if len(u.ufl_shape) > 1 or not (lagrange or is_nedelec(V)):
         raise ValueError(
-            f"{name} must be a scalar Lagrange or DG function. "
-            "Interpolate it, or one component of it, into such a space."
+            f"{name} must be a scalar Lagrange or DG function, a vector of those, or a Nédélec "
+            "function. Interpolate it, or one component of it, into such a space."
         )
+    if component is not None:
+        _check_component(component, u.ufl_shape, name)
+    if V.component():
+        u = u.collapse()
+        V = u.function_space
     if shape not in _VTK_CELL_TYPES:
         raise ValueError(f"{shape} cells are not supported. Use one of {list(_VTK_CELL_TYPES)}.")
 
     num_cells = mesh.topology.index_map(mesh.topology.dim).size_local
-    if element.degree == 0:
+    degree = element.embedded_superdegree
+    if degree == 0:
         cells, _, points = plot.vtk_mesh(mesh)
         cell_size = mesh.geometry.dofmaps[0].shape[1]
-        values = u.x.array[V.dofmap.list[:num_cells, 0]]
+        values = u.x.array.reshape(-1, *u.ufl_shape)[V.dofmap.list[:num_cells, 0]]
     else:
-        if element.degree > 2 or element.discontinuous:
+        if degree > 2 or element.discontinuous or not lagrange:
             # VTK takes the nodes to be equispaced, which DOLFINx's are only up to degree 2.
             equispaced = basix.ufl.element(
                 "Lagrange",
                 shape,
-                element.degree,
+                degree,
                 lagrange_variant=basix.LagrangeVariant.equispaced,
-                discontinuous=element.discontinuous,
+                discontinuous=element.discontinuous or not lagrange,
+                shape=u.ufl_shape or None,
             )
             V, original = fem.functionspace(mesh, equispaced), u
             u = fem.Function(V, dtype=original.dtype)
             u.interpolate(original)
         cells, _, points = plot.vtk_mesh(V, np.arange(num_cells))
         cell_size = V.dofmap.dof_layout.num_dofs
-        values = u.x.array
+        values = u.x.array.reshape(-1, *u.ufl_shape)
+    if component is not None:
+        values = values[:, component]
     cell_type = _VTK_CELL_TYPES[shape][cell_size > mesh.ufl_cell().num_vertices]
     cells = cells.reshape(num_cells, cell_size + 1)[:, 1:]
-    return Piece(points, cells, cell_type, values, cellwise=element.degree == 0)
+    return Piece(points, cells, cell_type, values, cellwise=degree == 0)
+
+
+def _check_component(component: int, shape: tuple[int, ...], name: str) -> None:
+    """Raise unless a field of this shape has that component."""
+    if not shape:
+        raise ValueError(f"{name} is a scalar field, which has no components. Omit component.")
+    if check_integer("component", component, 0) >= shape[0]:
+        raise ValueError(
+            f"component must be from 0 to {shape[0] - 1}, or None for all of {name}, "
+            f"not {component}."
+        )
 
 
 def as_path(path: str | os.PathLike[str]) -> Path:
@@ -109,6 +132,12 @@ def as_path(path: str | os.PathLike[str]) -> Path:
 def _sections(piece: Piece) -> dict[str, dict[str, npt.NDArray[Any]]]:
     """Return the arrays of a piece, by the XML element and the name that VTK expects."""
     num_cells, cell_size = piece.cells.shape
+    data = {name: part(piece.values) for name, part in PARTS.items()}
+    if piece.values.ndim == 2:
+        # ParaView draws arrows and warps the mesh by vectors of three components only.
+        padding = ((0, 0), (0, max(0, 3 - piece.values.shape[1])))
+        data = {name: np.pad(array, padding) for name, array in data.items()}
+        data["abs"] = np.linalg.norm(piece.values, axis=1)
     return {
         "Points": {"points": piece.points},
         "Cells": {
@@ -116,9 +145,7 @@ def _sections(piece: Piece) -> dict[str, dict[str, npt.NDArray[Any]]]:
             "offsets": cell_size * np.arange(1, num_cells + 1),
             "types": np.full(num_cells, piece.cell_type, dtype=np.uint8),
         },
-        "CellData" if piece.cellwise else "PointData": {
-            name: part(piece.values) for name, part in PARTS.items()
-        },
+        "CellData" if piece.cellwise else "PointData": data,
     }
 
 
@@ -130,9 +157,12 @@ def _encode(piece: Piece, comm: MPI.Comm) -> tuple[str, bytearray]:
     if not sections:
         return "", bytearray()
     data = bytearray()
+    active = 'Scalars="real"' if piece.values.ndim == 1 else 'Scalars="abs"'
+    if piece.values.shape[1:] in ((1,), (2,), (3,)):
+        active += ' Vectors="real"'
     xml = f'<Piece NumberOfPoints="{len(piece.points)}" NumberOfCells="{len(piece.cells)}">\n'
     for section, arrays in sections.items():
-        xml += f'<{section} Scalars="real">\n' if "real" in arrays else f"<{section}>\n"
+        xml += f"<{section} {active}>\n" if "real" in arrays else f"<{section}>\n"
         for name, array in arrays.items():
             xml += (
                 f'<DataArray type="{_VTK_NUMBER_KINDS[array.dtype.kind]}{8 * array.itemsize}" '
@@ -145,16 +175,21 @@ def _encode(piece: Piece, comm: MPI.Comm) -> tuple[str, bytearray]:
     return xml + "</Piece>\n", data
 
 
-def write_field(path: str | os.PathLike[str], u: fem.Function) -> None:
+def write_field(
+    path: str | os.PathLike[str], u: fem.Function, *, component: int | None = None
+) -> None:
     """Write a field to one binary ``.vtu`` file, for ParaView or PyVista. Collective.
 
     The file holds the arrays "real", "imag" and "abs": cell data for a DG0 function, else point
     data on cells of the function's degree. Each rank writes its own piece, so none holds the
     whole mesh, and points between two pieces appear in both.
 
+    For a vector field, "real" and "imag" are vectors, and "abs" is the magnitude.
+
     Args:
         path: The file, ending in ``.vtu``. Missing folders are created.
-        u: A scalar Lagrange or DG function of any degree.
+        u: A scalar or vector Lagrange or DG function, or a Nédélec function, of any degree.
+        component: Of a vector field, write only this component, counted from 0, as a scalar.
 
     Raises:
         ValueError: If the path has another ending, or the function is of another kind.
@@ -163,7 +198,7 @@ def write_field(path: str | os.PathLike[str], u: fem.Function) -> None:
     path = as_path(path)
     if path.suffix != ".vtu":
         raise ValueError(f"path must end in .vtu, by which ParaView knows the format: {path}")
-    piece = vtk_piece(u)
+    piece = vtk_piece(u, "u", component)
     comm = u.function_space.mesh.comm
     xml, data = _encode(piece, comm)
     # From version 2.1 on, readers take high-order hexahedra in the order that DOLFINx gives.

@@ -8,12 +8,12 @@ belongs to ``matplotlib.pyplot``, so that ``pyplot.show()`` or a notebook displa
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from dolfinx import fem
 
-from slod_fenicsx.support.errors import check_integer
+from slod_fenicsx.support.errors import check_choice, check_integer
 from slod_fenicsx.view.drawing import FilePath, Layer, Limits, Part, draw_figure, gather_layer
 
 if TYPE_CHECKING:
@@ -25,14 +25,38 @@ if TYPE_CHECKING:
 _LABELS = {"real": "Re {}", "imag": "Im {}", "abs": "|{}|"}
 
 
+def _is_vector(u: fem.Function) -> bool:
+    """Tell whether ``u`` has components. What is no function at all is refused later."""
+    return getattr(u, "ufl_shape", ()) != ()
+
+
 def _wave_layer(
-    u: fem.Function, name: str, part: Part, clim: Limits | None = None, *, overlay: bool = False
+    u: fem.Function,
+    name: str,
+    part: Part,
+    component: int | None,
+    clim: Limits | None = None,
+    *,
+    overlay: bool = False,
 ) -> Layer:
     """Gather a wave field. Its colours are white at zero if another layer is to show through."""
     cmap: str | list[str] = ["#08306b", "#2f7fd0", "white", "#e8482f", "#67000d"]
-    if part == "abs":
+    magnitude = _is_vector(u) and component is None
+    if part == "abs" or magnitude:
         cmap = cmap[2:] if overlay else "magma"
-    return gather_layer(u, name, part, _LABELS.get(part, "").format(name), cmap, clim, centred=True)
+    label = _LABELS.get(part, "").format(name if component is None else f"{name}[{component}]")
+    if magnitude and part != "abs":
+        label = f"|{label}|"
+    return gather_layer(u, name, part, label, cmap, clim, centred=True, component=component)
+
+
+def _check_scalar(coefficient: fem.Function, name: str) -> None:
+    """Refuse a coefficient of which one colour cannot tell the value."""
+    if _is_vector(coefficient):
+        raise ValueError(
+            f"{name} must be a scalar Lagrange or DG function. "
+            "Interpolate one component of it into such a space."
+        )
 
 
 def _coefficient_label(coefficient: fem.Function) -> str:
@@ -46,6 +70,7 @@ def plot_field(
     path: FilePath | None = None,
     *,
     part: Part = "real",
+    component: int | None = None,
     clim: Limits | None = None,
     over: fem.Function | None = None,
     title: str | None = None,
@@ -53,9 +78,11 @@ def plot_field(
     """Draw a wave field.
 
     Args:
-        u: A scalar Lagrange or DG function.
+        u: A scalar or vector Lagrange or DG function, or a Nédélec function.
         path: The picture to write, such as "u.png" or "u.pdf". Missing folders are created.
         part: "real", "imag" or "abs".
+        component: Which component of a vector field to draw, counted from 0. By default the
+            magnitude of the part: |Re u|, |Im u| or |u|.
         clim: The values at the ends of the colour bar. By default it covers all values, evenly
             about zero; narrow it to see the waves far from a point source.
         over: A coefficient on the same mesh, whose real part is drawn underneath in grey.
@@ -69,9 +96,10 @@ def plot_field(
         ImportError: If PyVista or Matplotlib is missing.
         RuntimeError: If VTK finds no OpenGL to render with.
     """
-    layers = [_wave_layer(u, "u", part, clim, overlay=over is not None)]
+    layers = [_wave_layer(u, "u", part, component, clim, overlay=over is not None)]
     mesh = u.function_space.mesh
     if over is not None:
+        _check_scalar(over, "over")
         layers.append(
             gather_layer(over, "over", "real", _coefficient_label(over), ["white", "0.45"])
         )
@@ -100,6 +128,7 @@ def plot_coefficient(
     Returns:
         The Matplotlib figure on rank 0, else ``None``.
     """
+    _check_scalar(coefficient, "coefficient")
     label = _coefficient_label(coefficient)
     if part != "real":
         label = _LABELS.get(part, "").format(label)
@@ -113,15 +142,18 @@ def plot_patches(
     oversampling: int,
     path: FilePath | None = None,
     *,
+    patches: Literal["cells", "tiles"] = "cells",
     title: str | None = None,
 ) -> Figure | None:
-    """Draw a coarse cell in black and its patches in grey, lighter with each order.
+    """Draw a coarse cell in black, and its patches or its tile in grey.
 
     Args:
         coarse: The coarse mesh.
         cell: The coarse cell; ``coarse.cell_at(point)`` finds one. Slices go through its centre.
-        oversampling: The highest order ℓ to draw.
+        oversampling: The order ℓ.
         path: The picture to write.
+        patches: "cells" for the paper's patches of the cell, lighter with each order up to ℓ.
+            "tiles" for the core of the tile that holds the cell, and lighter, that tile's patch.
         title: A heading.
 
     Returns:
@@ -133,18 +165,26 @@ def plot_patches(
             "coarse.cell_at(point) finds the cell at a point."
         )
     check_integer("oversampling", oversampling, 1)
-    orders = np.full(coarse.num_cells, oversampling + 1.0)
-    for order in range(oversampling, 0, -1):
-        orders[coarse.patch(cell, order)] = order
-    orders[cell] = 0
+    check_choice("patches", patches, ("cells", "tiles"))
+    if patches == "tiles":
+        core, patch = coarse._tile(cell, oversampling)
+        nested, label = [core, patch], "0: cell, 1: core, 2: patch, 3: outside"
+    else:
+        nested = [coarse.patch(cell, order) for order in range(1, oversampling + 1)]
+        label = f"patch order ({oversampling + 1}: outside)"
+    outside = len(nested) + 1
+    levels = np.full(coarse.num_cells, float(outside))
+    for level in range(len(nested), 0, -1):
+        levels[nested[level - 1]] = level
+    levels[cell] = 0
     layer = gather_layer(
-        coarse.function(orders),
+        coarse.function(levels),
         "coarse",
         "real",
-        f"patch order ({oversampling + 1}: outside)",
+        label,
         ["black", "0.95"],
-        (-0.5, oversampling + 1.5),
-        ticks=range(oversampling + 2),
+        (-0.5, outside + 0.5),
+        ticks=range(outside + 1),
     )
     return draw_figure(coarse.mesh, [[layer]], path, title, coarse.centres[cell])
 
@@ -155,6 +195,7 @@ def plot_basis_function(
     path: FilePath | None = None,
     *,
     part: Part = "real",
+    component: int | None = None,
     title: str | None = None,
 ) -> Figure | None:
     """Draw the basis function φ of a coarse cell beside its source g.
@@ -165,11 +206,12 @@ def plot_basis_function(
             centre.
         path: The picture to write.
         part: "real", "imag" or "abs".
+        component: Which component of vector fields to draw. By default their magnitude.
         title: A heading.
 
     Returns:
         The Matplotlib figure on rank 0, else ``None``.
     """
     phi, g = solver.basis_function(cell)
-    panels = [[_wave_layer(phi, "φ", part)], [_wave_layer(g, "g", part)]]
+    panels = [[_wave_layer(phi, "φ", part, component)], [_wave_layer(g, "g", part, component)]]
     return draw_figure(solver.coarse.mesh, panels, path, title, solver.coarse.centres[cell])
