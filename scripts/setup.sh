@@ -40,8 +40,5 @@ echo "Installing the pinned packages (1.7 GB on disk; the first time takes a few
 .venv/bin/python -m pip install --quiet --disable-pip-version-check \
     --constraint constraints.txt --editable ".[$extras]"
 
-echo "Compiling the solver's kernels"
-.venv/bin/python scripts/warm_up.py
-
 echo "$wanted" >"$stamp"
 echo "Set-up is done. To work in the environment: source .venv/bin/activate"

@@ -1,5 +1,6 @@
 """A stand-in for `dolfinx.fem.petsc.LinearProblem`."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,15 +10,23 @@ import ufl
 from dolfinx import fem
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
-from slod_fenicsx.fine.problem import Problem, same_space
+from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.resolution import choose_H
 from slod_fenicsx.online.loads import Load, check_load
-from slod_fenicsx.online.operator import Mode, check_mode
 from slod_fenicsx.report import Report
 from slod_fenicsx.settings import Settings
-from slod_fenicsx.solver import Solver
+from slod_fenicsx.solver import Mode, Solver, check_mode
+from slod_fenicsx.support.cells import check_unmoved, fingerprint
 from slod_fenicsx.support.errors import check_positive
+from slod_fenicsx.support.forms import same_space
 from slod_fenicsx.support.parallel import collective
+
+_REFUSED = {
+    "A": ": the fine matrix is never assembled. Use dolfinx.fem.petsc.assemble_matrix.",
+    "b": ": the load is not kept. Use dolfinx.fem.petsc.assemble_vector.",
+    "x": ": the solution is no PETSc vector. Use problem.u.x.petsc_vec.",
+    **dict.fromkeys(("P_mat", "preconditioner"), ": SLOD needs no preconditioner, and ignores P."),
+}
 
 
 class LinearProblem:
@@ -28,7 +37,7 @@ class LinearProblem:
 
     def __init__(
         self,
-        a: ufl.Form,
+        a: ufl.Form | fem.Form,
         L: Load,
         bcs: Sequence[fem.DirichletBC] | None = None,
         *,
@@ -41,6 +50,7 @@ class LinearProblem:
         kind: str | None = None,
         form_compiler_options: Mapping[str, Any] | None = None,
         jit_options: Mapping[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
         **options: Any,
     ) -> None:
         """Check and compile the forms. Collective.
@@ -59,10 +69,18 @@ class LinearProblem:
             kind: Likewise.
             form_compiler_options: As for `dolfinx.fem.form`.
             jit_options: As for `dolfinx.fem.form`.
+            entity_maps: Must be empty: a form on several meshes is not supported.
             **options: Keywords of `Solver`. Its `petsc_options` apply to the coarse system.
         """
         compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-        self._problem = problem = Problem(a, bcs, **compiler)
+        if entity_maps:
+            raise ValueError(
+                "entity_maps is not supported, since blocks are cut from one mesh. Interpolate "
+                "the coefficients onto the mesh of the function space."
+            )
+        mesh = u.function_space.mesh if isinstance(u, fem.Function) else None
+        self._problem = problem = Problem(a, bcs, mesh, **compiler)
+        self._fingerprint = fingerprint(problem.mesh)
         with collective(problem.comm):
             self._settings = Settings(**options)
             self._online = check_mode(source_correction), check_positive("rtol", rtol, below=1)
@@ -84,8 +102,8 @@ class LinearProblem:
     def _ready(self) -> Solver:
         """Return a solver whose coarse mesh suits the form as it is now."""
         problem, solver = self._problem, self._solver
-        stale = solver is None or problem.changed_since(solver._offline.fingerprint)
-        if stale and self._chooses_H:
+        check_unmoved(problem.mesh, self._fingerprint)
+        if self._chooses_H and (solver is None or solver._is_stale()):
             problem.check_finite()
             H = choose_H(problem)
             if self._coarse is None or not np.allclose(H, self._coarse.H, rtol=1e-9, atol=0):
@@ -101,7 +119,7 @@ class LinearProblem:
         return self.u
 
     @property
-    def a(self) -> ufl.Form:
+    def a(self) -> ufl.Form | fem.Form:
         """The bilinear form."""
         return self._problem.a
 
@@ -122,5 +140,26 @@ class LinearProblem:
 
     @property
     def solver(self) -> Any:
-        """The KSP of the coarse system, for scripts that ask it for `getConvergedReason`."""
-        return (self._solver or self._ready())._offline.operator.system.ksp
+        """The KSP of the present coarse system. It stays valid when that is replaced or closed."""
+        return copy.copy((self._solver or self._ready())._open().done.operator.system.ksp)
+
+    def close(self) -> None:
+        """Free the solver, as `Solver.close` does. A further `solve` builds a new one."""
+        if self._solver is not None:
+            self._solver.close()
+            self._solver = None
+
+    def __enter__(self) -> "LinearProblem":
+        """Return the problem, which the end of the block closes."""
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        """Close the problem; in parallel only if the ranks are still in step."""
+        if kind is None or self._problem.comm.size == 1:
+            self.close()
+
+    def __getattr__(self, name: str) -> Any:
+        """Say why some attributes of DOLFINx's class do not exist here."""
+        raise AttributeError(
+            f"slod.LinearProblem has no attribute '{name}'{_REFUSED.get(name, '.')}"
+        )

@@ -7,6 +7,8 @@ import numpy as np
 
 from slod_fenicsx.online.estimate import Estimate
 from slod_fenicsx.online.operator import Operator
+from slod_fenicsx.settings import Settings
+from slod_fenicsx.support.parallel import reduce_all
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -15,19 +17,22 @@ class Report:
 
     Attributes:
         method: "slod" or "lod".
+        patches: "tiles"; "cells", the paper's; or "whole", if the mesh is so coarse that the fine
+            system is solved as it is.
         local_solver: The route that ran: "condensed" or "submesh".
         symmetric: Whether the form is complex symmetric. If not, the test space took patch solves.
         fine_unknowns: The dimension of the fine space.
         coarse_cells: The number of coarse cells.
-        coarse_unknowns: The number of basis functions; above `coarse_cells` if the basis needed
-            extra functions for stability.
-        patches_solved: The number of distinct patch problems, summed over the ranks.
+        coarse_unknowns: The number of basis functions; on tiles at least 9/8 of the sources.
+        patches_solved: The number of distinct patch problems, summed over the ranks. After a
+            local change of a coefficient, only those that it touched.
         H_kappa: The largest Hκ, with κ read off the assembled form.
         oversampling: (coarse_cells,) the order ℓ of each cell's patch.
-        sigma: (coarse_cells,) the indicator σ_T: the flux of the cell's basis function relative
-            to its source, in dual norms. It depends on neither units nor h. NaN for the LOD.
+        sigma: (coarse_cells,) the indicator σ_T: the flux of a basis function relative to its
+            source, in dual norms; the largest on the cell's patch. It depends on neither units
+            nor h. NaN for the LOD.
         local_error: (coarse_cells,) the relative localization error around each cell.
-        error_estimate: The estimated relative localization error in the V-norm.
+        error_estimate: The estimated relative error of a solve, in the V-norm.
         stability: How much larger the coefficients of a solution are than the solution; about 1
             for a good basis. Its square is a lower bound of the paper's Riesz constant.
         timings: Seconds per step, on the slowest rank.
@@ -50,6 +55,7 @@ class Report:
     timings: Mapping[str, float]
     per_rank: Mapping[str, list[int]]
     _rank: int = field(default=0)
+    patches: str = "cells"
 
     @property
     def offline_time(self) -> float:
@@ -79,46 +85,61 @@ class Report:
         } | {f"  {step}": f"{seconds:.2f} s" for step, seconds in self.timings.items()}
         if self.method == "lod":
             del rows["indicator σ"]
-        title = f"{self.method.upper()}, {self.local_solver} route, {ranks} rank{'s' * (ranks > 1)}"
+        how = f"{self.method.upper()} on {self.patches}, {self.local_solver} route"
+        if self.patches == "whole":
+            how = "Solved whole, since the coarse system would be nearly as large"
+            for name in (
+                "coarse unknowns",
+                "oversampling ℓ",
+                "patch problems solved",
+                "indicator σ",
+            ):
+                rows.pop(name, None)
+        title = f"{how}, {ranks} rank{'s' * (ranks > 1)}"
         return "\n".join([title, *(f"  {name:<24}{value}" for name, value in rows.items())])
 
 
 def make_report(
     operator: Operator,
     estimate: Estimate,
-    method: str,
+    settings: Settings,
     timings: Mapping[str, float],
     *,
     H_kappa: float,
+    patches_solved: int,
     bytes_sent: int,
 ) -> Report:
     """Collect the report from all ranks. Collective."""
-    region, basis = operator.region, operator.basis
+    blocks, basis, comm = operator.blocks, operator.basis, operator.blocks.comm
+    mine = int(np.count_nonzero(blocks.owner[blocks.block_of] == comm.rank))
     counts = {
-        "cells": len(region.owned),
-        "halo_cells": int(np.count_nonzero(region.kind >= 0)) - len(region.owned),
-        "patches_solved": basis.patches_solved,
+        "cells": mine,
+        "halo_cells": int(np.count_nonzero(np.diff(operator.skeleton.start)[blocks.block_of]))
+        - mine,
+        "patches_solved": patches_solved,
         "bytes_sent": bytes_sent,
     }
-    everyone = region.comm.allgather((counts, dict(timings)))
+    everyone = comm.allgather((counts, dict(timings)))
     per_rank = {name: [theirs[name] for theirs, _ in everyone] for name in counts}
-    # A cell's own function comes before any extra ones.
-    own = np.unique(basis.home, return_index=True)[1]
+    sigma = np.zeros(len(basis.supports))
+    for patch, functions in basis.functions:
+        sigma[patch.number] = functions.sigma
     return Report(
-        method=method,
-        local_solver=operator.route.name,
-        symmetric=region.symmetric,
-        fine_unknowns=region.problem.V.dofmap.index_map.size_global,
-        coarse_cells=len(region.owner),
-        coarse_unknowns=len(basis.home),
+        method=settings.method,
+        patches=basis.supports.kind,
+        local_solver=settings.route,
+        symmetric=blocks.symmetric,
+        fine_unknowns=blocks.problem.unknowns,
+        coarse_cells=len(blocks.block_of),
+        coarse_unknowns=basis.size,
         patches_solved=sum(per_rank["patches_solved"]),
         H_kappa=H_kappa,
-        oversampling=basis.oversampling.copy(),
-        sigma=basis.sigma[own],
+        oversampling=basis.supports.oversampling.copy(),
+        sigma=reduce_all(comm, sigma)[basis.supports.patch_of],
         local_error=estimate.local_error.copy(),
         error_estimate=estimate.error,
         stability=estimate.stability,
         timings={step: max(theirs[step] for _, theirs in everyone) for step in timings},
         per_rank=per_rank,
-        _rank=region.comm.rank,
+        _rank=comm.rank,
     )

@@ -4,40 +4,48 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import Any
-
-from mpi4py import MPI
+from typing import Any, Literal
 
 import numpy as np
 import numpy.typing as npt
-import scipy.sparse as sp
 import ufl
 from dolfinx import fem
+from scipy.sparse.linalg import LinearOperator
 
-from slod_fenicsx import offline, storage
+from slod_fenicsx import storage
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.fine.problem import Problem
+from slod_fenicsx.offline import control
 from slod_fenicsx.online import inspection
+from slod_fenicsx.online.fields import block_width, write_fields
+from slod_fenicsx.online.jacobian import Jacobian
 from slod_fenicsx.online.krylov import FineSolver, Preconditioner
-from slod_fenicsx.online.loads import Load, LoadAssembler
-from slod_fenicsx.online.operator import Mode, Operator, check_mode
-from slod_fenicsx.online.survey import Receivers
+from slod_fenicsx.online.loads import Column, Dirichlet, Load, LoadAssembler, add, dense
+from slod_fenicsx.online.operator import Operator
+from slod_fenicsx.online.survey import survey
 from slod_fenicsx.report import Report
 from slod_fenicsx.settings import Settings
+from slod_fenicsx.support.cells import check_unmoved
 from slod_fenicsx.support.errors import check_integer, check_positive
 from slod_fenicsx.support.parallel import collective, one_blas_thread
 from slod_fenicsx.support.petsc import PETSc
 
-#: A block of loads ends at so many columns, or so many entries on one rank.
-_BLOCK_COLUMNS, _BLOCK_ENTRIES = 32, 2**22
+type Mode = bool | Literal["auto"]
+
+
+def check_mode(mode: object) -> bool:
+    """Tell whether a value of `source_correction` asks for the correction, or raise."""
+    if isinstance(mode, bool | np.bool_) or (isinstance(mode, str) and mode == "auto"):
+        return bool(mode)
+    raise ValueError(f"source_correction must be 'auto', True or False, not {mode!r}.")
 
 
 class Solver:
     """Solves a(u, v) = L(v) for many loads L, by Super-Localized Orthogonal Decomposition.
 
     Creating a solver runs the offline phase. If a coefficient or constant of `a` changes later,
-    the next solve runs it again. All methods are collective over the mesh's communicator.
+    the next solve redoes the blocks and patches that the change touches. All methods are
+    collective over the mesh's communicator.
 
     Attributes:
         V: The fine space.
@@ -47,11 +55,12 @@ class Solver:
 
     def __init__(
         self,
-        a: ufl.Form,
+        a: ufl.Form | fem.Form,
         coarse: CoarseMesh,
         bcs: Sequence[fem.DirichletBC] | None = None,
-        oversampling: int = 2,
+        oversampling: int | None = None,
         *,
+        patches: str = "auto",
         tol: float | None = None,
         method: str = "slod",
         local_solver: str = "auto",
@@ -64,15 +73,17 @@ class Solver:
         """Build the basis and factor the coarse system.
 
         Args:
-            a: A bilinear form on a scalar Lagrange space, of cell and exterior facet integrals.
+            a: A bilinear form on a Lagrange or Nédélec space, of cell and facet integrals.
             coarse: A coarse mesh of the same mesh.
             bcs: Dirichlet conditions. Their values are read at each solve.
-            oversampling: The order ℓ of the patches; with `tol`, the order to start from. The
-                cells of a PML get one more if the error would otherwise earn a warning.
-            tol: Raise ℓ where needed until the relative localization error is below this.
+            oversampling: The order ℓ of the patches. By default it starts at 2, and grows until
+                the estimated error is below 3e-3. A number is kept, unless `tol` is given too.
+            patches: "tiles"; "cells", the paper's one patch and one function per coarse cell; or
+                "auto" for tiles, unless the medium repeats so much that "cells" is cheaper.
+            tol: Improve the basis until the estimated relative error is below this.
             method: "slod", or "lod" for the stabilised LOD that the paper compares with.
-            local_solver: The route for patch problems: "condensed", "submesh", or "auto" for the
-                cheaper one.
+            local_solver: The route for patch problems: "condensed"; "submesh", the slow
+                reference in plain DOLFINx, PETSc and SLEPc; or "auto".
             petsc_options: Options for the KSP of the coarse system, which by default is a MUMPS
                 factorisation.
             selection: How sources are chosen: by their "flux", or by the paper's "sampling" of
@@ -86,7 +97,8 @@ class Solver:
             MemoryError: If the offline phase is expected not to fit.
 
         Warns:
-            AccuracyWarning: If Hκ is above π/√2, or the estimated localization error above 3%.
+            AccuracyWarning: If the estimated error stays above 1%, or if Hκ is above π/√2 at a
+                fixed `oversampling`.
         """
         if not isinstance(coarse, CoarseMesh):
             raise TypeError(
@@ -96,6 +108,7 @@ class Solver:
         with collective(coarse.mesh.comm):
             settings = Settings(
                 oversampling,
+                patches,
                 tol,
                 method,
                 local_solver,
@@ -105,7 +118,7 @@ class Solver:
                 memory_limit,
                 verbose,
             )
-        problem = Problem(a, bcs)
+        problem = Problem(a, bcs, coarse.mesh)
         if problem.mesh is not coarse.mesh:
             raise ValueError("a belongs to another mesh than coarse. Build both on the same mesh.")
         self._start(problem, coarse, settings, None)
@@ -116,7 +129,7 @@ class Solver:
         problem: Problem,
         coarse: CoarseMesh,
         settings: Settings,
-        done: offline.Offline | None = None,
+        done: control.Offline | None = None,
     ) -> Solver:
         """Make a solver from checked arguments, and any offline phase that is already done."""
         solver = cls.__new__(cls)
@@ -124,34 +137,62 @@ class Solver:
         return solver
 
     def _start(
-        self, problem: Problem, coarse: CoarseMesh, settings: Settings, done: offline.Offline | None
+        self, problem: Problem, coarse: CoarseMesh, settings: Settings, done: control.Offline | None
     ) -> None:
         self.V, self.coarse, self.iterations = problem.V, coarse, 0
         self._problem, self._settings = problem, settings
-        self._geometry = problem.fingerprint()[-1]
+        self._fine: FineSolver | None = None
+        self._zero: fem.Function | None = None
         with one_blas_thread():
-            self._adopt(done or offline.build(problem, coarse, settings))
+            self._adopt(done or control.build(problem, coarse, settings))
 
-    def _adopt(self, done: offline.Offline) -> None:
-        self._offline = done
-        self._loads, self._fine = LoadAssembler(done.operator.region), FineSolver(done.operator)
+    def _adopt(self, done: control.Offline) -> None:
+        self._offline: control.Offline | None = done
+        self._report, self._fine = done.report, None
+        self._loads = LoadAssembler(self._problem, self.coarse, done.done.operator.blocks.elements)
+
+    def _open(self) -> control.Offline:
+        if self._offline is None:
+            raise ValueError("This solver has been closed. Make a new one.")
+        return self._offline
+
+    def _is_stale(self) -> bool:
+        check_unmoved(self.coarse.mesh, self.coarse._fingerprint)
+        return self._problem.changed_since(self._open().snapshot)
 
     def _current(self) -> Operator:
         """Return the operator for the form as it is now."""
-        if self._problem.changed_since(self._offline.fingerprint):
-            with collective(self._problem.comm):
-                if self._problem.fingerprint()[-1] != self._geometry:
-                    raise ValueError("The mesh has moved. Make a new CoarseMesh and a new Solver.")
+        if self._is_stale():
             # The old basis stays until the new one stands, so that a failure loses nothing.
-            rebuilt = offline.build(self._problem, self.coarse, self._settings)
-            self._offline.operator.system.destroy()
-            self._adopt(rebuilt)
-        return self._offline.operator
+            self._adopt(control.build(self._problem, self.coarse, self._settings, self._offline))
+        return self._open().done.operator
 
     @property
     def report(self) -> Report:
         """Sizes, timings and error indicators of the last offline phase."""
-        return self._offline.report
+        return self._report
+
+    def close(self) -> None:
+        """Free the basis, and every PETSc object and communicator. Only `report` remains.
+
+        Dropping the solver does the same, but then all ranks must drop it at the same point.
+        """
+        if self._offline is not None:
+            self._offline.done.operator.system.close()
+            if self._fine is not None:
+                self._fine.close()
+            del self._loads
+            self._offline = self._fine = self._zero = None
+            PETSc.garbage_cleanup(self._problem.comm)
+
+    def __enter__(self) -> Solver:
+        """Return the solver, which the end of the block closes."""
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        """Close the solver; in parallel only if the ranks are still in step."""
+        if kind is None or self._problem.comm.size == 1:
+            self.close()
 
     def solve(
         self, L: Load, source_correction: Mode = "auto", rtol: float | None = None
@@ -161,8 +202,8 @@ class Solver:
         Args:
             L: A linear form, a `PointSource`, an assembled vector without boundary conditions
                 applied, or a tuple of these to be summed.
-            source_correction: "auto" corrects the load where it is not piecewise constant, True
-                corrects everywhere, and False is the paper's plain Petrov–Galerkin method.
+            source_correction: "auto" and True correct whatever in the load is not piecewise
+                constant. False is the paper's plain Petrov–Galerkin method.
             rtol: Iterate until the true fine residual is this small, relative to the load.
 
         Raises:
@@ -175,81 +216,112 @@ class Solver:
     ) -> list[fem.Function]:
         """Solve for many loads, in blocks of bounded memory. The arguments are those of `solve`."""
         with collective(self._problem.comm):
-            mode, rtol = check_mode(source_correction), check_positive("rtol", rtol, below=1)
+            correction, rtol = check_mode(source_correction), check_positive("rtol", rtol, below=1)
             if not isinstance(loads, Iterable) or isinstance(loads, PETSc.Vec):
                 raise TypeError("loads must be a list of loads. For a single one, call solve.")
         fields: list[fem.Function] = []
         self.iterations = 0
         with one_blas_thread():
             operator = self._current()
-            for block, dirichlet in self._blocks(loads):
-                new = [self._new_function() for _ in dirichlet]
+            correction |= operator.basis.supports.kind == "whole"
+            for columns, dirichlet in self._batches(operator, loads):
+                new = [self._new_function() for _ in columns]
                 if rtol is None:
-                    operator.write_fields(operator.solve(block, mode), [u.x.array for u in new])
-                for j, (u, g) in enumerate(zip(new, dirichlet, strict=True)):
+                    write_fields(operator, columns, correction, [u.x.array for u in new])
+                for u, column, g in zip(new, columns, dirichlet, strict=True):
+                    owned = u.x.array[: self._problem.num_owned]
                     if rtol is not None:
-                        values, iterations = self._fine.solve(block[:, [j]], rtol)
-                        u.x.array[: len(values)] = values
-                        self.iterations = max(self.iterations, iterations)
+                        owned[:] = self._iterate(dense(column), rtol)
                     if g is not None:
-                        u.x.array[: len(g)] += g
+                        owned += g.values
                     u.x.scatter_forward()
                 fields += new
         return fields
 
-    def _blocks(self, loads: Iterable[Load]) -> Iterator[tuple[sp.csc_array, list[Any]]]:
-        """Yield blocks of assembled loads, with the Dirichlet values that go with each."""
-        comm, columns, values = self._problem.comm, [], []
-        # A generator may change coefficients and boundary values between its loads.
+    def _iterate(self, load: np.ndarray, rtol: float) -> np.ndarray:
+        self._fine = self._fine or FineSolver(self._open().done.operator)
+        values, iterations = self._fine.solve(load, rtol)
+        self.iterations = max(self.iterations, iterations)
+        return values
+
+    def _batches(
+        self, operator: Operator, loads: Iterable[Load]
+    ) -> Iterator[tuple[list[Column], list[Dirichlet | None]]]:
+        """Yield a few assembled loads at a time, with the Dirichlet values that go with each."""
+        # A generator may change coefficients, boundary values and its vector between its loads.
         lazy = not isinstance(loads, Sequence)
         dirichlet = None if lazy else self._loads.dirichlet()
+        narrow, wide = block_width(operator, True), block_width(operator, False)
+        columns, values, width = [], [], wide
         for column in self._loads.columns(loads):
             if lazy:
-                if self._problem.changed_since(self._offline.fingerprint):
+                if self._is_stale():
                     raise ValueError("a changed between the loads. Call solve for each of them.")
-                dirichlet = self._loads.dirichlet()
-            columns.append(column + dirichlet[1] if dirichlet else column)
-            values.append(dirichlet[0] if dirichlet else None)
-            entries = comm.allreduce(sum(column.nnz for column in columns), op=MPI.MAX)
-            if len(columns) == _BLOCK_COLUMNS or entries >= _BLOCK_ENTRIES:
-                yield sp.hstack(columns, format="csc"), values
-                columns, values = [], []
+                column, dirichlet = column.copy(), self._loads.dirichlet()
+            columns.append(add(column, dirichlet.load) if dirichlet else column)
+            values.append(dirichlet)
+            width = narrow if isinstance(column, np.ndarray) else width
+            if len(columns) >= width:
+                yield columns, values
+                columns, values, width = [], [], wide
         if columns:
-            yield sp.hstack(columns, format="csc"), values
+            yield columns, values
 
     def _new_function(self) -> fem.Function:
+        if self._problem.comm.size == 1:
+            return fem.Function(self.V, name="u")
         # In parallel a new function takes MPI communicators, which are scarce. Copies share theirs.
-        return self._zero.copy() if self._problem.comm.size > 1 else fem.Function(self.V, name="u")
+        if self._zero is None:
+            self._zero = fem.Function(self.V, name="u")
+        return self._zero.copy()
 
-    @cached_property
-    def _zero(self) -> fem.Function:
-        return fem.Function(self.V, name="u")
-
-    def survey(self, sources: npt.ArrayLike, receivers: npt.ArrayLike) -> np.ndarray:
+    def survey(
+        self, sources: npt.ArrayLike, receivers: npt.ArrayLike, rtol: float | None = None
+    ) -> np.ndarray:
         """Return the field of each unit point source at each receiver, without fine fields.
 
         Args:
             sources: (n, gdim) points. The source at x is the load v ↦ conj(v(x)).
             receivers: (m, gdim) points.
+            rtol: As for `solve`. Each source then costs a whole field for each iteration.
 
         Returns:
-            The complex (n, m) array, on every rank.
+            The complex (n, m) array, on every rank. For a field with d components it is
+            (n, m, d, d): the direction of the source, then the component at the receiver.
+        """
+        with collective(self._problem.comm):
+            rtol = check_positive("rtol", rtol, below=1)
+        self.iterations = 0
+        with one_blas_thread():
+            operator = self._current()
+            iterate = None if rtol is None else lambda load: self._iterate(load, rtol)
+            return survey(operator, self._loads, sources, receivers, iterate)
+
+    def jacobian(
+        self, m: fem.Function | fem.Constant, sources: npt.ArrayLike, receivers: npt.ArrayLike
+    ) -> LinearOperator:
+        """Return the derivative J of `survey(sources, receivers).ravel()` with respect to m.
+
+        J acts on this rank's owned degrees of freedom of a Function, or on all entries of a
+        Constant, and `J.H` is its adjoint. For a real m, the gradient of ½‖d − d_obs‖² is
+        `(J.H @ (d - d_obs).ravel()).real`. Products are collective.
+
+        Args:
+            m: A Function or Constant that occurs in `a`.
+            sources: As for `survey`.
+            receivers: As for `survey`.
+
+        Raises:
+            ValueError: If `a` does not hold m or is not complex-differentiable in it. A product
+                raises it once `a` has changed.
         """
         with one_blas_thread():
-            operator, loads = self._current(), self._loads
-            shots = loads.free(loads.points(sources, "source"))
-            functionals = loads.points(receivers, "receiver")
-            record = Receivers(operator, loads.free(functionals))
-            data = np.zeros((shots.shape[1], functionals.shape[1]), dtype=complex)
-            # Without fine fields, only the coarse vectors bound a block.
-            width = int(np.clip(_BLOCK_ENTRIES // len(operator.basis.home), _BLOCK_COLUMNS, 128))
-            for first in range(0, len(data), width):
-                block = slice(first, first + width)
-                data[block] = record(operator.solve(shots[:, block], True))
-            if dirichlet := loads.dirichlet():
-                data += record(operator.solve(dirichlet[1], True))
-                data += self._problem.comm.allreduce(dirichlet[0] @ functionals)
-        return data
+            operator = self._current()
+            return Jacobian(operator, self._loads, m, sources, receivers, self._still)
+
+    def _still(self) -> Operator | None:
+        """Return the operator, unless the form has changed since it was built."""
+        return None if self._is_stale() else self._open().done.operator
 
     def precondition(self, ksp: Any) -> None:
         """Make SLOD the preconditioner of a PETSc KSP whose matrix is `a` assembled with `bcs`."""
@@ -258,16 +330,18 @@ class Solver:
         Preconditioner(self._current).attach(ksp)
 
     def basis_function(self, cell: int) -> tuple[fem.Function, fem.Function]:
-        """Return the basis function φ of a coarse cell, and its L²-normalised source g."""
+        """Return the basis function φ of a coarse cell, and its L²-normalised source g.
+
+        On tiles it is the combination of the tile's functions whose source weighs most on the cell.
+        """
+        cell, phi = self.coarse._check_cell(cell), self._new_function()
         with one_blas_thread():
-            phi, g = inspection.basis_function(self._current(), self.coarse._check_cell(cell))
-        function = self._new_function()
-        function.x.array[: len(phi)] = phi
-        function.x.scatter_forward()
-        return function, self.coarse.function(g)
+            g = inspection.basis_function(self._current(), cell, phi.x.array)
+        phi.x.scatter_forward()
+        return phi, g
 
     def singular_values(self, cell: int, oversampling: int | None = None) -> np.ndarray:
-        """Return the indicators σ of all sources on a cell's patch, descending.
+        """Return the indicators σ of all sources on the paper's patch of a cell, descending.
 
         Args:
             cell: The coarse cell.
@@ -277,19 +351,19 @@ class Solver:
         order = self.report.oversampling[cell] if oversampling is None else oversampling
         order = check_integer("oversampling", order, 1)
         with one_blas_thread():
-            return inspection.singular_values(self._current(), cell, order)
+            return inspection.singular_values(self._current().blocks, self._settings, cell, order)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Store the basis and the coarse matrix. An earlier file is replaced atomically."""
+        """Store the basis and its correctors. An earlier file is replaced atomically."""
         with one_blas_thread():
             self._current()
-        storage.save(path, self._offline, self._settings)
+            storage.save(path, self._open(), self.coarse, self._settings)
 
     @classmethod
     def load(
         cls,
         path: str | os.PathLike[str],
-        a: ufl.Form,
+        a: ufl.Form | fem.Form,
         bcs: Sequence[fem.DirichletBC] | None = None,
         *,
         petsc_options: Mapping[str, Any] | None = None,
@@ -303,5 +377,5 @@ class Solver:
         """
         problem = Problem(a, bcs)
         with one_blas_thread():
-            done, settings = storage.load(path, problem, petsc_options, verbose)
-        return cls._of(problem, done.operator.region.coarse, settings, done)
+            done, coarse, settings = storage.load(path, problem, petsc_options, verbose)
+        return cls._of(problem, coarse, settings, done)

@@ -9,29 +9,27 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from slod_fenicsx.fine.cell_matrix import FIXED
-from slod_fenicsx.fine.region import Region
-from slod_fenicsx.support.arrays import ranges
+from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.support.parallel import concatenate_all, owner_of
 
 
-def quasi_interpolants(region: Region) -> sp.csr_array:
-    """Return I_H 1_T as column T, with one row per entry of `region.skeleton`. Collective.
+def quasi_interpolants(blocks: Blocks, skeleton: Skeleton, H: np.ndarray) -> sp.csr_array:
+    """Return I_H 1_T as row T, a skeleton vector. The blocks are single cells. Collective.
 
-    A row is right if all cells that share its degree of freedom are in the region.
+    An entry is right if all cells that share its degree of freedom are on this rank.
     """
-    graph, V = region.graph, region.problem.V
-    owned = V.dofmap.index_map.size_local
-    points = V.tabulate_dof_coordinates()[:owned, : graph.box.shape[1]]
-    dofs, dof_of_row = np.unique(region.skeleton.array, return_inverse=True)
-    router, asked = owner_of(region.comm, owned, dofs)
+    graph, problem = blocks.graph, blocks.problem
+    owned = problem.num_owned
+    points = problem.V.tabulate_dof_coordinates()[:owned, : len(H)]
+    router, asked = owner_of(blocks.comm, owned, np.where(skeleton.sharing > 0, skeleton.ids, 0))
     x = router.reply(points[asked])
 
-    cells = np.flatnonzero(region.kind >= 0)
-    where = dof_of_row[region.skeleton_rows(cells)], np.repeat(cells, region.num_skeleton[cells])
-    holders = sp.csr_array((np.ones(len(where[0])), where), shape=(len(dofs), len(graph.box)))
+    on_skeleton = (skeleton.sharing > 0)[skeleton.rows].astype(float)
+    shape = len(graph.box), len(skeleton.ids)
+    holders = sp.csr_array((on_skeleton, skeleton.rows, skeleton.start), shape=shape).T
     near = (holders @ graph.touching.astype(float)).tocoo()
-    inside = near.data == holders.sum(axis=1)[near.row]
+    inside = (near.data == holders.sum(axis=1)[near.row]) & (near.data > 0)
     dof, cell = near.row[inside], near.col[inside]
 
     weights = np.ones(len(dof))
@@ -45,19 +43,7 @@ def quasi_interpolants(region: Region) -> sp.csr_array:
         weights *= profile
     weights /= np.bincount(dof, weights)[dof]
 
-    fixed = concatenate_all(region.comm, points[region.roles[:owned] == FIXED])
+    fixed = concatenate_all(blocks.comm, points[problem.fixed[:owned]])
     if len(fixed):
-        H = region.coarse.H
         weights *= np.minimum(KDTree(fixed / H).query(x / H, p=np.inf)[0], 1)[dof]
-    return sp.csr_array((weights, (dof, cell)), shape=holders.shape)[dof_of_row]
-
-
-def on_cell(interpolants: sp.csr_array, region: Region, cell: int, of: np.ndarray) -> np.ndarray:
-    """Return the (nb, len(of)) values on one cell's skeleton of the interpolants of some cells."""
-    first, size = region.skeleton_start[cell], region.num_skeleton[cell]
-    start = interpolants.indptr[first : first + size + 1]
-    which = ranges(start[:-1], np.diff(start))
-    values = np.zeros((size, len(of)))
-    columns = (interpolants.indices[which, None] == of).argmax(axis=1)
-    values[np.repeat(np.arange(size), np.diff(start)), columns] = interpolants.data[which]
-    return values
+    return sp.csr_array((weights, (cell, dof)), shape=shape)

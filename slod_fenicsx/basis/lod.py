@@ -3,22 +3,26 @@
 The basis function of a cell T is (1 − Σ_K C_K) P_H 1_T. Here P_H 1_T is the quasi-interpolant
 I_H 1_T plus the bubbles that restore its cell means, and the element corrector C_K v solves
 a(C_K v, w) = a_K(v, w) among the functions on the patch of K whose cell means vanish.
+
+Identical corrector problems and identical functions are done once.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
-from slod_fenicsx.basis.blocks import Basis, Blocks, Stored, distribute, list_entries
-from slod_fenicsx.basis.interpolation import on_cell, quasi_interpolants
-from slod_fenicsx.cache import Cache
-from slod_fenicsx.coarse.groups import form_groups
-from slod_fenicsx.fine.region import Region
-from slod_fenicsx.local.patch import PatchClasses
+from slod_fenicsx.basis.build import unless_singular
+from slod_fenicsx.basis.functions import Functions, make_functions
+from slod_fenicsx.basis.interpolation import quasi_interpolants
+from slod_fenicsx.coarse.graph import CoarseGraph
+from slod_fenicsx.coarse.patches import Patches, cell_patches, from_cells
+from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.fine.skeleton import Skeleton
+from slod_fenicsx.local.patch import Patch, glue
 from slod_fenicsx.local.responses import Route
-from slod_fenicsx.support.arrays import Pool, digest, ranges, starts
-from slod_fenicsx.support.memory import MemoryGuard
+from slod_fenicsx.support.arrays import digest, ranges
 from slod_fenicsx.support.parallel import collective
 from slod_fenicsx.support.progress import Progress
 
@@ -28,145 +32,148 @@ class _Element:
     """The corrector problem of a cell K.
 
     Attributes:
-        like: The cell with the first patch identical to that of K.
-        slot: The position of K in its patch.
+        patch: The patch of K.
         neighbours: The cells T whose interpolants reach K.
-        values: (nb, len(neighbours)) those interpolants on the skeleton of K.
+        values: (skeleton of K, neighbours) those interpolants.
         key: Equal for identical problems.
     """
 
-    like: int
-    slot: int
+    patch: Patch
     neighbours: np.ndarray
     values: np.ndarray
-    key: tuple[int, int, bytes]
+    key: bytes
 
 
-class LodBuilder:
-    """Builds LOD bases. Identical corrector problems and identical functions are done once."""
+def supports(graph: CoarseGraph, order: int) -> Patches:
+    """Return the support of each cell's function: the patches of the cells that touch it."""
+    n = len(graph.box)
+    return from_cells(graph, np.full(n, order), np.arange(n), graph.touching @ graph.patches(order))
 
-    def __init__(
-        self, region: Region, route: Route, memory: MemoryGuard, progress: Progress
-    ) -> None:
-        """Check that every coarse cell has room for a bubble."""
-        if (region.num_interior == 0).any():
-            raise ValueError(
-                f"method='lod' needs a degree of freedom inside every coarse cell, and "
-                f"{region.graph.place(int(region.num_interior.argmin()))} has none. Increase H."
-            )
-        self._region, self._route, self._memory, self._progress = region, route, memory, progress
-        self._solved = 0
-        self._by_box = np.argsort(np.lexsort(region.graph.box.T[::-1]))
 
-    def build(self, oversampling: np.ndarray, redundant: bool) -> Basis:
-        """Return the basis, never redundant, whose patches all have one order. Collective."""
-        region = self._region
-        self._groups = form_groups(region.graph, oversampling, join=False)
-        cells = np.unique(region.graph.touching[region.owned].indices)
-        region.fetch(self._groups.patches(cells))
-        self._classes = PatchClasses(region, self._groups)
-        interpolants = quasi_interpolants(region)
-        self._elements = {}
-        for cell, like in zip(cells.tolist(), self._classes.representatives(cells), strict=True):
-            neighbours = self._sorted(self._touching(cell))
-            slot = int(np.argmax(self._groups.patch(cell) == cell))
-            values = on_cell(interpolants, region, cell, neighbours)
-            name = digest(np.round(values + 1.234e-12, 11), neighbours == cell)
-            self._elements[cell] = _Element(like, slot, neighbours, values, (like, slot, name))
+def check_room(blocks: Blocks) -> None:
+    """Raise unless the LOD can be built on these cells. Collective."""
+    with collective(blocks.comm):
+        if blocks.problem.components > 1:
+            raise ValueError("method='lod' needs a scalar space. Use the default method.")
+        for cell, block in blocks.own.items():
+            if block.matrix.structure.num_interior == 0:
+                raise ValueError(
+                    f"method='lod' needs a degree of freedom inside every coarse cell, and "
+                    f"{blocks.graph.place(cell)} has none. Increase H."
+                )
 
-        supports, keys = [], []
-        for cell in region.owned.tolist():
-            support, places = self._support(cell)
-            supports.append(support)
-            parts = ((e.key, int(np.argmax(e.neighbours == cell))) for e in self._around(cell))
-            keys.append((digest(places), *parts))
-        first = dict(zip(keys[::-1], region.owned[::-1].tolist(), strict=True))
-        sides = (False,) if region.symmetric else (False, True)
-        widths = {
-            k: (region.num_skeleton[s] + 1).sum() for k, s in zip(keys, supports, strict=True)
-        }
-        self._memory.check(
-            region, self._route.name, oversampling + 1, len(sides) * sum(widths.values())
-        )
-        region.condense()
-        likes = np.array(sorted({e.like for e in self._elements.values()}), dtype=np.int64)
-        self._route.prepare(self._groups.patches(likes))
 
-        todo = sorted(first.items(), key=lambda item: item[1])
-        blocks: list[Blocks] = []
-        for transposed in sides:
-            pool = Pool(float)
-            correctors: Cache[np.ndarray] = Cache(2**30, lambda array: array.nbytes)
-            with collective(region.comm):
-                stored = {
-                    key: Stored.put(pool, self._function(cell, transposed, correctors))
-                    for key, cell in self._progress.over(todo, "LOD basis functions")
-                }
-            entries = list_entries(
-                [stored[key] for key in keys],
-                region.owned,
-                np.concatenate([np.zeros(0, dtype=int), *supports]),
-                np.array(list(map(len, supports)), dtype=int),
-                region.num_skeleton + 1,
-            )
-            blocks.append(distribute(region, entries, pool))
-        n = len(oversampling)
-        return Basis(
-            blocks[0], blocks[-1], oversampling, np.arange(n), np.full(n, np.nan), self._solved
-        )
+def lod_functions(
+    blocks: Blocks,
+    skeleton: Skeleton,
+    mine: list[Patch],
+    order: int,
+    H: np.ndarray,
+    route: Route,
+    reduced: Mapping[int, np.ndarray],
+    progress: Progress,
+) -> tuple[list[tuple[Patch, Functions]], int]:
+    """Return the function on each support, and the number of patch problems. Collective."""
+    graph, interpolants = blocks.graph, quasi_interpolants(blocks, skeleton, H).T.tocsr()
+    around = from_cells(graph, np.zeros(0), np.zeros(0), graph.touching)
+    patches = cell_patches(graph, np.full(len(graph.box), order), join=False)
+    cells = np.unique(graph.touching[[support.number for support in mine]].indices if mine else [])
+    elements = {
+        patch.number: _element(patch, around.blocks(patch.number), skeleton, interpolants)
+        for patch in glue(skeleton, patches, cells)
+    }
+    sides = (False, True)[: 2 - blocks.symmetric]
+    corrections: dict[bytes, list[np.ndarray]] = {}
+    known: dict[tuple[bytes, ...], Functions] = {}
+    place, functions = np.zeros(len(skeleton.ids), dtype=int), []
+    with collective(blocks.comm):
+        for element in progress.over({e.key: e for e in elements.values()}.values(), "correctors"):
+            cell = element.patch.number
+            mean = skeleton.sizes[skeleton.start[cell + 1] - 1] * graph.volumes[cell]
+            corrections[element.key] = [
+                unless_singular(
+                    blocks, element.patch, _correct, element, mean, route, reduced, side
+                )
+                for side in sides
+            ]
+        for support in progress.over(mine, "basis functions"):
+            cell, size = support.number, support.gluing.num_values
+            parts = [elements[other] for other in around.blocks(cell).tolist()]
+            key = support.key, *(e.key + (e.neighbours == cell).tobytes() for e in parts)
+            if key not in known:
+                place[support.rows] = np.arange(len(support.rows))
+                values = [
+                    _add_up(
+                        cell,
+                        parts,
+                        [corrections[e.key][side] for e in parts],
+                        skeleton,
+                        place,
+                        size,
+                    )
+                    for side in range(len(sides))
+                ]
+                scale = np.linalg.norm(support.weights(skeleton)[:size, None] * values[0])
+                known[key] = make_functions(support, reduced, [v / scale for v in values], np.nan)
+            functions.append((support, known[key]))
+    return functions, len(corrections)
 
-    def _touching(self, cell: int) -> np.ndarray:
-        touching = self._region.graph.touching
-        return touching.indices[touching.indptr[cell] : touching.indptr[cell + 1]]
 
-    def _sorted(self, cells: np.ndarray) -> np.ndarray:
-        return cells[np.argsort(self._by_box[cells])]
+def _element(
+    patch: Patch, neighbours: np.ndarray, skeleton: Skeleton, interpolants: sp.csr_array
+) -> _Element:
+    rows = skeleton.of(patch.number)[:-1]
+    counts = interpolants.indptr[rows + 1] - interpolants.indptr[rows]
+    which = ranges(interpolants.indptr[rows], counts)
+    values = np.zeros((len(rows), len(neighbours)))
+    columns = (interpolants.indices[which, None] == neighbours).argmax(axis=1)
+    values[np.arange(len(rows)).repeat(counts), columns] = interpolants.data[which]
+    key = patch.key + digest(np.round(values + 1.234e-12, 11), neighbours == patch.number)
+    return _Element(patch, neighbours, values, key)
 
-    def _around(self, cell: int) -> list[_Element]:
-        return [self._elements[other] for other in self._elements[cell].neighbours.tolist()]
 
-    def _support(self, cell: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the support of a cell's function, and where its correctors' cells lie in it."""
-        cells = self._groups.patches(self._elements[cell].neighbours)
-        _, first, places = np.unique(self._by_box[cells], return_index=True, return_inverse=True)
-        return cells[first], places
+def _correct(
+    element: _Element,
+    mean: float,
+    route: Route,
+    reduced: Mapping[int, np.ndarray],
+    transposed: bool,
+) -> np.ndarray:
+    """Return −C_K v plus the bubble of v on K, for v = P_H 1_T. One column per neighbour T."""
+    patch, gluing = element.patch, element.patch.gluing
+    matrices = [reduced[block].T if transposed else reduced[block] for block in patch.blocks]
+    slot = int(np.argmax(patch.blocks == patch.number))
+    K, here = matrices[slot], gluing.of(slot)
+    own = element.neighbours == patch.number
+    bubbles = -(mean * own + K[-1, :-1] @ element.values) / K[-1, -1]
+    # The bubble's load equals a cell source, which the constraint absorbs, less F.
+    loads = K[:-1] @ np.vstack([element.values, bubbles])
+    inner = here[:-1] < gluing.num_inner
+    responses = route.respond(patch, here[:-1][inner], transposed)
+    s, z = gluing.num_sources, responses.load_values @ loads[inner]
+    both = np.zeros((gluing.size, s + len(own)), np.result_type(z, responses.values))
+    both[: gluing.num_inner] = np.hstack([responses.values, z])
+    both[gluing.num_inner + np.arange(s), np.arange(s)] = 1
+    means = np.array([M[-1] @ both[places] for M, places in zip(matrices, gluing, strict=True)])
+    corrected = both[:, :s] @ np.linalg.solve(means[:, :s], means[:, s:]) - both[:, s:]
+    corrected[here[-1]] += bubbles
+    return corrected[: gluing.num_values]
 
-    def _function(self, cell: int, transposed: bool, correctors: Cache[np.ndarray]) -> np.ndarray:
-        """Sum the corrected parts of P_H 1_T, and scale the sum to a V-norm of about one."""
-        region = self._region
-        support, places = self._support(cell)
-        sizes = region.num_skeleton[support] + 1
-        parts = [
-            correctors.get(e.key, partial(self._correct, e, transposed))[:, e.neighbours == cell]
-            for e in self._around(cell)
-        ]
-        values, where = np.concatenate(parts).ravel(), ranges(starts(sizes)[places], sizes[places])
-        total = np.zeros(sizes.sum(), values.dtype)
-        np.add.at(total, where, values)
-        scale = region.kinds.source_norms[region.kind[cell]] / np.sqrt(region.graph.volumes[cell])
-        return scale * total[None]
 
-    def _correct(self, element: _Element, transposed: bool) -> np.ndarray:
-        """Return v|_K − C_K v for v = P_H 1_T, one column per neighbour T, cell after cell."""
-        patch = self._classes.patch(element.like)
-        responses = self._route.respond(patch, transposed)
-        self._solved += 1
-        reduced = [self._region.kinds.reduced(kind) for kind in patch.kinds]
-        reduced = [matrix.T for matrix in reduced] if transposed else reduced
-        nc, K, here = len(reduced), reduced[element.slot], patch.of_cell(element.slot)
-
-        cell = patch.cells[element.slot]
-        own = self._sorted(self._touching(cell)) == cell
-        means = np.sqrt(self._region.graph.volumes[cell]) * own
-        bubbles = (means - K[-1, :-1] @ element.values) / K[-1, -1]
-        # The bubble's load equals a cell source, which the constraint absorbs, less F.
-        loads = np.zeros((len(patch.dofs), len(own)), bubbles.dtype)
-        loads[here[:-1]] = K[:-1, :-1] @ element.values - np.outer(K[:-1, -1], bubbles)
-
-        z, U = responses.solve(loads)[0], responses.response(np.eye(nc))
-        both = np.hstack([U, z])
-        mean = np.array([reduced[slot][-1] @ both[patch.of_cell(slot)] for slot in range(nc)])
-        corrected = (U @ np.linalg.solve(mean[:, :nc], mean[:, nc:]) - z)[patch.coordinates]
-        rows = slice(*patch.start[element.slot : element.slot + 2])
-        corrected[rows] += np.vstack([element.values, bubbles])
-        return corrected
+def _add_up(
+    cell: int,
+    parts: list[_Element],
+    corrections: list[np.ndarray],
+    skeleton: Skeleton,
+    place: np.ndarray,
+    size: int,
+) -> np.ndarray:
+    """Return the (size, 1) function of a cell, given the place of each row in its support."""
+    total = np.zeros((size, 1), np.result_type(*{c.dtype for c in corrections}))
+    for element in parts:
+        where = place[skeleton.of(element.patch.number)[:-1]]
+        total[where[where < size]] = element.values[where < size][:, element.neighbours == cell]
+    for element, correction in zip(parts, corrections, strict=True):
+        where = place[element.patch.rows[: len(correction)]]
+        total[where] += correction[:, element.neighbours == cell]
+    return total

@@ -1,188 +1,94 @@
-"""The SLOD basis: on each patch, the responses to the sources with the smallest fluxes."""
+"""The SLOD on one patch: basis functions from the best sources, and a corrector from the rest.
 
+The basis functions are the responses φ = U g to the sources g with the smallest fluxes R g.
+
+For a load b on the core, z = A_II⁻¹ b solves the patch problem. The sources that were not kept
+cancel its flux, so that w = z − U g is almost a global solution for the load b − B g. What is left
+for the coarse space is B g, which it represents. The *corrector* is the map from b to w.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from slod_fenicsx.basis.blocks import Basis, Stored, distribute, list_entries
-from slod_fenicsx.basis.selection import phase_turns, select, stands_clear
-from slod_fenicsx.coarse.groups import Groups, form_groups
-from slod_fenicsx.fine.kinds import COMPLEX
-from slod_fenicsx.fine.region import Region
-from slod_fenicsx.local.patch import Patch, make_patch, patch_keys
-from slod_fenicsx.local.responses import Responses, Route
-from slod_fenicsx.support.arrays import Pool, starts
-from slod_fenicsx.support.memory import MemoryGuard
-from slod_fenicsx.support.parallel import collective, concatenate_all, reduce_all
-from slod_fenicsx.support.progress import Progress
+from slod_fenicsx.basis.functions import Functions, Pair, make_functions
+from slod_fenicsx.basis.selection import Rule, nearest_first, select
+from slod_fenicsx.fine.condensed import SINGULAR
+from slod_fenicsx.local.patch import Patch
+from slod_fenicsx.local.responses import Responses, Route, Spectrum
 
-#: The typical smallest singular value is this quantile over so many sample patches.
-_QUANTILE, _SAMPLES = 0.9, 48
-#: The most patches that go to the route at once.
-_RUN = 256
-
-#: What identical groups have in common: their `patch_keys`, and whether the basis is redundant.
-type _Key = tuple[int, ...]
+#: Sources with a σ below this would cancel little and amplify rounding.
+_FLOOR = 1e-11
+#: A corrector is kept in single precision if it is large, and its σ is far above that precision.
+_LARGE, _COARSE = 2**17, 3e-5
 
 
-@dataclass(frozen=True, slots=True)
-class _Functions:
-    """What one class of identical groups contributes: its trial and test functions, and their σ."""
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """What one kind of patch contributes."""
 
-    stored: list[Stored]
-    sigma: np.ndarray
+    functions: Functions
+    correctors: Pair
 
 
-class SlodBuilder:
-    """Builds bases for given patch orders. A later one reuses the patches of the earlier ones."""
+def decompose(route: Route, matrix: np.ndarray, smallest: int = 0) -> Spectrum:
+    """Return the indicators σ of all sources, given their weighted fluxes.
 
-    def __init__(
-        self, region: Region, route: Route, memory: MemoryGuard, progress: Progress
-    ) -> None:
-        """Start with no patch solved."""
-        self._region, self._route, self._memory, self._progress = region, route, memory, progress
-        self._sides = (False,) if region.symmetric else (False, True)
-        self._pool = Pool(float)
-        self._done: dict[_Key, _Functions] = {}
-        self._thresholds: dict[int, float] = {}
+    Raises:
+        numpy.linalg.LinAlgError: If the patch problem is singular to rounding.
+    """
+    b, s = matrix.shape
+    if not np.abs(matrix).max(initial=0) < SINGULAR / 10:
+        raise np.linalg.LinAlgError("singular patch")
+    if b == 0:
+        return Spectrum(np.zeros(s), np.eye(s), matrix)
+    if b >= s:
+        return route.svd(matrix, smallest)
+    spectrum = route.svd(np.pad(matrix, ((0, s - b), (0, 0))), 0)
+    return spectrum._replace(left=spectrum.left[:b])
 
-    def build(self, oversampling: np.ndarray, redundant: bool) -> Basis:
-        """Return the basis with the given order for each cell's patch. Collective.
 
-        With `redundant`, groups keep every source that is as good as a typical smallest one. They
-        also do on any coarse mesh but a full grid of boxes that is at least one patch wide.
-        """
-        region, comm = self._region, self._region.comm
-        redundant = redundant or self._is_duct(oversampling.min()) or not region.graph.regular
-        groups = form_groups(region.graph, oversampling)
-        mine = np.flatnonzero(region.owner[groups.leader] == comm.rank)
-        region.fetch(groups.patches(mine))
+def solve_patch(
+    patch: Patch,
+    weights: np.ndarray,
+    route: Route,
+    reduced: Mapping[int, np.ndarray],
+    rule: Rule,
+    symmetric: bool,
+) -> Solved:
+    """Return the functions and correctors of a patch, given its `Patch.weights`."""
+    gluing, core = patch.gluing, patch.gluing.core
+    inside, outside = weights[: gluing.num_values, None], 1 / weights[gluing.num_values :, None]
+    sides = [route.respond(patch, gluing.loaded, t) for t in (False, True)[: 2 - symmetric]]
+    least = min(int(rule.share * len(core)), gluing.num_sources)
+    of_fluxes = [decompose(route, outside * side.fluxes, least) for side in sides]
+    spectra = [
+        nearest_first(found if side.criterion is None else decompose(route, side.criterion), core)
+        for side, found in zip(sides, of_fluxes, strict=True)
+    ]
+    # Trial and test spaces need the same dimension.
+    count = max(select(spectrum, core, rule) for spectrum in spectra)
+    sigma = float(max(spectrum.sigma[count - 1] for spectrum in spectra))
+    values = []
+    for side, spectrum in zip(sides, spectra, strict=True):
+        g = spectrum.vectors[:, :count]
+        values.append(np.linalg.qr(inside * np.vstack([side.values @ g, g])).Q / inside)
+    correctors = [_corrector(*pair, outside, count) for pair in zip(sides, of_fluxes, strict=True)]
+    if correctors[0].size > _LARGE and sigma > _COARSE:
+        correctors = [_single(corrector) for corrector in correctors]
+    return Solved(make_functions(patch, reduced, values, sigma), (correctors[0], correctors[-1]))
 
-        keys = [(*key, redundant) for key in patch_keys(region, groups, mine)]
-        new: dict[_Key, int] = {}
-        for key, group in zip(keys, mine.tolist(), strict=True):
-            if key not in self._done:
-                new.setdefault(key, group)
-        todo = np.array(list(new.values()), dtype=np.int64)
-        widths = np.add.reduceat(region.num_skeleton[groups.cells] + 1, groups.start[:-1])
-        values = len(self._sides) * int(widths[todo] @ groups.size[todo])
-        self._memory.check(region, self._route.name, oversampling, values)
-        region.condense()
 
-        if redundant:
-            self._find_thresholds(groups, mine)
-        self._route.prepare(groups.patches(todo))
-        with collective(comm):
-            for run in self._progress.over(self._runs(groups, new), "runs of patch problems"):
-                order = groups.order[new[run[0]]]
-                threshold = self._thresholds[order] if redundant else None
-                which = np.array([new[key] for key in run])
-                self._done.update(zip(run, self._solve_run(groups, which, threshold), strict=True))
-        return self._collect(groups, mine, [self._done[key] for key in keys])
+def _corrector(side: Responses, spectrum: Spectrum, weights: np.ndarray, kept: int) -> np.ndarray:
+    sigma, vectors, left = (part[..., kept:] for part in spectrum)
+    projections = side.load_fluxes((left.conj() * weights).T)
+    g = (vectors * (-sigma / (sigma**2 + _FLOOR**2))) @ projections
+    return np.vstack([side.load_values + side.values @ g, g])
 
-    def _is_duct(self, order: int) -> bool:
-        """Tell whether the domain is thinner than a patch along some axis."""
-        boxes = self._region.graph.box.max(axis=0) + 1
-        return bool(len(boxes) > 1 and boxes.min() <= 2 * order < boxes.max())
 
-    def _runs(self, groups: Groups, new: dict[_Key, int]) -> list[list[_Key]]:
-        """Sort new groups into runs with one size, order and type, in the order they came in."""
-        if not new:
-            return []
-        is_complex = self._region.kinds.table[self._region.kind[groups.cells], COMPLEX]
-        cells, lossy = np.diff(groups.start), np.maximum.reduceat(is_complex, groups.start[:-1])
-        alike: dict[tuple[int, ...], list[_Key]] = {}
-        for key, group in new.items():
-            features = cells[group], groups.order[group], lossy[group], groups.size[group] == 1
-            alike.setdefault(features, []).append(key)
-        return [run[i : i + _RUN] for run in alike.values() for i in range(0, len(run), _RUN)]
-
-    def _solve_run(
-        self, groups: Groups, which: np.ndarray, threshold: float | None
-    ) -> list[_Functions]:
-        """Take the route's quick way where the smallest source is all that a group needs."""
-        region, cells = self._region, groups.patches(which).reshape(len(which), -1)
-        members = groups.of_cell[cells] == which[:, None]
-        functions: dict[int, _Functions] = {}
-        if groups.size[which[0]] == 1:
-            quick = [self._route.smallest(region, cells, side) for side in self._sides]
-            if found := [side for side in quick if side is not None]:
-                slots = members.argmax(axis=1)
-                clear = np.flatnonzero(
-                    np.all([stands_clear(s, slots, threshold) for s in found], axis=0)
-                )
-                turns = phase_turns([s.vectors[clear].T for s in found])
-                stored = [
-                    Stored.put_each(self._pool, s.responses[clear] * turn[:, None], s.widths[clear])
-                    for s, turn in zip(found, turns, strict=True)
-                ]
-                sigma = np.maximum(found[0].sigma, found[-1].sigma)[:, None]
-                for i, *sides in zip(clear.tolist(), *stored, strict=True):
-                    functions[i] = _Functions(sides, sigma[i])
-        return [
-            functions.get(i)
-            or self._solve(make_patch(region, cells[i]), members[i].nonzero()[0], threshold)
-            for i in range(len(which))
-        ]
-
-    def _respond(self, patch: Patch) -> list[Responses]:
-        return [self._route.respond(patch, transposed) for transposed in self._sides]
-
-    def _solve(self, patch: Patch, members: np.ndarray, threshold: float | None) -> _Functions:
-        sides, norms = self._respond(patch), patch.source_norms[:, None]
-        sources, sigma = select(sides, members, threshold)
-        stored = [
-            Stored.put(self._pool, responses.response(g / norms).take(patch.coordinates, axis=0).T)
-            for responses, g in zip(sides, sources, strict=True)
-        ]
-        return _Functions(stored, sigma)
-
-    def _find_thresholds(self, groups: Groups, mine: np.ndarray) -> None:
-        """Find the typical smallest σ of each new order, from a sample alike on any ranks."""
-        region = self._region
-        for order in sorted(set(groups.order.tolist()) - set(self._thresholds)):
-            candidates = np.flatnonzero(groups.order == order)
-            sample = np.random.default_rng(0).permutation(candidates)[:_SAMPLES]
-            sample = np.intersect1d(sample, mine)
-            self._route.prepare(groups.patches(sample))
-            with collective(region.comm):
-                smallest = [
-                    responses.spectrum().sigma[groups.size[group] - 1]
-                    for group in sample
-                    for responses in self._respond(make_patch(region, groups.patch(group)))
-                ]
-            everywhere = concatenate_all(region.comm, np.array(smallest))
-            # In a duct the sources that are constant across it have a σ near zero, as in 1D. What
-            # is typical there would leave out all others.
-            least = 1e-2 ** max(order - 1, 1) * self._is_duct(order)
-            # The margin keeps rounding from deciding among identical patches.
-            self._thresholds[order] = max(1.001 * float(np.quantile(everywhere, _QUANTILE)), least)
-
-    def _collect(self, groups: Groups, mine: np.ndarray, found: list[_Functions]) -> Basis:
-        """Number the functions of all ranks group by group, and send their blocks to the cells."""
-        region = self._region
-        counts = np.zeros(len(groups.leader), dtype=np.int64)
-        counts[mine] = [len(functions.sigma) for functions in found]
-        first = starts(reduce_all(region.comm, counts))
-        sigma = np.zeros(first[-1])
-        for group, functions in zip(mine.tolist(), found, strict=True):
-            sigma[first[group] : first[group + 1]] = functions.sigma
-        # A group's first functions stand for its cells, and any further ones for its leader.
-        home = np.repeat(groups.leader, counts)
-        by_group = np.argsort(groups.of_cell, kind="stable")
-        shift = (first[:-1] - starts(groups.size)[:-1])[groups.of_cell[by_group]]
-        home[np.arange(len(by_group)) + shift] = by_group
-
-        supports = groups.patches(mine), np.diff(groups.start)[mine], region.num_skeleton + 1
-        blocks = [
-            distribute(
-                region,
-                list_entries([f.stored[side] for f in found], first[mine], *supports),
-                self._pool,
-            )
-            for side in range(len(self._sides))
-        ]
-        sigma = reduce_all(region.comm, sigma)
-        return Basis(
-            blocks[0], blocks[-1], groups.oversampling, home, sigma, len(self._done), groups
-        )
+def _single(matrix: np.ndarray) -> np.ndarray:
+    """Round to single precision, unless the units leave its range."""
+    if not 1e-20 < np.abs(matrix[:, 0]).max() < 1e20:
+        return matrix
+    return matrix.astype(np.complex64 if matrix.dtype == complex else np.float32)

@@ -1,7 +1,6 @@
 """Connected sets of equally labelled fine cells, and how they touch across ranks."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
@@ -9,7 +8,7 @@ import dolfinx
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.compilation import jit
+from slod_fenicsx.coarse._graphs import connect
 from slod_fenicsx.support.cells import FineGeometry
 from slod_fenicsx.support.parallel import concatenate_all, owner_of
 
@@ -68,7 +67,7 @@ def find_fragments(mesh: dolfinx.mesh.Mesh, fine: FineGeometry, labels: np.ndarr
     shared[vertex_map.size_local :] = True
     shared[owner_of(comm, vertex_map.size_local, vertex_map.ghosts)[1]] = True
 
-    of_cell, first, vertex, fragment = _connect(vertices, labels, shared)
+    of_cell, first, vertex, fragment = connect(vertices, labels, shared.view(np.uint8))
     offset = sum(comm.allgather(len(first))[: comm.rank])
     router, vertex = owner_of(comm, vertex_map.size_local, vertex_map.local_to_global(vertex))
     weights = [np.ones(len(labels)), fine.volumes, *(fine.volumes * fine.midpoints.T)]
@@ -79,64 +78,11 @@ def find_fragments(mesh: dolfinx.mesh.Mesh, fine: FineGeometry, labels: np.ndarr
     return Fragments(comm, of_cell + offset, *everywhere, touches=touches)  # type: ignore[misc]
 
 
-@jit
 def _bounds(
     union: np.ndarray, n: int, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    low, high = np.full((n, lower.shape[1]), np.inf), np.full((n, lower.shape[1]), -np.inf)
-    for i, k in enumerate(union):
-        for d in range(lower.shape[1]):
-            low[k, d], high[k, d] = min(low[k, d], lower[i, d]), max(high[k, d], upper[i, d])
-    return low, high
-
-
-@jit
-def _root(parent: np.ndarray, i: Any) -> int:
-    while parent[i] != i:
-        parent[i] = parent[parent[i]]
-        i = parent[i]
-    return i
-
-
-@jit
-def _connect(
-    vertices: np.ndarray, labels: np.ndarray, shared: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Union-find. Returns each cell's fragment, each fragment's first cell, and the touches."""
-    parent = np.arange(len(labels))
-    # Each vertex keeps a linked list with one cell per label around it.
-    head = np.full(len(shared), -1, np.int64)
-    cell, after = np.empty(vertices.size, np.int32), np.empty(vertices.size, np.int64)
-    used = 0
-    for c in range(len(labels)):
-        for k in range(vertices.shape[1]):
-            link = head[vertices[c, k]]
-            while link >= 0 and labels[cell[link]] != labels[c]:
-                link = after[link]
-            if link >= 0:
-                a, b = _root(parent, c), _root(parent, np.int64(cell[link]))
-                parent[max(a, b)] = min(a, b)
-            else:
-                cell[used], after[used] = c, head[vertices[c, k]]
-                head[vertices[c, k]] = used
-                used += 1
-
-    of_cell, first = np.empty(len(labels), np.int64), np.empty(len(labels), np.int64)
-    count = 0
-    for c in range(len(labels)):
-        if _root(parent, c) == c:
-            of_cell[c], first[count] = count, c
-            count += 1
-        else:
-            of_cell[c] = of_cell[_root(parent, c)]
-
-    vertex, fragment = np.empty(used, np.int32), np.empty(used, np.int64)
-    used = 0
-    for v in range(len(shared)):
-        link = head[v]
-        if link >= 0 and (shared[v] or after[link] >= 0):
-            while link >= 0:
-                vertex[used], fragment[used] = v, of_cell[cell[link]]
-                used += 1
-                link = after[link]
-    return of_cell, first[:count], vertex[:used], fragment[:used]
+    low, high = np.full((lower.shape[1], n), np.inf), np.full((lower.shape[1], n), -np.inf)
+    for axis in range(len(low)):
+        np.minimum.at(low[axis], union, lower[:, axis])
+        np.maximum.at(high[axis], union, upper[:, axis])
+    return low.T.copy(), high.T.copy()

@@ -1,7 +1,6 @@
 """How the coarse cells lie: neighbours, patches, and the batch of each rank."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -31,19 +30,6 @@ class CoarseGraph:
     lower: np.ndarray
     upper: np.ndarray
     _patches: list[sp.csr_array] = field(default_factory=list, repr=False)
-
-    def __post_init__(self) -> None:
-        """Give `box` one layout, so that kernels are compiled for it once."""
-        object.__setattr__(self, "box", np.ascontiguousarray(self.box))
-
-    @cached_property
-    def regular(self) -> bool:
-        """Whether the cells are the boxes of a full tensor grid."""
-        shape = self.box.max(axis=0) + 1
-        one_per_box = len(np.unique(np.ravel_multi_index(self.box.T, shape))) == len(self.box)
-        boxlike = np.allclose((self.upper - self.lower).prod(axis=1), self.volumes, 1e-6, 0)
-        neighbours = self.touching.nnz == np.prod(3 * shape - 2)
-        return bool(one_per_box and shape.prod() == len(self.box) and boxlike and neighbours)
 
     def patches(self, order: int) -> sp.csr_array:
         """Return the (n, n) matrix whose row T marks the patch N^order(T)."""
@@ -76,20 +62,21 @@ class CoarseGraph:
         """Name a cell for a message."""
         return f"coarse cell {cell} at ({', '.join(f'{x:.4g}' for x in self.centres[cell])})"
 
-    def partition(self, num_ranks: int, work: np.ndarray) -> np.ndarray:
-        """Give each cell to a rank, by recursive bisection into compact batches of equal work."""
-        owner = np.zeros(len(self.box), dtype=np.int32)
 
-        def bisect(cells: np.ndarray, first: int, count: int) -> None:
-            if count == 1 or len(cells) == 0:
-                owner[cells] = first
-                return
-            box = self.box[cells]
-            cells = cells[np.argsort(box[:, np.ptp(box, axis=0).argmax()], kind="stable")]
-            done, left = np.cumsum(work[cells]), count // 2
-            cut = np.searchsorted(done - work[cells] / 2, done[-1] * left / count)
-            bisect(np.sort(cells[:cut]), first, left)
-            bisect(np.sort(cells[cut:]), first + left, count - left)
+def partition(points: np.ndarray, work: np.ndarray, num_ranks: int) -> np.ndarray:
+    """Give each of (n, gdim) points to a rank, by bisection into compact batches of equal work."""
+    owner = np.zeros(len(points), dtype=np.int32)
 
-        bisect(np.arange(len(owner)), 0, num_ranks)
-        return owner
+    def bisect(batch: np.ndarray, first: int, count: int) -> None:
+        if count == 1 or len(batch) == 0:
+            owner[batch] = first
+            return
+        x = points[batch]
+        batch = batch[np.argsort(x[:, np.ptp(x, axis=0).argmax()], kind="stable")]
+        done, left = np.cumsum(work[batch]), count // 2
+        cut = np.searchsorted(done - work[batch] / 2, done[-1] * left / count)
+        bisect(np.sort(batch[:cut]), first, left)
+        bisect(np.sort(batch[cut:]), first + left, count - left)
+
+    bisect(np.arange(len(owner)), 0, num_ranks)
+    return owner

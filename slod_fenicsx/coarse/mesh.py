@@ -13,7 +13,8 @@ import scipy.sparse as sp
 from slod_fenicsx.coarse import boxes
 from slod_fenicsx.coarse.fragments import Fragments, find_fragments
 from slod_fenicsx.coarse.graph import CoarseGraph
-from slod_fenicsx.support.cells import measure
+from slod_fenicsx.coarse.patches import tiles
+from slod_fenicsx.support.cells import fingerprint, measure
 from slod_fenicsx.support.errors import check_integer
 from slod_fenicsx.support.parallel import collective
 
@@ -37,6 +38,7 @@ class CoarseMesh:
     H: np.ndarray
     centres: np.ndarray
     _graph: CoarseGraph = field(repr=False)
+    _fingerprint: int = field(repr=False)
 
     @classmethod
     def boxes(cls, mesh: dolfinx.mesh.Mesh, H: npt.ArrayLike) -> CoarseMesh:
@@ -103,7 +105,7 @@ class CoarseMesh:
         labels = union[fragments.of_cell].astype(np.int32)
         for array in (labels, H, centres):
             array.flags.writeable = False
-        return cls(mesh, labels, H, centres, graph)
+        return cls(mesh, labels, H, centres, graph, fingerprint(mesh))
 
     @property
     def num_cells(self) -> int:
@@ -137,6 +139,13 @@ class CoarseMesh:
         function.x.array[space.dofmap.list[: len(self.labels), 0]] = given[self.labels]
         function.x.scatter_forward()
         return function
+
+    def _tile(self, cell: int, oversampling: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coarse cells of the core that holds a cell, and those of its patch."""
+        layout = tiles(self._graph, oversampling)
+        tile = layout.patch_of[cell]
+        in_patch = np.isin(layout.block_of, layout.blocks(tile))
+        return np.flatnonzero(layout.patch_of == tile), np.flatnonzero(in_patch)
 
     def _check_cell(self, cell: int) -> int:
         if check_integer("cell", cell, 0) >= self.num_cells:

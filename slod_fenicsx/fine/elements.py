@@ -1,155 +1,232 @@
-"""Element matrices of chosen fine cells, from the kernels that FFCx compiled."""
+"""Element matrices, from the kernels that FFCx compiled.
 
-import ctypes
+An *element* is a square matrix between the degrees of freedom of two fine cells. The first ones
+are the owned cells themselves, with their boundary terms. Each interior facet that the form
+integrates over adds four: its matrix on the two cells beside it, cut into quarters.
+"""
+
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from slod_fenicsx.compilation import jit
-from slod_fenicsx.fine.medium import read_medium
-from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.support.arrays import starts
+from slod_fenicsx.fine._kernels import run_kernel
+from slod_fenicsx.fine.problem import WIDTHS, Problem, least_of_all_ranks
+from slod_fenicsx.support import forms
+from slod_fenicsx.support.arrays import ranges, starts
+from slod_fenicsx.support.cells import measure
 
-# The UFCx signature, with its seven pointers as plain addresses.
-_KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * 7)
-
-
-class Elements(NamedTuple):
-    """Data of n fine cells with p degrees of freedom each.
-
-    Attributes:
-        matrices: (n, p, p) element matrices of the form, boundary terms included.
-        loads: (n, p) integrals of the basis functions.
-        points: (n, p, gdim) positions of the degrees of freedom.
-        medium: (n, 1 + gdim) integrals of κ² and of the diagonal of A, read off the matrices
-            as if the form were (A∇u, ∇v) − (κ²u, v).
-    """
-
-    matrices: np.ndarray
-    loads: np.ndarray
-    points: np.ndarray
-    medium: np.ndarray
+_CELL, _BOUNDARY, _BETWEEN = WIDTHS
 
 
 @dataclass(frozen=True)
 class _Integral:
-    """A kernel, and for each owned cell the range of its entities and packed coefficients."""
+    """A kernel with its n entities, sorted by the *site* that they add to: a cell or a facet.
 
-    kernel: Any
+    Attributes:
+        kind: The type of the integral.
+        kernel: The address of the kernel.
+        start: Where the entities of each site start in `order`.
+        order: (n,) the entities, site after site.
+        facets: (n, ·) their local facets.
+        permutations: (n, ·) the orientations of those.
+        coefficients: (n, ·) their packed coefficients.
+    """
+
+    kind: fem.IntegralType
+    kernel: int
     start: np.ndarray
+    order: np.ndarray
     facets: np.ndarray
+    permutations: np.ndarray
     coefficients: np.ndarray
-    constants: np.ndarray
 
 
-class ElementSource:
-    """Computes element data on demand, so that the whole mesh's never exists at once."""
+class Elements:
+    """Where the elements of a problem lie.
 
-    def __init__(self, problem: Problem) -> None:
-        """Pack the coefficients, and compile the load of a constant source. Collective."""
-        V, mesh = problem.V, problem.mesh
-        self._x, self._nodes = mesh.geometry.x, mesh.geometry.dofmaps[0]
-        self._dim = mesh.geometry.dim
-        self._degree = V.ufl_element().degree
-        geometry = mesh.ufl_domain().ufl_coordinate_element()
-        points = V.element.interpolation_points
-        self._node_weights = np.ascontiguousarray(
-            geometry.basix_element.tabulate(0, points)[0, :, :, 0]
-        )
+    Attributes:
+        num_cells: The number of owned fine cells.
+        facets: (f, 4) the interior facets, each as two pairs of a cell and a local facet.
+        rows: (e,) the fine cell of each element's rows.
+        columns: (e,) that of its columns; `rows` itself if there are no interior facets.
+        labels: (e,) the coarse cell that each element belongs to.
+        volumes: (num_cells,) the volume of each owned fine cell.
+        size: The number p of degrees of freedom of a fine cell.
+    """
 
-        cells = np.arange(mesh.topology.index_map(self._dim).size_local + 1, dtype=np.int32)
-        compiled = problem.compiled
-        packed: Any = fem.pack_coefficients(problem.form)
-        constants = np.asarray(fem.pack_constants(problem.form))
-        entities = {domain.id: domain.entities for domain in problem.domains}
-        self._integrals: dict[fem.IntegralType, list[_Integral]] = {}
-        for kind in (fem.IntegralType.cell, fem.IntegralType.exterior_facet):
-            first, last = (compiled.ufcx_form.form_integral_offsets[kind.value + i] for i in (0, 1))
-            self._integrals[kind] = []
-            for i in range(first, last):
-                where = entities[compiled.ufcx_form.form_integral_ids[i]]
-                start = starts(np.bincount(where[:, 0], minlength=len(cells))).astype(np.int32)
-                facets = np.ascontiguousarray(where[:, -1])
-                self._integrals[kind].append(
-                    _Integral(
-                        _kernel(compiled, i), start, facets, packed[kind, i - first], constants
-                    )
+    def __init__(self, problem: Problem, labels: np.ndarray) -> None:
+        """Take the coarse cell of each owned fine cell. Collective."""
+        self.V, self.mesh, self.num_cells = problem.V, problem.mesh, len(labels)
+        self.size = self.V.dofmap.list.shape[1] * self.V.dofmap.bs
+        topology = self.mesh.topology
+        listed = [entities for _, entities in forms.integrals_of(problem.form, _BETWEEN)]
+        self.facets = np.unique(np.concatenate([[], *listed]).reshape(-1, 4), axis=0).astype(int)
+        self.rows = self.columns = np.arange(len(labels), dtype=np.int32)
+        self.labels, self.volumes = labels, measure(self.mesh).volumes
+        self.oriented = self.V.element.needs_dof_transformations
+        if listed or self.oriented:
+            topology.create_entity_permutations()
+        if listed:
+            known = np.full(len(self.V.dofmap.list), 2**31 - 1, dtype=np.int32)
+            known[: len(labels)] = labels
+            least_of_all_ranks(topology.index_map(topology.dim), known)
+            sides = self.facets[:, ::2].astype(np.int32)
+            self.columns = np.append(self.rows, sides[:, [0, 1, 0, 1]])
+            self.rows = np.append(self.rows, sides[:, [0, 0, 1, 1]])
+            self.labels = np.append(labels, known[sides].min(axis=1).repeat(4))
+
+    def dofs(self, cells: np.ndarray) -> np.ndarray:
+        """Return the (m, p) local degrees of freedom of fine cells."""
+        nodes, bs = np.take(self.V.dofmap.list, cells, axis=0), self.V.dofmap.bs
+        return nodes if bs == 1 else (bs * nodes[:, :, None] + range(bs)).reshape(-1, self.size)
+
+    def coordinates(self, cells: np.ndarray) -> np.ndarray:
+        """Return the (m, nodes, 3) geometry of fine cells."""
+        geometry = self.mesh.geometry
+        return np.take(geometry.x, np.take(geometry.dofmaps[0], cells, axis=0), axis=0)
+
+    def positions(self, items: np.ndarray) -> np.ndarray:
+        """Return (m, gdim) points that tell elements apart: for a cell, its midpoint."""
+        dim, corners = self.mesh.geometry.dim, self.mesh.ufl_cell().num_vertices
+
+        def middle(cells: np.ndarray) -> np.ndarray:
+            return np.einsum("mvd->md", self.coordinates(cells)[:, :corners, :dim]) / corners
+
+        x, pieces = middle(self.rows[items]), np.flatnonzero(items >= self.num_cells)
+        facet, quarter = np.divmod(items[pieces] - self.num_cells, 4)
+        other = middle(self.facets[facet, 2 - 2 * (quarter // 2)])
+        x[pieces] += np.where(quarter % 3 == 0, 0.2, 0.35)[:, None] * (other - x[pieces])
+        return x
+
+    def orient(self, items: np.ndarray, tensors: np.ndarray, square: bool = True) -> np.ndarray:
+        """Turn (m, p, ·) tensors from the reference cell's basis to that of the mesh."""
+        if not self.oriented:
+            return tensors
+        tensors = transformations(self.V, self.rows[items]) @ tensors
+        return tensors @ transformations(self.V, self.columns[items]).mT if square else tensors
+
+    def orient_back(self, items: np.ndarray, tensors: np.ndarray) -> np.ndarray:
+        """Apply the transpose of `orient` to (m, p, p) tensors."""
+        if not self.oriented:
+            return tensors
+        left, right = (transformations(self.V, c[items]) for c in (self.rows, self.columns))
+        return left.mT @ tensors @ right
+
+
+def transformations(V: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
+    """Return the (m, p, p) matrices T that take a cell's reference basis to that of the mesh."""
+    V.mesh.topology.create_entity_permutations()
+    codes = V.mesh.topology.get_cell_permutation_info()[cells]
+    distinct, which = np.unique(codes, return_inverse=True)
+    p = V.element.space_dimension
+    matrices = np.tile(np.eye(p), (len(distinct), 1, 1))
+    if len(distinct):
+        V.element.T_apply(matrices.ravel(), distinct, p)
+    return matrices[which]
+
+
+class Kernels:
+    """Computes a form's element matrices on demand, so that the mesh's never exist at once.
+
+    They are in the basis of the reference cell; see `Elements.orient`.
+    """
+
+    def __init__(self, elements: Elements, form: fem.Form[Any]) -> None:
+        """Pack the coefficients as they are now."""
+        self._elements, self._form = elements, form
+        self._constants = np.asarray(fem.pack_constants(form), dtype=complex)
+        packed: Any = fem.pack_coefficients(form)
+        self.integrals = [
+            self._integral(kind, kernel, entities.reshape(-1, width), packed[kind, i])
+            for kind, width in WIDTHS.items()
+            for i, (kernel, entities) in enumerate(forms.integrals_of(form, kind))
+        ]
+
+    def _integral(
+        self, kind: fem.IntegralType, kernel: int, entities: np.ndarray, coefficients: np.ndarray
+    ) -> _Integral:
+        elements, topology = self._elements, self._elements.mesh.topology
+        site, count = entities[:, 0], elements.num_cells
+        facets = np.ascontiguousarray(entities[:, 1::2])
+        permutations = np.zeros(facets.shape, dtype=np.uint8)
+        if kind == _BETWEEN:
+            names = elements.facets[:, :2] @ [8, 1]
+            site, count = np.searchsorted(names, entities[:, :2] @ [8, 1]), len(names)
+            known = topology.get_facet_permutations().reshape(
+                -1, elements.mesh.ufl_cell().num_facets
+            )
+            permutations = np.ascontiguousarray(known[entities[:, ::2], facets])
+        start = starts(np.bincount(site, minlength=count)).astype(np.int32)
+        order = np.argsort(site, kind="stable").astype(np.int32)
+        return _Integral(kind, kernel, start, order, facets, permutations, coefficients)
+
+    def add(
+        self,
+        kind: fem.IntegralType,
+        sites: np.ndarray,
+        coordinates: np.ndarray,
+        out: np.ndarray,
+        unit: int = 0,
+    ) -> np.ndarray:
+        """Add the integrals of one type on some sites to their tensors `out`, and return those."""
+        for integral in self.integrals:
+            if integral.kind == kind and len(sites) and len(integral.order):
+                first, last = integral.start[sites], integral.start[sites + 1]
+                entities = integral.order[ranges(first, last - first)] if unit else []
+                if unit:
+                    integral.coefficients[entities, unit] = 1
+                run_kernel(
+                    integral.kernel,
+                    first,
+                    last,
+                    integral.order,
+                    coordinates.reshape(len(sites), -1),
+                    integral.facets,
+                    integral.permutations,
+                    integral.coefficients,
+                    self._constants,
+                    out.reshape(len(sites), -1),
                 )
+                if unit:
+                    integral.coefficients[entities, unit] = 0
+        return out
 
-        self._unit = fem.compile_form(mesh.comm, ufl.conj(ufl.TestFunction(V)) * ufl.dx)
-        nothing = np.zeros((len(cells), 0), dtype=complex)
-        self._load = _Integral(_kernel(self._unit, 0), cells, cells, nothing, nothing.ravel())
+    def on_cells(self, cells: np.ndarray, coordinates: np.ndarray, columns: int = 0) -> np.ndarray:
+        """Return the (m, p, columns or p) cell integrals alone."""
+        p = self._elements.size
+        return self.add(_CELL, cells, coordinates, np.zeros((len(cells), p, columns or p), complex))
 
-    def __call__(self, cells: np.ndarray) -> Elements:
-        """Return the data of some owned fine cells."""
-        p = len(self._node_weights)
-        coordinates = np.take(self._x, np.take(self._nodes, cells, axis=0), axis=0)
-        matrices = np.zeros((len(cells), p, p), dtype=complex)
-        loads = np.zeros((len(cells), p), dtype=complex)
+    def matrices(
+        self, items: np.ndarray, interior: np.ndarray | None = None, unit: int = 0
+    ) -> np.ndarray:
+        """Return the (m, p, p) matrices of elements, of which the cells must come first.
 
-        def add(integral: _Integral, out: np.ndarray) -> None:
-            _run(
-                integral.kernel,
-                cells,
-                coordinates,
-                integral.start,
-                integral.facets,
-                integral.coefficients,
-                integral.constants,
-                out.reshape(len(cells), out[:1].size),
+        `interior` may hold what `on_cells` gave for those cells, and is then overwritten. A
+        negative `unit` counts from the end to a packed coefficient that is zero, and sets it to one.
+        """
+        elements, p = self._elements, self._elements.size
+        cells = items[items < elements.num_cells]
+        coordinates = elements.coordinates(cells)
+        if interior is None:
+            interior = self.add(
+                _CELL, cells, coordinates, np.zeros((len(cells), p, p), complex), unit
             )
-
-        add(self._load, loads)
-        for integral in self._integrals[fem.IntegralType.cell]:
-            add(integral, matrices)
-        real_loads = np.ascontiguousarray(loads.real)
-        points = _place(self._node_weights, coordinates, self._dim)
-        medium = read_medium(matrices, real_loads, points, self._degree)
-        for integral in self._integrals[fem.IntegralType.exterior_facet]:
-            add(integral, matrices)
-        return Elements(matrices, real_loads, points, medium)
-
-
-def _kernel(compiled: Any, index: int) -> Any:
-    function = compiled.ufcx_form.form_integrals[index].tabulate_tensor_complex128
-    return _KERNEL(int(compiled.module.ffi.cast("uintptr_t", function)))
+        matrices = self.add(_BOUNDARY, cells, coordinates, interior, unit)
+        if len(cells) == len(items):
+            return matrices
+        facet, quarter = np.divmod(items[len(cells) :] - elements.num_cells, 4)
+        sites, which = np.unique(facet, return_inverse=True)
+        coordinates = elements.coordinates(elements.facets[sites, ::2].ravel())
+        whole = self.add(
+            _BETWEEN, sites, coordinates, np.zeros((len(sites), 2, p, 2, p), complex), unit
+        )
+        return np.concatenate([matrices, whole[which, quarter // 2, :, quarter % 2]])
 
 
-@jit
-def _run(
-    kernel: Any,
-    cells: np.ndarray,
-    coordinates: np.ndarray,
-    start: np.ndarray,
-    facets: np.ndarray,
-    coefficients: np.ndarray,
-    constants: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Add to `out[i]` the kernel's tensor for each entity of `cells[i]`."""
-    for i in range(len(cells)):
-        for e in range(start[cells[i]], start[cells[i] + 1]):
-            kernel(
-                out.ctypes.data + np.uint64(i * out.strides[0]),
-                coefficients.ctypes.data + np.uint64(16 * e * coefficients.shape[1]),
-                constants.ctypes.data,
-                coordinates.ctypes.data + np.uint64(i * coordinates.strides[0]),
-                facets.ctypes.data + np.uint64(4 * e),
-                np.uint64(0),
-                np.uint64(0),
-            )
-
-
-@jit
-def _place(weights: np.ndarray, coordinates: np.ndarray, dim: int) -> np.ndarray:
-    points = np.zeros((len(coordinates), len(weights), dim))
-    for c in range(len(coordinates)):
-        for i in range(len(weights)):
-            for k in range(weights.shape[1]):
-                if weights[i, k] != 0:
-                    for d in range(dim):
-                        points[c, i, d] += weights[i, k] * coordinates[c, k, d]
-    return points
+def source_form(V: fem.FunctionSpace) -> ufl.Form:
+    """Return the form (g, v) for sources g that are constant on each fine cell."""
+    constants = fem.functionspace(V.mesh, ("DG", 0, V.value_shape))
+    return ufl.inner(ufl.TrialFunction(constants), ufl.TestFunction(V)) * ufl.dx

@@ -1,105 +1,103 @@
-"""Where the free degrees of freedom live: in DOLFINx's vectors, and in the coarse cells.
+"""Between DOLFINx's vectors and the unknowns of the blocks.
 
-A *slot* is one row of one coarse cell. A skeleton degree of freedom has a slot in each cell that
-shares it, and its *home* is the slot in the lowest of them.
+A degree of freedom on the skeleton has its *home* in the lowest block that holds it. That block
+takes its load, and writes its value.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from dolfinx import fem
 
-from slod_fenicsx.compilation import jit
-from slod_fenicsx.fine.cell_matrix import FIXED, SKELETON
-from slod_fenicsx.support.arrays import ranges, starts
+from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.support._maps import Columns
+from slod_fenicsx.support.arrays import groups_of, starts
 from slod_fenicsx.support.parallel import Router, owner_of
 
-
-def dof_roles(
-    V: fem.FunctionSpace, labels: np.ndarray, bcs: Sequence[fem.DirichletBC[Any]]
-) -> np.ndarray:
-    """Return the role of each owned and ghost degree of freedom. Collective."""
-    index_map = V.dofmap.index_map
-    owned = index_map.size_local
-    # The highest label around, the highest negated label, and whether a condition fixes it.
-    marks = np.full((3, owned + index_map.num_ghosts), -(2**31) + 1, dtype=np.int32)
-    _mark_labels(V.dofmap.list, labels, marks)
-    for bc in bcs:
-        marks[2, bc.dof_indices()[0]] = 1
-    router, at_owner = owner_of(V.mesh.comm, owned, index_map.ghosts)
-    for mark in marks:
-        np.maximum.at(mark, at_owner, router.send(mark[owned:]))
-        mark[owned:] = router.reply(mark[at_owner])
-    return np.where(marks[2] == 1, FIXED, SKELETON * (marks[0] != -marks[1])).astype(np.int8)
+#: k fine vectors: for some blocks an array with a row per unknown and source, and k columns.
+type Pieces = dict[int, np.ndarray]
 
 
-@jit
-def _mark_labels(dofmap: np.ndarray, labels: np.ndarray, marks: np.ndarray) -> None:
-    for c in range(len(labels)):
-        for i in range(dofmap.shape[1]):
-            dof = np.uint32(dofmap[c, i])
-            marks[0, dof], marks[1, dof] = (
-                max(marks[0, dof], labels[c]),
-                max(marks[1, dof], -labels[c]),
-            )
+class Entries(NamedTuple):
+    """The entries that sparse columns have in one block."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    def dense(self, size: int, k: int) -> np.ndarray:
+        """Return them as a (size, k) array."""
+        piece = np.zeros((size, k), dtype=complex)
+        piece[self.rows, self.columns] = self.values
+        return piece
 
 
 class Layout:
-    """Maps between DOLFINx's owned degrees of freedom and the slots of the owned coarse cells.
+    """Moves vectors to and from the blocks of this rank. All methods are collective."""
 
-    Attributes:
-        start: First slot of each coarse cell, (num_cells + 1,). Cells of other ranks have none.
-        sharing: Per slot, the number of coarse cells that share its degree of freedom.
-        home_cell: Per owned degree of freedom, the coarse cell of its home; −1 if it is fixed.
-        home_row: Its row in that cell.
-        interior: Per owned degree of freedom, whether it lies in one coarse cell only.
-        sources: B, the loads of the normalised indicator functions, (owned dofs, num_cells).
-        target: Per slot, its owned degree of freedom; −1 unless it is a home. Homes of degrees of
-            freedom that other ranks own are numbered after the owned ones, for `deliver`.
-        num_away: The number of those.
-    """
+    def __init__(self, blocks: Blocks) -> None:
+        """Introduce the unknowns of the blocks to the owners of their degrees of freedom."""
+        self._blocks, problem = blocks, blocks.problem
+        self._bs, owned = problem.V.dofmap.bs, problem.num_owned
+        self._first = problem.V.dofmap.index_map.local_range[0] * self._bs
+        sizes = [len(block.dofs) for block in blocks.own.values()]
+        dofs = np.concatenate([np.zeros(0, dtype=int), *(b.dofs for b in blocks.own.values())])
+        rows = dofs - self._first
+        away = (rows < 0) | (rows >= owned)
+        router, asked = owner_of(blocks.comm, owned, dofs[away])
+        home = np.empty(len(rows), dtype=np.int32)
+        home[~away] = blocks.home[rows[~away] // self._bs]
+        home[away] = router.reply(blocks.home[asked // self._bs])
+        at_home = home == np.repeat(np.fromiter(blocks.own, np.int32), sizes)
+        away &= at_home
+        self._num_away = int(away.sum())
+        self._router, self._asked = owner_of(blocks.comm, owned, dofs[away])
+        rows[away] = owned + np.arange(self._num_away)
+        rows = np.where(at_home, rows, -1).astype(np.int32)
+        self._rows = dict(
+            zip(blocks.own, np.split(rows, starts(np.array(sizes))[1:]), strict=False)
+        )
 
-    def __init__(
-        self, V: fem.FunctionSpace, sizes: np.ndarray, dofs: np.ndarray, loads: np.ndarray
-    ) -> None:
-        """Introduce the slots to the owners of their degrees of freedom. Collective.
+    def cut(self, vectors: list[np.ndarray]) -> Pieces:
+        """Cut contiguous complex vectors into pieces. Blocks where all vanish get none."""
+        spill = self._router.reply(np.column_stack([vector[self._asked] for vector in vectors]))
+        columns, pieces = Columns(vectors, self._blocks.problem.num_owned, spill), {}
+        for number, rows in self._rows.items():
+            size = self._blocks.own[number].matrix.structure.size
+            piece = np.empty((size, len(vectors)), dtype=complex)
+            piece[len(rows) :] = 0
+            if columns.read(rows, piece):
+                pieces[number] = piece
+        return pieces
 
-        Args:
-            V: The fine space.
-            sizes: The number of slots of each coarse cell on this rank.
-            dofs: The global degree of freedom of each slot.
-            loads: The load of the cell's indicator function at each slot.
-        """
-        self._comm, self._owned = V.mesh.comm, V.dofmap.index_map.size_local
-        self.start = starts(sizes)
-        router, dof = owner_of(self._comm, self._owned, dofs)
-        cell = router.send(np.repeat(np.arange(len(sizes), dtype=np.int32), sizes))
-        row = router.send(ranges(np.zeros_like(sizes), sizes).astype(np.int32))
-        shape = (self._owned, len(sizes))
-        self.sources = sp.csc_array((router.send(loads), (dof.astype(np.int32), cell)), shape=shape)
+    def locate(self, columns: sp.csc_array) -> dict[int, Entries]:
+        """Send the entries of (owned dofs, k) columns to their homes. Fixed ones are dropped."""
+        blocks, found = self._blocks, columns.tocoo()
+        free = ~blocks.problem.fixed[found.row]
+        home = blocks.home[found.row[free] // self._bs]
+        send = Router(blocks.comm, blocks.owner[home]).send
+        home, dofs = send(home), send(found.row[free].astype(np.int64) + self._first)
+        column, values = send(found.col[free].astype(np.int64)), send(found.data[free] + 0j)
+        located = {}
+        for which in groups_of(home):
+            held = blocks.own[int(home[which[0]])].dofs
+            order = np.argsort(held)
+            rows = order[np.searchsorted(held, dofs[which], sorter=order)]
+            located[int(home[which[0]])] = Entries(rows, column[which], values[which])
+        return located
 
-        count = np.bincount(dof, minlength=self._owned).astype(np.int16)
-        self.sharing = router.reply(count[dof])
-        self.interior = count == 1
-        self.home_cell = np.full(self._owned, len(sizes), dtype=np.int32)
-        np.minimum.at(self.home_cell, dof, cell)
-        self.home_cell[count == 0] = -1
-        at_home = self.home_cell[dof] == cell
-        self.home_row = np.zeros(self._owned, dtype=np.int32)
-        self.home_row[dof[at_home]] = row[at_home]
+    def cut_sparse(self, columns: sp.csc_array) -> Pieces:
+        """Cut (owned dofs, k) columns into pieces."""
+        own, k = self._blocks.own, columns.shape[1]
+        located = self.locate(columns).items()
+        return {b: entries.dense(own[b].matrix.structure.size, k) for b, entries in located}
 
-        home = router.reply(at_home)
-        local = dofs - V.dofmap.index_map.local_range[0]
-        away = home & ((local < 0) | (local >= self._owned))
-        self.num_away = int(away.sum())
-        self.target = np.where(home, local, -1).astype(np.int32)
-        self.target[away] = self._owned + np.arange(self.num_away)
-        self._to_owner: tuple[Router, np.ndarray] = owner_of(self._comm, self._owned, dofs[away])
-
-    def deliver(self, away: np.ndarray, arrays: list[np.ndarray]) -> None:
-        """Put (num_away, k) values into the k arrays of the ranks that own them. Collective."""
-        router, dof = self._to_owner
-        for array, values in zip(arrays, router.send(away).T, strict=True):
-            array[dof] = values
+    def write(self, pieces: Iterable[tuple[int, np.ndarray]], vectors: list[np.ndarray]) -> None:
+        """Write the pieces of all blocks to the free owned entries of contiguous vectors."""
+        spill = np.empty((self._num_away, len(vectors)), dtype=complex)
+        columns = Columns(vectors, self._blocks.problem.num_owned, spill)
+        for number, piece in pieces:
+            columns.write(self._rows[number], piece)
+        for vector, values in zip(vectors, self._router.send(spill).T, strict=True):
+            vector[self._asked] = values

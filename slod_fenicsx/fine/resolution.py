@@ -4,8 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from slod_fenicsx.fine.elements import ElementSource
-from slod_fenicsx.fine.medium import wavenumbers
+from slod_fenicsx.fine.elements import Elements, Kernels
+from slod_fenicsx.fine.medium import MediumReader, squared_wavenumbers
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.support.cells import measure
 from slod_fenicsx.support.parallel import reduce_all
@@ -19,15 +19,21 @@ _H_KAPPA, _LARGEST_H_KAPPA = 1.5, 2.1
 
 def choose_H(problem: Problem) -> np.ndarray:
     """Return a box size per axis: a whole number of fine cells on a uniform mesh. Collective."""
-    comm, fine, elements = problem.comm, measure(problem.mesh), ElementSource(problem)
+    comm, fine = problem.comm, measure(problem.mesh)
     dim, cells = len(fine.extent), np.arange(len(fine.volumes))
-    step = max(1, 2**19 // problem.V.dofmap.list.shape[1] ** 2)
-    parts = [elements(cells[i : i + step]).medium for i in range(0, len(cells), step)]
-    medium = np.nan_to_num(np.concatenate([np.zeros((0, 1 + dim)), *parts]))
-    kappa = comm.allreduce(wavenumbers(medium, fine.volumes).max(initial=1e-300), op=MPI.MAX)
+    elements = Elements(problem, np.zeros(len(cells), dtype=np.int32))
+    kernels, read, largest = Kernels(elements, problem.form), MediumReader(problem.V), 1e-200
+    step = max(1, 2**18 // elements.size**2)
+    for part in (cells[i : i + step] for i in range(0, len(cells), step)):
+        x = elements.coordinates(part)
+        medium = np.nan_to_num(read(kernels.on_cells(part, x), x))
+        squares = squared_wavenumbers(medium, fine.volumes[part])
+        # A wave that dies within its wavelength, as in a metal, does not need the coarse space.
+        largest = max(largest, squares.real[squares.real > np.abs(squares.imag)].max(initial=0))
+    kappa = np.sqrt(comm.allreduce(largest, op=MPI.MAX))
     h = reduce_all(comm, (fine.upper - fine.lower).sum(axis=0)) / comm.allreduce(len(cells))
 
-    spacing = h.prod() ** (1 / dim) / problem.V.ufl_element().degree
+    spacing = h.prod() ** (1 / dim) / problem.V.element.basix_element.degree
     H = min(_H_KAPPA / kappa, _MOST[dim] * spacing)
     H = max(H, min(_LARGEST_H_KAPPA / kappa, _FEWEST * spacing))
     if np.allclose(h, fine.widest, rtol=1e-6, atol=0):

@@ -1,153 +1,109 @@
-"""The patch ω as glued-together coarse cells, and the recognition of identical patches."""
+"""The patch ω, as blocks that are glued together along their skeletons."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from slod_fenicsx.coarse.groups import Groups
-from slod_fenicsx.compilation import jit
-from slod_fenicsx.fine.kinds import skeleton_sizes
-from slod_fenicsx.fine.region import Region
-from slod_fenicsx.support.arrays import mix, number_by_appearance
+from slod_fenicsx.coarse.patches import Patches
+from slod_fenicsx.fine.skeleton import Skeleton
+from slod_fenicsx.support._loops import number_by_appearance
+from slod_fenicsx.support.arrays import digest, ranges, starts
 
 
-@dataclass(frozen=True, slots=True)
-class Patch:
-    """A patch of nc coarse cells with N free skeleton degrees of freedom.
+@dataclass(frozen=True, eq=False)
+class Gluing:
+    """How the blocks of a patch meet.
 
-    A *patch vector* has N + nc entries: the skeleton values, then each cell's bubble coefficient.
-    For a response that coefficient is its source g.
+    A *patch vector* holds the values on the inner skeleton, then the sources g, then the values on
+    the artificial boundary Γ. A function of the patch vanishes on Γ, and so ends after g.
 
     Attributes:
-        region: Where the cells' matrices are.
-        cells: (nc,) coarse cells, sorted by box.
-        kinds: (nc,) their kinds.
-        source_norms: (nc,) weights that turn the Euclidean norm of a source into about its V′-norm.
-        row_sizes: (N,) sizes d such that Σ |r|²/d is about the squared V′-norm of a flux r.
-        dofs: (N,) global degrees of freedom.
-        inner: (N,) true off the artificial boundary Γ.
-        coordinates: The entries of a patch vector that form each cell's reduced coordinates.
-        start: (nc + 1,) where each cell starts in `coordinates`.
+        key: Equal for equal gluings.
+        num_inner: The number of inner values.
+        num_values: That, plus the number of sources.
+        size: The length of a patch vector.
+        places: The entry of a patch vector for each coordinate of each block.
+        start: Where each block starts in `places`.
+        core: The sources that lie in the core.
+        loaded: The inner values that lie in the core.
     """
 
-    region: Region
-    cells: np.ndarray
-    kinds: np.ndarray
-    source_norms: np.ndarray
-    row_sizes: np.ndarray
-    dofs: np.ndarray
-    inner: np.ndarray
-    coordinates: np.ndarray
+    key: bytes
+    num_inner: int
+    num_values: int
+    size: int
+    places: np.ndarray
     start: np.ndarray
+    core: np.ndarray
+    loaded: np.ndarray
 
-    def of_cell(self, slot: int) -> np.ndarray:
-        """Return the entries of a patch vector that belong to `cells[slot]`; the bubble is last."""
-        return self.coordinates[self.start[slot] : self.start[slot + 1]]
+    @property
+    def num_sources(self) -> int:
+        """The number of sources."""
+        return self.num_values - self.num_inner
 
+    def of(self, slot: int) -> np.ndarray:
+        """Return the entries of a patch vector that are the coordinates of one of its blocks."""
+        return self.places[self.start[slot] : self.start[slot + 1]]
 
-def skeletons(region: Region) -> tuple[np.ndarray, ...]:
-    """Return the skeletons of a region's cells, as `glue` takes them."""
-    return region.skeleton_start, region.num_skeleton, region.skeleton.array, region.sharing.array
-
-
-def make_patch(region: Region, cells: np.ndarray) -> Patch:
-    """Glue coarse cells of the region along their shared degrees of freedom."""
-    kinds, arrays = region.kind[cells], region.kinds.arrays(0)
-    dofs, inner, coordinates, start, _ = glue(cells, skeletons(region))
-    sizes = sum_sizes(skeleton_sizes(arrays.table, arrays.loads, kinds), coordinates, len(dofs))
-    norms = region.kinds.source_norms[kinds]
-    return Patch(region, cells, kinds, norms, sizes, dofs, inner, coordinates, start)
+    def __iter__(self) -> Iterator[np.ndarray]:
+        """Yield `of` for each block."""
+        return map(self.of, range(len(self.start) - 1))
 
 
-def patch_keys(region: Region, groups: Groups, which: np.ndarray) -> list[list[int]]:
-    """Return four numbers for each of some groups.
+@dataclass(frozen=True, slots=True, eq=False)
+class Patch:
+    """One patch in its place.
 
-    The first two are equal for patches with the same local data, wherever they lie. The last two
-    are too if the groups' own cells also have the same places in them.
+    Attributes:
+        number: Its number among all patches.
+        key: Equal for patches of the same kinds of blocks, glued alike.
+        blocks: Its blocks.
+        gluing: How they meet.
+        rows: The row of the rank's skeleton vectors for each entry of a patch vector.
     """
-    arrays = groups.start, groups.cells, groups.of_cell, region.kind
-    return _keys(which, *arrays, skeletons(region)).tolist()
+
+    number: int
+    key: bytes
+    blocks: np.ndarray
+    gluing: Gluing
+    rows: np.ndarray
+
+    def weights(self, skeleton: Skeleton) -> np.ndarray:
+        """Return w such that w u has about the V-norm of values u, and r / w that of a flux r."""
+        sizes = skeleton.sizes[_entries(skeleton, self.blocks)]
+        weights = np.sqrt(np.bincount(self.gluing.places, sizes))
+        weights[self.gluing.num_inner : self.gluing.num_values] = 1
+        return weights
 
 
-@jit
-def glue(cells: np.ndarray, skeletons: tuple) -> tuple:
-    """Return the last four fields of a `Patch`, and a hash that is equal for those glued alike."""
-    first, sizes, dofs, sharing = skeletons
-    start = np.zeros(len(cells) + 1, np.int64)
-    for slot, cell in enumerate(cells):
-        start[slot + 1] = start[slot] + sizes[cell] + 1
-    ids = np.empty(start[-1] - len(cells), np.int64)
-    for slot, cell in enumerate(cells):
-        here, there = np.uint64(start[slot] - slot), np.uint64(first[cell])
-        for i in range(np.uint64(sizes[cell])):
-            ids[here + i] = dofs[there + i]
-    number, appearance = number_by_appearance(ids)
-
-    n = len(appearance)
-    coordinates, count = np.empty(start[-1], np.int32), np.zeros(n, np.int32)
-    inner, distinct = np.empty(n, np.bool_), np.empty(n, np.int64)
-    for slot, cell in enumerate(cells):
-        here, there = np.uint64(start[slot] - slot), np.uint64(first[cell])
-        for i in range(np.uint64(sizes[cell])):
-            dof = np.uint32(number[here + i])
-            coordinates[here + i + np.uint64(slot)] = dof
-            count[dof] += 1
-            inner[dof], distinct[dof] = count[dof] == sharing[there + i], dofs[there + i]
-        coordinates[start[slot + 1] - 1] = n + slot
-    shape = mix(mix((np.int64(1), np.int64(2)), coordinates), inner)
-    return distinct, inner, coordinates, start, shape
+def glue(skeleton: Skeleton, patches: Patches, numbers: Iterable[int]) -> list[Patch]:
+    """Glue the blocks of some patches. Equal gluings are stored once."""
+    gluings: dict[bytes, Gluing] = {}
+    glued = []
+    for number in map(int, numbers):
+        blocks = patches.blocks(number)
+        rows = skeleton.rows[_entries(skeleton, blocks)]
+        places, first = number_by_appearance(rows.astype(np.int64))
+        rows = rows[first]
+        sharing = skeleton.sharing[rows]
+        # 0 for inner values, which have all their blocks here, 1 for sources and 2 for Γ.
+        role = (sharing == 0) + np.int8(2) * (np.bincount(places) < sharing)
+        in_core = patches.patch_of[skeleton.cell[rows]] == number
+        order, key = np.argsort(role, kind="stable"), digest(places, role, in_core)
+        if key not in gluings:
+            inner, values, size = np.cumsum(np.bincount(role, minlength=3)).tolist()
+            place = np.empty(size, dtype=np.int32)
+            place[order] = np.arange(size)
+            start = starts(skeleton.start[blocks + 1] - skeleton.start[blocks])
+            core, loaded = (np.flatnonzero(in_core[role == r]) for r in (1, 0))
+            gluings[key] = Gluing(key, inner, values, size, place[places], start, core, loaded)
+        name = key + digest(skeleton.kind[blocks])
+        glued.append(Patch(number, name, blocks, gluings[key], rows[order]))
+    return glued
 
 
-@jit
-def sum_sizes(sizes: np.ndarray, coordinates: np.ndarray, n: int) -> np.ndarray:
-    """Sum the row sizes of a patch's cells on its n skeleton degrees of freedom."""
-    sums, position = np.zeros(n), 0
-    for entry in coordinates:
-        if entry < n:
-            sums[entry] += sizes[position]
-            position += 1
-    return sums
-
-
-@jit
-def _keys(
-    which: np.ndarray,
-    start: np.ndarray,
-    cells: np.ndarray,
-    group_of: np.ndarray,
-    kind: np.ndarray,
-    skeletons: tuple,
-) -> np.ndarray:
-    keys = np.empty((len(which), 4), np.int64)
-    for i, group in enumerate(which):
-        patch = cells[start[group] : start[group + 1]]
-        kinds, members = np.empty(len(patch), np.int64), np.empty(len(patch), np.bool_)
-        for slot, cell in enumerate(patch):
-            kinds[slot], members[slot] = kind[cell], group_of[cell] == group
-        key = mix(glue(patch, skeletons)[4], kinds)
-        keys[i, 0], keys[i, 1] = key
-        keys[i, 2], keys[i, 3] = mix(key, members)
-    return keys
-
-
-class PatchClasses:
-    """Sorts the patches of groups into classes of identical ones, as they are asked for."""
-
-    def __init__(self, region: Region, groups: Groups) -> None:
-        """Start with no patch classified."""
-        self._region, self.groups = region, groups
-        self._first_with_key: dict[tuple[int, int], int] = {}
-        self._representative = np.full(len(groups.leader), -1)
-
-    def patch(self, group: int) -> Patch:
-        """Return the patch of a group."""
-        return make_patch(self._region, self.groups.patch(group))
-
-    def representatives(self, groups: np.ndarray) -> np.ndarray:
-        """Return for each group the first one seen with an identical patch."""
-        new = np.unique(groups[self._representative[groups] < 0])
-        for group, key in zip(
-            new.tolist(), patch_keys(self._region, self.groups, new), strict=True
-        ):
-            self._representative[group] = self._first_with_key.setdefault((key[0], key[1]), group)
-        return self._representative[groups]
+def _entries(skeleton: Skeleton, blocks: np.ndarray) -> np.ndarray:
+    first = skeleton.start[blocks]
+    return ranges(first, skeleton.start[blocks + 1] - first)

@@ -1,7 +1,6 @@
 """The paper's own criterion: sources orthogonal to sampled Helmholtz-harmonic functions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
@@ -9,15 +8,6 @@ import scipy.sparse as sp
 
 #: The paper draws five samples per coarse cell of the patch.
 SAMPLES_PER_CELL = 5
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """The seed of the boundary data, and the V-norm `stiffness` (‖∇v‖² + `kappa`² ‖v‖²)."""
-
-    seed: int
-    kappa: float
-    stiffness: float
 
 
 def project_harmonic_samples(
@@ -33,7 +23,7 @@ def project_harmonic_samples(
         extend: Maps real (nΓ, s) boundary data to their (n, s) Helmholtz-harmonic extensions.
         num_boundary: nΓ.
         gram: (n, n) matrix of the V-norm on the patch.
-        B: (n, nc) loads of the normalised indicator functions.
+        B: (n, nc) loads of the scaled indicator functions.
         seed: Seed of the uniformly distributed boundary data.
 
     Returns:

@@ -4,121 +4,106 @@ Each patch gets a DOLFINx submesh with the user's form assembled on it, a PETSc 
 responses, and a SLEPc singular value decomposition.
 """
 
-from typing import Any
-
-from petsc4py import PETSc
-
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from slod_fenicsx.fine.region import Region
+from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.fine.elements import source_form
+from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.local.halo_mesh import HaloMesh, PatchProblem
 from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.local.responses import Responses, singular_patch
-from slod_fenicsx.local.sampling import Sampling, project_harmonic_samples
-from slod_fenicsx.support.petsc import DirectSolver, right_singular_vectors
+from slod_fenicsx.local.responses import Responses, Spectrum
+from slod_fenicsx.local.sampling import project_harmonic_samples
+from slod_fenicsx.support.petsc import factored, load_slepc, singular_triplets
 
 
 class SubmeshRoute:
     """Solves each patch problem on its own submesh."""
 
-    name = "submesh"
-
-    def __init__(self, region: Region, sampling: Sampling | None) -> None:
-        """Compile the forms that all patches share. Collective."""
-        self._region, self._sampling = region, sampling
-        V = region.problem.V
+    def __init__(
+        self, blocks: Blocks, skeleton: Skeleton, wanted: np.ndarray, seed: int | None
+    ) -> None:
+        """Copy some blocks to this rank. With a seed, sample as the paper does. Collective."""
+        # SLEPc's start and end are collective, so a rank without patches needs it too.
+        load_slepc()
+        self._skeleton, self._seed, self._halo = skeleton, seed, HaloMesh(blocks, wanted)
+        V, graph = blocks.problem.V, blocks.graph
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        source = ufl.TrialFunction(fem.functionspace(V.mesh, ("DG", 0)))
-        forms = {"sources": ufl.inner(source, v)}
-        if sampling is not None:
-            forms |= {"stiffness": ufl.inner(ufl.grad(u), ufl.grad(v)), "mass": ufl.inner(u, v)}
-        self._forms = {k: fem.compile_form(region.comm, f * ufl.dx) for k, f in forms.items()}
+        forms = {"sources": source_form(V)}
+        if seed is not None:
+            forms["stiffness"] = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+            forms["mass"] = ufl.inner(u, v) * ufl.dx
+            self._kappa = blocks.wavenumbers().max() or 1 / (graph.upper - graph.lower).max()
+            self._stiffness = np.median(np.abs(blocks.medium[:, 1]) / graph.volumes)
+        self._forms = {name: fem.compile_form(blocks.comm, form) for name, form in forms.items()}
 
-    def prepare(self, cells: np.ndarray) -> None:
-        """Copy the fine mesh of these coarse cells to this rank. Collective."""
-        self._halo = HaloMesh(self._region, cells)
-
-    def smallest(self, region: Region, patches: np.ndarray, transposed: bool) -> None:
-        """Offer no quick way: the reference computes every singular value."""
-
-    def respond(self, patch: Patch, transposed: bool = False) -> Responses:
+    def respond(self, patch: Patch, loaded: np.ndarray, transposed: bool) -> Responses:
         """Solve a patch problem, or that of the transposed form."""
-        problem = self._halo.cut(patch.cells)
+        problem, gluing = self._halo.cut(patch.blocks), patch.gluing
+        A = problem.basis @ fem.assemble_matrix(problem.form).to_scipy().tocsr() @ problem.basis.T
+        A, B = sp.csr_array(A.T if transposed else A), self._sources(patch, problem)
+
+        order, ids = np.argsort(problem.dofs), self._skeleton.ids[patch.rows]
+        inner, gamma = (
+            order[np.searchsorted(problem.dofs, part, sorter=order)]
+            for part in (ids[: gluing.num_inner], ids[gluing.num_values :])
+        )
+        inside = np.setdiff1d(np.flatnonzero(problem.dofs >= 0), gamma)
+        A_II, A_GI = A[inside][:, inside], A[gamma][:, inside]
+        s = gluing.num_sources
+        loads = np.hstack([B.toarray(), np.zeros((A.shape[0], len(loaded)))])
+        loads[inner[loaded], s + np.arange(len(loaded))] = 1
+
+        u, criterion = np.zeros(loads.shape, dtype=complex), None
+        with factored(A_II) as solve:
+            u[inside] = solve(loads[inside], False)
+
+            def extend(data: np.ndarray) -> np.ndarray:
+                # Harmonic in the paper's sense, a(v, y) = 0, so it is the adjoint that is solved.
+                y = np.zeros((A.shape[0], data.shape[1]), dtype=complex)
+                y[gamma], y[inside] = data, -solve(A_GI.T @ data, True).conj()
+                return y
+
+            if self._seed is not None:
+                stiffness, mass = (self._assemble(name, problem) for name in ("stiffness", "mass"))
+                gram = self._stiffness * (stiffness + self._kappa**2 * mass) @ problem.basis.T
+                gram = problem.basis @ gram
+                criterion = project_harmonic_samples(extend, len(gamma), gram, B, self._seed)
+        fluxes = A_GI @ u[inside] - loads[gamma]
+        values, of_loads = u[inner], fluxes[:, s:]
+        return Responses(
+            values[:, :s], fluxes[:, :s], values[:, s:], of_loads.__rmatmul__, criterion
+        )
+
+    def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum:
+        """Decompose a matrix with SLEPc, after a QR factorisation that makes it square."""
+        Q, triangle = np.linalg.qr(matrix)
+        left, sigma, right = singular_triplets(triangle)
+        return Spectrum(sigma[::-1], right[:, ::-1], Q @ left[:, ::-1])
+
+    def _assemble(
+        self, name: str, problem: PatchProblem, trial: fem.FunctionSpace | None = None
+    ) -> sp.csr_array:
         V = problem.V
-        A = fem.assemble_matrix(problem.form).to_scipy()
+        form = fem.create_form(self._forms[name], [V, trial or V], V.mesh, {}, {}, {})
+        return sp.csr_array(fem.assemble_matrix(form).to_scipy().real)
 
-        def assemble(name: str, trial_space: fem.FunctionSpace) -> sp.csr_array:
-            form = fem.create_form(self._forms[name], [V, trial_space], V.mesh, {}, {}, {})
-            return sp.csr_array(fem.assemble_matrix(form).to_scipy().real)
-
-        constants = fem.functionspace(V.mesh, ("DG", 0))
-        volumes = self._region.graph.volumes[patch.cells]
-        where = (constants.dofmap.list[:, 0], problem.slots)
-        B = assemble("sources", constants) @ sp.csr_array((volumes[problem.slots] ** -0.5, where))
-        # The coarse mesh's volumes are inexact on curved cells, so normalise by the integrals.
-        B = B @ sp.diags_array(np.sqrt(volumes**0.5 / B.sum(axis=0)))
-        responses = _SubmeshResponses(patch, problem, sp.csr_array(A.T if transposed else A), B)
-        if self._sampling is not None:
-            gram = assemble("stiffness", V) + self._sampling.kappa**2 * assemble("mass", V)
-            responses.sample(self._sampling, gram, B)
-        return responses
-
-
-class _SubmeshResponses(Responses):
-    def __init__(self, patch: Patch, problem: PatchProblem, A: sp.csr_array, B: Any) -> None:
-        self.patch, self.boundary = patch, np.flatnonzero(~patch.inner)
-        order = np.argsort(problem.dofs)
-        self._skeleton = order[np.searchsorted(problem.dofs[order], patch.dofs)]
-        self._gamma = self._skeleton[self.boundary]
-        self._inside = np.setdiff1d(np.flatnonzero(problem.dofs >= 0), self._gamma)
-        self._A_GI = A[self._gamma][:, self._inside]
-        self._size = A.shape[0]
-        A_II = A[self._inside][:, self._inside]
-        try:
-            self._solver = DirectSolver(A_II)
-        except PETSc.Error:
-            raise singular_patch(patch) from None
-        self._responses, self.fluxes = self._solve_fine(B.toarray())
-        self._projection: np.ndarray | None = None
-
-    @property
-    def nbytes(self) -> int:
-        # Each solver holds MPI communicators, which run out long before memory does.
-        return max(self._solver.nbytes, 2**23)
-
-    def _solve_fine(self, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the skeleton values and the fluxes for loads on the whole submesh."""
-        u = np.zeros(loads.shape, dtype=complex)
-        u[self._inside] = self._solver.solve(loads[self._inside])
-        return u[self._skeleton], self._A_GI @ u[self._inside] - loads[self._gamma]
-
-    def response(self, g: np.ndarray) -> np.ndarray:
-        return np.vstack([self._responses @ g, g])
-
-    def solve(self, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        fine = np.zeros((self._size, loads.shape[1]), dtype=complex)
-        fine[self._skeleton] = loads
-        values, fluxes = self._solve_fine(fine)
-        return np.vstack([values, np.zeros((len(self.patch.cells), loads.shape[1]))]), fluxes
-
-    def sample(self, sampling: Sampling, gram: sp.csr_array, B: Any) -> None:
-        """Choose sources from random Helmholtz-harmonic functions instead of from the fluxes."""
-
-        def extend(data: np.ndarray) -> np.ndarray:
-            # Harmonic in the paper's sense, a(v, y) = 0, so the adjoint matrix is the one to solve.
-            y = np.zeros((self._size, data.shape[1]), dtype=complex)
-            y[self._gamma] = data
-            y[self._inside] = -self._solver.solve(self._A_GI.T @ data, transposed=True).conj()
-            return y
-
-        projection = project_harmonic_samples(extend, len(self._gamma), gram, B, sampling.seed)
-        self._projection = projection * sampling.stiffness**-0.5 / self.patch.source_norms
-
-    def criterion(self) -> np.ndarray:
-        return self.scaled_fluxes() if self._projection is None else self._projection
-
-    def _svd(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return right_singular_vectors(matrix)
+    def _sources(self, patch: Patch, problem: PatchProblem) -> sp.csr_array:
+        """Return B: the loads of the fine cells, summed over each scaled indicator function."""
+        constants = fem.functionspace(problem.V.mesh, ("DG", 0, problem.V.value_shape))
+        loads = problem.basis @ self._assemble("sources", problem, constants)
+        gluing, skeleton, d = patch.gluing, self._skeleton, constants.dofmap.bs
+        rows, columns = np.broadcast_arrays(
+            problem.cell_dofs[:, :, None], d * constants.dofmap.list[:, :, None] + range(d)
+        )
+        # The sources of a patch are those of block after block.
+        is_source = [skeleton.sharing[skeleton.of(block)] == 0 for block in patch.blocks]
+        first = np.cumsum([0, *map(np.count_nonzero, is_source)])
+        source = (first[problem.slots, None] + d * problem.sources)[:, :, None] + range(d)
+        sizes = [skeleton.sizes[skeleton.start[b] : skeleton.start[b + 1]] for b in patch.blocks]
+        scale = np.concatenate(sizes)[np.concatenate(is_source)]
+        values = loads[rows.ravel(), columns.ravel()] * scale[source.ravel()]
+        shape = len(problem.dofs), gluing.num_sources
+        return sp.csr_array((values, (rows.ravel(), source.ravel())), shape=shape)

@@ -1,6 +1,6 @@
 """The coarse Petrov–Galerkin system as a PETSc matrix, factored once."""
 
-import re
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,20 +9,23 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from slod_fenicsx.support import petsc
+from slod_fenicsx.support._maps import Rows
 from slod_fenicsx.support.errors import ConvergenceError
-from slod_fenicsx.support.parallel import concatenate_all, on_any_rank
-from slod_fenicsx.support.petsc import PETSc, options_for, solve_columns, solve_sparse_columns
+from slod_fenicsx.support.parallel import concatenate_all, on_any_rank, reduce_all, swap
+from slod_fenicsx.support.petsc import PETSc
 
 
 class CoarseSystem:
-    """The distributed coarse matrix with its solver. Coarse vectors are whole on every rank."""
+    """The distributed coarse matrix with its solver. Coarse vectors are whole on every rank.
+
+    Attributes:
+        ksp: The solver.
+        close: Frees it. So does dropping this object. Collective.
+    """
 
     def __init__(
-        self,
-        comm: MPI.Comm,
-        part: sp.coo_array,
-        symmetric: bool,
-        petsc_options: Mapping[str, Any],
+        self, comm: MPI.Comm, part: sp.csr_array, symmetric: bool, petsc_options: Mapping[str, Any]
     ) -> None:
         """Sum the parts of all ranks and factor the matrix. Collective.
 
@@ -32,15 +35,7 @@ class CoarseSystem:
             symmetric: Whether the matrix is complex symmetric.
             petsc_options: Options that replace the defaults.
         """
-        self._comm = comm
-        self.matrix = PETSc.Mat().create(comm)
-        self.matrix.setSizes(part.shape)
-        self.matrix.setType("aij")
-        self.matrix.setPreallocationCOO(
-            part.row.astype(PETSc.IntType), part.col.astype(PETSc.IntType)
-        )
-        self.matrix.setValuesCOO(part.data)
-        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        self._comm, self._size, self._symmetric = comm, part.shape[0], symmetric
         defaults: dict[str, Any] = {
             "ksp_type": "preonly",
             "ksp_rtol": 1e-12,
@@ -55,78 +50,66 @@ class CoarseSystem:
         given = {name.lstrip("-"): value for name, value in petsc_options.items()}
         if given.get("pc_type", "lu") not in ("lu", "cholesky"):
             defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-12}
-        # An ill-conditioned basis delays pivots, and MUMPS then outgrows the workspace it planned.
-        for percent in (30, 300, 3000):
+        with petsc.destroying(self._distribute(part)) as (matrix,):
             try:
-                self._factor(defaults | {"mat_mumps_icntl_14": percent} | given, given)
-                break
-            except ConvergenceError as error:
-                self.ksp.destroy()
-                if percent == 3000 or not on_any_rank(
-                    comm, re.search(r"G\(1\)=-[89],", str(error))
-                ):
-                    raise
-
-    def _factor(self, options: dict[str, Any], given: dict[str, Any]) -> None:
-        self.ksp = PETSc.KSP().create(self._comm)
-        self.ksp.setOperators(self.matrix)
-        self.ksp.setErrorIfNotConverged(True)
-        with options_for(self.ksp, options):
-            try:
-                self.ksp.setFromOptions()
-            except PETSc.Error as error:
-                raise ValueError(f"PETSc refused petsc_options={given}: {_reason(error)}") from None
-            self._run(self.ksp.setUp, "factorisation")
-        # An error raised inside a block solve would leave PETSc's matrices locked.
-        self.ksp.setErrorIfNotConverged(False)
-        direct = self.ksp.getType() == "preonly" and self.ksp.pc.getType() in ("lu", "cholesky")
-        serial = self._comm.size == 1
-        self._prunes = serial and direct and self.ksp.pc.getFactorSolverType() == "mumps"
+                self.ksp = petsc.make_ksp(matrix, defaults | given)
+            except petsc.SolverFailure as failure:
+                raise _failed("factorisation", str(failure)) from failure.__cause__
+        self.close = weakref.finalize(self, self.ksp.destroy)
+        self.close.atexit = False  # A rank that ends alone must not wait for the others.
+        pc = self.ksp.getPC()
+        self._direct = self.ksp.getType() == "preonly" and pc.getType() in ("lu", "cholesky")
+        self._prunes = comm.size == 1 and self._direct and pc.getFactorSolverType() == "mumps"
+        pc.destroy()
         # Such solves bypass the KSP, so its status would otherwise say that none has succeeded.
         self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
-    def _run(self, action: Any, name: str) -> Any:
-        reason, result = "", None
+    def _distribute(self, part: sp.csr_array) -> Any:
+        comm, n = self._comm, self._size
+        ends = np.linspace(0, n, comm.size + 1).astype(int)
+        self._rows = slice(*ends[comm.rank : comm.rank + 2])
+        if comm.size > 1:
+            parts = swap(comm, [part[ends[r] : ends[r + 1]] for r in range(comm.size)])
+            part = sum(parts[1:], parts[0])
+        part.sort_indices()
+        csr = petsc.indices(part.indptr), petsc.indices(part.indices), part.data
+        matrix = PETSc.Mat().createAIJ(((part.shape[0], n),) * 2, csr=csr, comm=comm)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        return matrix
+
+    def solve(self, loads: Rows, transposed: bool = False) -> np.ndarray:
+        """Solve for the sum of all ranks' (n, k) right-hand sides. Collective."""
+        transposed = transposed and not self._symmetric
+        used = np.flatnonzero(loads.present()).astype(np.int32)
+        if self._prunes and not transposed and 0 < 4 * len(used) < self._size:
+            rows = sp.csr_array(loads.take(used).T)
+            rows = sp.csr_array((rows.data, used[rows.indices], rows.indptr), (loads.k, self._size))
+            if rows.nnz:
+                return np.ascontiguousarray(self._checked(petsc.solve_sparse_rows, rows))
+        b = reduce_all(self._comm, loads.take(np.arange(self._size, dtype=np.int32)))[self._rows]
+        # After a block solve, an iterative KSP tells only how its last column went.
+        columns = [b] if self._direct else np.hsplit(b, loads.k)
+        x = [self._checked(petsc.solve_columns, column, transposed) for column in columns]
+        return concatenate_all(
+            self._comm, np.ascontiguousarray(x[0] if self._direct else np.hstack(x))
+        )
+
+    def _checked(self, solve: Any, *arguments: object) -> np.ndarray:
         try:
-            result = action()
-            if self.ksp.getConvergedReason() < 0:
-                reason = f"the KSP stopped with reason {self.ksp.getConvergedReason()}"
+            result = solve(self.ksp, *arguments)
         except PETSc.Error as error:
-            reason = _reason(error)
-        if on_any_rank(
-            self._comm, reason or (result is not None and not np.isfinite(result).all())
-        ):
-            raise ConvergenceError(
-                f"The {name} of the coarse system failed: {reason or 'the result is not finite'}. "
-                "Check petsc_options, and that the problem has a unique solution."
+            raise _failed("solution", petsc.reason_of(error)) from error
+        if self.ksp.getConvergedReason() < 0:
+            raise _failed(
+                "solution", f"the KSP stopped with reason {self.ksp.getConvergedReason()}"
             )
+        if on_any_rank(self._comm, not np.isfinite(result.sum())):
+            raise _failed("solution", "the result is not finite")
         return result
 
-    def solve(self, loads: np.ndarray) -> np.ndarray:
-        """Solve for (n, k) right-hand sides. Collective."""
-        rows = slice(*self.matrix.getOwnershipRange())
-        compact = self._prunes and 0 < 20 * np.count_nonzero(loads.view(float)) < 2 * loads.size
-        solve = solve_sparse_columns if compact else solve_columns
-        mine = self._run(lambda: solve(self.ksp, loads[rows]), "solution")
-        return np.ascontiguousarray(
-            mine if self._comm.size == 1 else concatenate_all(self._comm, mine)
-        )
 
-    def rows(self) -> sp.coo_array:
-        """Return this rank's rows of the matrix, as `part` takes them."""
-        indptr, indices, values = self.matrix.getValuesCSR()
-        row = np.repeat(
-            np.arange(*self.matrix.getOwnershipRange(), dtype=np.int32), np.diff(indptr)
-        )
-        return sp.coo_array((values, (row, indices)), shape=self.matrix.getSize())
-
-    def destroy(self) -> None:
-        """Free the factorisation now. Collective."""
-        self.ksp.destroy()
-        self.matrix.destroy()
-
-
-def _reason(error: Exception) -> str:
-    """Return PETSc's own words, without its call stack."""
-    lines = [line.partition("] ")[2] for line in str(error).splitlines() if "() at " not in line]
-    return " ".join(filter(None, lines)) or str(error)
+def _failed(step: str, reason: str) -> ConvergenceError:
+    return ConvergenceError(
+        f"The {step} of the coarse system failed: {reason}. Check petsc_options, and that the "
+        "problem has a unique solution."
+    )

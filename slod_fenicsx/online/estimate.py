@@ -1,93 +1,101 @@
-"""The estimate of the relative localization error: the worst over well-chosen probe sources."""
+"""The estimate of the relative error of a whole solve, without a fine factorisation."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from slod_fenicsx.coarse.graph import CoarseGraph
-from slod_fenicsx.fine.medium import in_absorbing_layer
 from slod_fenicsx.online.operator import Operator
-from slod_fenicsx.online.probing import Prober
+from slod_fenicsx.support.parallel import reduce_all
 
-#: The estimate is a multiple of the worst probe's error, for the sources that were not tried: this
-#: one for a fixed oversampling, and a larger one where a tolerance is promised.
-_SAFETY, _SAFETY_WITH_TOL = 2.0, 4.0
-#: A fixed oversampling warns above this estimate.
-WARN_ABOVE = 0.03
-#: A source on one cell has well under the local error there, so below this it stays under 3%.
-_SUSPECT = 0.045
-#: At high contrast the quick check may be this many times too high.
-_OVERSHOOT = 4.0
+DEBUG = {}
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """The quality of a basis.
-
-    Attributes:
-        error: The estimated relative localization error in the V-norm.
-        stability: The largest ratio of ‖c‖ to ‖Σ c φ‖_V among the probes. Its square is a lower
-            bound of the Riesz constant.
-        local_error: (num_cells,) the relative error around each cell.
-        blame: (num_cells,) the relative error that the basis functions of each cell cause nearby.
-    """
-
     error: float
     stability: float
     local_error: np.ndarray
-    blame: np.ndarray
 
 
 def estimate_error(operator: Operator) -> Estimate:
-    """Probe with f ≡ 1, random sources, and sources on the most suspect cells. Collective."""
-    region, basis, tol = operator.region, operator.basis, operator.tol
-    graph, n = region.graph, len(region.owner)
-    # As in the paper, only the physical domain counts: the field inside a PML has no meaning.
-    physical = ~in_absorbing_layer(region.medium, graph.touching)
-    rng, probe = np.random.default_rng(0), Prober(operator, physical)
-    spread = 2 if tol is None else 4
-    f = np.zeros((n, spread + 1), dtype=complex)
-    f[:, 0] = np.sqrt(graph.volumes)
-    f[:, 1:spread] = (f[:, 0] * physical)[:, None] * np.exp(
-        2j * np.pi * rng.random((n, spread - 1))
+    blocks, skeleton = operator.blocks, operator.skeleton
+    own, nb = blocks.own, len(blocks.owner)
+    rng = np.random.default_rng(0)
+    weight = (
+        np.minimum(
+            blocks.wavenumbers()
+            * (blocks.graph.volumes ** (1 / blocks.graph.box.shape[1]))
+            / 2**blocks.cuts,
+            2.2,
+        )
+        ** 2
+        / 10
     )
-    sigma = np.nan_to_num(basis.sigma)
-    f[_peaks(np.bincount(basis.home, sigma, n), physical, graph, 1), spread] = 1
-    first = probed = probe(f, 1, None)
+    loads = {}
+    for b, block in own.items():
+        m = block.matrix
+        n = m.structure.num_dofs
+        x = np.zeros((m.structure.size, 2), complex)
+        x[n:, 1] = np.exp(2j * np.pi * rng.random(len(m.scale)))
+        x = m.structure.times(m.values, x)
+        x[:n, 0] = np.sqrt(m.sizes) * np.exp(2j * np.pi * rng.random(n))
+        loads[b] = x
+    sol = operator.solve({b: x.copy() for b, x in loads.items()}, 2)
+    c = sol.coefficients
+    out = np.zeros((5, nb, 2))
+    jump, sizes = skeleton.zeros(2), skeleton.zeros(1)
 
-    def around(values: np.ndarray) -> np.ndarray:
-        return graph.touching @ values[:, 1:spread].sum(axis=1) / np.diff(graph.touching.indptr)
+    def energy(b, u):
+        m = own[b].matrix
+        n = m.structure.num_dofs
+        u[n:] = 0
+        Au = m.structure.times(m.values, u)
+        return Au, np.abs((u.conj() * Au).sum(0)) + 2 * weight[
+            own[b].cells[-len(m.scale) :]
+        ] @ np.abs(Au[n:]) ** 2
 
-    # Waves hardly reach some places, and there nothing is to be measured relative to them.
-    size = np.maximum(around(first.norms), 1e-6 / n)
-    size[~physical] = size[physical].mean()
-    local = np.sqrt(around(first.local_errors) / size)
-    caused = sigma**2 * (np.abs(first.coefficients[:, 1:spread]) ** 2).sum(axis=1)
-    blame = np.sqrt(np.bincount(basis.home, caused, n) / size)
+    for b, u in operator.extend(sol):
+        m = own[b].matrix
+        n = m.structure.num_dofs
+        ni = m.structure.num_interior
+        out[3, b] = (np.abs(loads[b][:n]) ** 2).T @ (1 / m.sizes)
+        Au, out[0, b] = energy(b, u)
+        r = loads[b]
+        r[:n] -= Au[:n]
+        out[1, b] = (np.abs(r[:ni]) ** 2).T @ (1 / m.sizes[:ni])
+        rows = skeleton.of(b)[: n - ni]
+        jump.add(rows, r[ni:n])
+        sizes.add(rows, m.sizes[ni:, None] + 0j)
+    skeleton.sum(jump)
+    skeleton.sum(sizes)
+    for b, block in own.items():
+        m = block.matrix
+        rows = skeleton.of(b)[: -len(m.scale)]
+        out[1, b] += (np.abs(jump.take(rows)) ** 2).T @ (
+            1 / sizes.take(rows).real[:, 0] / skeleton.sharing[rows]
+        )
+        out[1, b] *= m.width
+    for b, e in operator.extend(operator.solve(loads, 2)):
+        out[2, b] = energy(b, e)[1]
+    reduce_all(blocks.comm, out)
+    U, R, E, B, _ = out
+    import scipy.sparse as sp
 
-    if tol is not None or local[physical].max() > _SUSPECT:
-        count = 1 if tol is None else 4
-        suspects = [c for v in (local, blame) for c in _peaks(v, physical, graph, count)]
-        single = np.zeros((n, len(suspects)), dtype=complex)
-        single[suspects, np.arange(len(suspects))] = 1
-        # A basis that is far from its tolerance is not worth the sharp check.
-        probed = probe(np.hstack([f, single]), 1, None if tol is None else _OVERSHOOT * tol)
-        local = np.sqrt(around(probed.local_errors) / size)
-    # The residual cannot show errors below the rounding in the fine problem itself.
-    unknowns = region.problem.V.dofmap.index_map.size_global
-    rounding = 1e-17 * unknowns ** (2 / graph.box.shape[1])
-    safety = _SAFETY if tol is None else _SAFETY_WITH_TOL
-    error = safety * max(np.nan_to_num(probed.errors, nan=np.inf).max(), rounding)
-    stability = np.linalg.norm(probed.coefficients, axis=0).max()
-    return Estimate(float(error), float(stability), local, blame)
-
-
-def _peaks(values: np.ndarray, allowed: np.ndarray, graph: CoarseGraph, count: int) -> list[int]:
-    """Return the allowed cells with the largest values, no two of them neighbours."""
-    left, peaks = np.where(allowed, np.nan_to_num(values), -1.0), []
-    for _ in range(count):
-        # The first of the nearly largest, so that rounding does not choose among equals.
-        peaks.append(int(np.argmax(left >= 0.999 * left.max())))
-        near = graph.touching[[peaks[-1]]].indices
-        left[near] = np.minimum(left[near], 0)
-    return peaks
+    P = sp.csr_array(
+        (np.ones(len(blocks.block_of)), (np.arange(len(blocks.block_of)), blocks.block_of))
+    )
+    T = (P.T @ blocks.graph.touching @ P) > 0
+    Us = np.maximum(T @ U / T.sum(1)[:, None], 1e-300)
+    DEBUG.update(
+        Rg=np.sqrt(R.sum(0) / U.sum(0)),
+        Eg=np.sqrt(E.sum(0) / U.sum(0)),
+        Rl=np.sqrt((R / Us).max(0)),
+        El=np.sqrt((E / Us).max(0)),
+        Rb=np.sqrt(R.sum(0) / B.sum(0)),
+    )
+    local = np.sqrt((E / Us).max(1))
+    return Estimate(
+        float(local.max()),
+        float(np.sqrt((np.abs(c) ** 2).sum(0) / U.sum(0)).max()),
+        local[blocks.block_of],
+    )

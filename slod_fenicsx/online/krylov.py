@@ -1,19 +1,17 @@
 """The exact answer: SLOD as the preconditioner of a Krylov solver on the fine system."""
 
+import weakref
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from dolfinx.fem.petsc import assemble_matrix
 
-from slod_fenicsx.fine.cell_matrix import FIXED
-from slod_fenicsx.online.loads import LoadAssembler
+from slod_fenicsx.online.fields import write_fields
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.support.errors import ConvergenceError
 from slod_fenicsx.support.parallel import one_blas_thread
-from slod_fenicsx.support.petsc import PETSc
+from slod_fenicsx.support.petsc import PETSc, destroying
 
 #: GMRES restarts after so many steps, and gives up when a cycle fails to halve the true residual.
 _CYCLE, _MAX_CYCLES = 20, 10
@@ -24,55 +22,68 @@ class Preconditioner:
 
     def __init__(self, current: Callable[[], Operator]) -> None:
         """Take a function that returns the operator for the form as it is now."""
-        self._current = current
+        self._current, self._diagonal = current, np.zeros(0)
 
     def attach(self, ksp: Any) -> None:
-        """Become the preconditioner of a KSP."""
-        pc = ksp.getPC()
-        pc.setType(PETSc.PC.Type.PYTHON)
-        pc.setPythonContext(self)
+        """Become the preconditioner of a KSP, also of one that has solved before."""
+        with destroying(ksp.getPC()) as (pc,):
+            # A change of type makes PETSc set the preconditioner up again.
+            pc.setType(PETSc.PC.Type.NONE)
+            pc.setType(PETSc.PC.Type.PYTHON)
+            pc.setPythonContext(self)
 
     def setUp(self, pc: Any) -> None:
         """Read the diagonal that the user's matrix has in its Dirichlet rows."""
-        diagonal = pc.getOperators()[1].getDiagonal()
-        self._diagonal = diagonal.array_r.copy()
-        diagonal.destroy()
+        with destroying(*pc.getOperators()) as (_, A), destroying(A.getDiagonal()) as (diagonal,):
+            self._diagonal = diagonal.array_r.copy()
 
-    def apply(self, pc: Any, x: Any, y: Any) -> None:
+    def apply(self, pc: Any, x: Any, y: Any, side: int = 0) -> None:
         """Set y to the approximate solution for the residual x."""
+        residual, values = x.array_r, y.array_w
         with one_blas_thread():
             operator = self._current()
-            loads = LoadAssembler(operator.region).column(x)
-            values = operator.field(operator.solve(loads, True))
-        fixed = operator.region.roles[: len(values)] == FIXED
-        values[fixed] = x.array_r[fixed] / self._diagonal[fixed]
-        y.array[:] = values
+            problem = operator.blocks.problem
+            if x.getSize() != problem.unknowns or len(values) != problem.num_owned:
+                raise ValueError(
+                    "The matrix of the KSP must be a, assembled on the solver's space."
+                )
+            write_fields(operator, [residual], True, [values], side)
+        fixed = np.flatnonzero(problem.fixed[: len(values)])
+        values[fixed] = residual[fixed] / self._diagonal[fixed]
+
+    def applyTranspose(self, pc: Any, x: Any, y: Any) -> None:
+        """Do the same for the transposed system."""
+        self.apply(pc, x, y, 1)
 
 
 class FineSolver:
-    """Solves the fine system, as DOLFINx assembles it, to a given true residual."""
+    """Solves the fine system, as DOLFINx assembles it, to a given true residual.
+
+    Attributes:
+        close: Frees the matrix. So does dropping this object. Collective.
+    """
 
     def __init__(self, operator: Operator) -> None:
-        """Assemble nothing yet."""
-        self._operator = operator
+        """Assemble the matrix. Collective."""
+        self._operator, problem = operator, operator.blocks.problem
+        self._fixed = np.flatnonzero(problem.fixed[: problem.num_owned])
+        self._matrix = A = assemble_matrix(problem.form)
+        self.close = weakref.finalize(self, A.destroy)
+        self.close.atexit = False
+        A.assemble()
+        # Not by DOLFINx's `bcs`, which skips those on a twin of the space.
+        A.zeroRowsColumns((self._fixed + A.getOwnershipRange()[0]).astype(PETSc.IntType))
 
-    @cached_property
-    def _matrix(self) -> Any:
-        problem = self._operator.region.problem
-        matrix = assemble_matrix(problem.form, bcs=problem.bcs)
-        matrix.assemble()
-        return matrix
-
-    def solve(self, load: sp.csc_array, rtol: float) -> tuple[np.ndarray, int]:
-        """Return the owned values for an (owned dofs, 1) load, and the iterations. Collective."""
+    def solve(self, load: np.ndarray, rtol: float) -> tuple[np.ndarray, int]:
+        """Return the owned values for the owned entries of a load, and the iterations."""
         A, operator = self._matrix, self._operator
-        (x, b), (update, residual) = A.createVecs(), A.createVecs()
-        ksp = PETSc.KSP().create(A.comm)
-        try:
+        objects = PETSc.KSP().create(A.comm), *A.createVecs(), *A.createVecs()
+        with destroying(*objects) as (ksp, x, b, update, residual):
             ksp.setOperators(A)
             ksp.setType(PETSc.KSP.Type.FGMRES)
             Preconditioner(lambda: operator).attach(ksp)
-            b.array[:] = load.toarray().ravel()
+            b.array[:] = load
+            b.array[self._fixed] = 0
             b.copy(residual)
             x.zeroEntries()
             norms, iterations = [b.norm()], 0
@@ -86,16 +97,14 @@ class FineSolver:
                         "tol or oversampling."
                     )
                 ksp.setTolerances(rtol=rtol * norms[0] / norms[-1], atol=0, max_it=_CYCLE)
-                ksp.solve(residual, update)
+                try:
+                    ksp.solve(residual, update)
+                except PETSc.Error as error:
+                    # PETSc wraps what the preconditioner raises in an error code of its own.
+                    raise error.__cause__ or error from None
                 iterations += ksp.getIterationNumber()
                 x.axpy(1, update)
                 A.mult(x, residual)
                 residual.aypx(-1, b)
                 norms.append(residual.norm())
             return x.array_r.copy(), iterations
-        except PETSc.Error as error:
-            # PETSc wraps what the preconditioner raises in an error code of its own.
-            raise error.__cause__ or error from None
-        finally:
-            for item in (ksp, x, b, update, residual):
-                item.destroy()

@@ -1,8 +1,8 @@
-"""From the loads that users give to sparse columns on the free degrees of freedom."""
+"""From the loads that users give to columns over the owned degrees of freedom."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
@@ -12,33 +12,56 @@ from dolfinx import fem
 from scipy.spatial import KDTree
 from ufl.classes import Zero
 
-from slod_fenicsx.fine.cell_matrix import FIXED
-from slod_fenicsx.fine.problem import check_linear, check_one_mesh, same_space
-from slod_fenicsx.fine.region import Region
+from slod_fenicsx.coarse.mesh import CoarseMesh
+from slod_fenicsx.fine.elements import Elements, Kernels
+from slod_fenicsx.fine.problem import Problem, check_linear, check_one_mesh
 from slod_fenicsx.physics.points import PointSource, PointValues
-from slod_fenicsx.support.arrays import ranges, stable_order, starts
-from slod_fenicsx.support.parallel import collective, on_any_rank
+from slod_fenicsx.support.forms import same_space
+from slod_fenicsx.support.parallel import collective, on_any_rank, owner_of
 from slod_fenicsx.support.petsc import PETSc
 
 #: A linear form, a point source, an assembled vector, or a tuple of these to be summed.
 type Load = ufl.Form | fem.Form | PointSource | dolfinx.la.Vector | PETSc.Vec | tuple[Load, ...]
+#: One load: an (owned dofs, 1) sparse matrix, or a vector. Fixed entries do not count.
+type Column = sp.csc_array | np.ndarray
+
+
+class Dirichlet(NamedTuple):
+    """Boundary values g, on the owned degrees of freedom and with ghosts, and their load −A g."""
+
+    values: np.ndarray
+    ghosted: np.ndarray
+    load: sp.csc_array
+
+
+def dense(column: Column) -> np.ndarray:
+    """Return a load as a vector."""
+    return column if isinstance(column, np.ndarray) else column.toarray().ravel()
+
+
+def add(first: Column, second: Column) -> Column:
+    """Return the sum of two loads, which is sparse if both are."""
+    if sp.issparse(first) and sp.issparse(second):
+        return sp.csc_array(first + second)
+    return dense(first) + dense(second)
 
 
 class LoadAssembler:
-    """Turns loads and points into columns over the owned degrees of freedom. All is collective."""
+    """Turns loads and points into columns. All is collective."""
 
-    def __init__(self, region: Region) -> None:
+    def __init__(self, problem: Problem, coarse: CoarseMesh, elements: Elements) -> None:
         """Remember the space."""
-        self._region, self._problem, self._V = region, region.problem, region.problem.V
-        self._owned = self._V.dofmap.index_map.size_local
+        self._problem, self._coarse, self._elements = problem, coarse, elements
+        self._V, self._owned = problem.V, problem.num_owned
 
-    def column(self, load: Load) -> sp.csc_array:
-        """Return one load as an (owned dofs, 1) matrix."""
+    def column(self, load: Load) -> Column:
+        """Return one load. That of an assembled vector is no copy."""
         if isinstance(load, tuple) and load:
-            return sp.csc_array(sum((self.column(term) for term in load[1:]), self.column(load[0])))
+            first = self.column(load[0])
+            return add(first, self.column(load[1:])) if load[1:] else first
         if isinstance(load, PointSource):
-            return self.point_sources([load])
-        with collective(self._region.comm):
+            return self._point_sources([load])
+        with collective(self._problem.comm):
             check_load(load, self._V)
         if isinstance(load, ufl.BaseForm) and not load.arguments():
             return sp.csc_array((self._owned, 1), dtype=complex)
@@ -47,79 +70,87 @@ class LoadAssembler:
             vector = fem.assemble_vector(fem.form(load))
             vector.scatter_reverse(dolfinx.la.InsertMode.add)
         array = vector.array_r if isinstance(vector, PETSc.Vec) else vector.array
-        return self._sparse(array, "The load")
+        values, fixed = (
+            np.asarray(array[: self._owned], complex),
+            self._problem.fixed[: self._owned],
+        )
+        bad = not np.isfinite(np.vdot(values, values)) and not (np.isfinite(values) | fixed).all()
+        if on_any_rank(self._problem.comm, bad):
+            raise ValueError("The load has NaN or infinite entries. Check its coefficients.")
+        return values
 
-    def point_sources(self, sources: Sequence[PointSource]) -> sp.csc_array:
+    def _point_sources(self, sources: Sequence[PointSource]) -> sp.csc_array:
         """Return one column for each source, from a single search for all their points."""
-        matrix = self.free(self.points(np.vstack([s.points for s in sources]), "point source"))
-        counts = np.diff(matrix.indptr)
-        values = matrix.data * np.repeat(np.concatenate([s.amplitudes for s in sources]), counts)
-        column = np.repeat(np.arange(len(sources)), [len(s.points) for s in sources])
-        where = matrix.indices, np.repeat(column, counts)
-        return sp.csc_array((values, where), (self._owned, len(sources)))
+        with collective(self._problem.comm):
+            weights = [source._weights(self._problem.components) for source in sources]
+        values = self.points(np.vstack([source.points for source in sources]), "point source")
+        flat, start = np.concatenate(weights), np.cumsum([0, *map(len, weights)])
+        return sp.csc_array(values @ sp.csc_array((flat, np.arange(len(flat)), start)))
 
-    def columns(self, loads: Iterable[Load]) -> Iterator[sp.csc_array]:
+    def columns(self, loads: Iterable[Load]) -> Iterator[Column]:
         """Yield each load as by `column`. A generator is advanced only as they are asked for."""
         listed: Sequence[Any] = loads if isinstance(loads, Sequence) else ()
         shapes = {s.points.shape[1:] if isinstance(s, PointSource) else None for s in listed}
         if len(shapes) == 1 and None not in shapes:
-            matrix = self.point_sources(listed)
+            matrix = self._point_sources(listed)
             return (matrix[:, j : j + 1] for j in range(len(listed)))
         return map(self.column, loads)
 
-    def _sparse(self, array: np.ndarray, name: str) -> sp.csc_array:
-        rows = np.flatnonzero(array[: self._owned] != 0).astype(np.int32)
-        rows = rows[self._region.roles[rows] != FIXED]
-        values = array[rows].astype(complex, copy=False)
-        if on_any_rank(self._region.comm, not np.isfinite(values).all()):
-            raise ValueError(f"{name} has NaN or infinite entries. Check its coefficients.")
-        return sp.csc_array((values, rows, [0, len(rows)]), shape=(self._owned, 1))
-
-    def free(self, columns: sp.csc_array) -> sp.csc_array:
-        """Return the columns without their entries on fixed degrees of freedom."""
-        kept = columns.astype(complex)
-        kept.data *= self._region.roles[kept.indices] != FIXED
-        kept.eliminate_zeros()
-        return kept
-
-    def dirichlet(self) -> tuple[np.ndarray, sp.csc_array] | None:
-        """Return the present Dirichlet values g and their load −A g, or None if they vanish."""
-        bcs = self._problem.bcs
+    def dirichlet(self) -> Dirichlet | None:
+        """Return the present Dirichlet values, or None if they vanish."""
+        problem, elements, bcs = self._problem, self._elements, self._problem.bcs
         if not bcs:
             return None
-        g = np.zeros(len(self._region.roles), dtype=complex)
+        g, index_map, bs = (
+            np.zeros(len(problem.fixed), complex),
+            self._V.dofmap.index_map,
+            self._V.dofmap.bs,
+        )
         for bc in bcs:
             bc.set(g)
         values = np.concatenate([g[bc.dof_indices()[0]] for bc in bcs])
-        if not on_any_rank(self._region.comm, values.any()):
+        if not on_any_rank(problem.comm, values.any()):
             return None
-        if on_any_rank(self._region.comm, not np.isfinite(values).all()):
+        if on_any_rank(problem.comm, not np.isfinite(values).all()):
             raise ValueError("A Dirichlet condition has NaN or infinite values.")
-        lifted = dolfinx.la.vector(self._V.dofmap.index_map, dtype=np.complex128)
-        fem.apply_lifting(lifted.array, [self._problem.form], [bcs])
-        lifted.scatter_reverse(dolfinx.la.InsertMode.add)
-        return g[: self._owned], self._sparse(lifted.array, "The load of the Dirichlet values")
+        router, asked = owner_of(problem.comm, index_map.size_local, index_map.ghosts)
+        nodes = g.reshape(-1, bs)
+        nodes[index_map.size_local :] = router.reply(nodes[asked])
+
+        items, kernels = self._at_the_boundary
+        matrices = elements.orient(items, kernels.matrices(items))
+        terms = -np.einsum("eij,ej->ei", matrices, g[elements.dofs(elements.columns[items])])
+        node, component = np.divmod(elements.dofs(elements.rows[items]).ravel(), bs)
+        router, rows = owner_of(
+            problem.comm, self._owned, bs * index_map.local_to_global(node) + component
+        )
+        load = sp.csc_array((router.send(terms.ravel()), (rows, 0 * rows)), shape=(self._owned, 1))
+        return Dirichlet(g[: self._owned], g, load)
+
+    @cached_property
+    def _at_the_boundary(self) -> tuple[np.ndarray, Kernels]:
+        """Return the elements with a fixed column, and what computes them."""
+        elements, dofmap = self._elements, self._V.dofmap
+        touched = self._problem.fixed.reshape(-1, dofmap.bs).any(axis=1)[dofmap.list].any(axis=1)
+        return np.flatnonzero(touched[elements.columns]), Kernels(elements, self._problem.form)
 
     @cached_property
     def points(self) -> PointValues:
         """The values of the fine basis functions at points, found through the coarse cells."""
-        graph, labels = self._region.graph, self._region.coarse.labels
-        tree = KDTree((graph.lower + graph.upper) / 2)
-        reach = 0.6 * float((graph.upper - graph.lower).max())
-        start = starts(np.bincount(labels, minlength=len(graph.box)))
-        order = stable_order(labels, len(graph.box)).astype(np.int32)
+        graph = self._coarse._graph
+        tree, reach = KDTree((graph.lower + graph.upper) / 2), (graph.upper - graph.lower).max()
+        return PointValues(self._V, partial(_cells_near, tree, 0.6 * reach, self._coarse.labels))
 
-        def shortlist(x: np.ndarray) -> np.ndarray:
-            found = tree.query_ball_point(x, reach, p=np.inf)
-            near = np.unique(np.concatenate([[], *found])).astype(int)
-            return order[ranges(start[near], start[near + 1] - start[near])]
 
-        return PointValues(self._V, shortlist)
+def _cells_near(tree: KDTree, reach: float, labels: np.ndarray, x: np.ndarray) -> np.ndarray:
+    near = np.zeros(tree.n, dtype=bool)
+    near[np.concatenate([[], *tree.query_ball_point(x, reach, p=np.inf)]).astype(int)] = True
+    return np.flatnonzero(near.take(labels)).astype(np.int32)
 
 
 def check_load(load: Any, V: fem.FunctionSpace) -> None:
     """Raise unless a load is one for the space V."""
-    owned = V.dofmap.index_map.size_local
+    owned = V.dofmap.index_map.size_local * V.dofmap.bs
     if isinstance(load, tuple) and load:
         for term in load:
             check_load(term, V)

@@ -1,186 +1,157 @@
-"""The SLOD solution operator, from blocks of fine load vectors to fine solutions."""
+"""The SLOD solution operator, from pieces of fine loads to pieces of fine solutions."""
 
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from slod_fenicsx.basis.blocks import Basis, alike_together
-from slod_fenicsx.fine.region import Region
-from slod_fenicsx.local.responses import Route
-from slod_fenicsx.online import cellwise
+from slod_fenicsx.basis.functions import Basis
+from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.fine.condensed import Condensed
+from slod_fenicsx.fine.layout import Layout, Pieces
+from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.online.coarse_system import CoarseSystem
-from slod_fenicsx.online.correction import Correction
-from slod_fenicsx.online.pieces import Pieces
-from slod_fenicsx.online.reconstruction import Output, reconstruct
-from slod_fenicsx.support.parallel import Router, on_any_rank, reduce_all
+from slod_fenicsx.support._maps import Maps, Rows
 
-type Mode = bool | Literal["auto"]
 
-#: A load counts as nearly constant on a cell if a constant leaves less than this share of it.
-_NEARLY_CONSTANT = 0.25
-#: "auto" leaves uncorrected the pieces that together stay below this share of the load.
-_NEGLIGIBLE = 1e-10
+class Corrected(NamedTuple):
+    """k loads, split into what local solutions take care of, and what the coarse space must.
+
+    Attributes:
+        inside: The loads, swept up to the skeleton. Their responses inside the blocks are a part
+            of the solution.
+        w: The local solutions on the skeleton.
+        rest: This rank's part of what remains, tested with the basis.
+    """
+
+    inside: Pieces
+    w: Rows
+    rest: Rows
 
 
 class Solutions(NamedTuple):
     """k solutions, not yet on the fine mesh.
 
     Attributes:
-        coefficients: (num_functions, k) coefficients of the basis functions.
-        w: The source correction, in reduced coordinates.
-        inside: The corrected loads, whose responses inside the coarse cells are still to add.
+        inside: As in `Corrected`.
+        w: As in `Corrected`.
+        coefficients: (functions, k) the coefficients of the basis functions.
     """
 
-    coefficients: np.ndarray
-    w: Pieces
     inside: Pieces
+    w: Rows
+    coefficients: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """The result of the offline phase. All methods are collective."""
+    """The result of the offline phase. All methods are collective.
 
-    region: Region
-    route: Route
+    `side` is 0 for the form and 1 for its transpose, whose trial functions are the test functions.
+    """
+
+    blocks: Blocks
+    condensed: Mapping[int, Condensed]
+    skeleton: Skeleton
     basis: Basis
     system: CoarseSystem
-    tol: float | None = None
 
     @cached_property
-    def correction(self) -> Correction:
-        """The source correction, made when a load first needs it."""
-        return Correction(self.region, self.route, self.basis)
+    def layout(self) -> Layout:
+        """The map to DOLFINx's vectors."""
+        return Layout(self.blocks)
 
     @cached_property
-    def _interior_sources(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return B on the interior degrees of freedom, and its squared norm on each cell."""
-        layout = self.region.layout
-        b = layout.sources.sum(axis=1) * layout.interior
-        squares = np.bincount(np.maximum(layout.home_cell, 0), b * b, len(self.region.owner))
-        return b, reduce_all(self.region.comm, squares.astype(float))
+    def _made(self) -> dict[tuple[str, int], Maps]:
+        return {}
 
-    def nothing(self, k: int) -> Pieces:
-        """Return k zero vectors."""
-        sizes = self.basis.trial.sizes
-        return Pieces(np.full((len(sizes), k), -1), sizes, np.zeros(0, dtype=complex))
+    def _maps(self, name: str, side: int) -> Maps:
+        """Return the functions' "values" or "forces", the "correctors", or a field of `Condensed`."""
+        side = 0 if self.blocks.symmetric else side
+        if (name, side) not in self._made:
+            self._made[name, side] = Maps(self._entries(name, side))
+        return self._made[name, side]
 
-    def solve(self, loads: sp.csc_array, mode: Mode) -> Solutions:
-        """Solve for the columns of an (owned dofs, k) matrix that is zero on fixed ones."""
-        region, k = self.region, loads.shape[1]
-        f, rest = np.zeros((len(region.owner), k), dtype=complex), loads
-        if mode == "auto":
-            rest = self._split_off_constants(loads, f)
-        fine = self._cut(rest)
-        present = fine.where >= 0
-        reduced = Pieces.zeros(present, self.basis.trial.sizes)
-        cells = np.flatnonzero(present.any(axis=1))
-        for kinds, which in region.kinds.by_type(region.kind[cells]):
-            cellwise.condense_loads(kinds, cells[which], region.kind, fine, reduced)
+    def _entries(self, name: str, side: int) -> Iterator[tuple[np.ndarray, ...]]:
+        if name == "correctors":
+            for patch, pair in self.basis.correctors():
+                yield pair[side], patch.rows[: len(pair[side])], patch.rows[patch.gluing.loaded]
+        elif name in ("values", "forces"):
+            for patch, functions in self.basis.functions:
+                matrix, first = getattr(functions, name)[side], self.basis.first[patch.number]
+                yield matrix, patch.rows[: len(matrix)], np.arange(first, first + matrix.shape[1])
+        else:
+            for number, block in self.blocks.own.items():
+                matrix = getattr(self.condensed[block.matrix.kind], name)[side]
+                rows = self.skeleton.of(number)
+                yield matrix, rows[-len(matrix) :], rows[-matrix.shape[1] :]
 
-        chosen = self._significant(loads, fine) if mode == "auto" else present & mode
-        w = self.nothing(k)
-        if on_any_rank(region.comm, chosen.any()):
-            w = self.correction(reduced, chosen, self.tol)
-            # The response inside the cell is added exactly, so the bubble has nothing left to do.
-            reduced.values[(reduced.where + reduced.sizes[:, None] - 1)[chosen]] = 0
-        inside = fine._replace(where=np.where(chosen, fine.where, -1))
-        return Solutions(self.solve_coarse(f, reduced, w), w, inside)
+    def correct(self, loads: Pieces, k: int, correction: bool = True, side: int = 0) -> Corrected:
+        """Do the local work for k loads, which are overwritten.
 
-    def solve_coarse(self, f: np.ndarray, loads: Pieces, w: Pieces) -> np.ndarray:
-        """Return the Petrov–Galerkin coefficients for B f + loads − A w."""
-        region = self.region
-        touched = ((f != 0) | (loads.where >= 0) | (w.where >= 0)).any(axis=1)
-        cells = region.owned[touched[region.owned]]
-        rhs = np.zeros((len(self.basis.home), f.shape[1]), dtype=complex)
-        for kinds, which in region.kinds.by_type(region.kind[cells]):
-            cellwise.restrict(kinds, cells[which], region.kind, self.basis.test, f, loads, w, rhs)
-        return self.system.solve(reduce_all(region.comm, rhs))
+        Without `correction` all is left to the coarse space, as in the paper.
+        """
+        skeleton = self.skeleton
+        tested, remainder, w = skeleton.zeros(k), skeleton.zeros(k), skeleton.zeros(k)
+        for number, piece in loads.items():
+            matrix, rows = self.blocks.own[number].matrix, skeleton.of(number)
+            self.condensed[matrix.kind].factor.condense(piece, side)
+            condensed = piece[matrix.structure.num_interior :]
+            if correction:
+                remainder.add(rows, condensed)
+                # The response inside the block is added exactly, so the sources have no load left.
+                rows = rows[: -len(matrix.scale)]
+            tested.add(rows, condensed)
+        rest = Rows(self.basis.size, k)
+        self._maps("values", 1 - side).add_product(skeleton.sum(tested), rest, transposed=True)
+        if not correction:
+            return Corrected({}, w, rest)
+        # Near a resonance of a block, its response to a load is huge. With the sources that cancel
+        # its means taken off, it is not. That also leaves nothing of a piecewise constant load.
+        self._maps("fit", side).add_product(remainder, w, -1)
+        self._maps("loads", side).add_product(w, remainder)
+        self._maps("correctors", side).add_product(skeleton.sum(remainder), w)
+        self._maps("forces", 1 - side).add_product(skeleton.sum(w), rest, -1, transposed=True)
+        return Corrected(loads, w, rest)
 
-    def _split_off_constants(self, loads: sp.csc_array, f: np.ndarray) -> sp.csc_array:
-        """Fill in f on the cells where a load is nearly constant, and return loads − B f."""
-        entries = reduce_all(self.region.comm, np.diff(loads.indptr).astype(np.int64))
-        if 2 * entries.max() < self.region.num_interior.min():
-            return loads  # Too few to fill a cell, as for point sources.
-        layout, (b, squares) = self.region.layout, self._interior_sources
-        shape, rows = (len(squares), loads.shape[1]), loads.indices
-        piece = layout.home_cell[rows] * np.int64(shape[1]) + _columns(loads)
-        values = loads.data * layout.interior[rows]
-        terms = (values.real * b[rows], values.imag * b[rows], np.abs(values) ** 2)
-        sums = np.array([np.bincount(piece, term, np.prod(shape)) for term in terms], dtype=float)
-        real, imaginary, total = reduce_all(self.region.comm, sums).reshape(3, *shape)
-        fits = real**2 + imaginary**2 > (1 - _NEARLY_CONSTANT**2) * total * squares[:, None]
-        if not fits.any():
-            return loads
-        np.divide(real + 1j * imaginary, squares[:, None], out=f, where=fits)
-        return sp.csc_array(loads - layout.sources @ sp.csc_array(f))
+    def solve(self, loads: Pieces, k: int, correction: bool = True, side: int = 0) -> Solutions:
+        """Solve for k loads, which are overwritten."""
+        inside, w, rest = self.correct(loads, k, correction, side)
+        return Solutions(inside, w, self.system.solve(rest, bool(side)))
 
-    def send_home(self, vectors: sp.csc_array) -> list[np.ndarray]:
-        """Send each entry to its home slot. Returns the cells, rows, columns and values here."""
-        region, layout = self.region, self.region.layout
-        cell = layout.home_cell[vectors.indices]
-        router = Router(region.comm, region.owner[cell])
-        arrays = cell, layout.home_row[vectors.indices], _columns(vectors), vectors.data
-        return [router.send(array) for array in arrays]
+    def extend(
+        self, solutions: Solutions, numbers: Iterable[int] | None = None, side: int = 0
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield the solutions on some blocks of this rank, by default all. This uses them up."""
+        (inside, w, coefficients), skeleton, wanted = solutions, self.skeleton, None
+        if numbers is not None and self.blocks.comm.size == 1:
+            wanted = np.zeros(len(skeleton.ids), dtype=np.uint8)
+            for number in numbers:
+                wanted[skeleton.of(number)] = 1
+        x, k = skeleton.zeros(w.k), w.k
+        self._maps("values", side).add_product(
+            Rows(len(coefficients), k, coefficients), x, wanted=wanted
+        )
+        skeleton.sum(x)
 
-    def _cut(self, loads: sp.csc_array) -> Pieces:
-        """Cut the loads into pieces, one per coarse cell."""
-        region = self.region
-        cell, row, column, values = self.send_home(loads)
-        present = np.zeros((len(region.owner), loads.shape[1]), dtype=bool)
-        present[cell, column] = True
-        fine = Pieces.zeros(present, region.num_interior + region.num_skeleton)
-        fine.values[fine.where[cell, column] + row] = values
-        return fine
+        def pieces() -> Iterator[tuple[int, np.ndarray]]:
+            for number in self.blocks.own if numbers is None else numbers:
+                rows, loads = skeleton.of(number), inside.pop(number, None)
+                coordinates = x.take(rows)
+                w.add_to(rows, coordinates)
+                yield number, self.extend_block(number, coordinates, loads, side)
 
-    def _significant(self, loads: sp.csc_array, rest: Pieces) -> np.ndarray:
-        """Mark the pieces of the rest that are more than rounding errors of the loads."""
-        squares = np.bincount(_columns(loads), np.abs(loads.data) ** 2, loads.shape[1])
-        limit = _NEGLIGIBLE**2 * reduce_all(self.region.comm, squares.astype(float))
-        chosen = rest.where >= 0
-        sizes = np.add.reduceat(np.abs(rest.values) ** 2, rest.where[chosen])
-        chosen[chosen] = sizes * len(chosen) > limit[np.nonzero(chosen)[1]]
-        return chosen
+        return pieces()
 
-    def evaluate(self, solutions: Solutions, cells: np.ndarray, out: Output) -> None:
-        """Write the solutions' values on some owned cells."""
-        region, (c, w, inside) = self.region, solutions
-        for kinds, which in region.kinds.by_type(region.kind[cells]):
-            reconstruct(kinds, cells[which], region.kind, self.basis.trial, c, w, inside, out)
-
-    @cached_property
-    def _sweep(self) -> np.ndarray:
-        """Order the owned cells as DOLFINx orders its vectors, to write those in one pass."""
-        layout, cells = self.region.layout, self.region.owned
-        first = np.append(layout.target, -1)[layout.start[cells]]
-        return alike_together(self.basis.trial, cells[np.argsort(first, kind="stable")])
-
-    def write_fields(self, solutions: Solutions, arrays: list[np.ndarray]) -> None:
-        """Write the free owned values of each solution to the start of a contiguous array."""
-        layout = self.region.layout
-        addresses = np.array([array.ctypes.data for array in arrays], dtype=np.intp)
-        spill = np.empty((layout.num_away, len(arrays)), dtype=complex)
-        out = Output(layout.start, layout.target, addresses, len(layout.home_cell), spill)
-        self.evaluate(solutions, self._sweep, out)
-        layout.deliver(spill, arrays)
-
-    def field(self, solution: Solutions) -> np.ndarray:
-        """Return the owned values of one solution; zero on the fixed degrees of freedom."""
-        values = np.zeros(len(self.region.layout.home_cell), dtype=complex)
-        self.write_fields(solution, [values])
-        return values
-
-
-def _columns(matrix: sp.csc_array) -> np.ndarray:
-    return np.repeat(np.arange(matrix.shape[1], dtype=np.int32), np.diff(matrix.indptr))
-
-
-def check_mode(mode: object) -> Mode:
-    """Return a valid value of `source_correction`, or raise."""
-    if isinstance(mode, bool | np.bool_):
-        return bool(mode)
-    if isinstance(mode, str) and mode == "auto":
-        return "auto"
-    raise ValueError(f"source_correction must be 'auto', True or False, not {mode!r}.")
+    def extend_block(
+        self, number: int, coordinates: np.ndarray, loads: np.ndarray | None, side: int
+    ) -> np.ndarray:
+        """Return the piece with given coordinates, and swept loads that it overwrites. Local."""
+        matrix = self.blocks.own[number].matrix
+        shape = matrix.structure.size, coordinates.shape[1]
+        piece = np.empty(shape, dtype=complex) if loads is None else loads
+        piece[matrix.structure.num_interior :] = coordinates
+        self.condensed[matrix.kind].factor.extend(piece, side, loads is not None)
+        return piece

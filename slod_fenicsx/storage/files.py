@@ -3,87 +3,64 @@
 import json
 import os
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from slod_fenicsx.basis.blocks import Basis, Blocks, Entries, make_blocks
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.fine.region import Region
-from slod_fenicsx.offline import Offline, Phase
-from slod_fenicsx.online.estimate import Estimate
+from slod_fenicsx.fine.signatures import cell_signatures
+from slod_fenicsx.offline import control, steps
+from slod_fenicsx.online.estimate import Estimate, estimate_error
 from slod_fenicsx.settings import Settings
-from slod_fenicsx.storage import identity
+from slod_fenicsx.storage import identity, version1, version2
 from slod_fenicsx.storage.archive import Archive, write_archive
-from slod_fenicsx.support.arrays import Pool, groups_of
 from slod_fenicsx.support.cells import measure
-from slod_fenicsx.support.parallel import collective, on_any_rank, reduce_all
+from slod_fenicsx.support.parallel import collective, on_any_rank, traffic
 
-FORMAT, VERSION = "slod_fenicsx basis", 1
+FORMAT, VERSION = "slod_fenicsx basis", 2
 
-#: The basis is written in parts of about so many numbers, so that no rank ever holds all of it.
-_PART = 2**21
-_STORED_SETTINGS = ("oversampling", "tol", "method", "local_solver", "selection", "seed")
-_CELL_FACTS = ("geometry", "unknowns", "fixed", "medium", "signature")
+_SETTINGS = ("oversampling", "patches", "tol", "method", "local_solver", "selection", "seed")
+_CELL_FACTS = ("geometry", "fixed", "medium", "signature", "oversampling", "local_error")
 
 
-def save(path: str | os.PathLike[str], done: Offline, settings: Settings) -> None:
-    """Write a basis with its coarse matrix. Collective."""
-    operator, estimate = done.operator, done.estimate
-    region, basis, comm = operator.region, operator.basis, operator.region.comm
-    coarse, sizes = region.coarse, basis.trial.sizes
-    weights = (np.diff(basis.trial.start) * sizes)[region.owned]
-    parts = groups_of((np.cumsum(weights) - weights) // _PART)
-    first = sum(comm.allgather(len(parts))[: comm.rank])
-    part_of_cell = np.zeros(coarse.num_cells, dtype=np.int64)
-    for number, positions in enumerate(parts, first):
-        part_of_cell[region.owned[positions]] = number
-
-    sides = {"trial": basis.trial} | ({} if region.symmetric else {"test": basis.test})
+def save(
+    path: str | os.PathLike[str], offline: control.Offline, coarse: CoarseMesh, settings: Settings
+) -> None:
+    """Write a basis with its correctors. Collective."""
+    done, estimate, blocks = offline.done, offline.estimate, offline.done.operator.blocks
+    problem, graph, comm = blocks.problem, blocks.graph, blocks.comm
     header = {
         "format": FORMAT,
         "version": VERSION,
-        **identity.describe_problem(region.problem),
-        "H": coarse.H.tolist() if region.graph.by_box else None,
-        "settings": {name: getattr(settings, name) for name in _STORED_SETTINGS},
-        "sides": list(sides),
+        **identity.describe_problem(problem),
+        "H": coarse.H.tolist() if graph.by_box else None,
+        "settings": {name: getattr(settings, name) for name in _SETTINGS},
+        "patches": done.level.kind,
+        "cuts": done.level.cuts,
         "writers": comm.size,
         "error_estimate": estimate.error,
         "stability": estimate.stability,
     }
-    common = {
-        "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
-        **{f"cells/{name}": array for name, array in identity.describe_cells(region).items()},
-        "cells/part": reduce_all(comm, part_of_cell),
-        "cells/oversampling": basis.oversampling,
-        "cells/local_error": estimate.local_error,
-        "functions/home": basis.home,
-        "functions/sigma": basis.sigma,
+    cells = identity.describe_cells(problem, graph) | {
+        "medium": blocks.medium,
+        "signature": cell_signatures(problem, graph, blocks.elements),
+        "orientation": identity.orientations(blocks),
+        "oversampling": done.level.oversampling,
+        "local_error": estimate.local_error,
     }
-    midpoints = None if region.graph.by_box else measure(coarse.mesh).midpoints
-
-    def parcels() -> Iterator[dict[str, np.ndarray]]:
-        if comm.rank == 0:
-            yield common
-        if midpoints is not None:
-            yield _named(f"labels/{comm.rank}", midpoints=midpoints, labels=coarse.labels)
-        rows = operator.system.rows()
-        yield _named(f"matrix/{comm.rank}", row=rows.row, column=rows.col, values=rows.data)
-        for side, blocks in sides.items():
-            for number, positions in enumerate(parts, first):
-                entries, values = blocks.entries(region.owned[positions]).packed(blocks.pool, sizes)
-                yield _named(f"{side}/{number}", values=values, **entries._asdict())
-
-    write_archive(path, comm, parcels())
-
-
-def _named(folder: str, **arrays: np.ndarray) -> dict[str, np.ndarray]:
-    return {f"{folder}/{name}": array for name, array in arrays.items()}
+    first = {}
+    if comm.rank == 0:
+        first = {f"cells/{name}": array for name, array in cells.items()}
+        first["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+    if not graph.by_box:
+        first[f"labels/{comm.rank}/midpoints"] = measure(coarse.mesh).midpoints
+        first[f"labels/{comm.rank}/labels"] = coarse.labels
+    write_archive(path, comm, chain([first], version2.parcels(done.operator, done.patches)))
 
 
 def load(
@@ -91,40 +68,52 @@ def load(
     problem: Problem,
     petsc_options: Mapping[str, Any] | None,
     verbose: bool,
-) -> tuple[Offline, Settings]:
+) -> tuple[control.Offline, CoarseMesh, Settings]:
     """Read a basis, check that it belongs to the problem, and factor its matrix. Collective."""
-    comm = problem.comm
-    with collective(comm):
+    with collective(problem.comm):
         archive = Archive(path)
     try:
-        with collective(comm):
+        with collective(problem.comm):
             header = _read_header(archive)
-            settings = replace(
-                Settings(**header["settings"]), petsc_options=petsc_options, verbose=verbose
-            )
-            facts = {name: archive[f"cells/{name}"] for name in _CELL_FACTS}
+            stored = Settings(**header["settings"])
+            settings = replace(stored, petsc_options=petsc_options, verbose=verbose)
         _refuse_if(archive, identity.problem_mismatch(header, problem))
-        phase = Phase(problem, _coarse_mesh(archive, header, problem), settings)
-        region = phase.region
-        _refuse_if(archive, identity.cell_mismatch(facts, region))
-        phase.check_resolution()
-
-        with phase.progress.step("reading"), collective(comm):
-            blocks = [_read_blocks(archive, side, region) for side in header["sides"]]
-            oversampling, home = archive["cells/oversampling"], archive["functions/home"]
-            basis = Basis(blocks[0], blocks[-1], oversampling, home, archive["functions/sigma"], 0)
-            matrix = _read_matrix(
-                archive, range(comm.rank, header["writers"], comm.size), len(home)
-            )
-            local = archive["cells/local_error"]
+        coarse = _coarse_mesh(archive, header, problem)
+        return _restore(archive, header, control.start(problem, coarse, settings)), coarse, settings
     finally:
         archive.close()
-    with phase.progress.step("condensation"):
-        region.condense()
-    operator = phase.factor(basis, matrix)
-    estimate = Estimate(header["error_estimate"], header["stability"], local, np.zeros_like(local))
+
+
+def _restore(archive: Archive, header: dict[str, Any], job: steps.Job) -> control.Offline:
+    problem, graph, sent = job.problem, job.coarse._graph, traffic["bytes"]
+    with collective(problem.comm):
+        facts = {name: archive[f"cells/{name}"] for name in _CELL_FACTS}
+        orientation = archive["cells/orientation"] if header["version"] > 1 else 0
+    _refuse_if(archive, identity.cell_mismatch(facts, problem, graph))
+    level = steps.Level(
+        header.get("patches", "cells"), facts["oversampling"], header.get("cuts", 0)
+    )
+    if header["version"] == 1 and len(job.elements.facets):
+        _refuse_if(archive, "another form (without integrals over interior facets)")
+    patches, blocks = steps.assemble(job, level)
+    if header["version"] == 1:
+        cells, signatures = version1.describe(blocks)
+        _refuse_if(archive, identity.form_mismatch(facts, signatures, blocks))
+        done = version1.read(archive, header, job, level, patches, blocks, cells)
+    else:
+        with job.progress.step("cell matrices"):
+            signatures = cell_signatures(problem, graph, job.elements)
+        _refuse_if(archive, identity.form_mismatch(facts, signatures, blocks))
+        if np.abs(orientation - identity.orientations(blocks)).max() > 1e-6:
+            # DOLFINx orients Nédélec functions by its numbering, which follows the ranks.
+            return control.improve(job, level, sent)
+        done = version2.read(archive, job, level, blocks)
+    estimate = Estimate(header["error_estimate"], header["stability"], facts["local_error"])
     # Another coarse solver may be less accurate than the one that the estimate was made with.
-    return phase.finish(operator, phase.check(operator) if petsc_options else estimate), settings
+    if job.settings.petsc_options:
+        with job.progress.step("error estimate"):
+            estimate = estimate_error(done.operator)
+    return control.finish(job, done, estimate, sent)
 
 
 def _read_header(archive: Archive) -> dict[str, Any]:
@@ -170,23 +159,3 @@ def _coarse_mesh(archive: Archive, header: dict[str, Any], problem: Problem) -> 
             labels[cell[found]] = archive[f"labels/{writer}/labels"][found]
     _refuse_if(archive, elsewhere if on_any_rank(mesh.comm, (labels < 0).any()) else None)
     return CoarseMesh.from_labels(mesh, labels)
-
-
-def _read_blocks(archive: Archive, side: str, region: Region) -> Blocks:
-    pool, parts, sizes = Pool(float), [], region.num_skeleton + 1
-    for number in np.unique(archive["cells/part"][region.owned]):
-        entries = Entries(*(archive[f"{side}/{number}/{name}"] for name in Entries._fields))
-        values = archive[f"{side}/{number}/values"]
-        mine = region.owner[entries.cell] == region.comm.rank
-        if not mine.all():
-            entries, values = entries.select(mine).packed(values, sizes)
-        parts.append(entries.moved_into(pool, values))
-    return make_blocks(Entries.join(parts), pool.array, sizes)
-
-
-def _read_matrix(archive: Archive, writers: range, n: int) -> sp.coo_array:
-    row, column, values = (
-        np.concatenate([np.zeros(0, dtype), *(archive[f"matrix/{w}/{name}"] for w in writers)])
-        for name, dtype in (("row", np.int32), ("column", np.int32), ("values", complex))
-    )
-    return sp.coo_array((values, (row, column)), shape=(n, n))

@@ -1,58 +1,78 @@
 """What a stored basis must have in common with the problem that it is loaded for."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from slod_fenicsx.fine.cell_matrix import FIXED
+from slod_fenicsx.coarse.graph import CoarseGraph
+from slod_fenicsx.fine.blocks import Blocks, rounding
 from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.fine.region import Region
 from slod_fenicsx.support.parallel import reduce_all
 
 
 def describe_problem(problem: Problem) -> dict[str, dict[str, Any]]:
     """Return the facts that can be compared before anything is assembled."""
-    mesh, element = problem.mesh, problem.V.ufl_element()
+    mesh, element = problem.mesh, problem.V.element.basix_element
     return {
         "mesh": {
             "cell type": mesh.topology.cell_name(),
             "cells": mesh.topology.index_map(mesh.topology.dim).size_global,
             "vertices": mesh.topology.index_map(0).size_global,
         },
-        "space": {"degree": element.degree, "unknowns": problem.V.dofmap.index_map.size_global},
+        "space": {
+            "family": element.family.name,
+            "components": problem.components,
+            "degree": element.degree,
+            "unknowns": problem.unknowns,
+        },
     }
 
 
-def describe_cells(region: Region) -> dict[str, np.ndarray]:
-    """Return one row of facts per coarse cell, alike on any number of ranks. Collective."""
-    graph, kinds = region.graph, region.kinds
-    signatures = np.zeros(len(region.owner))
-    signatures[region.owned] = kinds.signatures[region.kind[region.owned]]
-    owned = region.problem.V.dofmap.index_map.size_local
-    fixed = region.comm.allreduce(int(np.count_nonzero(region.roles[:owned] == FIXED)))
+def describe_cells(problem: Problem, graph: CoarseGraph) -> dict[str, np.ndarray]:
+    """Return the coarse cells' geometry, and the number of fixed unknowns. Collective."""
+    fixed = problem.comm.allreduce(int(np.count_nonzero(problem.fixed[: problem.num_owned])))
     return {
         "geometry": np.hstack([graph.centres, graph.lower, graph.upper]),
-        "unknowns": np.column_stack([region.num_interior, region.num_skeleton]),
         "fixed": np.array(fixed),
-        "medium": region.medium,
-        "signature": reduce_all(region.comm, signatures),
     }
 
 
-def problem_mismatch(stored: dict[str, dict[str, Any]], problem: Problem) -> str | None:
+def orientations(blocks: Blocks) -> np.ndarray:
+    """Return a number per coarse cell for how DOLFINx orients its edges and faces. Collective."""
+    elements, graph = blocks.elements, blocks.graph
+    sums = np.zeros(len(graph.box))
+    if elements.oriented:
+        cells = np.arange(elements.num_cells)
+        codes, labels = (
+            elements.mesh.topology.get_cell_permutation_info()[cells],
+            elements.labels[cells],
+        )
+        x = (elements.positions(cells) - graph.lower[labels]) / (graph.upper - graph.lower)[labels]
+        sums += np.bincount(
+            labels, np.sin(codes * (1 + 1e-9) + x @ [7, 5, 3][: x.shape[1]]), len(sums)
+        )
+    return reduce_all(blocks.comm, sums)
+
+
+def problem_mismatch(stored: Mapping[str, dict[str, Any]], problem: Problem) -> str | None:
     """Say how the problem differs from the described one, if it does."""
     for subject, facts in describe_problem(problem).items():
+        # Version 1 knew scalar Lagrange spaces only.
+        there = {"family": "P", "components": 1} | stored[subject]
         for name, value in facts.items():
-            if stored[subject][name] != value:
-                return f"another {subject} ({name}: {stored[subject][name]} there, {value} here)"
+            if there[name] != value:
+                return f"another {subject} ({name}: {there[name]} there, {value} here)"
     return None
 
 
-def cell_mismatch(stored: dict[str, np.ndarray], region: Region) -> str | None:
-    """Say how the assembled cells differ from the described ones, if they do. Collective."""
-    here, graph = describe_cells(region), region.graph
+def cell_mismatch(
+    stored: Mapping[str, np.ndarray], problem: Problem, graph: CoarseGraph
+) -> str | None:
+    """Say how the coarse cells or the conditions differ from the described ones. Collective."""
+    here = describe_cells(problem, graph)
     geometry = here["geometry"]
-    slack = 1e-9 * region.coarse.H.max() + 1e-13 * np.abs(geometry).max()
+    slack = 1e-9 * (graph.upper - graph.lower).max() + 1e-13 * np.abs(geometry).max()
     if (
         stored["geometry"].shape != geometry.shape
         or np.abs(stored["geometry"] - geometry).max() > slack
@@ -63,16 +83,20 @@ def cell_mismatch(stored: dict[str, np.ndarray], region: Region) -> str | None:
             f"other boundary conditions ({stored['fixed']} Dirichlet unknowns there, "
             f"{here['fixed']} here)"
         )
-    differs = (stored["unknowns"] != here["unknowns"]).any(axis=1)
-    if differs.any():
-        return f"other boundary conditions or another mesh in {graph.place(int(differs.argmax()))}"
-    gap = np.abs(stored["signature"] - here["signature"])
-    if gap.max() <= 5 * region.rounding:
+    return None
+
+
+def form_mismatch(
+    stored: Mapping[str, np.ndarray], signatures: np.ndarray, blocks: Blocks
+) -> str | None:
+    """Say how the form differs from the described one, given its signature on each coarse cell."""
+    gap = np.abs(stored["signature"] - signatures)
+    if gap.max() <= 5 * rounding(blocks.graph) * max(1, np.abs(signatures).max() / 10):
         return None
     cell = int(gap.argmax())
-    changed = ~np.isclose(stored["medium"][cell], here["medium"][cell], rtol=1e-7, atol=0)
+    changed = ~np.isclose(stored["medium"][cell], blocks.medium[cell], rtol=1e-7, atol=0)
     subject = "another coefficient, κ, boundary condition or mesh"
     if changed.any():
         subject = "another κ (the coefficient of u v)" if changed[0] else "another coefficient A"
         subject += ", or a mesh with moved vertices"
-    return f"{subject}, as in {graph.place(cell)}"
+    return f"{subject}, as in {blocks.graph.place(cell)}"

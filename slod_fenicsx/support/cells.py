@@ -8,8 +8,8 @@ import basix
 import dolfinx
 import numpy as np
 
-from slod_fenicsx.compilation import jit
-from slod_fenicsx.support.parallel import reduce_all
+from slod_fenicsx.support._loops import checksum, measure_cells
+from slod_fenicsx.support.parallel import on_any_rank, reduce_all
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def measure(mesh: dolfinx.mesh.Mesh) -> FineGeometry:
     centre = basix.cell.geometry(cell).mean(axis=0, keepdims=True)
     gradients = np.ascontiguousarray(linear.tabulate(1, centre)[1:, 0, :, 0])
     nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local]
-    midpoints, determinants, lower, upper = _measure_cells(mesh.geometry.x, nodes, gradients)
+    midpoints, determinants, lower, upper = measure_cells(mesh.geometry.x, nodes, gradients)
 
     def largest(values: np.ndarray) -> np.ndarray:
         local = np.array([column.max(initial=-np.inf) for column in values.T])
@@ -71,31 +71,14 @@ def measure(mesh: dolfinx.mesh.Mesh) -> FineGeometry:
     )
 
 
-@jit
-def _measure_cells(
-    x: np.ndarray, nodes: np.ndarray, gradients: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    dim, num_vertices = gradients.shape
-    midpoints = np.zeros((len(nodes), dim))
-    lower, upper = np.empty_like(midpoints), np.empty_like(midpoints)
-    determinants = np.empty(len(nodes))
-    J = np.zeros((3, 3))
-    J[1, 1] = J[2, 2] = 1.0
-    for c in range(len(nodes)):
-        for d in range(dim):
-            low = high = x[nodes[c, 0], d]
-            for v in range(nodes.shape[1]):
-                low, high = min(low, x[nodes[c, v], d]), max(high, x[nodes[c, v], d])
-            lower[c, d], upper[c, d] = low, high
-            for v in range(num_vertices):
-                midpoints[c, d] += x[nodes[c, v], d] / num_vertices
-            for e in range(dim):
-                J[d, e] = 0.0
-                for v in range(num_vertices):
-                    J[d, e] += gradients[e, v] * x[nodes[c, v], d]
-        determinants[c] = abs(
-            J[0, 0] * (J[1, 1] * J[2, 2] - J[1, 2] * J[2, 1])
-            - J[0, 1] * (J[1, 0] * J[2, 2] - J[1, 2] * J[2, 0])
-            + J[0, 2] * (J[1, 0] * J[2, 1] - J[1, 1] * J[2, 0])
+def fingerprint(mesh: dolfinx.mesh.Mesh) -> int:
+    """Return a number that changes when this rank's part of the mesh moves."""
+    return checksum(mesh.geometry.x.ravel().view(np.uint8))
+
+
+def check_unmoved(mesh: dolfinx.mesh.Mesh, earlier: int) -> None:
+    """Raise if the mesh no longer has an earlier `fingerprint`. Collective."""
+    if on_any_rank(mesh.comm, fingerprint(mesh) != earlier):
+        raise ValueError(
+            "The mesh has moved. Make a new CoarseMesh and a new Solver, or a new LinearProblem."
         )
-    return midpoints, determinants, lower, upper

@@ -1,4 +1,7 @@
-"""What the package needs of the DOLFINx installation, checked on import."""
+"""What the package needs of its installation, checked on import."""
+
+import importlib.machinery
+from pathlib import Path
 
 import numpy as np
 
@@ -29,6 +32,13 @@ def check_installation() -> None:
     if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
         raise ImportError(
             f"slod_fenicsx needs DOLFINx 0.11, but found {dolfinx.__version__}. {_HOW_TO_GET_IT}"
+        )
+    loops = Path(__file__).with_name("_loops")
+    if not any(loops.with_suffix(s).exists() for s in importlib.machinery.EXTENSION_SUFFIXES):
+        raise ImportError(
+            f"The compiled modules of slod_fenicsx are not built in {loops.parents[1]}. Run "
+            "`make setup` or `pip install -e .` in the checkout, or leave the checkout's folder "
+            "to use an installed copy."
         )
 
 

@@ -14,6 +14,10 @@ class ConvergenceError(RuntimeError):
     """A tolerance was not reached, or a factorisation failed."""
 
 
+class SingularError(ValueError):
+    """A local problem has no unique solution. Other blocks and patches may have one."""
+
+
 def require(module_name: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra of the package brings it."""
     try:

@@ -3,12 +3,15 @@
 import functools
 import math
 import pickle
+import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from itertools import chain
 from typing import Any
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -64,15 +67,29 @@ def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
 def concatenate_all(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
     """Give every rank the rows of all ranks, in rank order."""
     traffic["bytes"] += array.nbytes * (comm.size - 1)
-    return np.concatenate(comm.allgather(array))
+    return np.concatenate(pkl5.Intracomm(comm).allgather(array)) if comm.size > 1 else array
 
 
 def swap(comm: MPI.Comm, parcels: list[Any]) -> list[Any]:
     """Send `parcels[r]` to rank r and return one parcel per sender. One's own is not copied."""
+    if comm.size == 1:
+        return parcels
     wire = [b"" if r == comm.rank else pickle.dumps(item) for r, item in enumerate(parcels)]
     traffic["bytes"] += sum(map(len, wire))
-    received = comm.alltoall(wire)
+    # Unlike the plain communicator, this one takes messages of over 2 GB with any MPI.
+    received = pkl5.Intracomm(comm).alltoall(wire)
     return [parcels[r] if r == comm.rank else pickle.loads(item) for r, item in enumerate(received)]
+
+
+def fetch[Item](
+    comm: MPI.Comm, wanted: np.ndarray, owner: np.ndarray, get: Callable[[int], Item]
+) -> dict[int, Item]:
+    """Return `get(i)` as evaluated on rank `owner[i]`, for each wanted i. Collective."""
+    asked = [wanted[owner[wanted] == rank].tolist() for rank in range(comm.size)]
+    requests = swap(comm, asked)
+    with collective(comm):
+        parcels = [[get(i) for i in request] for request in requests]
+    return dict(zip(chain(*asked), chain(*swap(comm, parcels)), strict=True))
 
 
 class Router:
@@ -102,10 +119,14 @@ class Router:
         return answers
 
     def _move(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        width = math.prod(rows.shape[1:])
+        size = math.prod(rows.shape[1:]) * rows.itemsize
         arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
-        self._comm.Alltoallv([rows, sent * width], [arrived, received * width])
-        traffic["bytes"] += int(sent.sum() - sent[self._comm.rank]) * width * rows.itemsize
+        # Counted in rows, since before MPI 4 a count must stay below 2³¹.
+        row = MPI.BYTE.Create_contiguous(size).Commit()
+        if size:
+            self._comm.Alltoallv([rows, sent, row], [arrived, received, row])
+        row.Free()
+        traffic["bytes"] += int(sent.sum() - sent[self._comm.rank]) * size
         return arrived
 
 
@@ -128,3 +149,23 @@ def _thread_pools() -> ThreadpoolController:
 def one_blas_thread() -> AbstractContextManager[Any]:
     """Limit BLAS to one thread: the matrices are small, and the other cores hold other ranks."""
     return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def abort_on_interrupt() -> None:
+    """Make a Ctrl-C that nothing catches end all ranks.
+
+    A rank that waits inside MPI never sees the signal, and the others would wait for it at exit.
+    """
+    earlier = sys.excepthook
+
+    def hook(kind: type[BaseException], *details: Any) -> None:
+        earlier(kind, *details)
+        if issubclass(kind, KeyboardInterrupt):
+            sys.stderr.flush()
+            MPI.COMM_WORLD.Abort(130)
+
+    sys.excepthook = hook
+
+
+if MPI.COMM_WORLD.size > 1:
+    abort_on_interrupt()

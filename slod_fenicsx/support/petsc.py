@@ -1,8 +1,8 @@
 """PETSc and SLEPc behind NumPy arrays, with their objects freed on time."""
 
 import itertools
-import weakref
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,22 +14,112 @@ import scipy.sparse as sp
 # petsc4py's type stubs lack most of its classes.
 PETSc: Any = _PETSc
 
+#: The values of MUMPS's INFOG(1) that more workspace, ICNTL(14), cures. Delayed pivots cause them.
+_WORKSPACE = {-8, -9, -11, -12, -14, -15, -17, -20}
+#: Those that say that an allocation failed, and those of a singular matrix.
+_ALLOCATION, _SINGULAR = {-5, -7, -13, -19}, {-6, -10}
+#: PETSc's error codes for the same two.
+_PETSC_MEMORY, _PETSC_ZERO_PIVOT = 55, {71, 81}
+
 _prefixes = itertools.count()
 
 
+class SolverFailure(RuntimeError):
+    """PETSc could not factor or solve.
+
+    Attributes:
+        singular: Whether a zero pivot was the cause.
+    """
+
+    singular = False
+
+
 @contextmanager
-def options_for(ksp: Any, options: Mapping[str, Any]) -> Iterator[None]:
-    """Put options into PETSc's database for one solver only, while the block runs."""
+def destroying(*objects: Any) -> Iterator[tuple[Any, ...]]:
+    """Free PETSc objects after the block. Not after a Ctrl-C, which leaves ranks out of step."""
+    try:
+        yield objects
+    except KeyboardInterrupt:
+        objects = ()
+        raise
+    finally:
+        for item in objects:
+            item.destroy()
+
+
+def reason_of(error: Exception) -> str:
+    """Return PETSc's own words, without its call stack."""
+    lines = [line.partition("] ")[2] for line in str(error).splitlines() if "() at " not in line]
+    return " ".join(filter(None, lines)) or " ".join(str(error).split())
+
+
+def make_ksp(matrix: Any, options: Mapping[str, Any]) -> Any:
+    """Set up a KSP with options of its own, and with the workspace that MUMPS turns out to need.
+
+    Raises:
+        ValueError: If PETSc refuses an option.
+        MemoryError: If PETSc or MUMPS runs out of memory.
+        SolverFailure: If the factorisation fails otherwise.
+    """
+    given = int(options.get("mat_mumps_icntl_14", 30))
+    for percent in (given, 10 * max(given, 30), 100 * max(given, 30)):
+        ksp = PETSc.KSP().create(matrix.comm)
+        try:
+            _set_up(ksp, matrix, {**options, "mat_mumps_icntl_14": percent})
+        except ValueError:
+            ksp.destroy()
+            raise
+        except PETSc.Error as error:
+            ksp.destroy()
+            cause, status = error, mumps_status(error)
+            if status not in _WORKSPACE:
+                break
+        else:
+            return ksp
+    if status in _ALLOCATION or cause.ierr == _PETSC_MEMORY:
+        raise MemoryError(
+            f"PETSc ran out of memory in a factorisation: {reason_of(cause)}"
+        ) from cause
+    failure = SolverFailure(reason_of(cause))
+    failure.singular = status in _SINGULAR or cause.ierr in _PETSC_ZERO_PIVOT
+    raise failure from cause
+
+
+def mumps_status(error: Exception) -> int:
+    """Return the INFOG(1) that an error of PETSc reports, which is alike on all ranks; or 0."""
+    found = re.search(r"INFOG\(1\)=(-\d+)", str(error))
+    return int(found[1]) if found else 0
+
+
+def _set_up(ksp: Any, matrix: Any, options: Mapping[str, Any]) -> None:
     prefix = f"slod_{next(_prefixes)}_"
     ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(matrix)
     database = PETSc.Options(prefix)
     for name, value in options.items():
         database[name] = value
     try:
-        yield
+        try:
+            ksp.setFromOptions()
+        except PETSc.Error as error:
+            raise ValueError(f"PETSc refused petsc_options: {reason_of(error)}") from error
+        ksp.setErrorIfNotConverged(True)
+        ksp.setUp()
+        # An error raised inside a block solve would leave PETSc's matrices locked.
+        ksp.setErrorIfNotConverged(False)
     finally:
         for name in options:
             del database[name]
+
+
+def indices(array: np.ndarray) -> np.ndarray:
+    """Return integers as PETSc's, of 32 or 64 bits, or raise if they do not fit."""
+    if array.max(initial=0) > np.iinfo(PETSc.IntType).max:
+        raise MemoryError(
+            "A matrix has more entries on one rank than this PETSc can number. Use more ranks, a "
+            "larger H, or a PETSc with 64-bit indices."
+        )
+    return array.astype(PETSc.IntType, copy=False)
 
 
 def _dense(matrix: Any, columns: np.ndarray) -> Any:
@@ -40,74 +130,52 @@ def _dense(matrix: Any, columns: np.ndarray) -> Any:
 
 def _sparse(A: sp.csr_array) -> Any:
     A.sort_indices()
-    csr = (A.indptr.astype(PETSc.IntType), A.indices.astype(PETSc.IntType), A.data)
+    csr = indices(A.indptr), indices(A.indices), A.data
     return PETSc.Mat().createAIJ(A.shape, csr=csr, comm=PETSc.COMM_SELF)
-
-
-@contextmanager
-def _destroying(*objects: Any) -> Iterator[tuple[Any, ...]]:
-    try:
-        yield objects
-    finally:
-        for item in objects:
-            item.destroy()
 
 
 def solve_columns(ksp: Any, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
     """Solve for this rank's (n, k) rows of k right-hand sides at once."""
     matrix, b = ksp.getOperators()[0], np.asfortranarray(columns, dtype=complex)
     x = np.zeros(b.shape, dtype=complex, order="F")
-    with _destroying(_dense(matrix, b), _dense(matrix, x), matrix) as (B, X, _):
+    with destroying(_dense(matrix, b), _dense(matrix, x), matrix) as (B, X, _):
         (ksp.matSolveTranspose if transposed else ksp.matSolve)(B, X)
     return x
 
 
-def _rows_of(columns: np.ndarray) -> sp.csr_array:
-    used = np.flatnonzero(columns.view(float).any(axis=1))
-    rows = sp.coo_array(columns[used].T)
-    return sp.csr_array((rows.data, (rows.row, used[rows.col])), shape=columns.shape[::-1])
-
-
-def solve_sparse_columns(ksp: Any, columns: np.ndarray) -> np.ndarray:
-    """Solve with a serial MUMPS factor, which skips what mostly zero columns do not reach."""
-    factor, rows = ksp.pc.getFactorMatrix(), _sparse(_rows_of(columns))
-    x = np.zeros(columns.shape, dtype=complex, order="F")
-    with _destroying(PETSc.Mat().createTranspose(rows), _dense(factor, x), rows) as (B, X, _):
+def solve_sparse_rows(ksp: Any, rows: sp.csr_array) -> np.ndarray:
+    """Solve for (k, n) sparse right-hand sides. A serial MUMPS skips what they do not reach."""
+    factor, given = ksp.pc.getFactorMatrix(), _sparse(rows)
+    x = np.zeros(rows.shape[::-1], dtype=complex, order="F")
+    with destroying(PETSc.Mat().createTranspose(given), _dense(factor, x), given) as (B, X, _):
         factor.matSolve(B, X)
     return x
 
 
-class DirectSolver:
-    """A MUMPS factorisation of a sparse matrix on one rank."""
+@contextmanager
+def factored(A: sp.csr_array) -> Iterator[Callable[[np.ndarray, bool], np.ndarray]]:
+    """Factor a matrix on this rank, and yield a solver for columns and a flag `transposed`.
 
-    def __init__(self, A: sp.csr_array) -> None:
-        """Factor the matrix, or raise PETSc's error."""
-        self.nbytes = 0
-        if A.shape[0] == 0:
-            return
-        matrix = _sparse(A)
-        self._ksp = PETSc.KSP().create(PETSc.COMM_SELF)
-        weakref.finalize(self, self._ksp.destroy)
-        self._ksp.setOperators(matrix)
-        self._ksp.setErrorIfNotConverged(True)
-        options = {
-            "ksp_type": "preonly",
-            "pc_type": "lu",
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_14": 100,
-        }
-        with options_for(self._ksp, options):
-            self._ksp.setFromOptions()
-            self._ksp.setUp()
-        self.nbytes = 2**20 * self._ksp.pc.getFactorMatrix().getMumpsInfog(22)
-
-    def solve(self, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """Solve for the (n, k) right-hand sides."""
-        return solve_columns(self._ksp, columns, transposed) if columns.size else columns
+    Raises:
+        numpy.linalg.LinAlgError: If the matrix is singular.
+    """
+    if A.shape[0] == 0:
+        yield lambda columns, _: columns
+        return
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    with destroying(_sparse(A)) as (matrix,):
+        try:
+            ksp = make_ksp(matrix, options)
+        except SolverFailure as failure:
+            if failure.singular:
+                raise np.linalg.LinAlgError(str(failure)) from failure
+            raise
+        with destroying(ksp):
+            yield lambda b, transposed: solve_columns(ksp, b, transposed) if b.size else b
 
 
-def right_singular_vectors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the singular values of a square matrix, descending, and its right vectors."""
+def load_slepc() -> Any:
+    """Import SLEPc, which starts it. Collective over all ranks."""
     try:
         import slepc4py.SLEPc
     except ImportError as error:
@@ -115,19 +183,22 @@ def right_singular_vectors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             "The submesh route needs slepc4py. Install the one that matches your PETSc, or use "
             "local_solver='condensed'."
         ) from error
-    SLEPc: Any = slepc4py.SLEPc
+    return slepc4py.SLEPc
+
+
+def singular_triplets(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the left vectors, the descending values and the right vectors of a square matrix."""
+    SLEPc, n = load_slepc(), len(matrix)
     entries = np.asfortranarray(matrix, dtype=complex).ravel("F")
     operator = PETSc.Mat().createDense(matrix.shape, array=entries, comm=PETSc.COMM_SELF)
     svd = SLEPc.SVD().create(PETSc.COMM_SELF)
-    vector = operator.createVecRight()
-    with _destroying(vector, svd, operator):
+    sigma, (left, right) = np.empty(n), np.empty((2, n, n), dtype=complex)
+    with destroying(*operator.createVecs(), svd, operator) as (v, u, *_):
         svd.setOperators(operator)
         # Krylov methods would resolve the largest values, and the smallest are wanted.
         svd.setType(SLEPc.SVD.Type.LAPACK)
         svd.solve()
-        n = matrix.shape[1]
-        sigma, vectors = np.empty(n), np.empty((n, n), dtype=complex)
         for i in range(n):
-            sigma[i] = svd.getSingularTriplet(i, None, vector)
-            vectors[:, i] = vector.array_r
-    return sigma, vectors
+            sigma[i] = svd.getSingularTriplet(i, u, v)
+            left[:, i], right[:, i] = u.array_r, v.array_r
+    return left, sigma, right

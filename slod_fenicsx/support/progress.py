@@ -1,22 +1,28 @@
-"""Timings of the offline phase, and progress lines from one rank."""
+"""Timings of the offline phase, and its progress on rank 0."""
 
+import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
 
+#: A bar appears only when its work has taken so many seconds.
+DELAY = 1.5
+
 
 class Progress:
-    """Times named steps and, if asked, tells of them on rank 0."""
+    """Times named steps. Long ones show a bar where a person watches, or if `verbose` is set."""
 
     def __init__(self, comm: MPI.Comm, verbose: bool) -> None:
         """Start with no step timed."""
+        self._watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         self._speaks = verbose and comm.rank == 0
+        self._draws = (verbose or self._watched) and comm.rank == 0
         self.timings: dict[str, float] = {}
 
     def say(self, text: str) -> None:
-        """Print a line."""
+        """Print a line, if `verbose` is set."""
         if self._speaks:
             print(f"slod: {text}", flush=True)
 
@@ -29,11 +35,12 @@ class Progress:
         self.timings[name] = self.timings.get(name, 0.0) + seconds
         self.say(f"{name}: {seconds:.2f} s")
 
-    def over[Item](self, items: Sequence[Item], what: str) -> Iterator[Item]:
-        """Iterate, and say every few seconds how far this rank has come."""
-        told = time.perf_counter()
-        for done, item in enumerate(items):
-            if self._speaks and time.perf_counter() - told > 5:
-                told = time.perf_counter()
-                self.say(f"{done} of {len(items)} {what}")
-            yield item
+    def over[Item](self, items: Collection[Item], what: str) -> Iterable[Item]:
+        """Iterate, and show how far this rank has come."""
+        if not self._draws:
+            return items
+        from tqdm.auto import tqdm
+
+        # A log keeps every redrawn bar.
+        interval = 0.2 if self._watched else 5
+        return tqdm(items, f"slod: {what}", leave=False, delay=DELAY, mininterval=interval)

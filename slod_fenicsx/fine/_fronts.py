@@ -1,0 +1,230 @@
+"""Multifrontal elimination of the interior of one block, and the two sweeps of a solve.
+
+A *front* is a dense matrix [[P, Q], [R, S]] on some pivots and their border. It keeps P⁻¹ and
+−P⁻¹Q, and −(RP⁻¹)ᵀ too unless the matrix is symmetric, and hands S − RP⁻¹Q to its parent. A front
+is real unless one of its entries, or of its children's, is complex.
+"""
+
+import cython
+import numpy as np
+from cython import Py_ssize_t, address, bint, double, doublecomplex, p_double
+from cython.cimports.libc.string import memcpy, memset
+from cython.cimports.slod_fenicsx.support._dense import apply, invert, product
+
+# Cython defines its complex type only in a module that has a variable of it.
+_UNUSED = cython.declare(doublecomplex, 0)
+
+
+class SingularFront(ArithmeticError):
+    """The pivots of a front are singular. The argument is the first of them."""
+
+
+@cython.cclass
+class Factor:
+    """The eliminated interior of a block.
+
+    Attributes:
+        nbytes: The memory that it holds.
+    """
+
+    pivots: cython.const[cython.int][::1]
+    start: cython.const[cython.int][::1]
+    border: cython.const[cython.int][::1]
+    children: cython.const[cython.int][::1]
+    is_complex: cython.int[::1]
+    offsets: Py_ssize_t[::1]
+    entries: double[::1]
+    symmetric: bint
+    widest: Py_ssize_t
+    nbytes = cython.declare(Py_ssize_t, visibility="readonly")
+
+    def eliminate(self, structure: object, values: np.ndarray, symmetric: bint) -> np.ndarray:
+        """Factor the matrix with these CSR values, and return the Schur complement."""
+        self.pivots, self.children = structure.pivots, structure.children
+        self.start, self.border = structure.border_start, structure.border
+        self.symmetric = symmetric
+        indptr: cython.const[cython.int][::1] = structure.indptr
+        indices: cython.const[cython.int][::1] = structure.indices
+        mirror: cython.const[cython.int][::1] = structure.mirror
+        a: cython.const[double][::1] = values.view(float)
+        parts: Py_ssize_t = values.itemsize // 8
+        count: Py_ssize_t = len(self.children)
+        stack: cython.int[::1] = np.empty(count, np.int32)
+        place: Py_ssize_t[::1] = np.zeros(count + 1, np.intp)
+        workspace: double[::1] = np.empty(self._plan(indptr, mirror, a, parts, stack, place))
+        where: cython.int[::1] = np.empty(len(indptr), np.int32)
+        scratch: cython.int[::1] = np.empty(len(indptr), np.int32)
+
+        # The Schur complements that wait for their parents lie packed at the start of the
+        # workspace, and the current front after them.
+        top: Py_ssize_t = 0
+        for f in range(count):
+            first, z = self.pivots[f], 1 + self.is_complex[f]
+            p: Py_ssize_t = self.pivots[f + 1] - first
+            q: Py_ssize_t = self.start[f + 1] - self.start[f]
+            n: Py_ssize_t = p + q
+            front = address(workspace[place[top]])
+            memset(front, 0, 8 * z * n * n)
+            for i in range(p):
+                where[first + i] = i
+            for i in range(q):
+                where[self.border[self.start[f] + i]] = p + i
+            for i in range(n if f == count - 1 else p):
+                for k in range(indptr[first + i], indptr[first + i + 1]):
+                    if indices[k] < (first if i < p else first + p):
+                        continue
+                    j = where[indices[k]]
+                    for part in range(z):
+                        front[z * (i * n + j) + part] = a[parts * k + part]
+                        if i < p <= j:
+                            front[z * (j * n + i) + part] = a[parts * mirror[k] + part]
+            top -= self.children[f]
+            for c in range(top, top + self.children[f]):
+                size = self.start[stack[c] + 1] - self.start[stack[c]]
+                for i in range(size):
+                    scratch[i] = z * where[self.border[self.start[stack[c]] + i]]
+                child, is_complex = address(workspace[place[c]]), self.is_complex[stack[c]]
+                _extend_add(front, n, child, size, is_complex, address(scratch[0]))
+            if not self._factor(f, front, p, q, address(scratch[0])):
+                raise SingularFront(first)
+            for i in range(q):
+                row, packed = front + z * ((p + i) * n + p), address(workspace[place[top]])
+                for j in range(z * q):
+                    packed[z * q * i + j] = row[j]
+            stack[top], place[top + 1] = f, place[top] + z * q * q
+            top += 1
+        schur = np.array(workspace[: place[1]])
+        return schur.view(complex if z == 2 else float).reshape(q, q)
+
+    @cython.cfunc
+    def _plan(
+        self,
+        indptr: cython.const[cython.int][::1],
+        mirror: cython.const[cython.int][::1],
+        a: cython.const[double][::1],
+        parts: Py_ssize_t,
+        stack: cython.int[::1],
+        place: Py_ssize_t[::1],
+    ) -> Py_ssize_t:
+        """Find the complex fronts and make room for the factor. Returns the size of the work."""
+        count: Py_ssize_t = len(self.children)
+        self.is_complex, self.offsets = np.zeros(count, np.int32), np.zeros(count + 1, np.intp)
+        top: Py_ssize_t = 0
+        most: Py_ssize_t = 1
+        for f in range(count):
+            p: Py_ssize_t = self.pivots[f + 1] - self.pivots[f]
+            q: Py_ssize_t = self.start[f + 1] - self.start[f]
+            end = len(a) // parts if f == count - 1 else indptr[self.pivots[f + 1]]
+            for k in range(indptr[self.pivots[f]], end if parts == 2 else 0):
+                self.is_complex[f] |= (a[2 * k + 1] != 0) | (a[2 * mirror[k] + 1] != 0)
+            for c in range(top - self.children[f], top):
+                self.is_complex[f] |= self.is_complex[stack[c]]
+            z = 1 + self.is_complex[f]
+            most = max(most, place[top] + z * (p + q) * (p + q))
+            top -= self.children[f]
+            stack[top], place[top + 1] = f, place[top] + z * q * q
+            top += 1
+            self.offsets[f + 1] = self.offsets[f] + z * p * (p + (q if self.symmetric else 2 * q))
+            self.widest = max(self.widest, p + q)
+        self.entries, self.nbytes = np.empty(self.offsets[count] + 1), 8 * self.offsets[count]
+        return most
+
+    @cython.cfunc
+    @cython.final
+    @cython.exceptval(check=False)
+    def _factor(
+        self, f: Py_ssize_t, front: p_double, p: Py_ssize_t, q: Py_ssize_t, scratch: cython.p_int
+    ) -> bint:
+        is_complex, z, n = self.is_complex[f], 1 + self.is_complex[f], p + q
+        kept = address(self.entries[self.offsets[f]])
+        if p == 0:
+            return True
+        if not invert(is_complex, p, front, n, scratch):
+            return False
+        for i in range(p):
+            memcpy(kept + z * i * n, front + z * i * n, 8 * z * p)
+        product(is_complex, False, p, p, q, -1, kept, n, front + z * p, n, 0, kept + z * p, n)
+        lower = front + z * p * n
+        product(is_complex, False, q, p, q, 1, lower, n, kept + z * p, n, 1, lower + z * p, n)
+        if not self.symmetric:
+            for i in range(p):
+                for j in range(q):
+                    for part in range(z):
+                        front[z * (i * n + p + j) + part] = lower[z * (j * n + i) + part]
+            product(
+                is_complex, True, p, p, q, -1, kept, n, front + z * p, n, 0, kept + z * p * n, q
+            )
+        return True
+
+    def condense(self, work: doublecomplex[:, ::1], transposed: bint) -> None:
+        """Sweep k loads, the columns of an array with one row per unknown, up to the border."""
+        k: Py_ssize_t = work.shape[1]
+        buffer: double[::1] = np.empty(2 * k * self.widest + 1)
+        found, x = address(buffer[0]), cython.cast(p_double, address(work[0, 0]))
+        for f in range(len(self.children)):
+            p: Py_ssize_t = self.pivots[f + 1] - self.pivots[f]
+            q: Py_ssize_t = self.start[f + 1] - self.start[f]
+            load = x + 2 * k * self.pivots[f]
+            i: Py_ssize_t = 0
+            while i < 2 * k * p and load[i] == 0:
+                i += 1
+            if i == 2 * k * p:
+                continue
+            kept, z = address(self.entries[self.offsets[f]]), 1 + self.is_complex[f]
+            if self.symmetric or transposed:
+                apply(z - 1, True, q, p, k, 1, kept + z * p, p + q, load, 0, found)
+            else:
+                apply(z - 1, True, q, p, k, 1, kept + z * p * (p + q), q, load, 0, found)
+            for i in range(q):
+                row = x + 2 * k * self.border[self.start[f] + i]
+                for j in range(2 * k):
+                    row[j] += found[2 * k * i + j]
+
+    def extend(self, work: doublecomplex[:, ::1], transposed: bint, loaded: bint) -> None:
+        """Fill in the interior from the other rows, and from its swept loads if it is `loaded`."""
+        k: Py_ssize_t = work.shape[1]
+        buffer: double[::1] = np.empty(2 * k * self.widest + 1)
+        given, x = address(buffer[0]), cython.cast(p_double, address(work[0, 0]))
+        for f in range(len(self.children) - 1, -1, -1):
+            p: Py_ssize_t = self.pivots[f + 1] - self.pivots[f]
+            q: Py_ssize_t = self.start[f + 1] - self.start[f]
+            own, around = x + 2 * k * self.pivots[f], given + 2 * k * p
+            for i in range(q):
+                row = x + 2 * k * self.border[self.start[f] + i]
+                if k == 1:
+                    around[2 * i], around[2 * i + 1] = row[0], row[1]
+                else:
+                    memcpy(around + 2 * k * i, row, 16 * k)
+            kept, z = address(self.entries[self.offsets[f]]), 1 + self.is_complex[f]
+            if loaded:
+                memcpy(given, own, 16 * k * p)
+            if transposed and not self.symmetric:
+                apply(z - 1, False, p, q, k, 1, kept + z * p * (p + q), q, around, 0, own)
+                if loaded:
+                    apply(z - 1, True, p, p, k, 1, kept, p + q, given, 1, own)
+            elif loaded:
+                apply(z - 1, False, p, p + q, k, 1, kept, p + q, given, 0, own)
+            else:
+                apply(z - 1, False, p, q, k, 1, kept + z * p, p + q, around, 0, own)
+
+
+@cython.cfunc
+@cython.exceptval(check=False)
+def _extend_add(
+    front: p_double,
+    n: Py_ssize_t,
+    child: p_double,
+    size: Py_ssize_t,
+    is_complex: bint,
+    where: cython.p_int,
+) -> cython.void:
+    """Add a child's Schur complement to a front. `where` counts in real numbers."""
+    for i in range(size):
+        row = front + where[i] * n
+        if is_complex:
+            for j in range(size):
+                row[where[j]] += child[2 * (i * size + j)]
+                row[where[j] + 1] += child[2 * (i * size + j) + 1]
+        else:
+            for j in range(size):
+                row[where[j]] += child[i * size + j]

@@ -1,0 +1,3 @@
+ctypedef void (*ufcx_kernel)(
+    void*, const void*, const void*, const void*, const void*, const void*, void*
+) noexcept

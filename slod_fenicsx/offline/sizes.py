@@ -1,0 +1,73 @@
+"""Models of the bytes that the offline steps will take, from what is known before each."""
+
+import numpy as np
+
+from slod_fenicsx.coarse.graph import CoarseGraph
+from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.fine.problem import Problem
+from slod_fenicsx.local.patch import Patch
+
+
+def _coarse_system(n: float, dim: int, width: float) -> float:
+    """Model the matrix of n functions and its factor, if a separator is `width` functions wide."""
+    parts = max(n / width**dim, 2.0)
+    row = width**dim * {1: 2, 2: 2.5 * np.log2(parts), 3: 6 * parts ** (1 / 3)}[dim]
+    return float(n * (32 * min(row, n / 2) + 80 * min((2 * width + 1) ** dim, n)))
+
+
+def _one_patch(inner: float, sources: float, boundary: float) -> float:
+    return 16 * (inner**2 + 4 * (inner + boundary) * sources + 6 * sources**2)
+
+
+def before_blocks(
+    problem: Problem, graph: CoarseGraph, kind: str, order: int, cuts: int
+) -> dict[str, float]:
+    """Return what any medium needs, from counts alone."""
+    (n, dim), ranks = graph.box.shape, problem.comm.size
+    if kind == "whole":
+        return {}
+    per_cell, boxes = problem.components * 2 ** (dim * cuts), np.ptp(graph.box, axis=0) + 1
+    side = np.minimum(boxes, 4 * order if kind == "tiles" else 2 * order + 1)
+    cells = n * float(np.prod(side / boxes))
+    skeleton = dim * (problem.unknowns / n) ** (1 - 1 / dim)
+    parts = {
+        "one patch": _one_patch(0, cells * per_cell, 0),
+        "coarse system": _coarse_system(n * per_cell, dim, 2 * order * per_cell ** (1 / dim))
+        / ranks,
+    }
+    if kind == "cells":
+        parts["tables"] = n * cells * (24 + 12 * skeleton / ranks)
+    return parts
+
+
+def before_patches(
+    blocks: Blocks, patches: list[Patch], known: set[int], order: int, share: float
+) -> dict[str, float]:
+    """Return what is still needed, given the distinct patches and the kinds already eliminated."""
+    matrices = {block.matrix for block in blocks.own.values() if block.matrix.kind not in known}
+    lossy = np.mean([m.values.dtype == complex for m in matrices] or [1])
+    sides, dim = 2 - blocks.symmetric, blocks.graph.box.shape[1]
+    factors = reduced = front = 0.0
+    for matrix in matrices:
+        p, q = (
+            np.diff(matrix.structure.pivots),
+            np.diff(matrix.structure.border_start).astype(float),
+        )
+        factors += matrix.values.itemsize * (p @ (p + sides * q))
+        reduced += matrix.values.itemsize * q[-1] ** 2
+        front = max(front, 32 * (p + q).max() ** 2)
+    kept = work = 0.0
+    for gluing in (patch.gluing for patch in patches):
+        functions = share * len(gluing.core)
+        kept += gluing.num_values * (len(gluing.loaded) + functions) + gluing.size * functions
+        columns = gluing.num_sources + len(gluing.loaded) / 2
+        work = max(work, _one_patch(gluing.num_inner, columns, gluing.size - gluing.num_values))
+    sources = blocks.comm.allreduce(sum(len(b.matrix.scale) for b in blocks.own.values()))
+    width = 2 * order * (share * sources / len(blocks.block_of)) ** (1 / dim)
+    return {
+        "blocks": factors + front,
+        # The reduced matrices go as the basis comes.
+        "basis": max(8 * (1 + lossy) * sides * kept, reduced),
+        "one patch": work,
+        "coarse system": _coarse_system(share * sources, dim, width) / blocks.comm.size,
+    }

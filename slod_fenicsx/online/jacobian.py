@@ -1,0 +1,252 @@
+"""The derivative of a survey, δd = −λᵀ δA u, and its adjoint.
+
+u is the field of a source, and λ that of a receiver under the transposed form. On one block, the
+fields of all sources are combinations of a few *shapes*: the basis functions that live there, and
+the local solutions of the sources nearby. So are those of the receivers. All sums over sources and
+receivers are taken on the coefficients, and the fine mesh is visited once.
+"""
+
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from slod_fenicsx.basis.functions import Share
+from slod_fenicsx.fine.rounds import Round
+from slod_fenicsx.online.derivative import Derivative
+from slod_fenicsx.online.fields import block_width
+from slod_fenicsx.online.loads import LoadAssembler
+from slod_fenicsx.online.operator import Operator
+from slod_fenicsx.online.survey import WIDTH, as_tensors
+from slod_fenicsx.support._loops import sampled_product
+from slod_fenicsx.support._maps import Rows
+from slod_fenicsx.support.parallel import collective, one_blas_thread, reduce_all
+
+
+@dataclass(frozen=True)
+class _Local:
+    """The local work for n loads on one side, as in `Corrected`.
+
+    Attributes:
+        side: 0 for sources, 1 for receivers.
+        w: (skeleton, n) their local solutions.
+        inside: For each loaded block, the (unknowns, n) swept loads.
+        rest: (functions, n) this rank's part of their coarse loads.
+    """
+
+    side: int
+    w: sp.csr_array
+    inside: dict[int, sp.csc_array]
+    rest: sp.csr_array
+
+
+def _sparse(rows: Rows, n: int) -> sp.csr_array:
+    used = np.flatnonzero(rows.present()).astype(np.int32)
+    found = sp.coo_array(rows.take(used))
+    return sp.csr_array((found.data, (used[found.row], found.col)), shape=(n, rows.k))
+
+
+def _localise(operator: Operator, loads: sp.csc_array, side: int) -> _Local:
+    width, n = block_width(operator, False), loads.shape[1]
+    w, rest, inside = [], [], dict[int, sp.csc_array]()
+    for first in range(0, n, width):
+        batch = loads[:, first : first + width]
+        done = operator.correct(operator.layout.cut_sparse(batch), batch.shape[1], side=side)
+        w.append(_sparse(done.w, len(operator.skeleton.ids)))
+        rest.append(_sparse(done.rest, operator.basis.size))
+        for number, piece in done.inside.items():
+            rows, columns = np.nonzero(piece)
+            part = sp.csc_array((piece[rows, columns], (rows, first + columns)), (len(piece), n))
+            inside[number] = inside[number] + part if number in inside else part
+    return _Local(side, sp.hstack(w, format="csr"), inside, sp.hstack(rest, format="csr"))
+
+
+@dataclass(frozen=True)
+class _Shapes:
+    """The r shapes of one side on one block.
+
+    Attributes:
+        index: (r,) the basis functions, and after their total the loads that are near.
+        coordinates: (coordinates, r) their values on the skeleton, and their sources.
+        loads: (unknowns, r) their swept loads, if any.
+    """
+
+    index: np.ndarray
+    coordinates: np.ndarray
+    loads: np.ndarray | None
+
+
+def _shapes(operator: Operator, local: _Local, number: int, shares: list[Share]) -> _Shapes:
+    rows, indptr = operator.skeleton.of(number), local.w.indptr
+    index, values = [s.numbers for s in shares], [s.values(local.side) for s in shares]
+    inside, loads = local.inside.get(number), None
+    if inside is not None or (indptr[rows + 1] > indptr[rows]).any():
+        w = local.w[rows]
+        near = np.union1d(w.indices, [] if inside is None else inside.nonzero()[1]).astype(int)
+        if inside is not None:
+            loads = np.pad(inside[:, near].toarray(), ((0, 0), (sum(map(len, index)), 0)))
+        index, values = [*index, operator.basis.size + near], [*values, w[:, near].toarray()]
+    return _Shapes(np.concatenate(index), np.hstack(values), loads)
+
+
+class Jacobian(LinearOperator):
+    """The derivative of a survey; see `Solver.jacobian`."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        loads: LoadAssembler,
+        m: Any,
+        sources: npt.ArrayLike,
+        receivers: npt.ArrayLike,
+        current: Callable[[], Operator | None],
+    ) -> None:
+        """Solve for the sources on the coarse level. `current` tells if the operator is stale."""
+        blocks, self._current, self._made_for = operator.blocks, current, weakref.ref(operator)
+        self._derivative = Derivative(blocks.problem, blocks.elements, m)
+        shots, functionals = loads.points(sources, "source"), loads.points(receivers, "receiver")
+        self._n, self._m, self._d = shots.shape[1], functionals.shape[1], blocks.problem.components
+        super().__init__(complex, (self._n * self._m, self._derivative.size))
+        if not self._n * self._m:
+            raise ValueError("A Jacobian needs at least one source and one receiver.")
+        # The Dirichlet values are one more source, which every shot includes.
+        self._boundary = None
+        if dirichlet := loads.dirichlet():
+            shots = sp.hstack([shots, dirichlet.load], format="csc")
+            self._boundary = dirichlet.ghosted
+        self._sources = _localise(operator, shots, 0)
+        self._receivers = _localise(operator, functionals, 1)
+        self._coefficients = _solve(operator, self._sources.rest, False)
+
+    def _operator(self, vector: np.ndarray, name: str) -> Operator:
+        operator = self._current()
+        if operator is None or operator is not self._made_for():
+            raise ValueError("a has changed since this Jacobian was made. Call jacobian again.")
+        with collective(operator.blocks.comm):
+            if not np.isfinite(vector).all():
+                raise ValueError(f"The {name} has NaN or infinite entries.")
+        return operator
+
+    def _weights(self, index: np.ndarray) -> np.ndarray:
+        """Return the (r, sources) coefficients of some shapes."""
+        size, n = self._coefficients.shape
+        weights = self._coefficients.take(index, axis=0, mode="clip")
+        near = index >= size
+        weights[near] = index[near, None] - size == np.arange(n)
+        return weights
+
+    def _fields(
+        self, operator: Operator, number: int, shapes: _Shapes, side: int, mix: np.ndarray | None
+    ) -> np.ndarray:
+        """Return the shapes, or combinations of them, on the unknowns of a block."""
+        coordinates, loads = shapes.coordinates, shapes.loads
+        if mix is not None:
+            coordinates, loads = coordinates @ mix, None if loads is None else loads @ mix
+        piece = operator.extend_block(number, coordinates, loads, side)
+        piece[operator.blocks.own[number].matrix.structure.num_dofs :] = 0
+        return piece
+
+    def _matvec(self, change: np.ndarray) -> np.ndarray:
+        operator = self._operator(change, "change of m")
+        with one_blas_thread():
+            return self._forward(operator, change.ravel())
+
+    def _forward(self, operator: Operator, change: np.ndarray) -> np.ndarray:
+        blocks, elements, size = operator.blocks, operator.blocks.elements, operator.basis.size
+        kernels, shares = self._derivative.along(change), dict(operator.basis.shares(blocks))
+        # δA u for each source, tested with each shape of the receivers.
+        tested = np.zeros((size + self._m, self._coefficients.shape[1]), dtype=complex)
+        for step in blocks.rounds():
+            matrices = elements.orient(step.items, kernels.matrices(step.items))
+            arrived, g = step.router.send(matrices), self._send_boundary(operator, step)
+            for arrival in step.arrivals:
+                number, structure = arrival.block, blocks.own[arrival.block].matrix.structure
+                mine = arrived[arrival.rows]
+                if not mine.any():
+                    continue
+                u, v = (
+                    _shapes(operator, s, number, shares[number])
+                    for s in (self._sources, self._receivers)
+                )
+                weights = self._weights(u.index)
+                few = weights.shape[1] < len(weights)
+                fields = self._fields(operator, number, u, 0, weights if few else None)
+                adjoint = self._fields(operator, number, v, 1, None)
+                products = adjoint.T @ structure.times(structure.gather(mine), fields)
+                tested[v.index] += products if few else products @ weights
+                if g is not None and g[arrival.rows].any():
+                    lifted = np.einsum("eij,ej->ei", mine, g[arrival.rows])
+                    tested[v.index, -1] += np.tensordot(lifted, structure.rows_of(adjoint), 2)
+        solved = _solve(operator, tested[:size], False)
+        data = -reduce_all(blocks.comm, tested[size:] + self._receivers.rest.T @ solved).T
+        data = data[: self._n] + data[self._n :].sum(axis=0)
+        return as_tensors(data, self._d).ravel()
+
+    def _rmatvec(self, residual: np.ndarray) -> np.ndarray:
+        operator, d = self._operator(residual, "vector of data"), self._d
+        tensors = residual.conj().reshape(self._n // d, self._m // d, d, d)
+        with one_blas_thread():
+            mix = tensors.transpose(1, 3, 0, 2).reshape(self._m, self._n)
+            return -self._adjoint(operator, mix).conj()
+
+    def _adjoint(self, operator: Operator, mix: np.ndarray) -> np.ndarray:
+        """Return Σ mix[r, s] λ_rᵀ (∂A/∂m) u_s."""
+        blocks, p = operator.blocks, operator.blocks.elements.size
+        if self._boundary is not None:
+            mix = np.column_stack([mix, mix.sum(axis=1)])
+        # For each source, the coefficients of its combination of the receivers' fields.
+        adjoint = np.vstack([_solve(operator, self._receivers.rest, True, mix), mix])
+        total, shares = self._derivative.transpose(), dict(operator.basis.shares(blocks))
+        for step in blocks.rounds():
+            G, g = np.empty((step.size, p, p), dtype=complex), self._send_boundary(operator, step)
+            for arrival in step.arrivals:
+                number, structure = arrival.block, blocks.own[arrival.block].matrix.structure
+                u, v = (
+                    _shapes(operator, s, number, shares[number])
+                    for s in (self._sources, self._receivers)
+                )
+                weights, theirs = self._weights(u.index), adjoint[v.index]
+                lifted = None
+                if g is not None and g[arrival.rows].any():
+                    lifted = structure.rows_of(self._fields(operator, number, v, 1, theirs[:, -1:]))
+                few = weights.shape[1] < len(weights)
+                left = self._fields(operator, number, v, 1, theirs if few else theirs @ weights.T)
+                right = self._fields(operator, number, u, 0, weights if few else None)
+                indptr = structure.indptr[: structure.num_dofs + 1]
+                values = np.append(sampled_product(indptr, structure.indices, left, right), 0)
+                G[arrival.rows] = values[structure.positions].reshape(-1, p, p)
+                if g is not None and lifted is not None:
+                    G[arrival.rows] += lifted * g[arrival.rows, None]
+            total.add(step.items, step.router.reply(G))
+        return self._derivative.collect(total)
+
+    def _send_boundary(self, operator: Operator, step: Round) -> np.ndarray | None:
+        """Return the (elements, p) Dirichlet values on the columns of the elements that arrive."""
+        if self._boundary is None:
+            return None
+        elements = operator.blocks.elements
+        return step.router.send(self._boundary[elements.dofs(elements.columns[step.items])])
+
+
+def _solve(
+    operator: Operator, loads: Any, transposed: bool, mix: np.ndarray | None = None
+) -> np.ndarray:
+    """Solve the coarse system for the columns of `loads`, or of `loads @ mix`, batch by batch."""
+    size, n = operator.basis.size, (loads if mix is None else mix).shape[1]
+    solutions = np.empty((size, n), dtype=complex)
+    used = (
+        np.arange(size) if isinstance(loads, np.ndarray) else np.flatnonzero(np.diff(loads.indptr))
+    )
+    loads = loads if isinstance(loads, np.ndarray) else loads[used]
+    for first in range(0, n, WIDTH):
+        batch = slice(first, first + WIDTH)
+        values = loads[:, batch] if mix is None else loads @ mix[:, batch]
+        rows = Rows(size, values.shape[1])
+        rows.add(used.astype(np.int32), values.toarray() if sp.issparse(values) else values.copy())
+        solutions[:, batch] = operator.system.solve(rows, transposed)
+    return solutions

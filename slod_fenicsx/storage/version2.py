@@ -1,0 +1,123 @@
+"""The functions and correctors of format version 2. `docs/storage.md` describes it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import fields, replace
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+
+from slod_fenicsx.basis.build import blocks_of, deal
+from slod_fenicsx.basis.functions import Functions, make_basis, make_functions
+from slod_fenicsx.basis.slod import Solved
+from slod_fenicsx.coarse.patches import Patches
+from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.fine.condensed import condense
+from slod_fenicsx.local.patch import Patch
+from slod_fenicsx.offline.steps import Job, Level, Pass, factor
+from slod_fenicsx.online.operator import Operator
+from slod_fenicsx.storage.archive import Archive
+from slod_fenicsx.support.parallel import collective, reduce_all
+
+#: Matrices are written in parts of about so many bytes, so that no rank ever holds all of them.
+_PART = 2**24
+_TYPES = ("<f8", "<c16", "<f4", "<c8")
+_TABLES = [field.name for field in fields(Patches) if field.name != "kind"]
+
+type _Stored = Sequence[tuple[Patch, Sequence[np.ndarray]]]
+
+
+def parcels(operator: Operator, patches: Patches) -> Iterator[dict[str, np.ndarray]]:
+    """Return this rank's members of the archive, a few at a time. The call is collective."""
+    comm, basis = operator.blocks.comm, operator.basis
+    sigma = np.zeros(len(basis.supports))
+    sigma[[patch.number for patch, _ in basis.functions]] = [f.sigma for _, f in basis.functions]
+    common = {"functions/sigma": reduce_all(comm, sigma)}
+    functions = [(patch, (*f.values, f.shift)) for patch, f in basis.functions]
+    families = (
+        ("functions", basis.supports, functions, 3),
+        ("correctors", patches, basis.correctors(), 2),
+    )
+    parts: dict[str, list[np.ndarray]] = {}
+    for name, family, stored, width in families:
+        common[f"{name}/index"], mine = _index(comm, stored, (len(family), width))
+        common |= {f"{name}/{table}": getattr(family, table) for table in _TABLES}
+        parts |= {f"{name}/{comm.rank}/{number}": arrays for number, arrays in enumerate(mine)}
+
+    def pack() -> Iterator[dict[str, np.ndarray]]:
+        if comm.rank == 0:
+            yield common
+        for name, arrays in parts.items():
+            yield {name: np.concatenate([array.ravel().view(np.uint8) for array in arrays])}
+
+    return pack()
+
+
+def _index(
+    comm: MPI.Comm, stored: _Stored, shape: tuple[int, int]
+) -> tuple[np.ndarray, list[list[np.ndarray]]]:
+    """Sort distinct matrices into parts, and say where each is. Collective."""
+    index, places = np.zeros((*shape, 6), dtype=np.int64), {}
+    parts: list[list[np.ndarray]] = []
+    offset = _PART
+    for patch, arrays in stored:
+        for column, array in enumerate(arrays):
+            if id(array) not in places:
+                if offset >= _PART:
+                    parts, offset = [*parts, []], 0
+                kind, size = _TYPES.index(array.dtype.str), (*array.shape, 1)[:2]
+                places[id(array)] = comm.rank, len(parts) - 1, offset, kind, *size
+                parts[-1].append(array)
+                offset += array.nbytes
+            index[patch.number, column] = places[id(array)]
+    return reduce_all(comm, index), parts
+
+
+def _read(archive: Archive, name: str, patches: list[Patch]) -> list[list[np.ndarray]]:
+    """Return the matrices of some patches. Those that were one object are again."""
+    index = archive[f"{name}/index"][[patch.number for patch in patches]].tolist()
+    arrays, last = {}, None
+    for place in sorted({tuple(place) for places in index for place in places}):
+        writer, number, offset, kind, rows, columns = place
+        if last != (writer, number):
+            part, last = archive[f"{name}/{writer}/{number}"], (writer, number)
+        with archive.damage():
+            flat = np.frombuffer(part, _TYPES[kind], rows * columns, offset)
+        arrays[place] = flat.reshape(rows, columns).copy()
+    return [[arrays[tuple(place)] for place in places] for places in index]
+
+
+def read(archive: Archive, job: Job, level: Level, blocks: Blocks) -> Pass:
+    """Put the stored basis on assembled blocks, and factor its coarse system. Collective."""
+    comm, progress = blocks.comm, job.progress
+    with collective(comm):
+        supports, patches = (
+            Patches(level.kind, *(archive[f"{name}/{table}"] for table in _TABLES))
+            for name in ("functions", "correctors")
+        )
+    with progress.step("condensation"):
+        batch = deal(blocks, supports, patches)
+        carriers, mine = batch.patches
+        condensed, reduced = condense(blocks, {}, blocks_of(carriers), progress)
+    with progress.step("reading"), collective(comm):
+        sigma, sides = archive["functions/sigma"], 2 - blocks.symmetric
+        known: dict[tuple[bytes, int], Functions] = {}
+        functions = []
+        for patch, (*values, shift) in zip(
+            carriers, _read(archive, "functions", carriers), strict=True
+        ):
+            key = patch.key, id(values[0])
+            if key not in known:
+                found = make_functions(patch, reduced, values[:sides], sigma[patch.number])
+                known[key] = replace(found, shift=shift.ravel())
+            functions.append((patch, known[key]))
+        reduced.clear()
+        correctors = [
+            (p, (a, b)) for p, (a, b) in zip(mine, _read(archive, "correctors", mine), strict=True)
+        ]
+    solved = {}
+    if job.settings.method == "slod" and np.array_equal(supports.patch_of, patches.patch_of):
+        solved = {p.key: Solved(f, c) for (p, f), (_, c) in zip(functions, correctors, strict=True)}
+    basis = make_basis(blocks, supports, functions, partial(list, correctors))
+    return Pass(level, patches, factor(job, blocks, condensed, batch.skeleton, basis), solved, 0)

@@ -1,0 +1,180 @@
+"""Loops over index arrays for which NumPy has no fast call."""
+
+import cython
+import numpy as np
+from cython import Py_ssize_t, address, double, doublecomplex, longlong, p_double, ulonglong
+
+# Cython defines its complex type only in a module that has a variable of it.
+_UNUSED = cython.declare(doublecomplex, 0)
+
+
+def number_by_appearance(ids: cython.const[longlong][::1]) -> tuple:
+    """Number the distinct values of an array in the order in which they first appear.
+
+    Returns:
+        The number of each entry, or −1 for a negative one; and the position of the first entry
+        with each number.
+    """
+    size: Py_ssize_t = 16
+    while size < 2 * len(ids):
+        size *= 2
+    table: cython.int[::1] = np.full(size, -1, np.int32)
+    number: cython.int[::1] = np.empty(len(ids), np.int32)
+    first: cython.int[::1] = np.empty(len(ids), np.int32)
+    count: Py_ssize_t = 0
+    for i in range(len(ids)):
+        if ids[i] < 0:
+            number[i] = -1
+            continue
+        slot: Py_ssize_t = (cython.cast(ulonglong, ids[i]) * 2654435761 >> 12) & (size - 1)
+        while table[slot] >= 0 and ids[first[table[slot]]] != ids[i]:
+            slot = (slot + 1) & (size - 1)
+        if table[slot] < 0:
+            table[slot], first[count] = count, i
+            count += 1
+        number[i] = table[slot]
+    return np.asarray(number), np.asarray(first)[:count]
+
+
+def checksum(data: cython.const[cython.uchar][::1]) -> int:
+    """Return 64 bits that change with any change of the bytes, at the speed of memory."""
+    words = cython.cast(cython.p_ulonglong, address(data[0]))
+    total: ulonglong = len(data)
+    word: ulonglong
+    for i in range(len(data) // 8):
+        # Mixed with its position, so that neither a swap nor two sign changes cancel.
+        word = (words[i] ^ (words[i] >> 32)) + cython.cast(ulonglong, i) * 2654435761
+        word *= cython.cast(ulonglong, 0x2545F4914F6CDD1D)
+        total += word ^ (word >> 29)
+    for i in range(len(data) // 8 * 8, len(data)):
+        total = total * 257 + data[i]
+    return total
+
+
+def lowest_around(
+    dofs: cython.const[cython.int][:, ::1],
+    labels: cython.const[cython.int][::1],
+    lowest: cython.int[::1],
+) -> None:
+    """Lower `lowest[dof]` to the label of each element that holds the degree of freedom."""
+    for e in range(len(labels)):
+        for i in range(dofs.shape[1]):
+            lowest[dofs[e, i]] = min(lowest[dofs[e, i]], labels[e])
+
+
+def add_at(
+    values: doublecomplex[::1],
+    positions: cython.const[cython.int][::1],
+    terms: cython.const[doublecomplex][::1],
+) -> None:
+    """Do `numpy.add.at(values, positions, terms)`, and skip negative positions."""
+    for i in range(len(positions)):
+        if positions[i] >= 0:
+            values[positions[i]] = values[positions[i]] + terms[i]
+
+
+def add_submatrix(
+    target: np.ndarray,
+    rows: cython.const[cython.int][::1],
+    columns: cython.const[cython.int][::1],
+    source: np.ndarray,
+) -> None:
+    """Add `source[i, j]` to `target[rows[i], columns[j]]`, where neither is negative.
+
+    Both are real or complex, with contiguous rows, and `target` is complex if `source` is.
+    """
+    if target.size == 0 or source.size == 0:
+        return
+    step: Py_ssize_t = target.itemsize // 8
+    parts: Py_ssize_t = source.itemsize // 8
+    into: double[:, :] = target.view(float)
+    terms: cython.const[double][:, :] = source.view(float)
+    kept: cython.int[::1] = np.flatnonzero(np.asarray(columns) >= 0).astype(np.int32)
+    for i in range(len(rows)):
+        if rows[i] >= 0:
+            row: p_double = address(into[rows[i], 0])
+            given: cython.p_const_double = address(terms[i, 0])
+            for c in range(len(kept)):
+                row[step * columns[kept[c]]] += given[parts * kept[c]]
+                if parts == 2:
+                    row[2 * columns[kept[c]] + 1] += given[2 * kept[c] + 1]
+
+
+def add_to_csr(
+    indptr: cython.const[longlong][::1],
+    indices: cython.const[cython.int][::1],
+    values: doublecomplex[::1],
+    where: cython.const[cython.int][::1],
+    block: cython.const[doublecomplex][:, ::1],
+    position: longlong[::1],
+) -> None:
+    """Add a dense block in the rows and columns `where`. `position` has room for one row."""
+    for i in range(len(where)):
+        row, before = where[i], where[max(i - 1, 0)]
+        size = indptr[row + 1] - indptr[row]
+        # The functions of one patch follow each other, and have the same columns.
+        same: cython.bint = i > 0 and size == indptr[before + 1] - indptr[before]
+        for j in range(len(where) if same else 0):
+            same &= indices[indptr[row] + position[where[j]]] == where[j]
+        for k in range(0 if same else size):
+            position[indices[indptr[row] + k]] = k
+        for j in range(len(where)):
+            entry = indptr[row] + position[where[j]]
+            values[entry] = values[entry] + block[i, j]
+
+
+def sampled_product(
+    indptr: cython.const[cython.int][::1],
+    indices: cython.const[cython.int][::1],
+    left: cython.const[doublecomplex][:, ::1],
+    right: cython.const[doublecomplex][:, ::1],
+) -> np.ndarray:
+    """Return the entries of `left @ right.T` on a CSR pattern."""
+    values: double[:, ::1] = np.zeros((len(indices), 2))
+    for i in range(len(indptr) - 1):
+        a = cython.cast(p_double, address(left[i, 0]))
+        for k in range(indptr[i], indptr[i + 1]):
+            b = cython.cast(p_double, address(right[indices[k], 0]))
+            rr, ii, ri, ir = 0.0, 0.0, 0.0, 0.0
+            for j in range(left.shape[1]):
+                rr += a[2 * j] * b[2 * j]
+                ii += a[2 * j + 1] * b[2 * j + 1]
+                ri += a[2 * j] * b[2 * j + 1]
+                ir += a[2 * j + 1] * b[2 * j]
+            values[k, 0], values[k, 1] = rr - ii, ri + ir
+    return np.asarray(values).view(complex).ravel()
+
+
+def measure_cells(
+    x: cython.const[double][:, ::1],
+    nodes: cython.const[cython.int][:, ::1],
+    gradients: cython.const[double][:, ::1],
+) -> tuple:
+    """Return midpoints, |det J| and bounding boxes, given the (dim, vertices) shape gradients."""
+    dim, corners, n = gradients.shape[0], gradients.shape[1], nodes.shape[0]
+    midpoints: double[:, ::1] = np.empty((n, dim))
+    lower: double[:, ::1] = np.empty((n, dim))
+    upper: double[:, ::1] = np.empty((n, dim))
+    determinants: double[::1] = np.empty(n)
+    J: double[:, ::1] = np.eye(3)
+    for c in range(n):
+        for d in range(dim):
+            low: double = x[nodes[c, 0], d]
+            high: double = low
+            total: double = 0
+            for v in range(nodes.shape[1]):
+                low, high = min(low, x[nodes[c, v], d]), max(high, x[nodes[c, v], d])
+            for v in range(corners):
+                total += x[nodes[c, v], d]
+            lower[c, d], upper[c, d], midpoints[c, d] = low, high, total / corners
+            for e in range(dim):
+                total = 0.0
+                for v in range(corners):
+                    total += gradients[e, v] * x[nodes[c, v], d]
+                J[d, e] = total
+        determinants[c] = abs(
+            J[0, 0] * (J[1, 1] * J[2, 2] - J[1, 2] * J[2, 1])
+            - J[0, 1] * (J[1, 0] * J[2, 2] - J[1, 2] * J[2, 0])
+            + J[0, 2] * (J[1, 0] * J[2, 1] - J[1, 1] * J[2, 0])
+        )
+    return np.asarray(midpoints), np.asarray(determinants), np.asarray(lower), np.asarray(upper)

@@ -1,0 +1,193 @@
+"""Vectors that are mostly zero, and sums of small dense matrices that act on them."""
+
+import cython
+import numpy as np
+from cython import Py_ssize_t, address, bint, doublecomplex, p_double
+from cython.cimports.libc.string import memcpy, memset
+from cython.cimports.slod_fenicsx.support._dense import apply
+
+#: How the entries of a matrix are stored.
+TYPES = (np.float64, np.complex128, np.float32, np.complex64)
+
+
+@cython.cclass
+class Rows:
+    """An (n, k) complex array that gives room to a row only when it is first written.
+
+    A point source so costs what it touches, in time and in memory.
+    """
+
+    slot: cython.int[::1]
+    data: doublecomplex[:, ::1]
+    used: cython.int
+    k = cython.declare(cython.int, visibility="readonly")
+
+    def __init__(self, n: int, k: int, values: object = None) -> None:
+        """Start as zero, or as the given contiguous array."""
+        self.k = k
+        if values is None:
+            self.slot, self.data = np.full(n, -1, np.int32), np.empty((n, k), complex)
+        else:
+            self.slot, self.data, self.used = np.arange(n, dtype=np.int32), values, n
+
+    @cython.cfunc
+    @cython.final
+    @cython.exceptval(check=False)
+    def _read(self, rows: cython.p_const_int, n: Py_ssize_t, out: p_double) -> cython.void:
+        for i in range(n):
+            if self.slot[rows[i]] < 0:
+                memset(out + 2 * i * self.k, 0, 16 * self.k)
+            else:
+                memcpy(out + 2 * i * self.k, address(self.data[self.slot[rows[i]], 0]), 16 * self.k)
+
+    @cython.cfunc
+    @cython.final
+    @cython.exceptval(check=False)
+    def _add(self, row: cython.int, values: p_double) -> cython.void:
+        if self.slot[row] < 0:
+            self.slot[row] = self.used
+            memcpy(address(self.data[self.used, 0]), values, 16 * self.k)
+            self.used += 1
+        else:
+            target = cython.cast(p_double, address(self.data[self.slot[row], 0]))
+            for j in range(2 * self.k):
+                target[j] += values[j]
+
+    def present(self) -> np.ndarray:
+        """Return the (n,) mask of the rows that have been written."""
+        return np.asarray(self.slot) >= 0
+
+    def take(self, rows: cython.const[cython.int][::1]) -> np.ndarray:
+        """Return a copy of some rows."""
+        out = np.empty((len(rows), self.k), complex)
+        view: doublecomplex[:, ::1] = out
+        self._read(address(rows[0]), len(rows), cython.cast(p_double, address(view[0, 0])))
+        return out
+
+    def add_to(self, rows: cython.const[cython.int][::1], out: doublecomplex[:, ::1]) -> None:
+        """Add some rows to an array."""
+        for i in range(len(rows)):
+            for j in range(self.k if self.slot[rows[i]] >= 0 else 0):
+                out[i, j] = out[i, j] + self.data[self.slot[rows[i]], j]
+
+    def add(self, rows: cython.const[cython.int][::1], values: doublecomplex[:, ::1]) -> None:
+        """Add to some rows."""
+        for i in range(len(rows)):
+            self._add(rows[i], cython.cast(p_double, address(values[i, 0])))
+
+
+@cython.cclass
+class Maps:
+    """A matrix that is a sum of dense blocks, each with a list of rows and one of columns.
+
+    Blocks may share their entries. They may be real or complex, in single or double precision.
+    """
+
+    blocks: list
+    addresses: cython.size_t[::1]
+    types: cython.int[::1]
+    starts: cython.longlong[:, ::1]
+    indices: cython.int[::1]
+    widest: Py_ssize_t
+    largest_single: Py_ssize_t
+
+    def __init__(self, entries: object) -> None:
+        """Take triples of a C-contiguous (m, n) block, its m rows and its n columns."""
+        entries = [entry for entry in entries if entry[0].size]
+        self.blocks = [np.ascontiguousarray(entry[0]) for entry in entries]
+        self.addresses = np.array([block.ctypes.data for block in self.blocks], np.uintp)
+        self.types = np.array([TYPES.index(block.dtype) for block in self.blocks], np.int32)
+        lists = [indices for entry in entries for indices in entry[1:]]
+        ends = np.cumsum([0, *map(len, lists)], dtype=np.int64)
+        self.starts = np.column_stack([ends[:-1:2], ends[1::2], ends[2::2]])
+        self.indices = np.concatenate([np.zeros(0, np.int32), *lists], dtype=np.int32)
+        self.widest = np.diff(ends).max(initial=1)
+        single = [block.size for block in self.blocks if block.dtype in TYPES[2:]]
+        self.largest_single = max(single, default=1)
+
+    def add_product(
+        self,
+        x: Rows,
+        y: Rows,
+        sign: cython.double = 1,
+        transposed: bint = False,
+        wanted: cython.const[cython.uchar][::1] = None,
+    ) -> None:
+        """Add ± the matrix, or its transpose, times x to y; or only to the `wanted` rows of y."""
+        k: cython.int = x.k
+        buffers: cython.double[:, ::1] = np.empty((2, 2 * k * self.widest))
+        widened: cython.double[::1] = np.empty(2 * self.largest_single)
+        given: p_double = address(buffers[0, 0])
+        found: p_double = address(buffers[1, 0])
+        for b in range(len(self.types)):
+            rows: cython.p_int = address(self.indices[self.starts[b, 0]])
+            columns: cython.p_int = address(self.indices[self.starts[b, 1]])
+            m: cython.int = self.starts[b, 1] - self.starts[b, 0]
+            n: cython.int = self.starts[b, 2] - self.starts[b, 1]
+            stride: cython.int = n
+            if transposed:
+                rows, columns, m, n = columns, rows, n, m
+            i: Py_ssize_t = 0
+            while i < n and x.slot[columns[i]] < 0:
+                i += 1
+            j: Py_ssize_t = 0
+            while wanted is not None and j < m and not wanted[rows[j]]:
+                j += 1
+            if i == n or j == m:
+                continue
+            is_complex: bint = self.types[b] % 2
+            block = cython.cast(p_double, self.addresses[b])
+            if self.types[b] >= 2:
+                single, block = cython.cast(cython.p_float, block), address(widened[0])
+                for i in range(cython.cast(Py_ssize_t, m) * n * (1 + is_complex)):
+                    block[i] = single[i]
+            x._read(columns, n, given)
+            apply(is_complex, transposed, m, n, k, sign, block, stride, given, 0, found)
+            for j in range(m):
+                if wanted is None or wanted[rows[j]]:
+                    y._add(rows[j], found + 2 * j * k)
+
+
+@cython.cclass
+class Columns:
+    """k separate complex vectors, seen as the columns of one array.
+
+    Rows beyond their common length n lie in `spill`, an (any, k) array.
+    """
+
+    arrays: list
+    addresses: cython.size_t[::1]
+    n: cython.int
+    spill: doublecomplex[:, ::1]
+
+    def __init__(self, arrays: list, n: int, spill: np.ndarray) -> None:
+        """Take contiguous vectors of at least n entries."""
+        self.arrays, self.n, self.spill = arrays, n, spill
+        self.addresses = np.array([array.ctypes.data for array in arrays], np.uintp)
+
+    def read(self, rows: cython.const[cython.int][::1], out: doublecomplex[:, ::1]) -> bint:
+        """Copy rows to the start of `out`, and tell whether any entry is not zero. −1 reads 0."""
+        nonzero: bint = False
+        value: doublecomplex
+        for j in range(len(self.addresses)):
+            column = cython.cast(cython.p_doublecomplex, self.addresses[j])
+            for i in range(len(rows)):
+                row = rows[i]
+                if row < 0:
+                    value = 0
+                else:
+                    value = column[row] if row < self.n else self.spill[row - self.n, j]
+                out[i, j] = value
+                nonzero |= (value.real != 0) | (value.imag != 0)
+        return nonzero
+
+    def write(self, rows: cython.const[cython.int][::1], values: doublecomplex[:, ::1]) -> None:
+        """Copy the start of `values` to rows. Row −1 is skipped."""
+        for j in range(len(self.addresses)):
+            column = cython.cast(cython.p_doublecomplex, self.addresses[j])
+            for i in range(len(rows)):
+                row = rows[i]
+                if row >= self.n:
+                    self.spill[row - self.n, j] = values[i, j]
+                elif row >= 0:
+                    column[row] = values[i, j]

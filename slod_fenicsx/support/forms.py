@@ -1,0 +1,74 @@
+"""What DOLFINx 0.11 knows of spaces and compiled forms, but offers only on its C++ objects.
+
+No other module reaches behind DOLFINx's Python classes.
+"""
+
+from typing import Any
+
+import basix.ufl
+import cffi
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+
+
+def _inner(item: Any) -> Any:
+    return getattr(item, "_cpp_object", item)
+
+
+def data_of(form: fem.Form[Any]) -> tuple[list[Any], list[Any]]:
+    """Return the coefficients and the constants that a compiled form reads."""
+    return list(_inner(form).coefficients), list(_inner(form).constants)
+
+
+def integrals_of(form: fem.Form[Any], kind: fem.IntegralType) -> list[tuple[int, np.ndarray]]:
+    """Return the address of the kernel, and the flat list of entities, of each integral."""
+    ufcx, cast = form.ufcx_form, cffi.FFI().cast
+    first, last = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
+    kernels = (ufcx.form_integrals[i].tabulate_tensor_complex128 for i in range(first, last))
+    return [
+        (int(cast("uintptr_t", kernel)), np.asarray(_inner(form).domains(kind, i)).ravel())
+        for i, kernel in enumerate(kernels)
+    ]
+
+
+def same_mesh(mesh: Any, other: Any) -> bool:
+    """Tell whether two objects stand for one mesh."""
+    return _inner(mesh) is _inner(other)
+
+
+def contains(V: fem.FunctionSpace, other: Any) -> bool:
+    """Tell whether another space is V itself, or one of its components."""
+    return bool(_inner(V).contains(_inner(other)))
+
+
+def same_space(other: Any, V: fem.FunctionSpace) -> bool:
+    """Tell whether another space is V, or a twin with the same element and numbering."""
+    theirs, ours = _inner(other), _inner(V)
+    return theirs is ours or bool(
+        theirs.mesh is ours.mesh
+        and not len(theirs.component())
+        and theirs.element.signature == ours.element.signature
+        and theirs.dofmap.bs == ours.dofmap.bs
+        and np.array_equal(theirs.dofmap.map(), ours.dofmap.map())
+    )
+
+
+def space_of(form: fem.Form[Any], mesh: dolfinx.mesh.Mesh | None) -> fem.FunctionSpace | None:
+    """Return the test space of a compiled form as a Python object; None for a mixed space."""
+    space = form.function_spaces[0]
+    if mesh is None or not same_mesh(mesh, form.mesh):
+        mesh = dolfinx.mesh.Mesh(form.mesh, None)
+        cmap, shape = mesh.geometry.cmaps[0], (mesh.geometry.dim,)
+        variant = basix.LagrangeVariant(cmap.variant)
+        geometry = basix.ufl.element("P", mesh.basix_cell(), cmap.degree, variant, shape=shape)
+        mesh = dolfinx.mesh.Mesh(form.mesh, ufl.Mesh(geometry))
+    try:
+        scalar = basix.finite_element.FiniteElement(space.element.basix_element)
+    except RuntimeError:
+        return None
+    element = basix.ufl.wrap_element(scalar)
+    if space.element.num_sub_elements:
+        element = basix.ufl.blocked_element(element, tuple(map(int, space.element.value_shape)))
+    return fem.FunctionSpace(mesh, element, space)
