@@ -1,6 +1,5 @@
 """From the matrices of the blocks to a basis: which patches to solve, where, and by which route."""
 
-from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -10,6 +9,7 @@ from slod_fenicsx.basis.selection import RULES
 from slod_fenicsx.basis.slod import Solved, solve_patch
 from slod_fenicsx.coarse.patches import Patches, positions
 from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.fine.condensed import Reduced
 from slod_fenicsx.fine.skeleton import Skeleton, make_skeleton
 from slod_fenicsx.local.condensed import CondensedRoute
 from slod_fenicsx.local.patch import Patch, glue
@@ -38,7 +38,9 @@ def deal(blocks: Blocks, *families: Patches) -> Batch:
     """Give each rank a share of each family of patches, with its halo. Collective."""
     comm = blocks.comm
     shares = [np.flatnonzero(f.owners(blocks.graph, comm.size) == comm.rank) for f in families]
-    halo = [family.blocks(p) for family, share in zip(families, shares, strict=True) for p in share]
+    halo = [
+        family.blocks(int(p)) for family, share in zip(families, shares, strict=True) for p in share
+    ]
     skeleton = make_skeleton(blocks, np.concatenate([np.zeros(0, dtype=int), *halo]))
     return Batch(skeleton, [glue(skeleton, *pair) for pair in zip(families, shares, strict=True)])
 
@@ -54,9 +56,9 @@ def blocks_of(patches: list[Patch]) -> np.ndarray:
 
 
 def make_route(
-    blocks: Blocks, skeleton: Skeleton, reduced: Mapping[int, np.ndarray], settings: Settings
+    blocks: Blocks, skeleton: Skeleton, reduced: Mapping[int, Reduced], settings: Settings
 ) -> Route:
-    """Return the route for patches of the blocks whose reduced matrices are given. Collective."""
+    """Return the route for patches of the blocks that are given in reduced form. Collective."""
     if settings.route == "condensed":
         return CondensedRoute(reduced, positions(blocks.graph, blocks.block_of))
     seed = settings.seed if settings.selection == "sampling" else None
@@ -69,27 +71,14 @@ def solve_patches(
     patches: list[Patch],
     kind: str,
     route: Route,
-    reduced: dict[int, np.ndarray],
     progress: Progress,
 ) -> dict[bytes, Solved]:
-    """Solve patches of one kind. Reduced matrices are dropped after their last use. Collective."""
-    uses = Counter(block for patch in patches for block in patch.blocks.tolist())
+    """Solve patches of one kind, "tiles" or "cells", and return them by key. Collective."""
     solved = {}
     with collective(blocks.comm):
         for patch in progress.over(patches, "patch problems"):
-            arguments = (
-                patch,
-                patch.weights(skeleton),
-                route,
-                reduced,
-                RULES[kind],
-                blocks.symmetric,
-            )
+            arguments = patch, patch.weights(skeleton), route, RULES[kind], blocks.symmetric
             solved[patch.key] = unless_singular(blocks, patch, solve_patch, *arguments)
-            for block in patch.blocks.tolist():
-                uses[block] -= 1
-                if not uses[block]:
-                    del reduced[block]
     return solved
 
 

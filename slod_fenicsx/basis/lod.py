@@ -14,11 +14,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.basis.build import unless_singular
-from slod_fenicsx.basis.functions import Functions, make_functions
+from slod_fenicsx.basis.functions import Functions
 from slod_fenicsx.basis.interpolation import quasi_interpolants
 from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.coarse.patches import Patches, cell_patches, from_cells
 from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.fine.condensed import Reduced
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.local.patch import Patch, glue
 from slod_fenicsx.local.responses import Route
@@ -70,7 +71,7 @@ def lod_functions(
     order: int,
     H: np.ndarray,
     route: Route,
-    reduced: Mapping[int, np.ndarray],
+    reduced: Mapping[int, Reduced],
     progress: Progress,
 ) -> tuple[list[tuple[Patch, Functions]], int]:
     """Return the function on each support, and the number of patch problems. Collective."""
@@ -114,7 +115,8 @@ def lod_functions(
                     for side in range(len(sides))
                 ]
                 scale = np.linalg.norm(support.weights(skeleton)[:size, None] * values[0])
-                known[key] = make_functions(support, reduced, [v / scale for v in values], np.nan)
+                scaled = [v / scale for v in values]
+                known[key] = Functions((scaled[0], scaled[-1]), np.nan)
             functions.append((support, known[key]))
     return functions, len(corrections)
 
@@ -136,25 +138,25 @@ def _correct(
     element: _Element,
     mean: float,
     route: Route,
-    reduced: Mapping[int, np.ndarray],
+    reduced: Mapping[int, Reduced],
     transposed: bool,
 ) -> np.ndarray:
     """Return −C_K v plus the bubble of v on K, for v = P_H 1_T. One column per neighbour T."""
     patch, gluing = element.patch, element.patch.gluing
-    matrices = [reduced[block].T if transposed else reduced[block] for block in patch.blocks]
+    # The transposed form's loads [F'; γ] give the mean of a function from its coordinates.
+    functionals = [reduced[block].loads[not transposed][:, 0] for block in patch.blocks]
     slot = int(np.argmax(patch.blocks == patch.number))
-    K, here = matrices[slot], gluing.of(slot)
-    own = element.neighbours == patch.number
-    bubbles = -(mean * own + K[-1, :-1] @ element.values) / K[-1, -1]
+    K, here, own = reduced[patch.number], gluing.of(slot), element.neighbours == patch.number
+    bubbles = (mean * own - functionals[slot][:-1] @ element.values) / functionals[slot][-1]
     # The bubble's load equals a cell source, which the constraint absorbs, less F.
-    loads = K[:-1] @ np.vstack([element.values, bubbles])
+    loads = K.schur[transposed] @ element.values - K.loads[transposed][:-1] * bubbles
     inner = here[:-1] < gluing.num_inner
     responses = route.respond(patch, here[:-1][inner], transposed)
     s, z = gluing.num_sources, responses.load_values @ loads[inner]
     both = np.zeros((gluing.size, s + len(own)), np.result_type(z, responses.values))
     both[: gluing.num_inner] = np.hstack([responses.values, z])
     both[gluing.num_inner + np.arange(s), np.arange(s)] = 1
-    means = np.array([M[-1] @ both[places] for M, places in zip(matrices, gluing, strict=True)])
+    means = np.array([f @ both[places] for f, places in zip(functionals, gluing, strict=True)])
     corrected = both[:, :s] @ np.linalg.solve(means[:, :s], means[:, s:]) - both[:, s:]
     corrected[here[-1]] += bubbles
     return corrected[: gluing.num_values]

@@ -8,6 +8,7 @@ Otherwise neighbouring patches may pick the same source, and all miss another.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from slod_fenicsx.local.responses import Spectrum
 
@@ -48,7 +49,8 @@ def select(spectrum: Spectrum, core: np.ndarray, rule: Rule) -> int:
     sigma, rows = spectrum.sigma, spectrum.vectors[core]
 
     def covers(count: int) -> bool:
-        return bool(np.linalg.svdvals(rows[:, :count])[-1] >= rule.cover)
+        gram = rows[:, :count] @ rows[:, :count].conj().T - rule.cover**2 * np.eye(len(core))
+        return bool(get_lapack_funcs("potrf", (gram,))(gram)[1] == 0)
 
     low = high = min(int(rule.share * len(core)), len(sigma))
     while high < len(sigma) and not covers(high):

@@ -7,17 +7,19 @@ cancel its flux, so that w = z − U g is almost a global solution for the load 
 for the coarse space is B g, which it represents. The *corrector* is the map from b to w.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from slod_fenicsx.basis.functions import Functions, Pair, make_functions
+from slod_fenicsx.basis.functions import Functions
 from slod_fenicsx.basis.selection import Rule, nearest_first, select
-from slod_fenicsx.fine.condensed import SINGULAR
+from slod_fenicsx.fine.condensed import Pair
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import Responses, Route, Spectrum
+from slod_fenicsx.support._dense import invert_in_place
 
+#: Fluxes this large, where one is usual, mean that the patch problem is singular to rounding.
+_SINGULAR = 1e11
 #: Sources with a σ below this would cancel little and amplify rounding.
 _FLOOR = 1e-11
 #: A corrector is kept in single precision if it is large, and its σ is far above that precision.
@@ -39,7 +41,7 @@ def decompose(route: Route, matrix: np.ndarray, smallest: int = 0) -> Spectrum:
         numpy.linalg.LinAlgError: If the patch problem is singular to rounding.
     """
     b, s = matrix.shape
-    if not np.abs(matrix).max(initial=0) < SINGULAR / 10:
+    if not np.abs(matrix).max(initial=0) < _SINGULAR:
         raise np.linalg.LinAlgError("singular patch")
     if b == 0:
         return Spectrum(np.zeros(s), np.eye(s), matrix)
@@ -53,7 +55,6 @@ def solve_patch(
     patch: Patch,
     weights: np.ndarray,
     route: Route,
-    reduced: Mapping[int, np.ndarray],
     rule: Rule,
     symmetric: bool,
 ) -> Solved:
@@ -73,18 +74,27 @@ def solve_patch(
     values = []
     for side, spectrum in zip(sides, spectra, strict=True):
         g = spectrum.vectors[:, :count]
-        values.append(np.linalg.qr(inside * np.vstack([side.values @ g, g])).Q / inside)
+        values.append(_orthonormal(np.concatenate([side.values @ g, g]), inside))
     correctors = [_corrector(*pair, outside, count) for pair in zip(sides, of_fluxes, strict=True)]
     if correctors[0].size > _LARGE and sigma > _COARSE:
         correctors = [_single(corrector) for corrector in correctors]
-    return Solved(make_functions(patch, reduced, values, sigma), (correctors[0], correctors[-1]))
+    return Solved(Functions((values[0], values[-1]), sigma), (correctors[0], correctors[-1]))
+
+
+def _orthonormal(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Orthonormalise in a weighted norm. With orthonormal sources in it, Cholesky is enough."""
+    scaled = weights * functions
+    change = np.linalg.cholesky(scaled.conj().T @ scaled, upper=True)
+    change = np.ascontiguousarray(change)
+    invert_in_place(change)
+    return functions @ change
 
 
 def _corrector(side: Responses, spectrum: Spectrum, weights: np.ndarray, kept: int) -> np.ndarray:
     sigma, vectors, left = (part[..., kept:] for part in spectrum)
     projections = side.load_fluxes((left.conj() * weights).T)
     g = (vectors * (-sigma / (sigma**2 + _FLOOR**2))) @ projections
-    return np.vstack([side.load_values + side.values @ g, g])
+    return np.concatenate([side.load_values + side.values @ g, g])
 
 
 def _single(matrix: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """From the form to the matrices of the blocks that this rank owns."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -49,6 +50,7 @@ class Blocks:
         cuts: How often each coarse cell is halved into sources, along each axis.
         owner: (blocks,) the rank of each block.
         own: The blocks of this rank, by number.
+        values: The entries of their matrices, by kind; see `lean`.
         home: For each owned node of the space, the lowest block that holds it.
         medium: (coarse cells, 1 + gdim) the integrals of κ² and A.
         symmetric: Whether the form is complex symmetric.
@@ -61,6 +63,7 @@ class Blocks:
     cuts: int
     owner: np.ndarray
     own: Mapping[int, Block]
+    values: Mapping[int, np.ndarray]
     home: np.ndarray
     medium: np.ndarray
     symmetric: bool
@@ -69,6 +72,11 @@ class Blocks:
     def comm(self) -> MPI.Comm:
         """The communicator."""
         return self.problem.comm
+
+    def lean(self) -> "Blocks":
+        """Drop the entries, once they are eliminated. Kinds that repeat keep them, for updates."""
+        uses = Counter(block.matrix.kind for block in self.own.values())
+        return replace(self, values={k: v for k, v in self.values.items() if uses[k] > 1})
 
     def rounds(self) -> Iterator[Round]:
         """Bring all elements to the owners of their blocks once more. Collective."""
@@ -129,7 +137,8 @@ def assemble_blocks(
     owner = earlier.owner if earlier else block_owners(elements, graph, block_of)
     anew = np.bincount(block_of, wanted) > 0
     own = dict(earlier.own) if earlier else {}
-    register = Register(comm, rounding(graph), (block.matrix for block in own.values()))
+    known = (block.matrix for block in own.values())
+    register = Register(comm, rounding(graph), known, earlier.values if earlier else {})
     packer = _Packer(problem, graph, elements, patches, cuts)
     # The paper has one source on each cell, whatever the medium.
     follow = patches.kind == "tiles" or cuts > 0
@@ -146,7 +155,17 @@ def assemble_blocks(
     symmetric = not on_any_rank(comm, any(not block.matrix.symmetric for block in own.values()))
     own = dict(sorted(own.items()))
     return Blocks(
-        problem, graph, elements, block_of, cuts, owner, own, packer.home, medium, symmetric
+        problem,
+        graph,
+        elements,
+        block_of,
+        cuts,
+        owner,
+        own,
+        register.values,
+        packer.home,
+        medium,
+        symmetric,
     )
 
 
@@ -195,7 +214,7 @@ class _Packer:
         coordinates, count, dim = elements.coordinates(cells), len(cells), graph.box.shape[1]
         matrices = self._form.on_cells(cells, coordinates)
         medium = self._read(matrices, coordinates)
-        matrices = self._form.matrices(items, matrices)
+        matrices = self._form.matrices(items, (coordinates, matrices))
         if not np.isfinite(matrices.sum()):
             cell = labels[np.isfinite(matrices).all(axis=(1, 2)).argmin()]
             raise ValueError(
@@ -226,16 +245,19 @@ class _Packer:
 
 
 def _block(register: Register, parcel: _Parcel, arrival: Arrival, dim: int, follow: bool) -> Block:
-    mine = _Parcel(*(array.take(arrival.rows, axis=0) for array in parcel))
-    unknowns, first = number_by_appearance(mine.dofs.ravel())
-    cells, components = mine.cells.ravel()[first], mine.loads.shape[2]
-    sources, holders, parts = number_sources(mine.parts, mine.stiffness if follow else None)
-    unknowns, shape = unknowns.reshape(mine.dofs.shape), mine.loads.shape[1:]
-    structure = register.structure(unknowns, cells >= 0, sources, arrival.depth, shape)
+    rows, (_, p, components) = arrival.rows, parcel.loads.shape
+    dofs = parcel.dofs.take(rows, axis=0)
+    unknowns, first = number_by_appearance(dofs.ravel())
+    cells = parcel.cells.take(rows, axis=0).take(first)
+    shared, stiffness = cells >= 0, parcel.stiffness[rows] if follow else None
+    sources, holders, parts = number_sources(parcel.parts.take(rows, axis=0), stiffness)
+    unknowns = unknowns.reshape(dofs.shape)
+    structure = register.structure(unknowns, shared, sources, arrival.depth, (p, components))
     count = (structure.num_interior + structure.num_dofs) / 2 / (len(parts) * components)
-    matrix = register.matrix(structure, mine.matrices, mine.loads, max(count, 1) ** (1 / dim))
-    cells = np.append(cells[cells >= 0], mine.labels[holders].repeat(components))
-    return Block(matrix, mine.dofs.ravel()[first[structure.order]], cells)
+    width = max(count, 1) ** (1 / dim)
+    matrix = register.matrix(structure, parcel.matrices, parcel.loads, rows, width)
+    cells = np.concatenate([cells[shared], parcel.labels[rows[holders]].repeat(components)])
+    return Block(matrix, dofs.take(first.take(structure.order)), cells)
 
 
 def by_element(

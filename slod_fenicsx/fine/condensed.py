@@ -1,104 +1,131 @@
 """Blocks with their interior eliminated.
 
 Inside a block, the response to its sources g is fixed by g and by its values u on the skeleton.
-These are the block's *coordinates*. Eliminating the interior leaves the *reduced matrix*
+These are the block's *coordinates*. With
 
-    [[S, −F], [−F'ᵀ, −γ]],   S = A_SS − A_SI A_II⁻¹ A_IS,  F = B_S − A_SI A_II⁻¹ B_I,
-                             γ = B_Iᵀ A_II⁻¹ B_I,
+    S = A_SS − A_SI A_II⁻¹ A_IS,   F = B_S − A_SI A_II⁻¹ B_I,   γ = B_Iᵀ A_II⁻¹ B_I,
 
-where F' is the F of the transposed form. Its first rows give the flux S u − F g, and its last ones
-minus the means Bᵀu. In these coordinates the form itself is diag(S, γ).
+the form is diag(S, γ) in these coordinates, and the sources have the loads [F; γ]. A response has
+the flux S u − F g, and the means Bᵀu = F'ᵀu + γ g, where F' is the F of the transposed form.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from slod_fenicsx.fine._fronts import Factor, SingularFront
 from slod_fenicsx.fine.blocks import Block, Blocks
+from slod_fenicsx.fine.matrix import BlockMatrix
+from slod_fenicsx.support._dense import invert_in_place
+from slod_fenicsx.support.arrays import random_phases
 from slod_fenicsx.support.errors import SingularError
 from slod_fenicsx.support.parallel import collective, fetch
 from slod_fenicsx.support.progress import Progress
 
-#: Where a response of size one is usual, one this large means a problem singular to rounding.
-SINGULAR = 1e12
+#: One array for the form, and one for its transpose: the same, if the form is complex symmetric.
+type Pair = tuple[np.ndarray, np.ndarray]
+
+#: A block that rounding alone leaves with such a residual is singular.
+_SINGULAR = 1e-3
 #: Sources whose effect inside the block is below this are of no use to `Condensed.fit`.
 _NO_EFFECT = 1e-5
 
 
-@dataclass(frozen=True, eq=False)
-class Condensed:
-    """What the online phase needs of one kind of block. Pairs hold the form and its transpose.
+class Reduced(NamedTuple):
+    """What patches need of a block.
 
     Attributes:
-        factor: The eliminated interior.
-        loads: The condensed loads [F; γ] of the sources.
+        schur: S, or its transpose.
+        loads: [F; γ].
+    """
+
+    schur: Pair
+    loads: Pair
+
+
+@dataclass(frozen=True, eq=False)
+class Condensed:
+    """One kind of block with its interior eliminated.
+
+    Attributes:
+        factor: The elimination.
+        reduced: What it leaves.
         fit: γ⁻¹, which finds the sources whose response has the same means as that to a load.
+        probe: (coordinates, 1) the condensed form of a load that is random on each unknown.
+        rounding: The relative residual of the response to that load.
     """
 
     factor: Factor
-    loads: tuple[np.ndarray, np.ndarray]
-    fit: tuple[np.ndarray, np.ndarray]
+    reduced: Reduced
+    fit: Pair
+    probe: np.ndarray
+    rounding: float
 
 
 def condense(
-    blocks: Blocks, earlier: Mapping[int, Condensed], needed: np.ndarray, progress: Progress
-) -> tuple[dict[int, Condensed], dict[int, np.ndarray]]:
-    """Eliminate the interior of each kind of block on this rank. Collective.
-
-    Args:
-        blocks: The blocks.
-        earlier: What has been condensed before, by kind.
-        needed: The blocks of any rank whose reduced matrices this rank needs.
-        progress: Shows the progress.
-
-    Returns:
-        The condensed blocks of this rank by kind, and the needed reduced matrices by block.
-    """
+    blocks: Blocks, earlier: Mapping[int, Condensed], progress: Progress
+) -> dict[int, Condensed]:
+    """Eliminate the interior of each kind of block on this rank, unless done. Collective."""
     kinds = {block.matrix.kind: block for block in blocks.own.values()}
     condensed = {kind: earlier[kind] for kind in kinds if kind in earlier}
-    reduced: dict[int, np.ndarray] = {}
+    noise = random_phases((max([0, *(len(block.dofs) for block in kinds.values())]), 1))
     with collective(blocks.comm):
         for kind in progress.over([kind for kind in kinds if kind not in earlier], "blocks"):
-            condensed[kind], reduced[kind] = _eliminate(blocks, kinds[kind])
-
-    def get(number: int) -> np.ndarray:
-        block = blocks.own[number]
-        # Reduced matrices are large and quick to make, so those of earlier blocks were not kept.
-        if block.matrix.kind not in reduced:
-            reduced[block.matrix.kind] = _eliminate(blocks, block)[1]
-        return reduced[block.matrix.kind]
-
-    return condensed, fetch(blocks.comm, needed, blocks.owner, get)
+            condensed[kind] = _eliminate(blocks, kinds[kind], noise)
+    return condensed
 
 
-def _eliminate(blocks: Blocks, block: Block) -> tuple[Condensed, np.ndarray]:
-    matrix, factor = block.matrix, Factor()
+def fetch_reduced(
+    blocks: Blocks, condensed: Mapping[int, Condensed], needed: np.ndarray
+) -> dict[int, Reduced]:
+    """Return what is left of some blocks of any rank. Collective."""
+    own = blocks.own
+    return fetch(blocks.comm, needed, blocks.owner, lambda b: condensed[own[b].matrix.kind].reduced)
+
+
+def _eliminate(blocks: Blocks, block: Block, noise: np.ndarray) -> Condensed:
+    matrix, factor, values = block.matrix, Factor(), blocks.values[block.matrix.kind]
     structure = matrix.structure
     n, cells = structure.num_dofs - structure.num_interior, block.cells[-len(matrix.scale) :]
     try:
-        reduced = factor.eliminate(structure, matrix.values, matrix.symmetric)
+        rest = factor.eliminate(structure, values, matrix.symmetric)
     except SingularFront as error:
         row = error.args[0] if matrix.sizes.min() > 1e-200 else matrix.sizes.argmin()
         source = structure.indices[structure.indptr[row + 1] - 1] - structure.num_dofs
         raise _singular(blocks, cells[max(source, 0)]) from None
-    gamma = -reduced[n:, n:]
-    if not np.abs(gamma).max() < SINGULAR:
-        raise _singular(blocks, cells[np.nan_to_num(np.abs(gamma.diagonal()), nan=np.inf).argmax()])
-    fit, loads = _inverse(gamma), -reduced[:, n:]
+    probe, rounding = _try_out(matrix, values, factor, noise)
+    if not rounding < _SINGULAR:
+        raise _singular(blocks, cells[np.nan_to_num(abs(rest.diagonal()[n:]), nan=np.inf).argmax()])
+    schur, loads = rest[:n, :n].copy(), -rest[:, n:]
+    fit = _inverse(loads[n:])
     if matrix.symmetric:
-        return Condensed(factor, (loads, loads), (fit, fit)), reduced
-    return Condensed(factor, (loads, -reduced[n:].T.copy()), (fit, fit.T.copy())), reduced
+        return Condensed(
+            factor, Reduced((schur, schur), (loads, loads)), (fit, fit), probe, rounding
+        )
+    reduced = Reduced((schur, schur.T.copy()), (loads, -rest[n:].T.copy()))
+    return Condensed(factor, reduced, (fit, fit.T.copy()), probe, rounding)
+
+
+def _try_out(
+    matrix: BlockMatrix, values: np.ndarray, factor: Factor, noise: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Solve for noise inside the block. Fronts do not pivot among each other, so it may fail."""
+    n, weights = matrix.structure.num_interior, np.sqrt(matrix.sizes)[:, None]
+    work = np.zeros((matrix.structure.size, 1), dtype=complex)
+    work[: len(weights)] = weights * noise[: len(weights)]
+    factor.condense(work, False)
+    probe, work[n:] = work[n:].copy(), 0
+    factor.extend(work, False, True)
+    residual = matrix.structure.times(values, work)[:n] / weights[:n] - noise[:n]
+    return probe, float(np.sqrt(np.vdot(residual, residual).real / max(n, 1)))
 
 
 def _inverse(gamma: np.ndarray) -> np.ndarray:
-    try:
-        inverse = np.linalg.inv(gamma)
-        if np.abs(inverse).max() < 1 / _NO_EFFECT:
-            return inverse
-    except np.linalg.LinAlgError:
-        pass
+    inverse = gamma.copy()
+    if invert_in_place(inverse) and np.abs(inverse).max() < 1 / _NO_EFFECT:
+        return inverse
     left, values, right = np.linalg.svd(gamma)
     kept = values > _NO_EFFECT
     return right[kept].conj().T @ (left[:, kept] / values[kept]).conj().T

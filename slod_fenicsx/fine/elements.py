@@ -65,7 +65,10 @@ class Elements:
         listed = [entities for _, entities in forms.integrals_of(problem.form, _BETWEEN)]
         self.facets = np.unique(np.concatenate([[], *listed]).reshape(-1, 4), axis=0).astype(int)
         self.rows = self.columns = np.arange(len(labels), dtype=np.int32)
-        self.labels, self.volumes = labels, measure(self.mesh).volumes
+        fine, geometry = measure(self.mesh), self.mesh.geometry
+        self.labels, self.volumes, self._midpoints = labels, fine.volumes, fine.midpoints
+        # DOLFINx makes a copy or a new wrapper at each access.
+        self._x, self._nodes, self._dofmap = geometry.x, geometry.dofmaps[0], self.V.dofmap.list
         self.oriented = self.V.element.needs_dof_transformations
         if listed or self.oriented:
             topology.create_entity_permutations()
@@ -80,16 +83,17 @@ class Elements:
 
     def dofs(self, cells: np.ndarray) -> np.ndarray:
         """Return the (m, p) local degrees of freedom of fine cells."""
-        nodes, bs = np.take(self.V.dofmap.list, cells, axis=0), self.V.dofmap.bs
+        nodes, bs = self._dofmap.take(cells, axis=0), self.V.dofmap.bs
         return nodes if bs == 1 else (bs * nodes[:, :, None] + range(bs)).reshape(-1, self.size)
 
     def coordinates(self, cells: np.ndarray) -> np.ndarray:
         """Return the (m, nodes, 3) geometry of fine cells."""
-        geometry = self.mesh.geometry
-        return np.take(geometry.x, np.take(geometry.dofmaps[0], cells, axis=0), axis=0)
+        return self._x.take(self._nodes.take(cells, axis=0), axis=0)
 
     def positions(self, items: np.ndarray) -> np.ndarray:
         """Return (m, gdim) points that tell elements apart: for a cell, its midpoint."""
+        if self.columns is self.rows:
+            return self._midpoints.take(items, axis=0)
         dim, corners = self.mesh.geometry.dim, self.mesh.ufl_cell().num_vertices
 
         def middle(cells: np.ndarray) -> np.ndarray:
@@ -200,21 +204,24 @@ class Kernels:
         return self.add(_CELL, cells, coordinates, np.zeros((len(cells), p, columns or p), complex))
 
     def matrices(
-        self, items: np.ndarray, interior: np.ndarray | None = None, unit: int = 0
+        self, items: np.ndarray, begun: tuple[np.ndarray, np.ndarray] | None = None, unit: int = 0
     ) -> np.ndarray:
         """Return the (m, p, p) matrices of elements, of which the cells must come first.
 
-        `interior` may hold what `on_cells` gave for those cells, and is then overwritten. A
-        negative `unit` counts from the end to a packed coefficient that is zero, and sets it to one.
+        Args:
+            items: The elements.
+            begun: The cells' coordinates, and what `on_cells` gave for them, to be overwritten.
+            unit: If negative, counts from the end to a packed coefficient that is zero, and sets
+                it to one.
         """
         elements, p = self._elements, self._elements.size
         cells = items[items < elements.num_cells]
-        coordinates = elements.coordinates(cells)
-        if interior is None:
-            interior = self.add(
-                _CELL, cells, coordinates, np.zeros((len(cells), p, p), complex), unit
-            )
-        matrices = self.add(_BOUNDARY, cells, coordinates, interior, unit)
+        coordinates, matrices = begun or (
+            elements.coordinates(cells),
+            np.zeros((len(cells), p, p), complex),
+        )
+        for kind in (_BOUNDARY,) if begun else (_CELL, _BOUNDARY):
+            self.add(kind, cells, coordinates, matrices, unit)
         if len(cells) == len(items):
             return matrices
         facet, quarter = np.divmod(items[len(cells) :] - elements.num_cells, 4)

@@ -8,21 +8,18 @@ Blocks that are translates of each other get equal matrices, and are stored and 
 """
 
 import itertools
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse as sp
 
 from slod_fenicsx.fine._dissection import compress, find_borders, order_interior
-from slod_fenicsx.support._loops import add_at
+from slod_fenicsx.fine._entries import agree, finish, gather
+from slod_fenicsx.support._loops import csr_product
 from slod_fenicsx.support.arrays import digest
-
-#: Entries that differ from their mirror images by more than this, relative to their row, make a
-#: matrix unsymmetric.
-_SYMMETRY = 1e-14
 
 _serial_numbers = itertools.count()
 
@@ -70,11 +67,11 @@ class Structure:
         """The number of unknowns and sources."""
         return len(self.indptr) - 1
 
-    def gather(self, matrices: np.ndarray) -> np.ndarray:
-        """Sum (m, p, p) element matrices into CSR values."""
-        values = np.zeros(len(self.indices), dtype=complex)
-        add_at(values, self.positions, matrices.ravel())
-        return values
+    def gather(self, matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Sum the element matrices `matrices[rows]` into CSR values."""
+        values = np.zeros((len(self.indices), 2))
+        gather(self.positions, _pairs(matrices), rows, values)
+        return values.view(complex).ravel()
 
     def rows_of(self, columns: np.ndarray) -> np.ndarray:
         """Return the (m, p, k) values of columns in each element's rows; zero in fixed ones."""
@@ -82,19 +79,18 @@ class Structure:
 
     def times(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Multiply the matrix with these CSR values into contiguous complex columns."""
-        matrix = sp.csr_array((values, self.indices, self.indptr), shape=(self.size,) * 2)
-        return (matrix @ columns.view(values.dtype)).view(complex)
+        parts = values.view(float).reshape(len(values), values.itemsize // 8)
+        return csr_product(self.indptr, self.indices, parts, columns)
 
 
 @dataclass(frozen=True, eq=False)
 class BlockMatrix:
-    """The matrix of one *kind* of block.
+    """The matrix of one *kind* of block, less its entries, which are not kept for long.
 
     Attributes:
         kind: A number that no other kind has, on any rank.
-        bucket: Equal for matrices that may be equal.
+        mark: Equal for matrices that may be equal.
         structure: Its pattern.
-        values: Its entries; real if the medium is lossless.
         sizes: (num_dofs,) half the absolute sum of each row of A: about its diagonal, but never
             zero by cancellation.
         scale: (sources,) the value of each source's indicator function.
@@ -103,9 +99,8 @@ class BlockMatrix:
     """
 
     kind: int
-    bucket: tuple[bytes, int]
+    mark: int
     structure: Structure
-    values: np.ndarray
     sizes: np.ndarray
     scale: np.ndarray
     width: float
@@ -113,16 +108,27 @@ class BlockMatrix:
 
 
 class Register:
-    """Hands out one object for all equal structures, and one for all equal matrices."""
+    """Hands out one object for all equal structures, and one for all equal matrices.
 
-    def __init__(self, comm: MPI.Comm, rounding: float, known: Iterable[BlockMatrix]) -> None:
+    Attributes:
+        values: The entries of each kind of matrix; real if the medium is lossless.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        rounding: float,
+        known: Iterable[BlockMatrix],
+        values: Mapping[int, np.ndarray],
+    ) -> None:
         """Count entries as equal if they differ by `rounding` times the size of their row."""
-        self._comm, self._rounding = comm, rounding
+        self._comm, self._rounding, self.values = comm, rounding, dict(values)
         self._structures: dict[bytes, Structure] = {}
         self._alike: dict[tuple[bytes, int], list[BlockMatrix]] = {}
         for matrix in dict.fromkeys(known):
             self._structures[matrix.structure.key] = matrix.structure
-            self._alike.setdefault(matrix.bucket, []).append(matrix)
+            if matrix.kind in values:
+                self._alike.setdefault((matrix.structure.key, matrix.mark), []).append(matrix)
 
     def structure(
         self,
@@ -148,49 +154,37 @@ class Register:
         return self._structures[key]
 
     def matrix(
-        self, structure: Structure, matrices: np.ndarray, loads: np.ndarray, width: float
+        self,
+        structure: Structure,
+        matrices: np.ndarray,
+        loads: np.ndarray,
+        rows: np.ndarray,
+        width: float,
     ) -> BlockMatrix:
-        """Return the matrix for (m, p, p) element matrices and their (m, p, components) loads."""
-        indptr, n = structure.indptr, structure.num_dofs
-        counts, end = np.diff(indptr), indptr[n]
-        values = structure.gather(matrices)
-        lossy = values.imag.any()
-        magnitudes = np.abs(values.real[:end]) + (np.abs(values.imag[:end]) if lossy else 0)
-        sizes = np.maximum(np.add.reduceat(magnitudes, indptr[:n]) / 2, 1e-200)
-        of_entry = sizes.repeat(counts[:n])
-        if lossy:
-            values.imag[:end] *= np.abs(values.imag[:end]) > 1e-17 * of_entry
-        add_at(values, structure.load_positions, loads.ravel())
-        if not (lossy and values.imag.any()):
-            values = values.real.copy()
-
-        # Dividing squared entries by 4 sizes / width² gives the dual norm of a source, up to a
-        # factor that depends on neither h nor units.
-        source = np.arange(structure.size - n).repeat(counts[n:])
-        squares = values[end:].real ** 2 / sizes[structure.indices[end:]]
-        norms = width / 2 * np.sqrt(np.bincount(source, squares, structure.size - n))
-        scale = 1 / np.where(norms > 0, norms, 1)
-        values[end:] *= -scale[source]
-        values[structure.mirror[end:]] = values[end:]
-
+        """Return the matrix for some rows of (·, p, p) matrices and (·, p, components) loads."""
+        values, tol = structure.gather(matrices, rows), self._rounding
+        gather(structure.load_positions, _pairs(loads), rows, _pairs(values))
+        sizes, scale, lossy, symmetric, mark = finish(structure, _pairs(values), width)
+        values = values if lossy else values.real.copy()
         # The mark only finds candidates. The entries decide.
-        mark = np.log(sizes) @ np.linspace(0.5, 1.5, n) / max(n, 1)
-        bucket = structure.key, round(mark / (1e4 * self._rounding) + 0.123)
-        alike = self._alike.setdefault(bucket, [])
-        if alike:
-            limit = np.empty(len(values))
-            limit[:end], limit[end:] = of_entry, np.sqrt(sizes[structure.indices[end:]])
-            limit[structure.mirror[end:]] = limit[end:]
+        mark = round(mark / (1e4 * tol) + 0.123)
+        alike = self._alike.setdefault((structure.key, mark), [])
         for other in alike[:-9:-1]:
-            if (np.abs(values - other.values) <= self._rounding * limit).all() and (
-                np.abs(scale / other.scale - 1) <= 10 * self._rounding
-            ).all():
+            entries = values.view(float), self.values[other.kind].view(float)
+            if (
+                agree(structure, sizes, *entries, tol)
+                and abs(scale / other.scale - 1).max() < 10 * tol
+            ):
                 return other
-        skew = np.abs(values[:end] - values.take(structure.mirror[:end]))
-        symmetric = bool((skew <= _SYMMETRY * of_entry).all())
         kind = next(_serial_numbers) * self._comm.size + self._comm.rank
-        alike.append(BlockMatrix(kind, bucket, structure, values, sizes, scale, width, symmetric))
+        alike.append(BlockMatrix(kind, mark, structure, sizes, scale, width, symmetric))
+        self.values[kind] = values
         return alike[-1]
+
+
+def _pairs(array: np.ndarray) -> np.ndarray:
+    """View each row of a complex array as twice as many real numbers."""
+    return array.view(float).reshape(len(array), 2 * math.prod(array.shape[1:]))
 
 
 def _analyse(

@@ -15,7 +15,7 @@ from slod_fenicsx.support.parallel import Router, reduce_all
 from slod_fenicsx.support.progress import Progress
 
 #: A round brings about so many matrix entries to each rank, which fit its cache.
-_ENTRIES = 2**18
+_ENTRIES = 2**17
 
 
 @dataclass(frozen=True)

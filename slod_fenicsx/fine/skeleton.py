@@ -34,6 +34,7 @@ class Skeleton:
         rows: The row of each coordinate of each block.
         sizes: With each, the block's share d of a weight with which Σ |r|²/d is about the squared
             dual norm of a flux r; for a source, its scale.
+        mine: With each, whether this rank owns the block.
         ids: (n,) global degrees of freedom, and higher numbers for the sources.
         sharing: (n,) the number of blocks that hold each; zero for a source.
         cell: (n,) the coarse cell that each belongs to.
@@ -43,6 +44,7 @@ class Skeleton:
     start: np.ndarray
     rows: np.ndarray
     sizes: np.ndarray
+    mine: np.ndarray
     ids: np.ndarray
     sharing: np.ndarray
     cell: np.ndarray
@@ -55,6 +57,15 @@ class Skeleton:
     def zeros(self, k: int) -> Rows:
         """Return k skeleton vectors."""
         return Rows(len(self.ids), k)
+
+    @property
+    def is_source(self) -> np.ndarray:
+        """(n, 1) marks of the sources."""
+        return self.sharing[:, None] == 0
+
+    def whole(self, x: Rows) -> np.ndarray:
+        """Return the `sum` as an (n, k) array. Collective."""
+        return self.sum(x).take(np.arange(len(self.ids), dtype=np.int32))
 
     def sum(self, x: Rows) -> Rows:
         """Turn each rank's part of some skeleton vectors into their sum, in place. Collective."""
@@ -105,9 +116,10 @@ def make_skeleton(blocks: Blocks, halo: np.ndarray) -> Skeleton:
     lengths = np.zeros(count, dtype=np.int64)
     lengths[here] = [len(faces[number][0]) for number in here]
     rows, first = number_by_appearance(flat)
+    mine = np.repeat(blocks.owner == comm.rank, lengths)
     overlap = _overlap(comm, flat[first]) if comm.size > 1 else None
     return Skeleton(
-        kind, starts(lengths), rows, sizes, flat[first], sharing[first], cell[first], overlap
+        kind, starts(lengths), rows, sizes, mine, flat[first], sharing[first], cell[first], overlap
     )
 
 

@@ -3,23 +3,25 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import get_lapack_funcs
 
-from slod_fenicsx.local.patch import Gluing, Patch
+from slod_fenicsx.fine.condensed import Reduced
+from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import Responses, Spectrum
+from slod_fenicsx.support._dense import invert_in_place
 from slod_fenicsx.support._loops import add_submatrix
+from slod_fenicsx.support.arrays import times
 
-#: Parts of a patch with more inner values than this are dissected further.
-_DENSE = 400
-#: The eigenvalues of RᴴR give singular values down to this share of the largest to six digits.
-_SQUARABLE = 1e-5
+#: A patch, or a part of one, with more inner values than this is dissected.
+_DENSE = 256
+#: The eigenvalues of RᴴR give singular values down to this share of the largest to five digits.
+_SQUARABLE = 3e-6
 
 
-@dataclass(frozen=True)
-class _Front:
+class _Front(NamedTuple):
     """An eliminated front [[P, Q], [R, S]]: its unknowns, P⁻¹, P⁻¹Q and R."""
 
     pivots: np.ndarray
@@ -29,55 +31,65 @@ class _Front:
     lower: np.ndarray
 
 
+class _Coupling(NamedTuple):
+    """A dense part of the matrix, between some values on Γ and some inner ones."""
+
+    outer: np.ndarray | slice
+    inner: np.ndarray | slice
+    matrix: np.ndarray
+
+
 @dataclass(frozen=True)
 class CondensedRoute:
     """Solves patch problems by dense nested dissection.
 
     Attributes:
-        reduced: The reduced matrix of each block.
+        reduced: What is left of each block.
         positions: (blocks, gdim) where the blocks lie.
     """
 
-    reduced: Mapping[int, np.ndarray]
+    reduced: Mapping[int, Reduced]
     positions: np.ndarray
 
     def respond(self, patch: Patch, loaded: np.ndarray, transposed: bool) -> Responses:
         """Solve a patch problem, or that of the transposed form."""
-        gluing, n, s = patch.gluing, patch.gluing.num_inner, patch.gluing.num_sources
-        matrices = [
-            self.reduced[b].T.copy() if transposed else self.reduced[b] for b in patch.blocks
-        ]
-        dtype = np.result_type(*{matrix.dtype for matrix in matrices})
-        parts = [(_within(p, 0, n), matrix) for p, matrix in zip(gluing, matrices, strict=True)]
-        x = np.zeros((n, s + len(loaded)), dtype)
-        fluxes = np.zeros((gluing.size - gluing.num_values, s), dtype)
-        couplings = []
-        for places, (inner, matrix) in zip(gluing, parts, strict=True):
-            sources, outer = _within(places, n, n + s), _within(places, n + s, gluing.size)
-            add_submatrix(x, inner, sources, matrix)
-            add_submatrix(fluxes, outer, sources, matrix)
-            rows, columns = np.flatnonzero(outer >= 0), np.flatnonzero(inner >= 0)
-            if len(rows):
-                block = matrix.take(rows, axis=0).take(columns, axis=1)
-                couplings.append((outer[rows], inner[columns], block))
-        x[:, :s] *= -1
-        x[loaded, s + np.arange(len(loaded))] = 1
-
-        fronts: list[_Front] = []
-        _dissect(parts, self.positions[patch.blocks], _holders(gluing), fronts)
-        for front in fronts:
-            _sweep_up(front, x)
-        for front in fronts[-2::-1]:
-            x[front.pivots] -= _times(front.upper, x[front.border])
-        U, Z = np.ascontiguousarray(x[:, :s]), x[:, s:]
-        for rows, columns, block in couplings:
-            fluxes[rows] += _times(block, U[columns])
+        gluing, n, end = patch.gluing, patch.gluing.num_inner, patch.gluing.num_values
+        blocks = [self.reduced[block] for block in patch.blocks.tolist()]
+        matrices = [block.schur[transposed] for block in blocks]
+        dtype = complex if any(matrix.dtype == complex for matrix in matrices) else float
+        F = np.zeros((gluing.size, gluing.num_sources), dtype)
+        for block, (skeleton, _, sources) in zip(blocks, gluing.parts, strict=True):
+            add_submatrix(F, skeleton, sources, block.loads[transposed])
+        if n <= _DENSE:
+            S = np.zeros((gluing.size, n), dtype)
+            for matrix, (skeleton, inner, _) in zip(matrices, gluing.parts, strict=True):
+                add_submatrix(S, skeleton, inner, matrix)
+            inverse, couplings = _invert(S[:n]), [_Coupling(slice(None), slice(None), S[end:])]
+            U, Z = inverse @ F[:n], inverse.take(loaded, axis=1)
+        else:
+            parts = [(part.inner, S) for part, S in zip(gluing.parts, matrices, strict=True)]
+            U, Z = _solve_dissected(parts, self.positions[patch.blocks], F[:n], loaded)
+            couplings = []
+            for matrix, (skeleton, inner, _) in zip(matrices, gluing.parts, strict=True):
+                rows, columns = np.flatnonzero(skeleton >= end), np.flatnonzero(inner >= 0)
+                between = matrix.take(rows, axis=0).take(columns, axis=1)
+                couplings.append(_Coupling(skeleton[rows] - end, inner[columns], between))
+        fluxes = -F[end:]
+        for outer, inner, matrix in couplings:
+            fluxes[outer] += times(matrix, U[inner])
         return Responses(U, fluxes, Z, partial(_load_fluxes, couplings, Z))
 
     def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum:
         """Decompose a matrix; through the much cheaper RᴴR where that is accurate enough."""
         if smallest:
-            squares, vectors = np.linalg.eigh(matrix.conj().T @ matrix)
+            # For a large matrix the other driver is faster, and for a complex one far faster.
+            driver = "evd" if matrix.shape[1] < 200 else "evr"
+            gram = scipy.linalg.get_blas_funcs(
+                "herk" if matrix.dtype == complex else "syrk", (matrix,)
+            )
+            squares, vectors = scipy.linalg.eigh(
+                gram(1, matrix.T).T, check_finite=False, driver=driver
+            )
             sigma = np.sqrt(np.maximum(squares, 1e-16 * squares[-1]))
             if sigma[smallest - 1] > _SQUARABLE * sigma[-1]:
                 return Spectrum(sigma, vectors, matrix @ (vectors / sigma))
@@ -88,18 +100,32 @@ class CondensedRoute:
         return Spectrum(sigma[::-1], right[::-1].conj().T, left[:, ::-1])
 
 
-def _within(places: np.ndarray, first: int, end: int) -> np.ndarray:
-    """Count the places in a range from its start, and make the others −1."""
-    return np.where((places >= first) & (places < end), places - first, -1)
+def _invert(matrix: np.ndarray) -> np.ndarray:
+    if not invert_in_place(matrix):
+        raise np.linalg.LinAlgError("singular matrix")
+    return matrix
 
 
-def _holders(gluing: Gluing) -> np.ndarray:
-    return np.bincount(gluing.places)[: gluing.num_inner]
-
-
-def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Return a @ b for a contiguous b, without making a real a complex."""
-    return (a @ b.view(float)).view(b.dtype) if a.dtype == float and b.size else a @ b
+def _solve_dissected(
+    parts: list[tuple[np.ndarray, np.ndarray]], x: np.ndarray, F: np.ndarray, loaded: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the responses to the loads F and to unit loads. `_dissect` explains the rest."""
+    (n, s), fronts = F.shape, list[_Front]()
+    holders = np.bincount(np.concatenate([inner for inner, _ in parts]) + 1)[1:]
+    _dissect(parts, x, holders, fronts)
+    u = np.zeros((n, s + len(loaded)), F.dtype)
+    u[:, :s], u[loaded, s + np.arange(len(loaded))] = F, 1
+    for pivots, border, inverse, _, lower in fronts:
+        # Most columns are loaded in other parts of the patch.
+        loads = u[pivots]
+        columns = np.flatnonzero(loads.any(axis=0)).astype(np.int32)
+        solved = times(inverse, loads.take(columns, axis=1))
+        u[pivots] = 0
+        add_submatrix(u, pivots, columns, solved)
+        add_submatrix(u, border, columns, times(lower, -solved))
+    for front in fronts[-2::-1]:
+        u[front.pivots] -= times(front.upper, u[front.border])
+    return u[:, :s], u[:, s:]
 
 
 def _dissect(
@@ -124,46 +150,22 @@ def _dissect(
         left = np.zeros(len(count), dtype=bool)
         left[parts[0][0]] = left[parts[1][0]] = True
         count *= left
-    pivots, border = (
-        np.flatnonzero(count == holders),
-        np.flatnonzero((count > 0) & (count < holders)),
-    )
+    pivots = np.flatnonzero(count == holders).astype(np.int32)
+    border = np.flatnonzero((count > 0) & (count < holders)).astype(np.int32)
     p, place = len(pivots), np.full(len(count) + 1, -1, dtype=np.int32)
     place[pivots], place[border] = np.arange(p), p + np.arange(len(border))
     front = np.zeros((p + len(border),) * 2, np.result_type(*{m.dtype for _, m in parts}))
     for where, matrix in parts:
         add_submatrix(front, place[where], place[where], matrix)
-    inverse, lower = _invert(front[:p, :p]), front[p:, :p].copy()
+    inverse, lower = _invert(front[:p, :p].copy()), front[p:, :p].copy()
     upper = inverse @ front[:p, p:]
     fronts.append(_Front(pivots, border, inverse, upper, lower))
-    return border, front[p:, p:] - lower @ upper
+    front[p:, p:] -= lower @ upper
+    return border, front[p:, p:]
 
 
-def _invert(matrix: np.ndarray) -> np.ndarray:
-    if not len(matrix):
-        return matrix
-    factor, invert = get_lapack_funcs(("getrf", "getri"), (matrix,))
-    lu, pivots, _ = factor(matrix.T)
-    inverse, info = invert(lu, pivots, lwork=64 * len(matrix), overwrite_lu=True)
-    if info:
-        raise np.linalg.LinAlgError("singular matrix")
-    return inverse.T
-
-
-def _sweep_up(front: _Front, x: np.ndarray) -> None:
-    loads = x[front.pivots]
-    if not len(front.border):
-        x[front.pivots] = _times(front.inverse, loads)
-        return
-    # Most columns are loaded in other parts of the patch.
-    columns = np.flatnonzero(loads.any(axis=0)).astype(np.int32)
-    solved = _times(front.inverse, loads.take(columns, axis=1))
-    x[front.pivots[:, None], columns] = solved
-    add_submatrix(x, front.border.astype(np.int32), columns, _times(front.lower, -solved))
-
-
-def _load_fluxes(couplings: list, Z: np.ndarray, left: np.ndarray) -> np.ndarray:
-    weights, columns = np.zeros((len(Z), len(left)), np.result_type(left, Z)), left.T
-    for outer, inner, block in couplings:
-        weights[inner] += _times(block.T, columns[outer])
+def _load_fluxes(couplings: list[_Coupling], Z: np.ndarray, left: np.ndarray) -> np.ndarray:
+    weights = np.zeros((len(Z), len(left)), np.result_type(left, Z))
+    for outer, inner, matrix in couplings:
+        weights[inner] += times(matrix.T, left.T[outer])
     return weights.T @ Z

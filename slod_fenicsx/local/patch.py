@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,20 @@ from slod_fenicsx.coarse.patches import Patches
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.support._loops import number_by_appearance
 from slod_fenicsx.support.arrays import digest, ranges, starts
+
+
+class Part(NamedTuple):
+    """Where one block lies in a patch.
+
+    Attributes:
+        skeleton: The entry of a patch vector for each of its skeleton values.
+        inner: The same, but −1 for those on Γ.
+        sources: Its sources among those of the patch.
+    """
+
+    skeleton: np.ndarray
+    inner: np.ndarray
+    sources: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +58,16 @@ class Gluing:
     def num_sources(self) -> int:
         """The number of sources."""
         return self.num_values - self.num_inner
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """The `Part` of each block."""
+        parts, n = [], self.num_inner
+        for places in self:
+            count = np.count_nonzero((places < n) | (places >= self.num_values))
+            skeleton = places[:count]
+            parts.append(Part(skeleton, np.where(skeleton < n, skeleton, -1), places[count:] - n))
+        return parts
 
     def of(self, slot: int) -> np.ndarray:
         """Return the entries of a patch vector that are the coordinates of one of its blocks."""

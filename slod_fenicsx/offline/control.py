@@ -100,7 +100,7 @@ def improve(
                 continue
             last, changed = steps.solve(job, level, patches, blocks, last), None
             with job.progress.step("error estimate"):
-                estimate = estimate_error(last.operator)
+                estimate = estimate_error(last.operator, settings.tol is not None)
         except SingularError as error:
             # Other blocks and patches have other eigenvalues. A second hit is no chance.
             if failure or not settings.adapts:

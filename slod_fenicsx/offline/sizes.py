@@ -45,29 +45,27 @@ def before_patches(
 ) -> dict[str, float]:
     """Return what is still needed, given the distinct patches and the kinds already eliminated."""
     matrices = {block.matrix for block in blocks.own.values() if block.matrix.kind not in known}
-    lossy = np.mean([m.values.dtype == complex for m in matrices] or [1])
+    lossy = np.mean([blocks.values[m.kind].dtype == complex for m in matrices] or [True])
     sides, dim = 2 - blocks.symmetric, blocks.graph.box.shape[1]
-    factors = reduced = front = 0.0
+    factors = front = 0.0
     for matrix in matrices:
         p, q = (
             np.diff(matrix.structure.pivots),
             np.diff(matrix.structure.border_start).astype(float),
         )
-        factors += matrix.values.itemsize * (p @ (p + sides * q))
-        reduced += matrix.values.itemsize * q[-1] ** 2
+        factors += blocks.values[matrix.kind].itemsize * (p @ (p + sides * q) + sides * q[-1] ** 2)
         front = max(front, 32 * (p + q).max() ** 2)
     kept = work = 0.0
     for gluing in (patch.gluing for patch in patches):
         functions = share * len(gluing.core)
-        kept += gluing.num_values * (len(gluing.loaded) + functions) + gluing.size * functions
+        kept += gluing.num_values * (len(gluing.loaded) + functions)
         columns = gluing.num_sources + len(gluing.loaded) / 2
         work = max(work, _one_patch(gluing.num_inner, columns, gluing.size - gluing.num_values))
     sources = blocks.comm.allreduce(sum(len(b.matrix.scale) for b in blocks.own.values()))
     width = 2 * order * (share * sources / len(blocks.block_of)) ** (1 / dim)
     return {
         "blocks": factors + front,
-        # The reduced matrices go as the basis comes.
-        "basis": max(8 * (1 + lossy) * sides * kept, reduced),
+        "basis": float(8 * (1 + lossy) * sides * kept),
         "one patch": work,
         "coarse system": _coarse_system(share * sources, dim, width) / blocks.comm.size,
     }

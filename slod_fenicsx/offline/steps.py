@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from slod_fenicsx.basis.slod import Solved
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.coarse.patches import Patches, cell_patches, tiles, whole
 from slod_fenicsx.fine.blocks import Blocks, assemble_blocks
-from slod_fenicsx.fine.condensed import Condensed, condense
+from slod_fenicsx.fine.condensed import Condensed, condense, fetch_reduced
 from slod_fenicsx.fine.elements import Elements
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.skeleton import Skeleton
@@ -119,18 +118,19 @@ def solve(job: Job, level: Level, patches: Patches, blocks: Blocks, earlier: Pas
         needs = sizes.before_patches(blocks, todo + carriers, {*eliminated}, level.order, share)
         memory.require(blocks.comm, settings.memory_limit, needs)
         needed = blocks_of(todo + (batch.patches[1] if is_lod else []))
-        condensed, reduced = condense(blocks, eliminated, needed, progress)
+        condensed, blocks = condense(blocks, eliminated, progress), blocks.lean()
+        reduced = fetch_reduced(blocks, condensed, needed)
     with progress.step("patch problems"):
         route, count = make_route(blocks, skeleton, reduced, settings), len(todo)
         if is_lod:
             arguments = batch.patches[1], level.order, job.coarse.H, route, reduced, progress
             functions, count = lod.lod_functions(blocks, skeleton, *arguments)
-        new = solve_patches(blocks, skeleton, todo, level.kind, route, reduced, progress)
+        new = solve_patches(blocks, skeleton, todo, level.kind, route, progress)
         solved = {patch.key: new.get(patch.key) or known[patch.key] for patch in mine}
         if not is_lod:
             functions = [(patch, solved[patch.key].functions) for patch in mine]
-        correctors = partial(list, [(patch, solved[patch.key].correctors) for patch in mine])
-        basis = make_basis(blocks, families[-1], functions, correctors)
+        correctors = [(patch, solved[patch.key].correctors) for patch in mine]
+        basis = make_basis(blocks, families[-1], functions, correctors.copy)
     return Pass(level, patches, factor(job, blocks, condensed, skeleton, basis), solved, count)
 
 
@@ -139,7 +139,7 @@ def factor(
 ) -> Operator:
     """Assemble and factor the coarse system of a basis. Collective."""
     with job.progress.step("coarse assembly"):
-        matrix = assemble_coarse(blocks, basis)
+        matrix = assemble_coarse(blocks, condensed, basis)
     with job.progress.step("coarse factorisation"):
         options = job.settings.petsc_options or {}
         system = CoarseSystem(blocks.comm, matrix, blocks.symmetric, options)

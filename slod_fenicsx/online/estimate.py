@@ -1,101 +1,121 @@
-"""The estimate of the relative error of a whole solve, without a fine factorisation."""
+"""The estimate of the relative error of a whole solve, without a fine factorisation.
+
+Random *probe* loads go through the corrected solve. Their residuals go through it again, and the
+result is close to the error. A basis that lacks a function would miss the same part twice, so the
+residual itself counts too. Both are compared with the solution around each coarse cell, since a
+load at the worst place meets the worst error.
+
+Inside the blocks a solve is exact, up to the rounding that `Condensed` has measured. So all of this
+happens on the skeleton, where a load is a *flux* on the values and a source g.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from slod_fenicsx.online.operator import Operator
+from slod_fenicsx.support._maps import Rows
+from slod_fenicsx.support.arrays import random_phases
 from slod_fenicsx.support.parallel import reduce_all
 
-DEBUG = {}
+#: The number of probes, and the multiple of their worst error that stands for all other loads:
+#: by default, and where a tolerance is promised.
+_USUAL, _STRICT = (2, 2.0), (4, 4.0)
+#: In a sound basis the residual is at most about so many times the error.
+_RESIDUAL = 4.0
+#: ‖κu‖² on a source is about this times (Hκ)² times the squared mean Bᵀu.
+_MASS = 0.1
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """The quality of a basis.
+
+    Attributes:
+        error: The estimated relative error in the V-norm.
+        stability: The largest ratio of ‖c‖ to ‖Σ c φ‖_V among the probes.
+        local_error: (num_cells,) the same estimate around each cell.
+    """
+
     error: float
     stability: float
     local_error: np.ndarray
 
 
-def estimate_error(operator: Operator) -> Estimate:
-    blocks, skeleton = operator.blocks, operator.skeleton
-    own, nb = blocks.own, len(blocks.owner)
-    rng = np.random.default_rng(0)
-    weight = (
-        np.minimum(
-            blocks.wavenumbers()
-            * (blocks.graph.volumes ** (1 / blocks.graph.box.shape[1]))
-            / 2**blocks.cuts,
-            2.2,
-        )
-        ** 2
-        / 10
-    )
-    loads = {}
-    for b, block in own.items():
-        m = block.matrix
-        n = m.structure.num_dofs
-        x = np.zeros((m.structure.size, 2), complex)
-        x[n:, 1] = np.exp(2j * np.pi * rng.random(len(m.scale)))
-        x = m.structure.times(m.values, x)
-        x[:n, 0] = np.sqrt(m.sizes) * np.exp(2j * np.pi * rng.random(n))
-        loads[b] = x
-    sol = operator.solve({b: x.copy() for b, x in loads.items()}, 2)
-    c = sol.coefficients
-    out = np.zeros((5, nb, 2))
-    jump, sizes = skeleton.zeros(2), skeleton.zeros(1)
+def estimate_error(operator: Operator, strict: bool) -> Estimate:
+    """Probe with loads that are random on each unknown, and on each source. Collective."""
+    blocks, graph = operator.blocks, operator.blocks.graph
+    (k, safety), meter = _STRICT if strict else _USUAL, _Meter(operator)
+    load = _probes(operator, k)
+    x, coefficients = operator.solve_on_skeleton(load)
+    residual = load - operator.load_of(x)
+    error = operator.solve_on_skeleton(residual)[0]
 
-    def energy(b, u):
-        m = own[b].matrix
-        n = m.structure.num_dofs
-        u[n:] = 0
-        Au = m.structure.times(m.values, u)
-        return Au, np.abs((u.conj() * Au).sum(0)) + 2 * weight[
-            own[b].cells[-len(m.scale) :]
-        ] @ np.abs(Au[n:]) ** 2
+    def around(values: np.ndarray) -> np.ndarray:
+        return graph.touching @ values / np.diff(graph.touching.indptr)[:, None]
 
-    for b, u in operator.extend(sol):
-        m = own[b].matrix
-        n = m.structure.num_dofs
-        ni = m.structure.num_interior
-        out[3, b] = (np.abs(loads[b][:n]) ** 2).T @ (1 / m.sizes)
-        Au, out[0, b] = energy(b, u)
-        r = loads[b]
-        r[:n] -= Au[:n]
-        out[1, b] = (np.abs(r[:ni]) ** 2).T @ (1 / m.sizes[:ni])
-        rows = skeleton.of(b)[: n - ni]
-        jump.add(rows, r[ni:n])
-        sizes.add(rows, m.sizes[ni:, None] + 0j)
-    skeleton.sum(jump)
-    skeleton.sum(sizes)
-    for b, block in own.items():
-        m = block.matrix
-        rows = skeleton.of(b)[: -len(m.scale)]
-        out[1, b] += (np.abs(jump.take(rows)) ** 2).T @ (
-            1 / sizes.take(rows).real[:, 0] / skeleton.sharing[rows]
-        )
-        out[1, b] *= m.width
-    for b, e in operator.extend(operator.solve(loads, 2)):
-        out[2, b] = energy(b, e)[1]
-    reduce_all(blocks.comm, out)
-    U, R, E, B, _ = out
-    import scipy.sparse as sp
+    def squared_norms(x: np.ndarray, load: np.ndarray) -> np.ndarray:
+        work, mass = meter.energies(x, load)
+        return np.abs(around(around(work))) + 2 * around(around(mass.real))
 
-    P = sp.csr_array(
-        (np.ones(len(blocks.block_of)), (np.arange(len(blocks.block_of)), blocks.block_of))
-    )
-    T = (P.T @ blocks.graph.touching @ P) > 0
-    Us = np.maximum(T @ U / T.sum(1)[:, None], 1e-300)
-    DEBUG.update(
-        Rg=np.sqrt(R.sum(0) / U.sum(0)),
-        Eg=np.sqrt(E.sum(0) / U.sum(0)),
-        Rl=np.sqrt((R / Us).max(0)),
-        El=np.sqrt((E / Us).max(0)),
-        Rb=np.sqrt(R.sum(0) / B.sum(0)),
-    )
-    local = np.sqrt((E / Us).max(1))
-    return Estimate(
-        float(local.max()),
-        float(np.sqrt((np.abs(c) ** 2).sum(0) / U.sum(0)).max()),
-        local[blocks.block_of],
-    )
+    sizes = squared_norms(x, load)
+    of_residuals = around(around(meter.dual_norms(residual)))
+    errors = np.maximum(squared_norms(error, residual), of_residuals / _RESIDUAL**2)
+    ratios = np.nan_to_num(errors / np.maximum(around(sizes), 1e-300), nan=np.inf)
+    rounding = np.zeros(len(blocks.owner))
+    for number, block in blocks.own.items():
+        rounding[number] = operator.condensed[block.matrix.kind].rounding
+    # No residual shows errors below the rounding in the fine problem itself.
+    floor = 1e-17 * blocks.problem.unknowns ** (2 / graph.box.shape[1])
+    floor += reduce_all(blocks.comm, rounding)[blocks.block_of]
+    local = safety * (np.sqrt(ratios.max(axis=1)) + floor)
+    stability = np.linalg.norm(coefficients, axis=0) / np.sqrt(sizes.sum(axis=0) + 1e-300)
+    return Estimate(float(local.max()), float(stability.max()), local)
+
+
+def _probes(operator: Operator, k: int) -> np.ndarray:
+    """Return k loads that excite soft and stiff material alike, the same on any number of ranks."""
+    skeleton, own = operator.skeleton, operator.blocks.own
+    noise, turns = skeleton.zeros(k), random_phases((len(skeleton.kind), k))
+    turns[:, 1::2] = 0
+    for number, block in own.items():
+        noise.add(skeleton.of(number), operator.condensed[block.matrix.kind].probe * turns[number])
+    minus_g = operator.take_off_means(noise)
+    load = skeleton.whole(noise) * ~skeleton.is_source - skeleton.whole(minus_g)
+    sources, table = np.flatnonzero(skeleton.is_source), random_phases((2**14 + 1, k // 2))
+    load[sources, 1::2] = table[
+        (skeleton.ids[sources] - operator.blocks.problem.unknowns) % len(table)
+    ]
+    return load
+
+
+class _Meter:
+    """Measures skeleton vectors on each coarse cell. All methods are collective."""
+
+    def __init__(self, operator: Operator) -> None:
+        blocks, skeleton, graph = operator.blocks, operator.skeleton, operator.blocks.graph
+        self._operator, self._is_source = operator, skeleton.is_source
+        rows = skeleton.rows[skeleton.mine]
+        # Each of the blocks that hold a row counts its share of it.
+        shares = 1 / np.maximum(skeleton.sharing[rows], 1)
+        shape = len(graph.box), len(skeleton.ids)
+        self._by_cell = sp.csr_array((shares, (skeleton.cell[rows], rows)), shape=shape)
+        sizes = Rows(len(skeleton.ids), 1)
+        sizes.add(rows, skeleton.sizes[skeleton.mine, None] + 0j)
+        self._sizes = np.where(self._is_source, 1, skeleton.whole(sizes).real)
+        H = graph.volumes ** (1 / graph.box.shape[1]) / 2**blocks.cuts
+        self._mass = _MASS * np.minimum(H * blocks.wavenumbers(), 2.2)[:, None] ** 2
+
+    def _sum(self, values: np.ndarray) -> np.ndarray:
+        return reduce_all(self._operator.blocks.comm, self._by_cell @ values)
+
+    def energies(self, x: np.ndarray, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a(u, u) and ‖κu‖² for solutions with their loads. ‖u‖² is the first plus twice."""
+        means = self._operator.means(x)
+        work = self._sum(np.where(self._is_source, means, x).conj() * load)
+        return work, self._mass * self._sum(means.real**2 + means.imag**2)
+
+    def dual_norms(self, load: np.ndarray) -> np.ndarray:
+        """Return about the squared V′-norms of loads."""
+        return self._sum((load.real**2 + load.imag**2) / self._sizes)

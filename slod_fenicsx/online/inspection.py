@@ -9,7 +9,7 @@ from slod_fenicsx.basis.build import make_route, unless_singular
 from slod_fenicsx.basis.slod import decompose
 from slod_fenicsx.coarse.patches import cell_patches
 from slod_fenicsx.fine.blocks import Blocks, assemble_blocks, by_element
-from slod_fenicsx.fine.condensed import condense
+from slod_fenicsx.fine.condensed import condense, fetch_reduced
 from slod_fenicsx.fine.skeleton import make_skeleton
 from slod_fenicsx.local.patch import glue
 from slod_fenicsx.online.operator import Operator, Solutions
@@ -71,7 +71,9 @@ def singular_values(done: Blocks, settings: Settings, cell: int, order: int) -> 
     wanted = graph.touching @ (graph.touching @ np.isin(patches.block_of, members))
     blocks = assemble_blocks(done.problem, graph, done.elements, patches, 0, progress, wanted)
     skeleton = make_skeleton(blocks, members)
-    route = make_route(blocks, skeleton, condense(blocks, {}, members, progress)[1], settings)
+    route = make_route(
+        blocks, skeleton, fetch_reduced(blocks, condense(blocks, {}, progress), members), settings
+    )
     (patch,) = glue(skeleton, patches, [cell])
 
     def spectrum() -> np.ndarray:

@@ -16,7 +16,7 @@ import numpy.typing as npt
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from slod_fenicsx.basis.functions import Share
+from slod_fenicsx.basis.functions import Share, stack
 from slod_fenicsx.fine.rounds import Round
 from slod_fenicsx.online.derivative import Derivative
 from slod_fenicsx.online.fields import block_width
@@ -83,7 +83,7 @@ class _Shapes:
 
 def _shapes(operator: Operator, local: _Local, number: int, shares: list[Share]) -> _Shapes:
     rows, indptr = operator.skeleton.of(number), local.w.indptr
-    index, values = [s.numbers for s in shares], [s.values(local.side) for s in shares]
+    index, values = [s.numbers for s in shares], [stack(shares, local.side)]
     inside, loads = local.inside.get(number), None
     if inside is not None or (indptr[rows + 1] > indptr[rows]).any():
         w = local.w[rows]
@@ -158,7 +158,7 @@ class Jacobian(LinearOperator):
 
     def _forward(self, operator: Operator, change: np.ndarray) -> np.ndarray:
         blocks, elements, size = operator.blocks, operator.blocks.elements, operator.basis.size
-        kernels, shares = self._derivative.along(change), dict(operator.basis.shares(blocks))
+        kernels, shares = self._derivative.along(change), operator.basis.shares(blocks)
         # δA u for each source, tested with each shape of the receivers.
         tested = np.zeros((size + self._m, self._coefficients.shape[1]), dtype=complex)
         for step in blocks.rounds():
@@ -177,7 +177,9 @@ class Jacobian(LinearOperator):
                 few = weights.shape[1] < len(weights)
                 fields = self._fields(operator, number, u, 0, weights if few else None)
                 adjoint = self._fields(operator, number, v, 1, None)
-                products = adjoint.T @ structure.times(structure.gather(mine), fields)
+                products = adjoint.T @ structure.times(
+                    structure.gather(arrived, arrival.rows), fields
+                )
                 tested[v.index] += products if few else products @ weights
                 if g is not None and g[arrival.rows].any():
                     lifted = np.einsum("eij,ej->ei", mine, g[arrival.rows])
@@ -201,7 +203,7 @@ class Jacobian(LinearOperator):
             mix = np.column_stack([mix, mix.sum(axis=1)])
         # For each source, the coefficients of its combination of the receivers' fields.
         adjoint = np.vstack([_solve(operator, self._receivers.rest, True, mix), mix])
-        total, shares = self._derivative.transpose(), dict(operator.basis.shares(blocks))
+        total, shares = self._derivative.transpose(), operator.basis.shares(blocks)
         for step in blocks.rounds():
             G, g = np.empty((step.size, p, p), dtype=complex), self._send_boundary(operator, step)
             for arrival in step.arrivals:

@@ -68,7 +68,7 @@ class Operator:
         return {}
 
     def _maps(self, name: str, side: int) -> Maps:
-        """Return the functions' "values" or "forces", the "correctors", or a field of `Condensed`."""
+        """Return the "functions" or the "correctors"; or "S", "γ", "γ⁻¹" or "[F; γ]" of the blocks."""
         side = 0 if self.blocks.symmetric else side
         if (name, side) not in self._made:
             self._made[name, side] = Maps(self._entries(name, side))
@@ -78,25 +78,41 @@ class Operator:
         if name == "correctors":
             for patch, pair in self.basis.correctors():
                 yield pair[side], patch.rows[: len(pair[side])], patch.rows[patch.gluing.loaded]
-        elif name in ("values", "forces"):
+        elif name == "functions":
             for patch, functions in self.basis.functions:
-                matrix, first = getattr(functions, name)[side], self.basis.first[patch.number]
-                yield matrix, patch.rows[: len(matrix)], np.arange(first, first + matrix.shape[1])
+                matrix, first = functions.values[side], self.basis.first[patch.number]
+                yield matrix, patch.rows[: len(matrix)], np.arange(first, first + len(functions))
         else:
             for number, block in self.blocks.own.items():
-                matrix = getattr(self.condensed[block.matrix.kind], name)[side]
-                rows = self.skeleton.of(number)
-                yield matrix, rows[-len(matrix) :], rows[-matrix.shape[1] :]
+                condensed, rows = self.condensed[block.matrix.kind], self.skeleton.of(number)
+                S, loads = condensed.reduced.schur[side], condensed.reduced.loads[side]
+                values, sources = rows[: len(S)], rows[len(S) :]
+                yield {
+                    "S": (S, values, values),
+                    "γ": (loads[len(S) :], sources, sources),
+                    "γ⁻¹": (condensed.fit[side], sources, sources),
+                    "[F; γ]": (loads, rows, sources),
+                }[name]
+
+    def take_off_means(self, loads: Rows, side: int = 0) -> Rows:
+        """Subtract from condensed loads the sources g whose response has their means. Returns −g.
+
+        Near a resonance of a block its response to a load is huge, and what remains here is not.
+        Nothing remains of a piecewise constant load. This is local to each block.
+        """
+        minus_g = self.skeleton.zeros(loads.k)
+        self._maps("γ⁻¹", side).add_product(loads, minus_g, -1)
+        self._maps("[F; γ]", side).add_product(minus_g, loads)
+        return minus_g
 
     def correct(self, loads: Pieces, k: int, correction: bool = True, side: int = 0) -> Corrected:
         """Do the local work for k loads, which are overwritten.
 
         Without `correction` all is left to the coarse space, as in the paper.
         """
-        skeleton = self.skeleton
-        tested, remainder, w = skeleton.zeros(k), skeleton.zeros(k), skeleton.zeros(k)
+        tested, remainder = self.skeleton.zeros(k), self.skeleton.zeros(k)
         for number, piece in loads.items():
-            matrix, rows = self.blocks.own[number].matrix, skeleton.of(number)
+            matrix, rows = self.blocks.own[number].matrix, self.skeleton.of(number)
             self.condensed[matrix.kind].factor.condense(piece, side)
             condensed = piece[matrix.structure.num_interior :]
             if correction:
@@ -104,17 +120,48 @@ class Operator:
                 # The response inside the block is added exactly, so the sources have no load left.
                 rows = rows[: -len(matrix.scale)]
             tested.add(rows, condensed)
-        rest = Rows(self.basis.size, k)
-        self._maps("values", 1 - side).add_product(skeleton.sum(tested), rest, transposed=True)
         if not correction:
-            return Corrected({}, w, rest)
-        # Near a resonance of a block, its response to a load is huge. With the sources that cancel
-        # its means taken off, it is not. That also leaves nothing of a piecewise constant load.
-        self._maps("fit", side).add_product(remainder, w, -1)
-        self._maps("loads", side).add_product(w, remainder)
-        self._maps("correctors", side).add_product(skeleton.sum(remainder), w)
-        self._maps("forces", 1 - side).add_product(skeleton.sum(w), rest, -1, transposed=True)
-        return Corrected(loads, w, rest)
+            return Corrected({}, remainder, self._test(tested, remainder, side))
+        w = self.take_off_means(remainder, side)
+        self._maps("correctors", side).add_product(self.skeleton.sum(remainder), w)
+        return Corrected(loads, w, self._test(tested, self.skeleton.sum(w), side))
+
+    def _test(self, loads: Rows, w: Rows, side: int) -> Rows:
+        """Return this rank's part of Ψᵀ(loads − diag(S, γ) w), given its part of the loads."""
+        for name in ("S", "γ"):
+            self._maps(name, side).add_product(w, loads, -1)
+        rest = Rows(self.basis.size, loads.k)
+        functions = self._maps("functions", 1 - side)
+        functions.add_product(self.skeleton.sum(loads), rest, transposed=True)
+        return rest
+
+    def _times(self, name: str, x: np.ndarray, side: int = 0, transposed: bool = False) -> Rows:
+        product = self.skeleton.zeros(x.shape[1])
+        self._maps(name, side).add_product(Rows(*x.shape, x), product, transposed=transposed)
+        return product
+
+    def solve_on_skeleton(self, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coordinates and the coefficients of the solutions for fluxes and sources."""
+        skeleton, tested = self.skeleton, self._times("[F; γ]", load)
+        rows = skeleton.rows[skeleton.mine]
+        tested.add(
+            rows, (load / np.where(skeleton.is_source, np.inf, skeleton.sharing[:, None]))[rows]
+        )
+        w = skeleton.sum(self._times("correctors", load))
+        coefficients = self.system.solve(self._test(tested, w, 0))
+        x = skeleton.whole(self._times("functions", coefficients))
+        w.add_to(np.arange(len(x), dtype=np.int32), x)
+        return x, coefficients
+
+    def load_of(self, x: np.ndarray) -> np.ndarray:
+        """Return the fluxes S u − F g and the sources g that some coordinates solve for."""
+        fluxes = self._times("S", x)
+        self._maps("[F; γ]", 0).add_product(Rows(*x.shape, x), fluxes, -1)
+        return np.where(self.skeleton.is_source, x, self.skeleton.whole(fluxes))
+
+    def means(self, x: np.ndarray) -> np.ndarray:
+        """Return the means Bᵀu of functions, in the rows of the sources."""
+        return self.skeleton.whole(self._times("[F; γ]", x, 1, transposed=True))
 
     def solve(self, loads: Pieces, k: int, correction: bool = True, side: int = 0) -> Solutions:
         """Solve for k loads, which are overwritten."""
@@ -131,7 +178,7 @@ class Operator:
             for number in numbers:
                 wanted[skeleton.of(number)] = 1
         x, k = skeleton.zeros(w.k), w.k
-        self._maps("values", side).add_product(
+        self._maps("functions", side).add_product(
             Rows(len(coefficients), k, coefficients), x, wanted=wanted
         )
         skeleton.sum(x)

@@ -112,7 +112,7 @@ def _restore(archive: Archive, header: dict[str, Any], job: steps.Job) -> contro
     # Another coarse solver may be less accurate than the one that the estimate was made with.
     if job.settings.petsc_options:
         with job.progress.step("error estimate"):
-            estimate = estimate_error(done.operator)
+            estimate = estimate_error(done.operator, job.settings.tol is not None)
     return control.finish(job, done, estimate, sent)
 
 

@@ -8,16 +8,17 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from slod_fenicsx.basis.build import blocks_of, deal, distinct, make_route, solve_patches
-from slod_fenicsx.basis.functions import Functions, Pair, make_basis, make_functions
+from slod_fenicsx.basis.functions import Functions, make_basis
 from slod_fenicsx.coarse.patches import Patches, from_cells
 from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.condensed import Condensed, condense
+from slod_fenicsx.fine.condensed import Condensed, Pair, condense, fetch_reduced
 from slod_fenicsx.fine.elements import Kernels, source_form
 from slod_fenicsx.fine.matrix import BlockMatrix
 from slod_fenicsx.fine.medium import MediumReader
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.offline.steps import Job, Level, Pass, factor
+from slod_fenicsx.online.coarse_matrix import assemble_coarse
 from slod_fenicsx.storage.archive import Archive
 from slod_fenicsx.support.arrays import groups_of
 from slod_fenicsx.support.parallel import collective, fetch, reduce_all
@@ -51,7 +52,9 @@ def describe(blocks: Blocks) -> tuple[dict[int, Cell], np.ndarray]:
             matrix = blocks.own[arrival.block].matrix
             order, inside = _order(matrix, points[arrival.rows]), matrix.structure.num_interior
             unit = 1 / (matrix.scale[0] * np.sqrt(volumes[arrival.rows].sum()))
-            cells[arrival.block] = Cell(order[inside:] - inside, unit, _signature(matrix, order))
+            cells[arrival.block] = Cell(
+                order[inside:] - inside, unit, _signature(matrix, blocks.values[matrix.kind], order)
+            )
             signatures[arrival.block] = cells[arrival.block].signature
     return cells, reduce_all(blocks.comm, signatures)
 
@@ -72,7 +75,7 @@ def _order(matrix: BlockMatrix, points: np.ndarray) -> np.ndarray:
     return np.argsort(keys)
 
 
-def _signature(matrix: BlockMatrix, order: np.ndarray) -> float:
+def _signature(matrix: BlockMatrix, values: np.ndarray, order: np.ndarray) -> float:
     structure, n = matrix.structure, len(order)
     place = np.full(structure.size, n)
     place[order] = np.arange(n)
@@ -81,7 +84,7 @@ def _signature(matrix: BlockMatrix, order: np.ndarray) -> float:
     entries, k = entries[np.lexsort((columns[entries], rows[entries]))], np.arange(len(entries))
     weights, values = (
         ((k * k * 40503 + k * 2654435761) & 0xFFFF) / 65536 + 0.5,
-        matrix.values[entries],
+        values[entries],
     )
     terms = weights * (values.real + 0.618 * values.imag) / matrix.sizes[order[rows[entries]]]
     return float(terms.sum() / max(n, 1) + np.log(matrix.sizes.sum() + 1e-300))
@@ -110,7 +113,7 @@ def read(
     with progress.step("condensation"):
         batch = deal(blocks, supports, patches)
         carriers, needed = batch.patches[0], blocks_of(batch.patches[0])
-        condensed, reduced = condense(blocks, {}, needed, progress)
+        condensed, blocks = condense(blocks, {}, progress), blocks.lean()
         cells = fetch(comm, needed, blocks.owner, cells.__getitem__)
     with progress.step("reading"), collective(comm):
         sides = [
@@ -124,14 +127,17 @@ def read(
         for patch in carriers:
             mine = numbers[patch.number]
             values = [_values(patch, mine, pieces, cells) for pieces in sides]
-            found = make_functions(patch, reduced, values, sigma[mine[0]])
-            # A redundant basis had its diagonal raised, by more than the shift of today.
-            shift = diagonal[mine] - (found.forces[1][: len(values[0])] * values[0]).sum(axis=0)
-            functions.append((patch, replace(found, shift=shift)))
+            functions.append((patch, Functions((values[0], values[-1]), sigma[mine[0]], 0)))
     correctors = cache(
         partial(_correctors, job, blocks, condensed, batch.skeleton, batch.patches[1])
     )
     basis = make_basis(blocks, supports, functions, correctors)
+    # A redundant basis had the diagonal of its coarse matrix raised, by an amount not stored.
+    plain = reduce_all(comm, assemble_coarse(blocks, condensed, basis).diagonal())
+    shifts = np.split(diagonal[np.concatenate(numbers)] - plain, basis.first[1:])
+    basis = replace(
+        basis, functions=[(p, replace(f, shift=shifts[p.number])) for p, f in functions]
+    )
     return Pass(level, patches, factor(job, blocks, condensed, batch.skeleton, basis), {}, 0)
 
 
@@ -181,7 +187,7 @@ def _correctors(
 ) -> list[tuple[Patch, Pair]]:
     """Build the correctors, when a load first needs them. Collective."""
     todo = distinct(mine, {})
-    reduced = condense(blocks, condensed, blocks_of(todo), job.progress)[1]
+    reduced = fetch_reduced(blocks, condensed, blocks_of(todo))
     route = make_route(blocks, skeleton, reduced, job.settings)
-    solved = solve_patches(blocks, skeleton, todo, "cells", route, reduced, job.progress)
+    solved = solve_patches(blocks, skeleton, todo, "cells", route, job.progress)
     return [(patch, solved[patch.key].correctors) for patch in mine]

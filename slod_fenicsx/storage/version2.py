@@ -1,15 +1,14 @@
 """The functions and correctors of format version 2. `docs/storage.md` describes it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import fields, replace
-from functools import partial
+from dataclasses import fields
 
 from mpi4py import MPI
 
 import numpy as np
 
-from slod_fenicsx.basis.build import blocks_of, deal
-from slod_fenicsx.basis.functions import Functions, make_basis, make_functions
+from slod_fenicsx.basis.build import deal
+from slod_fenicsx.basis.functions import Functions, make_basis
 from slod_fenicsx.basis.slod import Solved
 from slod_fenicsx.coarse.patches import Patches
 from slod_fenicsx.fine.blocks import Blocks
@@ -34,7 +33,8 @@ def parcels(operator: Operator, patches: Patches) -> Iterator[dict[str, np.ndarr
     sigma = np.zeros(len(basis.supports))
     sigma[[patch.number for patch, _ in basis.functions]] = [f.sigma for _, f in basis.functions]
     common = {"functions/sigma": reduce_all(comm, sigma)}
-    functions = [(patch, (*f.values, f.shift)) for patch, f in basis.functions]
+    shifts = {id(f): np.full(len(f), f.shift) for _, f in basis.functions}
+    functions = [(patch, (*f.values, shifts[id(f)])) for patch, f in basis.functions]
     families = (
         ("functions", basis.supports, functions, 3),
         ("correctors", patches, basis.correctors(), 2),
@@ -99,25 +99,20 @@ def read(archive: Archive, job: Job, level: Level, blocks: Blocks) -> Pass:
     with progress.step("condensation"):
         batch = deal(blocks, supports, patches)
         carriers, mine = batch.patches
-        condensed, reduced = condense(blocks, {}, blocks_of(carriers), progress)
+        condensed, blocks = condense(blocks, {}, progress), blocks.lean()
     with progress.step("reading"), collective(comm):
-        sigma, sides = archive["functions/sigma"], 2 - blocks.symmetric
-        known: dict[tuple[bytes, int], Functions] = {}
-        functions = []
-        for patch, (*values, shift) in zip(
+        sigma, known, functions = archive["functions/sigma"], dict[int, Functions](), []
+        for patch, (trial, test, shift) in zip(
             carriers, _read(archive, "functions", carriers), strict=True
         ):
-            key = patch.key, id(values[0])
-            if key not in known:
-                found = make_functions(patch, reduced, values[:sides], sigma[patch.number])
-                known[key] = replace(found, shift=shift.ravel())
-            functions.append((patch, known[key]))
-        reduced.clear()
+            if id(trial) not in known:
+                known[id(trial)] = Functions((trial, test), sigma[patch.number], shift.ravel())
+            functions.append((patch, known[id(trial)]))
         correctors = [
             (p, (a, b)) for p, (a, b) in zip(mine, _read(archive, "correctors", mine), strict=True)
         ]
     solved = {}
     if job.settings.method == "slod" and np.array_equal(supports.patch_of, patches.patch_of):
         solved = {p.key: Solved(f, c) for (p, f), (_, c) in zip(functions, correctors, strict=True)}
-    basis = make_basis(blocks, supports, functions, partial(list, correctors))
+    basis = make_basis(blocks, supports, functions, correctors.copy)
     return Pass(level, patches, factor(job, blocks, condensed, batch.skeleton, basis), solved, 0)

@@ -1,4 +1,4 @@
-"""BLAS and LAPACK on row-major matrices, for the other compiled modules.
+"""Products and inverses of row-major matrices, for the other compiled modules.
 
 A complex matrix is passed as the real numbers that it consists of, with a flag.
 """
@@ -7,11 +7,8 @@ import cython
 from cython import address, bint, double, doublecomplex, p_double, p_doublecomplex, p_int
 from cython.cimports.libc.math import fabs
 from cython.cimports.libc.stdlib import free, malloc
+from cython.cimports.libc.string import memcpy, memset
 from cython.cimports.scipy.linalg.cython_blas import dgemm, zgemm, zgemv
-from cython.cimports.scipy.linalg.cython_lapack import dgetrf, dgetri, zgetrf, zgetri
-
-#: Up to this size a plain loop inverts faster than LAPACK.
-SMALL = cython.declare(cython.int, 40)
 
 Scalar = cython.fused_type(cython.double, cython.doublecomplex)
 
@@ -20,32 +17,32 @@ def product(is_complex, transposed, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc
     """Set the (m, k) matrix c to α op(a) b + β c, where op(a) is (m, n). See the .pxd for types."""
     if m == 0 or k == 0:
         return
-    plain: cython.char = 78
-    how: cython.char = 84 if transposed else 78
+    plain: cython.char = ord("N")
+    how: cython.char = ord("T") if transposed else plain
     lda = max(lda, 1)
+    # Seen column by column, as BLAS does, this is cᵀ = bᵀ op(a)ᵀ.
+    N: cython.p_char = address(plain)
+    T: cython.p_char = address(how)
+    pm: p_int = address(m)
+    pn: p_int = address(n)
+    pk: p_int = address(k)
+    pa: p_int = address(lda)
+    pb: p_int = address(ldb)
+    pc: p_int = address(ldc)
     if not is_complex:
-        dgemm(
-            address(plain), address(how), address(k), address(m), address(n), address(alpha), b, address(ldb), a, address(lda),
-            address(beta), c, address(ldc),
-        )  # fmt: skip
+        dgemm(N, T, pk, pm, pn, address(alpha), b, pb, a, pa, address(beta), c, pc)
         return
     scale: doublecomplex = alpha
     keep: doublecomplex = beta
     za, zb = cython.cast(p_doublecomplex, a), cython.cast(p_doublecomplex, b)
     zc = cython.cast(p_doublecomplex, c)
     if k == 1 and n > 0:
-        how = 78 if transposed else 84
-        rows: cython.int = m if transposed else n
-        columns: cython.int = n if transposed else m
-        zgemv(
-            address(how), address(rows), address(columns), address(scale), za, address(lda), zb, address(ldb), address(keep), zc,
-            address(ldc),
-        )  # fmt: skip
+        how = plain if transposed else ord("T")
+        if transposed:
+            pm, pn = pn, pm
+        zgemv(T, pn, pm, address(scale), za, pa, zb, pb, address(keep), zc, pc)
     else:
-        zgemm(
-            address(plain), address(how), address(k), address(m), address(n), address(scale), zb, address(ldb), za, address(lda),
-            address(keep), zc, address(ldc),
-        )  # fmt: skip
+        zgemm(N, T, pk, pm, pn, address(scale), zb, pb, za, pa, address(keep), zc, pc)
 
 
 def apply(is_complex, transposed, m, n, k, alpha, a, lda, x, beta, y):
@@ -55,41 +52,56 @@ def apply(is_complex, transposed, m, n, k, alpha, a, lda, x, beta, y):
 
 
 def invert(is_complex, n, a, lda, pivots):
-    """Invert an (n, n) matrix in place, given room for n pivots. Tells whether that worked."""
-    za = cython.cast(p_doublecomplex, a)
-    if n <= SMALL:
+    """Invert an (n, n) matrix in place, given room for n pivots. Tells whether that worked.
+
+    This is Gauss–Jordan elimination with row pivoting, a panel of columns at a time. On matrices
+    of up to a few hundred rows it is several times faster than LAPACK.
+    """
+    z: cython.long = 1 + is_complex
+    stride: cython.long = z * lda
+    width: cython.int = n if n <= 20 else 12 if n <= 256 else 32
+    rows = cython.cast(p_double, malloc(8 * z * width * n + 8))
+    regular: bint = rows != cython.NULL
+    first: cython.int = 0
+    while regular and first < n:
+        end: cython.int = min(first + width, n)
         if is_complex:
-            return _gauss_jordan(n, za, lda, pivots)
-        return _gauss_jordan(n, a, lda, pivots)
-    info: cython.int = 0
-    size: cython.int = 64 * n
-    work = cython.cast(p_double, malloc(16 * size))
-    if work == cython.NULL:
-        return False
-    if is_complex:
-        zgetrf(address(n), address(n), za, address(lda), pivots, address(info))
-        zgetri(
-            address(n),
-            za,
-            address(lda),
-            pivots,
-            cython.cast(p_doublecomplex, work),
-            address(size),
-            address(info),
-        )
-    else:
-        dgetrf(address(n), address(n), a, address(lda), pivots, address(info))
-        dgetri(address(n), a, address(lda), pivots, work, address(size), address(info))
-    free(work)
-    return info == 0
+            regular = _eliminate(n, cython.cast(p_doublecomplex, a), lda, first, end, pivots)
+        else:
+            regular = _eliminate(n, a, lda, first, end, pivots)
+        # The panel now holds the columns of the elimination, which the others have yet to undergo.
+        for i in range(first, end if width < n else first):
+            memcpy(rows + z * (i - first) * n, a + i * stride, 8 * z * n)
+            memset(a + i * stride, 0, 8 * z * first)
+            memset(a + i * stride + z * end, 0, 8 * z * (n - end))
+        panel, count = a + z * first, end - first
+        product(is_complex, False, n, count, first, 1, panel, lda, rows, n, 1, a, lda)
+        rest, right = rows + z * end, a + z * end
+        product(is_complex, False, n, count, n - end, 1, panel, lda, rest, n, 1, right, lda)
+        first = end
+    free(rows)
+    for k in range(n - 1, -1 if regular else n, -1):
+        for i in range(n if pivots[k] != k else 0):
+            for j in range(z):
+                one, other = a + i * stride + z * k + j, a + i * stride + z * pivots[k] + j
+                one[0], other[0] = other[0], one[0]
+    return regular
 
 
 @cython.cfunc
 @cython.exceptval(check=False)
-def _gauss_jordan(n: cython.int, a: cython.pointer[Scalar], lda: cython.int, pivots: p_int) -> bint:
+def _eliminate(
+    n: cython.int,
+    a: cython.pointer[Scalar],
+    lda: cython.long,
+    first: cython.int,
+    end: cython.int,
+    pivots: p_int,
+) -> bint:
+    """Do the steps `first` to `end` on those columns alone, but swap whole rows."""
     size: double
     entry: Scalar
-    for k in range(n):
+    for k in range(first, end):
         best, largest = k, 0.0
         for i in range(k, n):
             if Scalar is double:
@@ -104,17 +116,26 @@ def _gauss_jordan(n: cython.int, a: cython.pointer[Scalar], lda: cython.int, piv
         row, other = a + k * lda, a + best * lda
         for j in range(n if best != k else 0):
             row[j], other[j] = other[j], row[j]
-        entry, row[k] = 1 / row[k], 1
-        for j in range(n):
+        entry = 1 / row[k]
+        row[k] = 1
+        for j in range(first, end):
             row[j] = row[j] * entry
         for i in range(n):
             if i != k:
                 other = a + i * lda
-                entry, other[k] = other[k], 0
-                for j in range(n):
-                    other[j] = other[j] - entry * row[j]
-    for k in range(n - 1, -1, -1):
-        for i in range(n if pivots[k] != k else 0):
-            row = a + i * lda
-            row[k], row[pivots[k]] = row[pivots[k]], row[k]
+                factor: Scalar = other[k]
+                for j in range(first, end):
+                    other[j] = other[j] - factor * row[j]
+                other[k] = -factor * entry
     return True
+
+
+def invert_in_place(matrix) -> bint:
+    """Invert a real or complex array with contiguous rows. Tells whether that worked."""
+    n: cython.int = len(matrix)
+    pivots = cython.cast(p_int, malloc(4 * n + 4))
+    start: cython.size_t = matrix.ctypes.data
+    lda: cython.int = matrix.strides[0] // matrix.itemsize
+    regular = invert(matrix.itemsize == 16, n, cython.cast(p_double, start), lda, pivots)
+    free(pivots)
+    return regular

@@ -6,6 +6,9 @@ from cython import Py_ssize_t, address, double, doublecomplex, longlong, p_doubl
 
 # Cython defines its complex type only in a module that has a variable of it.
 _UNUSED = cython.declare(doublecomplex, 0)
+#: Odd multipliers that scatter the bits of a number.
+SPREAD = cython.declare(ulonglong, 2654435761)
+MIX = cython.declare(ulonglong, 0x2545F4914F6CDD1D)
 
 
 def number_by_appearance(ids: cython.const[longlong][::1]) -> tuple:
@@ -26,7 +29,7 @@ def number_by_appearance(ids: cython.const[longlong][::1]) -> tuple:
         if ids[i] < 0:
             number[i] = -1
             continue
-        slot: Py_ssize_t = (cython.cast(ulonglong, ids[i]) * 2654435761 >> 12) & (size - 1)
+        slot: Py_ssize_t = (cython.cast(ulonglong, ids[i]) * SPREAD >> 12) & (size - 1)
         while table[slot] >= 0 and ids[first[table[slot]]] != ids[i]:
             slot = (slot + 1) & (size - 1)
         if table[slot] < 0:
@@ -43,8 +46,8 @@ def checksum(data: cython.const[cython.uchar][::1]) -> int:
     word: ulonglong
     for i in range(len(data) // 8):
         # Mixed with its position, so that neither a swap nor two sign changes cancel.
-        word = (words[i] ^ (words[i] >> 32)) + cython.cast(ulonglong, i) * 2654435761
-        word *= cython.cast(ulonglong, 0x2545F4914F6CDD1D)
+        word = (words[i] ^ (words[i] >> 32)) + cython.cast(ulonglong, i) * SPREAD
+        word *= MIX
         total += word ^ (word >> 29)
     for i in range(len(data) // 8 * 8, len(data)):
         total = total * 257 + data[i]
@@ -62,17 +65,6 @@ def lowest_around(
             lowest[dofs[e, i]] = min(lowest[dofs[e, i]], labels[e])
 
 
-def add_at(
-    values: doublecomplex[::1],
-    positions: cython.const[cython.int][::1],
-    terms: cython.const[doublecomplex][::1],
-) -> None:
-    """Do `numpy.add.at(values, positions, terms)`, and skip negative positions."""
-    for i in range(len(positions)):
-        if positions[i] >= 0:
-            values[positions[i]] = values[positions[i]] + terms[i]
-
-
 def add_submatrix(
     target: np.ndarray,
     rows: cython.const[cython.int][::1],
@@ -83,21 +75,25 @@ def add_submatrix(
 
     Both are real or complex, with contiguous rows, and `target` is complex if `source` is.
     """
-    if target.size == 0 or source.size == 0:
-        return
     step: Py_ssize_t = target.itemsize // 8
     parts: Py_ssize_t = source.itemsize // 8
-    into: double[:, :] = target.view(float)
-    terms: cython.const[double][:, :] = source.view(float)
-    kept: cython.int[::1] = np.flatnonzero(np.asarray(columns) >= 0).astype(np.int32)
+    into: cython.size_t = target.ctypes.data
+    terms: cython.size_t = source.ctypes.data
+    down: Py_ssize_t = target.strides[0]
+    stride: Py_ssize_t = source.strides[0]
+    kept: cython.int[:, ::1] = np.empty((len(columns), 2), np.int32)
+    count: Py_ssize_t = 0
+    for j in range(len(columns)):
+        kept[count, 0], kept[count, 1] = step * columns[j], parts * j
+        count += columns[j] >= 0
     for i in range(len(rows)):
         if rows[i] >= 0:
-            row: p_double = address(into[rows[i], 0])
-            given: cython.p_const_double = address(terms[i, 0])
-            for c in range(len(kept)):
-                row[step * columns[kept[c]]] += given[parts * kept[c]]
-                if parts == 2:
-                    row[2 * columns[kept[c]] + 1] += given[2 * kept[c] + 1]
+            row: p_double = cython.cast(p_double, into + rows[i] * down)
+            given: p_double = cython.cast(p_double, terms + i * stride)
+            for c in range(count):
+                row[kept[c, 0]] += given[kept[c, 1]]
+            for c in range(count if parts == 2 else 0):
+                row[kept[c, 0] + 1] += given[kept[c, 1] + 1]
 
 
 def add_to_csr(
@@ -121,6 +117,30 @@ def add_to_csr(
         for j in range(len(where)):
             entry = indptr[row] + position[where[j]]
             values[entry] = values[entry] + block[i, j]
+
+
+def csr_product(
+    indptr: cython.const[cython.int][::1],
+    indices: cython.const[cython.int][::1],
+    values: cython.const[double][:, ::1],
+    x: cython.const[doublecomplex][:, ::1],
+) -> np.ndarray:
+    """Return `A @ x` for a CSR matrix, whose values have one part or two."""
+    width: Py_ssize_t = 2 * x.shape[1]
+    out: double[:, ::1] = np.empty((len(indptr) - 1, width))
+    given: p_double = cython.cast(p_double, address(x[0, 0]))
+    for i in range(len(indptr) - 1):
+        for j in range(0, width, 2):
+            real: double = 0
+            imaginary: double = 0
+            for k in range(indptr[i], indptr[i + 1]):
+                real += values[k, 0] * given[indices[k] * width + j]
+                imaginary += values[k, 0] * given[indices[k] * width + j + 1]
+            for k in range(indptr[i], indptr[i + 1] if values.shape[1] == 2 else 0):
+                real -= values[k, 1] * given[indices[k] * width + j + 1]
+                imaginary += values[k, 1] * given[indices[k] * width + j]
+            out[i, j], out[i, j + 1] = real, imaginary
+    return np.asarray(out).view(complex)
 
 
 def sampled_product(

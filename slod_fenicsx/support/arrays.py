@@ -5,15 +5,17 @@ import hashlib
 import numpy as np
 
 
-def starts(sizes: np.ndarray) -> np.ndarray:
+def starts(sizes: np.ndarray | list[int]) -> np.ndarray:
     """Return the (n + 1,) offsets of n consecutive segments of the given sizes."""
-    return np.concatenate(([0], np.cumsum(sizes, dtype=np.int64)))
+    offsets = np.zeros(len(sizes) + 1, dtype=np.int64)
+    np.add.accumulate(sizes, dtype=np.int64, out=offsets[1:])
+    return offsets
 
 
 def ranges(first: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Concatenate `arange(first[i], first[i] + sizes[i])` over all i."""
     offsets = starts(sizes)
-    return np.repeat(first - offsets[:-1], sizes) + np.arange(offsets[-1])
+    return (first - offsets[:-1]).repeat(sizes) + np.arange(offsets[-1])
 
 
 def groups_of(keys: np.ndarray) -> list[np.ndarray]:
@@ -34,3 +36,15 @@ def digest(*arrays: np.ndarray) -> bytes:
         hasher.update(np.ascontiguousarray(array).ravel().data)
         hasher.update(b"|")
     return hasher.digest()
+
+
+def random_phases(shape: tuple[int, ...]) -> np.ndarray:
+    """Return random numbers of modulus one, the same at each call."""
+    return np.exp(2j * np.pi * np.random.default_rng(0).random(shape))
+
+
+def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return a @ b, without making a real a complex."""
+    if a.dtype == b.dtype or a.dtype == complex or not b.size:
+        return a @ b
+    return (a @ np.ascontiguousarray(b).view(float)).view(complex)

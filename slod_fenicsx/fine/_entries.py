@@ -1,0 +1,92 @@
+"""Passes over the entries of one block's matrix."""
+
+import cython
+import numpy as np
+from cython import Py_ssize_t, double
+from cython.cimports.libc.math import fabs, log, sqrt
+
+#: Entries that differ from their mirror images by more than this, relative to their row, make a
+#: matrix unsymmetric. An imaginary part below the second is rounding error.
+SYMMETRY = cython.declare(double, 1e-14)
+LOSSLESS = cython.declare(double, 1e-17)
+
+
+def gather(
+    positions: cython.const[cython.int][::1],
+    tensors: cython.const[double][:, ::1],
+    rows: cython.const[cython.longlong][::1],
+    values: double[:, ::1],
+) -> None:
+    """Add some rows of complex tensors, as pairs of reals, at their positions; −1 is skipped."""
+    size: Py_ssize_t = tensors.shape[1] // 2
+    for e in range(len(rows)):
+        for k in range(size):
+            position = positions[e * size + k]
+            if position >= 0:
+                values[position, 0] += tensors[rows[e], 2 * k]
+                values[position, 1] += tensors[rows[e], 2 * k + 1]
+
+
+def finish(structure: object, values: double[:, ::1], width: double) -> tuple:
+    """Turn the sums of element matrices and loads into the values of a `BlockMatrix`, in place.
+
+    Returns:
+        Its `sizes` and `scale`, whether it is lossy and whether symmetric, and a number that
+        rounding hardly moves and most real changes do.
+    """
+    indptr: cython.const[cython.int][::1] = structure.indptr
+    indices: cython.const[cython.int][::1] = structure.indices
+    mirror: cython.const[cython.int][::1] = structure.mirror
+    n: Py_ssize_t = structure.num_dofs
+    sizes: double[::1] = np.empty(n)
+    scale: double[::1] = np.empty(len(indptr) - 1 - n)
+    lossy: cython.bint = False
+    symmetric: cython.bint = True
+    mark: double = 0
+    size: double
+    for i in range(n):
+        size = 0
+        for k in range(indptr[i], indptr[i + 1]):
+            size += (fabs(values[k, 0]) + fabs(values[k, 1])) / 2
+        sizes[i] = size = max(size, 1e-200)
+        mark += log(size) * (0.5 * n + i) / n / n
+        for k in range(indptr[i], indptr[i + 1]):
+            skew = fabs(values[k, 0] - values[mirror[k], 0]) + fabs(
+                values[k, 1] - values[mirror[k], 1]
+            )
+            symmetric &= (indices[k] >= n) | (skew <= SYMMETRY * size)
+            if fabs(values[k, 1]) > LOSSLESS * size:
+                lossy = True
+    # Dividing squared entries by 4 sizes / width² gives the dual norm of a source, up to a factor
+    # that depends on neither h nor units.
+    for i in range(n, len(indptr) - 1):
+        size = 0
+        for k in range(indptr[i], indptr[i + 1]):
+            size += values[k, 0] * values[k, 0] / sizes[indices[k]]
+        scale[i - n] = 2 / (width * sqrt(size)) if size > 0 else 1
+        for k in range(indptr[i], indptr[i + 1]):
+            values[k, 0] = values[mirror[k], 0] = -scale[i - n] * values[k, 0]
+    return np.asarray(sizes), np.asarray(scale), lossy, symmetric, mark
+
+
+def agree(
+    structure: object,
+    sizes: cython.const[double][::1],
+    values: cython.const[double][::1],
+    others: cython.const[double][::1],
+    tol: double,
+) -> cython.bint:
+    """Compare two matrices of one structure entry by entry, relative to their rows."""
+    indptr: cython.const[cython.int][::1] = structure.indptr
+    indices: cython.const[cython.int][::1] = structure.indices
+    n: Py_ssize_t = len(sizes)
+    parts: Py_ssize_t = len(values) // max(len(indices), 1)
+    if len(values) != len(others):
+        return False
+    for i in range(n):
+        for k in range(indptr[i], indptr[i + 1]):
+            gap: double = fabs(values[parts * k] - others[parts * k])
+            gap += fabs(values[parts * k + parts - 1] - others[parts * k + parts - 1]) * (parts - 1)
+            if gap > tol * sizes[i] if indices[k] < n else gap * gap > tol * tol * sizes[i]:
+                return False
+    return True
