@@ -188,6 +188,7 @@ def seismic(
     density: np.ndarray | None = None,
     quality: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
+    degree: int = 1,
 ) -> Case:
     """Return acoustics under a free surface, with impedance conditions on the other sides.
 
@@ -200,12 +201,13 @@ def seismic(
         density: kg/m³ on the same pixels; by default constant.
         quality: The quality factor Q of the attenuation; by default there is none.
         comm: The communicator.
+        degree: The degree of the elements.
     """
     width, depth = PIXEL * np.array(speed.shape)
     cells = [round(width / h), round(depth / h)]
     corners = [[0, -depth], [width, 0]]
     mesh = dolfinx.mesh.create_rectangle(comm, corners, cells, CellType.quadrilateral)
-    V = fem.functionspace(mesh, ("Lagrange", 1))
+    V = fem.functionspace(mesh, ("Lagrange", degree))
 
     def coefficient(image: np.ndarray) -> fem.Function:
         return slod.coefficient_from_image(mesh, image, axes="xy", extent=[(0, width), (0, -depth)])

@@ -39,6 +39,7 @@ def read_arguments(argv):
         "--frequency", type=positive, metavar="HZ", help="default: 10, or 4 if quick"
     )
     parser.add_argument("--quality", type=positive, metavar="Q", help="default: no attenuation")
+    parser.add_argument("--q3", action="store_true", help="one cubic element per pixel")
     args = parser.parse(argv)
     if args.velocity and args.size == "quick":
         args.size = "full"
@@ -66,15 +67,15 @@ def main(argv=None):
     frequency = args.frequency or frequency
     speed, density = args.speed[:nx, :nz], None if args.density is None else args.density[:nx, :nz]
     width, depth = cases.PIXEL * nx, cases.PIXEL * nz
-    case = cases.seismic(speed, h, frequency, density, args.quality)
+    h, degree = (cases.PIXEL, 3) if args.q3 else (h, 1)
+    case = cases.seismic(speed, h, frequency, density, args.quality, degree=degree)
 
-    # Every patch differs here, which is what the condensed route is for.
-    solver = case.solver(H, oversampling=2, local_solver="condensed", verbose=True)
+    solver = case.solver(H, verbose=True)
     solver.report.show()
     coarse = solver.coarse
     cell = coarse.cell_at((width / 2 + H / 4, -1.5 * H))
     L = case.load(coarse.function(np.arange(coarse.num_cells) == cell))
-    uh = solver.solve(L, source_correction=False)
+    uh = solver.solve(L)
     write(uh, args.output / "marmousi.vtu")
 
     model = slod.coefficient_from_image(

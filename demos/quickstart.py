@@ -22,14 +22,14 @@ def main(argv=None):
     n, kappa = SIZES[args.size], 32.0
 
     # The fine problem is plain FEniCSx. A hand-written UFL form would do as well.
-    say(f"Setting up {n} × {n} fine cells. A first run also compiles forms and kernels.")
+    say(f"Setting up {n} × {n} fine cells. A first run also compiles forms.")
     mesh = create_unit_square(MPI.COMM_WORLD, n, n, CellType.quadrilateral)
     V = fem.functionspace(mesh, ("Lagrange", 1))
     a = slod.helmholtz_form(V, kappa)
 
-    # The offline phase: one basis function per coarse cell, on a patch of two layers of cells.
+    # The offline phase: about one basis function per coarse cell, from local problems on tiles.
     coarse = slod.CoarseMesh.boxes(mesh, H=2**-5)
-    solver = slod.Solver(a, coarse, oversampling=2, verbose=True)
+    solver = slod.Solver(a, coarse, verbose=True)
     solver.report.show()
 
     # Each load now costs one coarse solve. The source may have any shape.

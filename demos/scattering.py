@@ -86,8 +86,8 @@ def main(argv=None):
     case = cases.Case(V, a, kappa, bcs=[slod.dirichlet_bc(V)])
 
     # The boxes need not fit the triangles: each takes those whose midpoints it holds.
-    # Ragged cells in a PML localize poorly, and at ℓ = 2 the solver would warn of that.
-    solver = case.solver(H, oversampling=3, verbose=True)
+    # Where ragged cells or the PML localize poorly, the solver enlarges its tiles by itself.
+    solver = case.solver(H, verbose=True)
     solver.report.show()
 
     # The unknown is the scattered field, since only an outgoing wave may enter the layer.
