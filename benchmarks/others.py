@@ -1,11 +1,10 @@
-"""Print, as JSON, two figures that need no peer: Krylov iterations, and high-order elements."""
+"""Print, as JSON, two small studies: Krylov iterations, and high-order elements."""
 
 import argparse
 import json
 import time
 
 import peers
-import scipy.sparse as sp
 from dolfinx import fem
 from problems import cases
 
@@ -18,7 +17,7 @@ def iterations(scale: float) -> dict:
         solver = case.solver(1 / kappa)
         solver.solve(case.load(cases.bump((0.4, 0.5))), rtol=1e-10)
         counts[kappa] = solver.iterations
-    return counts
+    return {"counts": counts}
 
 
 def high_order(scale: float) -> dict:
@@ -29,9 +28,7 @@ def high_order(scale: float) -> dict:
         form, load = fem.form(case.a), fem.assemble_vector(fem.form(case.load(1.0)))
         solutions.append(fem.Function(case.V))
         began = time.perf_counter()
-        solutions[-1].x.array[:] = peers.Mumps(form, []).solve(sp.csc_array(load.array[:, None]))[
-            :, 0
-        ]
+        solutions[-1].x.array[:] = peers.Mumps(form, []).solve(load.array[:, None])[:, 0]
         figures = {"seconds": time.perf_counter() - began, "unknowns": len(load.array)}
     raised = fem.Function(solutions[0].function_space)
     raised.interpolate(solutions[1])

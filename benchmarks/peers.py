@@ -1,6 +1,8 @@
 """The direct solvers to compare with. All factor the complex symmetric matrix as LDLᵀ."""
 
 import ctypes
+import itertools
+import math
 import os
 import sys
 from collections.abc import Callable
@@ -15,6 +17,9 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 
 BLOCK = 32
+#: Values of ICNTL(7). In 2D, METIS saves under a tenth of the fill and takes longer than that
+#: gains, also for a Schur complement; AMF, PORD and QAMD are level with AMD.
+AMD, METIS = 0, 5
 
 
 def assemble(form: fem.Form, bcs: list) -> PETSc.Mat:
@@ -24,28 +29,33 @@ def assemble(form: fem.Form, bcs: list) -> PETSc.Mat:
     return matrix
 
 
+def ldlt(matrix: PETSc.Mat, form: fem.Form) -> PETSc.KSP:
+    """Return MUMPS as LDLᵀ, ready to factor at `setUp`."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    ksp.setErrorIfNotConverged(True)
+    ksp.setType("preonly")
+    ksp.pc.setType("cholesky")
+    ksp.pc.setFactorSolverType("mumps")
+    ksp.pc.setFactorSetUpSolverType()
+    ksp.pc.getFactorMatrix().setMumpsIcntl(7, METIS if form.mesh.topology.dim == 3 else AMD)
+    return ksp
+
+
 class Mumps:
-    """MUMPS with AMD ordering in 2D and METIS in 3D, and dense blocks of right-hand sides."""
+    """MUMPS with AMD ordering in 2D and METIS in 3D."""
 
     def __init__(self, form: fem.Form, bcs: list) -> None:
         self.matrix = assemble(form, bcs)
-        self.ksp = PETSc.KSP().create(self.matrix.comm)
-        self.ksp.setOptionsPrefix("peer_")
-        self.ksp.setOperators(self.matrix)
-        self.ksp.setErrorIfNotConverged(True)
-        options = PETSc.Options("peer_")
-        options["ksp_type"], options["pc_type"] = "preonly", "cholesky"
-        options["pc_factor_mat_solver_type"] = "mumps"
-        options["mat_mumps_icntl_7"] = 5 if form.mesh.topology.dim == 3 else 0
-        self.ksp.setFromOptions()
+        self.ksp = ldlt(self.matrix, form)
         self.ksp.setUp()
 
     def _dense(self, array: np.ndarray) -> PETSc.Mat:
         return PETSc.Mat().createDense(array.shape, array=array.ravel("F"), comm=self.matrix.comm)
 
-    def solve(self, loads: sp.csc_array) -> np.ndarray:
-        """Return the (n, k) solutions."""
-        b = loads.toarray(order="F")
+    def solve(self, loads: sp.csc_array | np.ndarray) -> np.ndarray:
+        """Return the (n, k) solutions, from dense right-hand sides."""
+        b = as_dense(loads)
         x = np.empty_like(b)
         B, X = self._dense(b), self._dense(x)
         self.ksp.matSolve(B, X)
@@ -68,12 +78,21 @@ class Mumps:
         return x
 
 
+def as_dense(loads: sp.csc_array | np.ndarray) -> np.ndarray:
+    return loads.toarray(order="F") if sp.issparse(loads) else np.asfortranarray(loads)
+
+
+def blocks(start: int, stop: int) -> list[slice]:
+    """Cut a range of loads into the fewest blocks, of even width."""
+    ends = np.linspace(start, stop, 1 + math.ceil((stop - start) / BLOCK)).round().astype(int)
+    return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+
 def survey(solve: Callable, sources: sp.csc_array, receivers: sp.csc_array) -> np.ndarray:
     """Return the values of the solutions for (n, k) loads under (n, m) functionals."""
-    blocks = (sources[:, first : first + BLOCK] for first in range(0, sources.shape[1], BLOCK))
     rows = np.unique(receivers.indices)
     weights = receivers[rows]
-    return np.vstack([solve(block)[rows].T @ weights for block in blocks])
+    return np.vstack([solve(sources[:, b])[rows].T @ weights for b in blocks(0, sources.shape[1])])
 
 
 def _petsc(matrix: sp.csr_array) -> PETSc.Mat:
@@ -131,8 +150,8 @@ class Pardiso:
             raise RuntimeError(f"PARDISO failed with error {error[0]}.")
         return x
 
-    def solve(self, loads: sp.csc_array) -> np.ndarray:
-        return self._call(33, loads.toarray(order="F"))
+    def solve(self, loads: sp.csc_array | np.ndarray) -> np.ndarray:
+        return self._call(33, as_dense(loads))
 
     def variants(self) -> dict[str, Callable]:
         return {"": self.solve}

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -11,30 +11,53 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from dolfinx import fem
 from scipy.spatial import Delaunay
+
+import slod_fenicsx as slod
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
 import cases
 
+#: Fine cells along each side, chosen so that MUMPS takes one to two minutes at 45 GFlop/s. Its time
+#: grows with the sixth power of the scale, and its memory with the fourth.
+ELASTIC_3D_CELLS, MAXWELL_3D_CELLS = 32, 40
+#: Both equations have about a million unknowns on so many cells along each side of the square.
+VECTOR_2D_CELLS = 704
+
 
 @dataclass(frozen=True)
 class Problem:
-    """A case with its H, the source that errors are measured for, and any points to time."""
+    """A case with its H, and what is measured on it.
+
+    Attributes:
+        source: The source whose error goes with the offline phase.
+        shots: The point sources whose whole fields are timed.
+        survey: Sources and receivers.
+        loads: How many rough loads are timed as a block. The first is also timed alone.
+        gradients: The numbers of sources of each gradient, counted from the start of `inversion`.
+        inversion: The sources of the gradients. The receivers are those of the survey.
+        extras: Any of "rtol", "update", "storage" and "residual", which only SLOD runs.
+    """
 
     case: cases.Case
     H: float
-    source: Callable
+    source: Callable | None = None
     shots: np.ndarray | None = None
     survey: tuple[np.ndarray, np.ndarray] | None = None
+    loads: int = 0
+    gradients: tuple[int, ...] = ()
+    inversion: np.ndarray | None = None
+    extras: tuple[str, ...] = ()
 
 
 def one(x: np.ndarray) -> np.ndarray:
     return np.ones(x.shape[1])
 
 
-def scattered(dim: int) -> np.ndarray:
-    """Return 32 points for compact sources."""
-    return np.random.default_rng(0).uniform(0.1, 0.9, (32, dim))
+def scattered(dim: int, count: int = 32, seed: int = 0) -> np.ndarray:
+    """Return random points in the unit box."""
+    return np.random.default_rng(seed).uniform(0.1, 0.9, (count, dim))
 
 
 def uniform(scale: float, _: Path | None) -> Problem:
@@ -49,22 +72,47 @@ def inclusions(scale: float, _: Path | None) -> Problem:
 
 
 def pml(scale: float, _: Path | None) -> Problem:
+    scale = max(scale, 1 / 8)  # The layer is four coarse cells wide, and must leave some room.
     case = cases.pml(cases.unit_box(round(1024 * scale)), 64 * scale, 2**-5 / scale)
     return Problem(case, 2**-7 / scale, cases.bump((0.5, 0.5)))
 
 
-def marmousi(scale: float, velocity: Path | None) -> Problem:
+def pixels(scale: float, _: Path | None) -> Problem:
+    """Random pixels of 2 × 2 cells and contrast 10, with H = 8h and Hκ = 1."""
+    n = max(round(96 * scale), 8)
+    case = cases.rough(cases.unit_box(8 * n), float(n), contrast=10.0, pixels=4 * n)
+    return Problem(case, 1 / n, one, loads=32, extras=("rtol", "update"))
+
+
+def seismic(scale: float, velocity: Path | None, h: float, degree: int) -> Problem:
     speed = cases.layered_model() if velocity is None else cases.read_model(velocity)
     nx, nz = (2 * round(n * scale / 2) for n in speed.shape)
     sources, receivers = (scale * points for points in cases.marmousi_survey())
     middle = 40 * np.array([[nx // 4 + 0.5], [-(nz // 4) - 0.5]])
+    # Nine more sources follow each of the survey's, evenly spaced up to the next.
+    between = [sources + k / 10 * (sources[1] - sources[0]) for k in range(10)]
     return Problem(
-        cases.seismic(speed[:nx, -nz:]),
+        cases.seismic(speed[:nx, -nz:], h, degree=degree),
         40.0,
         lambda x: 1.0 * (abs(x[:2] - middle) < 20).all(axis=0),
-        sources[::3][:32],
-        (sources, receivers),
+        survey=(sources, receivers),
+        inversion=np.vstack(between),
     )
+
+
+def marmousi(scale: float, velocity: Path | None) -> Problem:
+    problem = seismic(scale, velocity, 5.0, 1)
+    shots = problem.survey[0][::3][:32]
+    return replace(problem, shots=shots, loads=1, gradients=(100, 1000), extras=("storage",))
+
+
+def marmousi_q3(scale: float, velocity: Path | None) -> Problem:
+    return replace(seismic(scale, velocity, cases.PIXEL, 3), gradients=(100,))
+
+
+def marmousi_q4(scale: float, velocity: Path | None) -> Problem:
+    """The reference for the error of the elements themselves."""
+    return seismic(scale, velocity, cases.PIXEL, 4)
 
 
 def periodic_3d(scale: float, _: Path | None) -> Problem:
@@ -73,9 +121,15 @@ def periodic_3d(scale: float, _: Path | None) -> Problem:
 
 
 def rough_3d(scale: float, _: Path | None) -> Problem:
-    n = max(round(8 * scale), 3)
+    """Contrast 4, random on each fine cell. The small survey checks the runs on several ranks."""
+    n = max(round(16 * scale), 3)
     case = cases.rough(cases.unit_box(4 * n, 3), float(n), contrast=4.0, pixels=4 * n)
-    return Problem(case, 1 / n, one, scattered(3))
+    return Problem(case, 1 / n, one, scattered(3), (scattered(3, 4), scattered(3, 64, seed=1)))
+
+
+def large_3d(scale: float, _: Path | None) -> Problem:
+    """The same medium on 96³ cells, which gets no peer."""
+    return replace(rough_3d(1.5 * scale, _), source=None, survey=None, extras=("residual",))
 
 
 def unstructured(scale: float, _: Path | None) -> Problem:
@@ -92,11 +146,61 @@ def unstructured(scale: float, _: Path | None) -> Problem:
 
 def growth(scale: float, _: Path | None) -> Problem:
     """A mildly rough medium in which all patches differ, with H = 8h and Hκ = 1."""
-    n = round(128 * scale)
+    n = max(round(128 * scale), 8)
     return Problem(cases.rough(cases.unit_box(8 * n), float(n), 2.0, pixels=2 * n), 1 / n, one)
+
+
+def vector_waves(equation: Callable, dim: int, cells: float) -> Problem:
+    """Random pixels of 2^d cells, with Hκ = 1 for the slowest wave.
+
+    In 2D the contrast is 10 and H = 8h. In 3D it is 4, and H = 2h, since at H = 4h a single tile
+    would cover a mesh that MUMPS can factor in a minute.
+    """
+    ratio, contrast = (8, 10.0) if dim == 2 else (2, 4.0)
+    n = max(round(cells / ratio), 3)
+    mesh = cases.unit_box(ratio * n, dim)
+    image = contrast ** np.random.default_rng(0).random((ratio * n // 2,) * dim)
+    medium = slod.coefficient_from_image(mesh, image, axes="xyz"[:dim], extent=[(0, 1)] * dim)
+    # The sources, one for each direction, fill three of the peer's blocks.
+    survey = scattered(dim, 96 // dim), scattered(dim, 400, seed=1)
+    survey[0][:, -1], survey[1][:, -1] = 0.9, 0.8
+    return Problem(equation(mesh, medium, float(n), contrast), 1 / n, survey=survey, loads=32)
+
+
+def solid(mesh: dolfinx.mesh.Mesh, mu: fem.Function, kappa: float, _: float) -> cases.Case:
+    """A solid with λ = μ and ρ = 1, whose slowest shear wave has speed one."""
+    V = fem.functionspace(mesh, ("Lagrange", 1, (mesh.geometry.dim,)))
+    return cases.Case(V, slod.elastic_form(V, kappa, lam=mu, mu=mu), kappa, mu)
+
+
+def dielectric(mesh: dolfinx.mesh.Mesh, eps: fem.Function, kappa: float, top: float) -> cases.Case:
+    """A dielectric whose wavenumber is κ where ε is at its top."""
+    V = fem.functionspace(mesh, ("N1curl", 1))
+    vacuum = fem.Constant(mesh, complex(kappa / top**0.5))
+    return cases.Case(V, slod.maxwell_form(V, vacuum, eps=eps), vacuum * ufl.sqrt(eps))
+
+
+def elastic(scale: float, _: Path | None) -> Problem:
+    return vector_waves(solid, 2, VECTOR_2D_CELLS * scale)
+
+
+def maxwell(scale: float, _: Path | None) -> Problem:
+    return vector_waves(dielectric, 2, VECTOR_2D_CELLS * scale)
+
+
+def elastic_3d(scale: float, _: Path | None) -> Problem:
+    return vector_waves(solid, 3, ELASTIC_3D_CELLS * scale)
+
+
+def maxwell_3d(scale: float, _: Path | None) -> Problem:
+    return vector_waves(dielectric, 3, MAXWELL_3D_CELLS * scale)
 
 
 PROBLEMS = {
     make.__name__: make
-    for make in (uniform, inclusions, pml, marmousi, periodic_3d, rough_3d, unstructured, growth)
+    for make in (
+        *(uniform, inclusions, pml, pixels, unstructured, growth),
+        *(marmousi, marmousi_q3, marmousi_q4, periodic_3d, rough_3d, large_3d),
+        *(elastic, maxwell, elastic_3d, maxwell_3d),
+    )
 }

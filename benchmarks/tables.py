@@ -1,183 +1,239 @@
-"""The tables and the plot of `docs/performance.md`, from the measured figures."""
+"""The tables of `docs/performance.md`, from the measured figures."""
 
-from pathlib import Path
+import aims
 
-import numpy as np
-
-#: For each row: the problem, its name, the measure, and the largest ratio to MUMPS aimed at.
-ROWS = (
-    ("uniform", "uniform", "offline", 0.25),
-    ("inclusions", "inclusions", "offline", 0.4),
-    ("pml", "PML", "offline", 0.4),
-    ("marmousi", "{model}", "offline", 1),
-    ("marmousi", "{model}", "survey", 1 / 25),
-    ("marmousi", "{model}", "job", 1 / 2),
-    ("uniform", "uniform", "fields", 1 / 5),
-    ("marmousi", "{model}", "fields", 1 / 5),
-    ("marmousi", "{model}", "memory", 0.6),
-    ("periodic_3d", "3D periodic", "offline", 0.15),
-    ("periodic_3d", "3D periodic", "memory", 0.5),
-    ("rough_3d", "3D rough", "offline", None),
-    ("rough_3d", "3D rough", "fields", None),
-    ("unstructured", "unstructured", "offline", None),
-    ("unstructured", "unstructured", "fields", None),
-)
-#: For each measure: its name, its unit with that unit's size, and the error that goes with it.
-MEASURES = {
-    "offline": ("offline time", "s", 1, "source"),
-    "survey": ("survey, per source", "ms", 1e-3, "survey"),
-    "job": ("survey, whole job", "s", 1, "survey"),
-    "fields": ("whole fields, per source", "ms", 1e-3, "fields"),
-    "memory": ("peak memory", "GB", 1e9, "source"),
-}
-SURVEY_SOURCES = 100
+UNITS = {"s": 1, "ms": 1e-3, "MB": 1e6, "GB": 1e9}
+MARK = "†"
+FOOTNOTE = f"{MARK} Not of one run: the two figures were measured at different times."
 
 
-def value(figures: dict, measure: str, variant: str = "") -> float | None:
-    if measure == "job":
-        return figures["offline"] + SURVEY_SOURCES * figures[f"survey{variant}"]
-    return figures.get(measure + variant)
+def table(title: str, header: list[str], rows: list[list[str]]) -> str:
+    lines = (f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+    return "\n".join([f"### {title}", "", *lines]) if rows else ""
 
 
-def table(header: list[str], rows: list[list[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+def amount(value: float, unit: str) -> str:
+    return f"{float(f'{value / UNITS[unit]:.3g}'):g} {unit}"
 
 
-def against_peers(results: dict, model: str) -> str:
+def mark(one: dict, other: dict) -> str:
+    return "" if one["run"] == other["run"] else f" {MARK}"
+
+
+def verdict(aim: float | None, met: bool) -> str:
+    return "" if aim is None else f"{aim:.3g}{'' if met else ', missed'}"
+
+
+def error(value: float | None) -> str:
+    return "" if value is None else f"{value:.1e}{'' if value <= aims.ERROR else ', missed'}"
+
+
+def name(problem: str, run: dict) -> str:
+    scale = run["setting"]["scale"]
+    title = aims.NAMES.get(problem, problem).format(**run["setting"])
+    return title if scale == 1 else f"{title}, scale {scale:g}"
+
+
+def second_peer(runs: dict, peer: str, key: str, unit: str) -> str:
+    """Return the best figure of all other peers, and of the other way to call this one."""
+    found = [
+        (run[key + suffix], solver + suffix + mark(run, runs["slod"]))
+        for solver, run in runs.items()
+        for suffix in ("", ", sparse")
+        if key + suffix in run and solver + suffix not in ("slod", peer)
+    ]
+    return f"{amount(min(found)[0], unit)} ({min(found)[1]})" if found else ""
+
+
+def against_peers(results: dict) -> str:
     rows = []
-    for problem, name, measure, target in (row for row in ROWS if row[0] in results):
-        runs, (title, unit, size, error) = results[problem], MEASURES[measure]
-        ours, theirs = value(runs["slod"], measure), value(runs["MUMPS"], measure)
-        others = {"MUMPS, sparse": value(runs["MUMPS"], measure, ", sparse")}
-        others["PARDISO"] = value(runs["PARDISO"], measure) if "PARDISO" in runs else None
-        best = min(((v, k) for k, v in others.items() if v is not None), default=None)
-        aim = (
-            "" if target is None else f"{target:.2g}{'' if ours <= target * theirs else ', missed'}"
-        )
-        rows.append(
-            [
-                name.format(model=model),
-                title,
-                f"{ours / size:.3g} {unit}",
-                f"{theirs / size:.3g} {unit}",
-                f"{ours / theirs:.2g}",
-                aim,
-                f"{best[0] / size:.3g} {unit} ({best[1]})" if best else "",
-                f"{runs['slod'][f'{error} error']:.1e}",
-            ]
-        )
-    return table(["Case", "Measure", "SLOD", "MUMPS", "Ratio", "Aim", "Second peer", "Error"], rows)
+    for problem, wanted in aims.ROWS.items():
+        runs = results.get(problem, {})
+        for measure, aim, peer in (row for row in wanted if {"slod", row.peer} <= runs.keys()):
+            title, unit, solutions, key = aims.MEASURES[measure]
+            run, key = runs["slod"], key or measure
+            ours, theirs = run[measure], runs[peer][key]
+            rows.append(
+                [
+                    name(problem, run),
+                    title + ", against the Schur complement" * (peer == "Schur"),
+                    amount(ours, unit),
+                    amount(theirs, unit),
+                    f"{ours / theirs:.3g}{mark(run, runs[peer])}",
+                    verdict(aim, aim is None or ours <= aim * theirs),
+                    second_peer(runs, peer, key, unit),
+                    error(next(run[f"{s} error"] for s in solutions if f"{s} error" in run)),
+                ]
+            )
+    header = ["Case", "Measure", "SLOD", "MUMPS", "Ratio", "Aim", "Second peer", "Error"]
+    return table("Against the direct solver", header, rows)
 
 
 def steps(results: dict) -> str:
-    runs = {name: run["slod"] for name, run in results.items() if "MUMPS" in run}
-    names = list(next(iter(runs.values()))["steps"])
+    runs = {problem: runs["slod"] for problem, runs in results.items() if "slod" in runs}
+    names = list(dict.fromkeys(step for run in runs.values() for step in run["steps"]))
     rows = [
         [
-            name,
-            *(f"{run['steps'][step]:.2f}" for step in names),
-            f"{run['steps']['error estimate'] / run['offline']:.1%}",
+            name(problem, run),
+            *(f"{run[key]:,}" for key in ("unknowns", "coarse unknowns")),
+            f"{run['patches']}, ℓ = {run['order']}",
+            *(f"{run['steps'].get(step, 0):.2f}" for step in names),
+            f"{run['estimate']:.1e}",
         ]
-        for name, run in runs.items()
+        for problem, run in runs.items()
     ]
-    return table(["Seconds", *names, "its share"], rows)
+    header = ["Case", "Unknowns", "Coarse", "Patches", *(f"{n}, s" for n in names), "Estimate"]
+    return table("Where the offline time goes", header, rows)
 
 
-def storage(run: dict) -> str:
-    figures = [f"{run[name]:.1f} s" for name in ("offline", "save", "load")]
-    row = [*figures, f"{run['load'] / run['offline']:.2f}", f"{run['file'] / 1e6:.0f} MB"]
-    return table(["Offline phase", "Saving", "Loading", "Loading / offline", "File"], [row])
+def gradients(results: dict) -> str:
+    rows = [
+        [
+            name(problem, runs["slod"]),
+            f"{n:,}",
+            f"{runs['MUMPS'][f'gradient {n}'] / runs['slod'][f'gradient {n}']:.1f}×"
+            + mark(runs["slod"], runs["MUMPS"]),
+            f"{runs['MUMPS'][f'correlation {n}'] / runs['MUMPS'][f'gradient {n}']:.0%}",
+            *(error(runs["slod"][f"{what} {n} error"]) for what in ("misfit", "gradient")),
+        ]
+        for problem, runs in results.items()
+        for n in (100, 1000)
+        if f"gradient {n}" in runs.get("slod", {})
+    ]
+    header = ["Case", "Sources", "Speed-up", "Correlation's share of the peer"]
+    return table("Gradients", [*header, "Error of the misfit", "Error of the gradient"], rows)
+
+
+def update(runs: dict) -> str:
+    run = runs["slod"]
+    ratio = run["update"] / run["rebuild"]
+    row = [
+        *(amount(run[key], "s") for key in ("update", "rebuild")),
+        f"{ratio:.2g}",
+        verdict(aims.UPDATE, ratio <= aims.UPDATE),
+        "{:,} of {:,}".format(*run["update patches"]),
+        error(run["update error"]),
+    ]
+    header = ["Update", "New offline phase", "Ratio", "Aim", "Patches solved", "Error"]
+    return table("A change in 1% of the random pixels", header, [row])
+
+
+def storage(runs: dict) -> str:
+    run = runs["slod"]
+    row = [amount(run[key], "s") for key in ("offline", "saving", "loading")]
+    row += [f"{run['loading'] / run['offline']:.2f}", amount(run["file"], "MB")]
+    header = ["Offline phase", "Saving", "Loading", "Loading / offline", "File"]
+    return table("Stored bases", header, [row])
+
+
+def large_3d(runs: dict) -> str:
+    run = runs["slod"]
+    row = [f"{run['unknowns']:,}", amount(run["offline"], "s"), amount(run["memory"], "GB")]
+    row += [amount(run[key], "ms") for key in ("fields", "load")]
+    row += [f"{run[key]:.1e}" for key in ("estimate", "residual")]
+    header = ["Unknowns", "Offline time", "Peak memory", "Whole fields, per source", "Rough load"]
+    return table("Rough 3D without a peer", [*header, "Estimate", "Residual of that load"], [row])
+
+
+def elements(runs: dict) -> str:
+    run = runs["elements"]
+    rows = [[name(problem, run), f"{run[problem]:.1e}"] for problem in ("marmousi", "marmousi_q3")]
+    return table("The elements themselves", ["Case", "Error of the survey against Q4"], rows)
 
 
 def lod(runs: dict) -> str:
+    last = [*runs.values()][-1]
     rows = [
         [
-            name.upper(),
-            str(run.get("order", 2)),
-            f"{run['offline']:.1f} s",
-            f"{run['source error']:.1e}",
+            method,
+            str(run["order"]),
+            amount(run["offline"], "s") + mark(run, last),
+            error(run["source error"]),
         ]
-        for name, run in runs.items()
+        for method, run in runs.items()
     ]
-    return table(["Method", "ℓ", "Offline time", "Error"], rows)
+    return table("Against the LOD", ["Method", "ℓ", "Offline time", "Error"], rows)
 
 
 def growth(runs: dict) -> str:
     def figures(run: dict) -> dict:
-        times = {f"{step}, s": seconds for step, seconds in run["steps"].items()}
+        local = sum(run["steps"].values()) - run["steps"].get("coarse factorisation", 0)
         return {
             "fine unknowns, millions": run["unknowns"] / 1e6,
-            **times,
+            **{f"{step}, s": seconds for step, seconds in run["steps"].items()},
+            "all but the coarse factorisation, s": local,
             "memory held, GB": run["added memory"] / 1e9,
         }
 
-    small, large = figures(runs["small"]), figures(runs["large"])
-    rows = [[k, f"{small[k]:.3g}", f"{large[k]:.3g}", f"{large[k] / small[k]:.1f}"] for k in small]
-    return table(["", "Small", "Large", "Growth"], rows)
+    small, large, rows = figures(runs["small"]), figures(runs["large"]), []
+    limit = aims.GROWTH * runs["large"]["unknowns"] / runs["small"]["unknowns"]
+    for key in (key for key in small if key in large and small[key] > 0):
+        factor = large[key] / small[key]
+        aim = verdict(limit if key in [*small][-2:] else None, factor <= limit)
+        rows.append([key, f"{small[key]:.3g}", f"{large[key]:.3g}", f"{factor:.1f}", aim])
+    return table("Growth", ["", "Small", "Large", "Growth", "Aim"], rows)
 
 
 def ranks(runs: dict) -> str:
     rows = []
-    for count, run in runs.items():
-        counts = run["per rank"]
-        spans = [f"{min(counts[k]):,}–{max(counts[k]):,}" for k in ("patches_solved", "halo_cells")]
-        sent = f"{max(counts['bytes_sent']) / 1e6:.0f} MB"
+    for key, run in sorted(
+        runs.items(), key=lambda item: (item[0].split()[0], len(item[0]), item[0])
+    ):
+        (problem, count), counts = key.split(), run["per rank"]
+        serial = runs[f"{problem} 1"]
+        gain = serial["offline"] / run["offline"]
+        times = [
+            amount(run["offline"], "s"),
+            f"{gain:.2f}×{mark(run, serial)}",
+            verdict(aims.TWO_RANKS if count == "2" else None, gain >= aims.TWO_RANKS),
+        ]
         rows.append(
-            [count, f"{run['offline']:.1f} s", f"{run['memory'] / 1e9:.2f} GB", *spans, sent]
+            [
+                name(problem, run),
+                count,
+                *(times if run["timed"] else [""] * len(times)),
+                amount(run["offline memory"], "GB"),
+                *(
+                    f"{min(counts[k]):,}–{max(counts[k]):,}"
+                    for k in ("patches_solved", "halo_cells")
+                ),
+                amount(max(counts["bytes_sent"]), "MB"),
+                error(run.get("survey error")),
+            ]
         )
-    return table(["Ranks", "Offline time", "Peak memory", "Patches", "Halo cells", "Sent"], rows)
+    header = ["Case", "Ranks", "Offline time", "Speed-up", "Aim", "Peak memory", "Patches"]
+    return table("More ranks", [*header, "Halo cells", "Sent", "Error"], rows)
 
 
-def kernels(rates: dict) -> str:
-    peak = next(iter(rates.values()))
-    rows = [[name, f"{rate:.1f}", f"{rate / peak:.0%}"] for name, rate in rates.items()]
-    return table(["Kernel", "GFlop/s", "Share"], rows)
+def iterations(runs: dict) -> str:
+    counts = runs["iterations"]["counts"]
+    return table("Iterations", ["κ", *counts], [["Iterations", *map(str, counts.values())]])
 
 
-def iterations(counts: dict) -> str:
-    return table(["κ", *counts], [["Iterations", *map(str, counts.values())]])
+def high_order(runs: dict) -> str:
+    run = runs["high_order"]
+    row = [f"{run['unknowns']:,}", amount(run["seconds"], "s"), f"{run['error']:.1e}"]
+    header = ["Unknowns at degree 8", "Assembly and solve", "Distance to degree 10"]
+    return table("High-order elements", header, [row])
 
 
-def high_order(run: dict) -> str:
-    row = [f"{run['unknowns']:,}", f"{run['seconds']:.2f} s", f"{run['error']:.1e}"]
-    return table(["Unknowns at degree 8", "Assembly and solve", "Distance to degree 10"], [row])
+#: The tables of single parts: the part, the entry that it must hold, and what lays it out.
+SINGLE = (
+    ("elements", "elements", elements),
+    ("pixels", "slod", update),
+    ("large_3d", "slod", large_3d),
+    ("growth", "large", growth),
+    ("lod", "SLOD", lod),
+    ("iterations", "iterations", iterations),
+    ("marmousi", "slod", storage),
+    ("ranks", "marmousi 1", ranks),
+    ("high_order", "high_order", high_order),
+)
 
 
-def render(results: dict, model: str) -> str:
+def render(results: dict) -> str:
     """Return every table that the results allow, as Markdown."""
-    parts = []
-    if any("MUMPS" in run for run in results.values()):
-        parts += [against_peers(results, model), steps(results)]
-    if "marmousi" in results:
-        parts.append(storage(results["marmousi"]["slod"]))
-    parts += [
-        f(results[f.__name__])
-        for f in (lod, growth, ranks, kernels, iterations, high_order)
-        if f.__name__ in results
-    ]
-    return "\n\n".join(parts)
-
-
-def plot_break_even(runs: dict, path: Path) -> None:
-    """Draw the time of a survey against its number of sources."""
-    from matplotlib.figure import Figure
-
-    lines = {
-        name.replace("slod", "SLOD"): (run["offline"], run["survey"]) for name, run in runs.items()
-    }
-    lines["MUMPS, sparse"] = runs["MUMPS"]["offline"], runs["MUMPS"]["survey, sparse"]
-    figure, counts = Figure(figsize=(6.4, 4), layout="constrained"), np.geomspace(1, 1e4, 200)
-    axes, (start, slope) = figure.subplots(), lines["SLOD"]
-    for name, (offline, each) in lines.items():
-        label, even = name, (start - offline) / (each - slope) if name != "SLOD" else None
-        if even is not None:
-            label += (
-                f": break-even at {np.ceil(even):.0f}" if even > 1 else ": behind from the first"
-            )
-        (line,) = axes.loglog(counts, offline + each * counts, label=label)
-        if even is not None and even > 1:
-            axes.plot(even, offline + each * even, "o", color=line.get_color())
-    axes.set(xlabel="sources", ylabel="offline and online time in seconds")
-    axes.grid(alpha=0.3)
-    axes.legend()
-    figure.savefig(path, dpi=110)
+    parts = [against_peers(results), gradients(results), steps(results)]
+    parts += [make(results[part]) for part, entry, make in SINGLE if entry in results.get(part, {})]
+    text = "\n\n".join(filter(None, parts))
+    return f"{text}\n\n{FOOTNOTE}" if MARK in text else text

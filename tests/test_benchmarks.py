@@ -1,21 +1,108 @@
 """The benchmark harness, at a tiny size: its peers must be right and its tables complete."""
 
+import importlib
+import json
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
-RUN = Path(__file__).resolve().parents[1] / "benchmarks" / "run.py"
+from mpi4py import MPI  # noqa: F401  DOLFINx needs MPI started first.
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+from dolfinx import fem
+
+import slod_fenicsx as slod
+
+FOLDER = Path(__file__).resolve().parents[1] / "benchmarks"
+TINY = 1 / 32
 
 
-def test_a_small_run_reports_ratios_and_errors(tmp_path):
-    options = ["--scale", "0.125", "--no-pardiso", "--output", tmp_path]
-    done = subprocess.run(
-        [sys.executable, RUN, "marmousi", *options], capture_output=True, text=True, timeout=300
-    )
-    assert done.returncode == 0, done.stderr
-    rows = [line.split("|") for line in done.stdout.splitlines() if "layered model" in line]
-    assert len(rows) == 5
+@pytest.fixture(scope="module")
+def bench():
+    names = "accuracy", "clock", "inputs", "peers", "problems", "theirs"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(FOLDER)
+        yield SimpleNamespace(**{name: importlib.import_module(name) for name in names})
+
+
+def survey_by_superlu(bench, case, sources, receivers):
+    matrix = fem.assemble_matrix(fem.form(case.a), bcs=case.bcs).to_scipy().tocsc()
+    loads, functionals = (bench.inputs.columns(case, x) for x in (sources, receivers))
+    return scipy.sparse.linalg.splu(matrix).solve(loads.toarray()).T @ functionals
+
+
+@pytest.mark.parametrize("name", ["marmousi_q3", "elastic", "maxwell"])
+def test_every_peer_finds_the_survey(bench, name):
+    problem, once = bench.problems.PROBLEMS[name](TINY, None), bench.clock.Clock(1)
+    exact = survey_by_superlu(bench, problem.case, *problem.survey)
+    runs = [bench.theirs.run_schur(problem, once), bench.theirs.run_direct(problem, once, "MUMPS")]
+    if bench.peers.find_mkl():
+        runs.append(bench.theirs.run_direct(problem, once, "PARDISO"))
+    for _, solutions in runs:
+        assert bench.accuracy.distance(solutions["survey"], exact) < 1e-9
+
+
+@pytest.mark.parametrize("name", ["marmousi", "marmousi_q3"])
+def test_the_gradient_of_the_peer_matches_central_differences(bench, name):
+    problem = bench.problems.PROBLEMS[name](TINY, None)
+    _, found = bench.theirs.run_direct(problem, bench.clock.Clock(1), "MUMPS")
+    kappa, observed = problem.case.kappa.x.array, bench.inputs.observed(problem)
+    start = kappa.copy()
+    step = 1e-5 * start.real * np.random.default_rng(0).standard_normal(len(start))
+
+    def misfit(sign, count):
+        kappa[:] = start + sign * step
+        data = survey_by_superlu(bench, problem.case, problem.inversion[:count], problem.survey[1])
+        return np.linalg.norm(data - observed[:count]) ** 2 / 2
+
+    for count in problem.gradients:
+        above, below = misfit(1, count), misfit(-1, count)
+        assert found[f"misfit {count}"] == pytest.approx((above + below) / 2, rel=1e-7)
+        assert found[f"gradient {count}"] @ step == pytest.approx((above - below) / 2, rel=1e-5)
+
+
+def test_errors_are_in_the_v_norm(bench):
+    case = bench.problems.pixels(TINY, None).case
+    u, reference = (b.array for b in bench.inputs.rough_loads(case, 2))
+    functions = (bench.inputs.function(case, x) for x in (u, reference))
+    expected = slod.relative_error(*functions, case.kappa, A=case.A)
+    found = bench.accuracy.field_error(bench.accuracy.gram(case), u, reference)
+    assert found == pytest.approx(expected)
+
+
+def run(folder, *arguments, status=0):
+    options = ["--scale", str(TINY), "--quick", "--output", folder, "--work", folder]
+    command = [sys.executable, FOLDER / "run.py", *arguments, *options]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def comparison(output):
+    """Return the rows of the first table."""
+    return [line.split("|")[1:-1] for line in output.split("\n\n")[1].splitlines()[2:]]
+
+
+def test_a_survey_reports_ratios_and_errors(tmp_path):
+    rows = comparison(run(tmp_path, "marmousi").stdout)
+    assert len(rows) == 10
     for row in rows:
-        assert float(row[5]) > 0
-        assert 0 < float(row[8]) < 1e-3
+        assert float(row[4]) > 0
+        assert 0 < float(row[7]) < 1e-3
     assert (tmp_path / "break_even.png").stat().st_size > 0
+
+
+def test_slod_runs_again_alone_and_is_marked(tmp_path):
+    assert "stored MUMPS run" in run(tmp_path, "pixels", "--only", "slod", status=2).stderr
+    first = run(tmp_path, "pixels").stdout
+    assert "†" not in first
+    assert run(tmp_path, "--print").stdout == first
+    peer = json.loads((tmp_path / "benchmarks.json").read_text())["pixels"]["MUMPS"]
+
+    rows = comparison(run(tmp_path, "pixels", "--only", "slod").stdout)
+    assert len(rows) == 6
+    assert all("†" in row[4] and float(row[7]) < 1e-3 for row in rows)
+    assert json.loads((tmp_path / "benchmarks.json").read_text())["pixels"]["MUMPS"] == peer

@@ -1,0 +1,102 @@
+"""The rows of the comparison with the peers, and the figures aimed at."""
+
+from typing import NamedTuple
+
+
+class Measure(NamedTuple):
+    """A title, a unit, the solutions whose error goes with it, and the peer's figure if another."""
+
+    title: str
+    unit: str
+    errors: tuple[str, ...]
+    theirs: str | None = None
+
+
+class Row(NamedTuple):
+    """A measure, the largest ratio aimed at, and the peer."""
+
+    measure: str
+    aim: float | None = None
+    peer: str = "MUMPS"
+
+
+#: The largest error; the least speed-up on two ranks; the largest cost of an update against a new
+#: offline phase; and by how much work and memory may outgrow the unknowns.
+ERROR, TWO_RANKS, UPDATE, GROWTH = 1e-3, 1.6, 0.5, 1.2
+
+MEASURES = {
+    "offline": Measure("offline time", "s", ("source", "load")),
+    "load": Measure("rough load, one solve", "ms", ("load",)),
+    "first load": Measure("rough load, first call", "ms", ("load",), "load"),
+    "loads": Measure("rough loads, each of 32", "ms", ("loads",)),
+    "rtol": Measure("`rtol=1e-8`", "ms", ("rtol",), "load"),
+    "first rtol": Measure("`rtol=1e-8`, first call", "ms", ("rtol",), "load"),
+    "survey": Measure("survey, per source", "ms", ("survey",)),
+    "job": Measure("survey, whole job", "s", ("survey",)),
+    "fields": Measure("whole fields, per source", "ms", ("fields",)),
+    "memory": Measure("peak memory", "GB", ("source", "survey")),
+    "rough memory": Measure("peak memory after rough loads", "GB", ("load",)),
+    "gradient 100": Measure("misfit and gradient, 100 sources", "s", ("gradient 100",)),
+    "gradient 1000": Measure("misfit and gradient, 1,000 sources", "s", ("gradient 1000",)),
+}
+
+NAMES = {
+    "pixels": "random pixels",
+    "marmousi": "{model} Q1",
+    "marmousi_q3": "{model} Q3",
+    "pml": "PML",
+    "periodic_3d": "3D periodic",
+    "rough_3d": "3D rough",
+    "large_3d": "3D rough, large",
+    "elastic": "2D elastic",
+    "maxwell": "2D Maxwell",
+    "elastic_3d": "3D elastic",
+    "maxwell_3d": "3D Maxwell",
+}
+
+_REPORTED = [Row(measure) for measure in ("offline", "load", "loads", "survey", "memory")]
+ROWS = {
+    "pixels": [
+        Row("offline", 0.35),
+        Row("load", 1),
+        Row("first load"),
+        Row("loads", 0.7),
+        Row("rtol", 5),
+        Row("first rtol"),
+    ],
+    "marmousi": [
+        Row("offline", 0.35),
+        Row("survey", 1 / 40),
+        Row("job", 0.46),
+        Row("job", peer="Schur"),
+        Row("fields", 1 / 6),
+        Row("load"),
+        Row("memory", 0.45),
+        Row("rough memory", 0.6),
+        Row("gradient 100", 1 / 4),
+        Row("gradient 1000", 1 / 12),
+    ],
+    "marmousi_q3": [
+        Row("offline"),
+        Row("survey"),
+        Row("job", 0.6, "Schur"),
+        Row("memory", peer="Schur"),
+        Row("gradient 100", 1 / 2.5),
+    ],
+    "uniform": [Row("offline", 0.18), Row("fields", 0.19)],
+    "inclusions": [Row("offline", 0.19)],
+    "pml": [Row("offline", 0.38)],
+    "unstructured": [Row("offline", 0.5), Row("fields", 0.3)],
+    "periodic_3d": [Row("offline", 0.088), Row("memory", 0.23)],
+    "rough_3d": [Row("offline", 0.5), Row("memory", 0.8), Row("fields", 1 / 2)],
+    "elastic": [
+        Row("offline", 0.5),
+        Row("load", 1),
+        Row("loads", 1),
+        Row("survey", 1 / 30),
+        Row("memory"),
+    ],
+    "maxwell": _REPORTED,
+    "elastic_3d": _REPORTED,
+    "maxwell_3d": _REPORTED,
+}

@@ -1,0 +1,112 @@
+"""The processes that each part of the benchmarks consists of."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from records import Records, solutions_file
+
+HERE = Path(__file__).resolve().parent
+AGAINST_PEERS = (
+    *("pixels", "marmousi", "marmousi_q3", "uniform", "inclusions", "pml", "unstructured"),
+    *("elastic", "maxwell", "periodic_3d", "rough_3d", "elastic_3d", "maxwell_3d"),
+)
+PARTS = (
+    *AGAINST_PEERS,
+    *("elements", "lod", "growth", "ranks", "iterations", "high_order", "large_3d"),
+)
+#: These parts have the Schur complement as a further peer. Those depend on the velocity model.
+SURVEYS = ("marmousi", "marmousi_q3")
+SEISMIC = (*SURVEYS, "elements", "ranks")
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def run_script(script: str, *arguments: object, ranks: int = 1) -> dict:
+    command = [sys.executable, str(HERE / script), *map(str, arguments)]
+    if ranks > 1:
+        command = ["mpiexec", "-n", str(ranks), *command]
+    began = time.perf_counter()
+    # MPICH otherwise spins while it waits, which stalls more ranks than there are cores.
+    spin = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} if ranks > (os.cpu_count() or 1) else {}
+    done = subprocess.run(
+        command, env=os.environ | ONE_THREAD | spin, stdout=subprocess.PIPE, check=True
+    )
+    print(*arguments[:2], f"on {ranks}: {time.perf_counter() - began:.0f} s", file=sys.stderr)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+class Runner:
+    """Runs parts with the options of the command line, and records their figures."""
+
+    def __init__(self, args: argparse.Namespace, work: Path, records: Records) -> None:
+        self._args, self._work, self._records = args, work, records
+
+    def setting(self, part: str) -> dict:
+        model = "Marmousi" if self._args.velocity else "layered model"
+        return {"scale": self._args.scale} | ({"model": model} if part in SEISMIC else {})
+
+    def has_solutions(self, problem: str) -> bool:
+        return solutions_file(self._work, problem, self._args.scale, self._args.velocity).exists()
+
+    def run(self, part: str) -> None:
+        if self._args.only and part in ("elements", "high_order"):
+            return
+        if part in AGAINST_PEERS:
+            figures = self._against_peers(part)
+        elif part in ("iterations", "high_order"):
+            figures = [(part, run_script("others.py", part, self._args.scale))]
+        elif part == "elements":
+            figures = [(part, self._measure("marmousi_q4", "elements"))]
+        elif part == "large_3d":
+            figures = [("slod", self._measure(part, "slod"))]
+        else:
+            figures = {"lod": self._lod, "growth": self._growth, "ranks": self._ranks}[part]()
+        for name, measured in figures:
+            self._records.add(part, name, self.setting(part), measured)
+
+    def _measure(self, *arguments: object, scale: float = 1, ranks: int = 1) -> dict:
+        args = self._args
+        common = ["--work", self._work, "--scale", args.scale * scale, *["--quick"] * args.quick]
+        velocity = ["--velocity", args.velocity] if args.velocity else []
+        return run_script("measure.py", *arguments, *common, *velocity, ranks=ranks)
+
+    def _offline(self, problem: str, scale: float = 1, ranks: int = 1, **options: object) -> dict:
+        arguments = problem, "slod", "--offline-only", "--options", json.dumps(options)
+        return self._measure(*arguments, scale=scale, ranks=ranks)
+
+    def _reused(self, problem: str) -> dict:
+        """Return the serial figures of a problem, from its own part if that has run."""
+        return self._records.find(problem, "slod", self.setting(problem)) or self._offline(problem)
+
+    def _against_peers(self, part: str):
+        solvers = ["MUMPS", *["Schur"] * (part in SURVEYS)]
+        solvers += [*["PARDISO"] * (part in self._args.pardiso), "slod"]
+        for solver in [self._args.only] if self._args.only else solvers:
+            yield solver, self._measure(part, solver)
+
+    def _lod(self):
+        if not self.has_solutions("uniform"):
+            self._measure("uniform", "MUMPS")
+        yield "SLOD", self._reused("uniform")
+        yield 'SLOD, `patches="cells"`', self._offline("uniform", patches="cells", oversampling=2)
+        for order in range(4, 8):
+            figures = self._offline("uniform", method="lod", oversampling=order)
+            if figures["source error"] <= 1e-3:
+                break
+        yield "LOD", figures
+
+    def _growth(self):
+        for size, scale in (("small", 0.1**0.5), ("large", 1)):
+            yield size, self._offline("growth", scale)
+
+    def _ranks(self):
+        cores = os.cpu_count() or 1
+        for problem in ("marmousi", "rough_3d"):
+            yield f"{problem} 1", self._reused(problem) | {"timed": True}
+            # More ranks than cores give only counts, for which one problem is enough.
+            for n in (n for n in self._args.ranks if n <= cores or problem == "marmousi"):
+                yield f"{problem} {n}", self._offline(problem, ranks=n) | {"timed": n <= cores}
