@@ -11,6 +11,12 @@ from slod_fenicsx.fine.elements import Elements, Kernels
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.support.parallel import collective
 
+_NOT_DIFFERENTIABLE = (
+    "a is not complex-differentiable in m, or its derivative is not finite. Look for conj, real, "
+    "imag or abs of m, also in the second factor of ufl.inner, which is conjugated: write "
+    "inner(m * u, v), not inner(u, m * v)."
+)
+
 
 class Derivative:
     """Turns a change δm into element matrices δA, and sensitivities to those into ones to m.
@@ -34,6 +40,8 @@ class Derivative:
         # Made last, the direction comes last among the packed coefficients.
         self._direction = fem.Function(space)
         a = ufl.replace(a, {m: m + variable}) if self._is_constant else a
+        if _takes_modulus(a, variable):
+            raise ValueError(_NOT_DIFFERENTIABLE)
         try:
             form = ufl.algorithms.expand_derivatives(ufl.derivative(a, variable, self._direction))
         except (ValueError, NotImplementedError) as error:
@@ -71,11 +79,7 @@ class Derivative:
         gap, size = (np.abs(d).sum(axis=(1, 2)) for d in (second - 1j * first, first))
         with collective(self._problem.comm):
             if not (gap <= 1e-8 * size + 1e-14 * size.max(initial=0)).all():
-                raise ValueError(
-                    "a is not complex-differentiable in m, or its derivative is not finite. Look "
-                    "for conj, real, imag or abs of m, also in the second factor of ufl.inner, "
-                    "which is conjugated: write inner(m * u, v), not inner(u, m * v)."
-                )
+                raise ValueError(_NOT_DIFFERENTIABLE)
 
     def transpose(self) -> "Accumulator":
         """Start a sum of sensitivities. Collective."""
@@ -118,6 +122,19 @@ class Accumulator:
                 matrices = self._kernels.matrices(items[chosen], unit=k - back)
                 terms = np.einsum("ij,ij->i", matrices.reshape(len(cells), -1), G[chosen])
                 np.add.at(self.values, bs * nodes[cells, k // bs] + k % bs, terms)
+
+
+def _takes_modulus(a: ufl.Form, m: fem.Function) -> bool:
+    """Tell whether a holds |f(m)| outside conditions. UFL differentiates that as if f were real."""
+    pending, seen = [(integral.integrand(), False) for integral in a.integrals()], set()
+    while pending:
+        node, inside = pending.pop()
+        if inside and node is m:
+            return True
+        if (id(node), inside) not in seen and not isinstance(node, ufl.classes.Condition):
+            seen.add((id(node), inside))
+            pending += [(o, inside or isinstance(node, ufl.classes.Abs)) for o in node.ufl_operands]
+    return False
 
 
 def _check(a: Any, m: Any) -> None:

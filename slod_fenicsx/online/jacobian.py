@@ -89,7 +89,7 @@ def _shapes(operator: Operator, local: _Local, number: int, shares: list[Share])
         w = local.w[rows]
         near = np.union1d(w.indices, [] if inside is None else inside.nonzero()[1]).astype(int)
         if inside is not None:
-            loads = np.pad(inside[:, near].toarray(), ((0, 0), (sum(map(len, index)), 0)))
+            loads = np.pad(inside[:, near].toarray("C"), ((0, 0), (sum(map(len, index)), 0)))
         index, values = [*index, operator.basis.size + near], [*values, w[:, near].toarray()]
     return _Shapes(np.concatenate(index), np.hstack(values), loads)
 
@@ -194,9 +194,9 @@ class Jacobian(LinearOperator):
         tensors = residual.conj().reshape(self._n // d, self._m // d, d, d)
         with one_blas_thread():
             mix = tensors.transpose(1, 3, 0, 2).reshape(self._m, self._n)
-            return -self._adjoint(operator, mix).conj()
+            return -self._backward(operator, mix).conj()
 
-    def _adjoint(self, operator: Operator, mix: np.ndarray) -> np.ndarray:
+    def _backward(self, operator: Operator, mix: np.ndarray) -> np.ndarray:
         """Return Σ mix[r, s] λ_rᵀ (∂A/∂m) u_s."""
         blocks, p = operator.blocks, operator.blocks.elements.size
         if self._boundary is not None:
