@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -10,6 +9,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import ufl
+from _models import MARMOUSI_SHAPE, PIXEL, read_model  # noqa: F401  Offered with the cases.
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.mesh import CellType
@@ -150,26 +150,6 @@ def periodic(mesh: dolfinx.mesh.Mesh, kappa: float, period: float, contrast: flo
         return np.where(inside.all(axis=0), contrast, 1.0)
 
     return impedance(mesh, kappa, cellwise(mesh, A))
-
-
-#: The Marmousi files hold this many pixels along x and along the depth, each so many metres wide.
-MARMOUSI_SHAPE, PIXEL = (500, 174), 20.0
-
-
-def read_model(path: str | Path) -> np.ndarray:
-    """Read a Marmousi speed or density file: little-endian float32, depth running fastest."""
-    size, expected = Path(path).stat().st_size, 4 * np.prod(MARMOUSI_SHAPE)
-    if size != expected:
-        raise ValueError(
-            f"{path} has {size} bytes, but a model of 500 × 174 float32 values has {expected}."
-        )
-    model = np.fromfile(path, dtype="<f4").reshape(MARMOUSI_SHAPE).astype(float)
-    if not np.all((model > 10) & (model < 1e5)):
-        raise ValueError(
-            f"{path} has values outside 10 to 100,000. It must hold speeds in m/s or densities "
-            "in kg/m³, as little-endian float32."
-        )
-    return model
 
 
 def layered_model() -> np.ndarray:

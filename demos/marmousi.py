@@ -3,16 +3,14 @@
 First a source that is constant on one coarse cell, then a survey of point sources and receivers.
 Both are compared with a direct solver.
 
-A model file holds 500 × 174 little-endian float32 values on 20 m pixels, depth running fastest.
-With --velocity or --full the model is 10 km × 3.48 km, h = 5 m, H = 40 m, and f = 10 Hz by default.
+With --velocity or --full the whole model is used, with h = 5 m, H = 40 m, and f = 10 Hz by default.
 """
 
-from pathlib import Path
-
+import _models
 import cases
 import numpy as np
 from _common import COMM, Parser, chart, draw, say, write
-from _fine_survey import fine_survey
+from _fine_survey import Direct
 
 import slod_fenicsx as slod
 
@@ -20,34 +18,25 @@ import slod_fenicsx as slod
 SIZES = {
     "small": ((100, 40), 20.0, 80.0, 4.0),
     "quick": ((500, 172), 20.0, 80.0, 4.0),
-    "full": (cases.MARMOUSI_SHAPE, 5.0, 40.0, 10.0),
+    "full": ((None, None), 5.0, 40.0, 10.0),
 }
-
-
-def positive(text):
-    if not 0 < float(text) < np.inf:
-        raise ValueError
-    return float(text)
 
 
 def read_arguments(argv):
     """Return the arguments, with the speed and density files read into arrays."""
     parser = Parser(__doc__)
-    parser.add_argument("--velocity", type=Path, metavar="FILE", help="P-wave speeds in m/s")
-    parser.add_argument("--density", type=Path, metavar="FILE", help="in kg/m³; default: constant")
+    _models.add_options(parser, density="constant")
     parser.add_argument(
-        "--frequency", type=positive, metavar="HZ", help="default: 10, or 4 if quick"
+        "--frequency", type=_models.positive, metavar="HZ", help="default: 10, or 4 if quick"
     )
-    parser.add_argument("--quality", type=positive, metavar="Q", help="default: no attenuation")
+    parser.add_argument(
+        "--quality", type=_models.positive, metavar="Q", help="default: no attenuation"
+    )
     parser.add_argument("--q3", action="store_true", help="one cubic element per pixel")
     args = parser.parse(argv)
     if args.velocity and args.size == "quick":
         args.size = "full"
-    try:
-        args.speed = cases.read_model(args.velocity) if args.velocity else cases.layered_model()
-        args.density = cases.read_model(args.density) if args.density else None
-    except (OSError, ValueError) as error:
-        parser.error(f"cannot read the model: {error}")
+    args.speed, args.density = _models.from_options(parser, args, cases.layered_model(), say)
     return args
 
 
@@ -66,7 +55,7 @@ def main(argv=None):
     (nx, nz), h, H, frequency = SIZES[args.size]
     frequency = args.frequency or frequency
     speed, density = args.speed[:nx, :nz], None if args.density is None else args.density[:nx, :nz]
-    width, depth = cases.PIXEL * nx, cases.PIXEL * nz
+    width, depth = cases.PIXEL * np.array(speed.shape)
     h, degree = (cases.PIXEL, 3) if args.q3 else (h, 1)
     case = cases.seismic(speed, h, frequency, density, args.quality, degree=degree)
 
@@ -93,9 +82,8 @@ def main(argv=None):
     data, swapped = solver.survey(sources, receivers), solver.survey(receivers, sources)
 
     say("Solving the fine problem directly, to measure the errors.")
-    direct = case.fine_problem(L)
-    fine = direct.solve()
-    exact = fine_survey(direct, case.bcs, sources, receivers)
+    with Direct(case.a, case.bcs) as direct:
+        fine, exact = direct.field(L), direct.survey(sources, receivers)
     errors = {
         "error of the field": case.error(uh, fine),
         "misfit of the survey": np.linalg.norm(data - exact) / np.linalg.norm(exact),
