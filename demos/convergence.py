@@ -49,7 +49,9 @@ def main(argv=None):
             row = errors[method, order] = []
             for coarse in meshes:
                 with poor_on_purpose():
-                    solver = slod.Solver(case.a, coarse, oversampling=order, method=method)
+                    solver = slod.Solver(
+                        case.a, coarse, oversampling=order, patches="cells", method=method
+                    )
                 row.append(case.error(solver.solve(L, source_correction=False), fine))
             slope = slopes[kappa, method, order] = np.polyfit(np.log(H), np.log(row), 1)[0]
             columns = "".join(f"{error:9.1e}" for error in row)

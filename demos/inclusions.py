@@ -24,7 +24,7 @@ def main(argv=None):
     L = case.load(cases.bump((0.125, 0.5)))
     fine = case.reference(L)
 
-    solver = slod.Solver(case.a, coarse, oversampling=2, verbose=True)
+    solver = slod.Solver(case.a, coarse, oversampling=2, patches="cells", verbose=True)
     solver.report.show()
     uh = solver.solve(L, source_correction=False)
     errors = {"slod": case.error(uh, fine), "corrected": case.error(solver.solve(L), fine)}

@@ -48,7 +48,9 @@ def main(argv=None):
             coarse, row = slod.CoarseMesh.boxes(mesh, 1 / N), []
             for order in ORDERS:
                 with poor_on_purpose():
-                    solver = slod.Solver(case.a, coarse, oversampling=order, method=method)
+                    solver = slod.Solver(
+                        case.a, coarse, oversampling=order, patches="cells", method=method
+                    )
                 row.append(case.error(solver.solve(L, source_correction=False), fine))
             errors[method, N] = row
             say(f"  {method.upper():<4} H = 1/{N:<4}" + "".join(f"{e:9.1e}" for e in row))

@@ -1,7 +1,8 @@
 """A periodic medium in three dimensions, at full size too large for a direct solver.
 
-The period is one coarse cell, so only a few patches differ. DOLFINx assembles the residual of the
-solution. Below the full size, SLOD then serves as a preconditioner, to measure the error too.
+The period is one coarse cell, so only a few patches differ, and the solver takes the paper's
+patches in place of tiles. DOLFINx assembles the residual of the solution. Below the full size, SLOD
+then serves as a preconditioner, to measure the error too.
 """
 
 import cases
@@ -13,7 +14,7 @@ from dolfinx import fem, la
 import slod_fenicsx as slod
 
 #: Coarse cells per side, fine cells per side of a coarse cell, and κ.
-SIZES = {"small": (6, 3, 6.0), "quick": (8, 3, 8.0), "full": (24, 4, 24.0)}
+SIZES = {"small": (6, 3, 6.0), "quick": (12, 3, 12.0), "full": (24, 4, 24.0)}
 
 
 def norm(L):
@@ -27,7 +28,7 @@ def main(argv=None):
     args = Parser(__doc__).parse(argv)
     N, ratio, kappa = SIZES[args.size]
     case = cases.periodic(cases.unit_box(N * ratio, dim=3), kappa, period=1 / N)
-    solver = case.solver(1 / N, oversampling=2, verbose=True)
+    solver = case.solver(1 / N, verbose=True)
     solver.report.show()
 
     # The source is constant on one coarse cell, so that the error is that of localization.

@@ -23,7 +23,7 @@ def main(argv=None):
     case = cases.pml(cases.unit_box(n), kappa, width)
     L = case.load(cases.bump((0.5, 0.5)))
 
-    solver = case.solver(1 / N, oversampling=2, verbose=True)
+    solver = case.solver(1 / N, oversampling=2, patches="cells", verbose=True)
     solver.report.show()
     uh, fine = solver.solve(L, source_correction=False), case.reference(L)
     hankel = fem.Function(case.V)

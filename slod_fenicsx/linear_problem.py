@@ -129,6 +129,11 @@ class LinearProblem:
         return self._L
 
     @property
+    def bcs(self) -> list[fem.DirichletBC]:
+        """The Dirichlet conditions."""
+        return list(self._problem.bcs)
+
+    @property
     def u(self) -> fem.Function:
         """The solution, which each `solve` overwrites."""
         return self._u

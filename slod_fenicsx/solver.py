@@ -27,6 +27,7 @@ from slod_fenicsx.report import Report
 from slod_fenicsx.settings import Settings
 from slod_fenicsx.support.cells import check_unmoved
 from slod_fenicsx.support.errors import check_integer, check_positive
+from slod_fenicsx.support.lifetime import free_dropped
 from slod_fenicsx.support.parallel import collective, one_blas_thread
 from slod_fenicsx.support.petsc import PETSc
 
@@ -97,8 +98,8 @@ class Solver:
             MemoryError: If the offline phase is expected not to fit.
 
         Warns:
-            AccuracyWarning: If the estimated error stays above 1%, or if Hκ is above π/√2 at a
-                fixed `oversampling`.
+            AccuracyWarning: If the estimated error stays above 1%. At a fixed `oversampling`, if it
+                is above 3%, or Hκ above π/√2.
         """
         if not isinstance(coarse, CoarseMesh):
             raise TypeError(
@@ -165,6 +166,7 @@ class Solver:
         if self._is_stale():
             # The old basis stays until the new one stands, so that a failure loses nothing.
             self._adopt(control.build(self._problem, self.coarse, self._settings, self._offline))
+            free_dropped(self._problem.comm)
         return self._open().done.operator
 
     @property
@@ -175,7 +177,7 @@ class Solver:
     def close(self) -> None:
         """Free the basis, and every PETSc object and communicator. Only `report` remains.
 
-        Dropping the solver does the same, but then all ranks must drop it at the same point.
+        Dropping the solver does the same; in parallel, by the time that the next one is built.
         """
         if self._offline is not None:
             self._offline.done.operator.system.close()
@@ -183,7 +185,7 @@ class Solver:
                 self._fine.close()
             del self._loads
             self._offline = self._fine = self._zero = None
-            PETSc.garbage_cleanup(self._problem.comm)
+            free_dropped(self._problem.comm)
 
     def __enter__(self) -> Solver:
         """Return the solver, which the end of the block closes."""

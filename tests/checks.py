@@ -16,6 +16,8 @@ from dolfinx import fem
 import slod_fenicsx as slod
 
 ROUTES = ("condensed", "submesh")
+#: A mesh of up to nine coarse cells a side is one tile, and exact. Tests of tiles need more.
+PATCHES = ("tiles", "cells")
 
 
 class Direct:
@@ -34,9 +36,14 @@ class Direct:
 
     def vector(self, L):
         """Assemble a form or a point source, with the boundary conditions applied."""
-        if isinstance(L, slod.PointSource):
+        if isinstance(L, dolfinx.la.Vector):
+            b = fem.Function(self.V).x
+            b.array[: b.index_map.size_local * b.block_size] = L.array[
+                : b.index_map.size_local * b.block_size
+            ]
+        elif isinstance(L, slod.PointSource):
             b = L.assemble(self.V)
-            b.array[b.index_map.size_local :] = 0
+            b.array[b.index_map.size_local * b.block_size :] = 0
         else:
             b = fem.assemble_vector(fem.form(L))
         fem.apply_lifting(b.array, [self._a], [self._bcs])
@@ -44,7 +51,7 @@ class Direct:
         for bc in self._bcs:
             bc.set(b.array)
         vector = self.matrix.createVecLeft()
-        vector.array[:] = b.array[: b.index_map.size_local]
+        vector.array[:] = b.array[: vector.getLocalSize()]
         return vector
 
     def solve(self, L):
@@ -95,9 +102,12 @@ def evaluate(u, points):
     near = dolfinx.geometry.compute_collisions_points(tree, x)
     cells = dolfinx.geometry.compute_colliding_cells(mesh, near, x)
     found = [i for i in range(len(x)) if len(cells.links(i))]
-    values, count = np.zeros(len(x), dtype=complex), np.zeros(len(x))
+    shape = tuple(u.function_space.value_shape)
+    values, count = np.zeros((len(x), *shape), dtype=complex), np.zeros((len(x), *shape))
     if found:
-        values[found] = u.eval(x[found], np.array([cells.links(i)[0] for i in found])).ravel()
+        values[found] = u.eval(x[found], np.array([cells.links(i)[0] for i in found])).reshape(
+            -1, *shape
+        )
         count[found] = 1
     return mesh.comm.allreduce(values) / mesh.comm.allreduce(count)
 
@@ -144,6 +154,13 @@ def random_load(case, coarse, seed=0):
     """Return the load of a random complex source that is constant on each coarse cell."""
     values = np.random.default_rng(seed).normal(size=(coarse.num_cells, 2)) @ [1, 1j]
     return case.load(coarse.function(values))
+
+
+def noise(V, seed=0):
+    """Return an assembled load that is random on every degree of freedom."""
+    b = fem.Function(V).x
+    b.array[:] = np.random.default_rng(seed).normal(size=(len(b.array), 2)) @ [1, 1j]
+    return b
 
 
 def localization_error(case, solver):

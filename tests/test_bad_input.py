@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tracemalloc
 
 from mpi4py import MPI
 
@@ -11,9 +12,9 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from checks import box_labels, localization_error, medium, midpoints
+from checks import Direct, box_labels, distance, localization_error, medium, midpoints
 from dolfinx import fem
-from ufl import dS, dx, grad, inner
+from ufl import dx, grad, inner
 
 import slod_fenicsx as slod
 
@@ -68,11 +69,6 @@ def test_import_says_how_to_get_the_right_dolfinx(mock, cause):
         (lambda u, v, w: u * v * dx, ValueError, "conjugated"),
         (lambda u, v, w: inner(u, v), TypeError, "measures"),
         (lambda u, v, w: None, TypeError, "bilinear UFL form"),
-        (
-            lambda u, v, w: inner(u, v) * dx + inner(u("+"), v("-")) * dS,
-            ValueError,
-            "interior_facet",
-        ),
         (lambda u, v, w: inner(u, v) * dx + inner(u, v) * ufl.dP, ValueError, "vertex"),
         (lambda u, v, w: inner(u, v) * dx(3), ValueError, "no tags"),
         (
@@ -92,8 +88,9 @@ def test_bad_form(case, other, solver, form, exception, message):
     "element",
     [
         ("DG", 1),
-        ("Lagrange", 1, (2,)),
-        ("RTCE", 1),
+        ("DG", 1, (2,)),
+        ("Lagrange", 1, (2, 2)),
+        ("RTCF", 1),
         ("Serendipity", 2),
         basix.ufl.mixed_element([basix.ufl.element("Lagrange", "quadrilateral", 1)] * 2),
     ],
@@ -126,8 +123,8 @@ def test_parts_of_different_problems(case, other, solver):
 def test_arguments_of_the_wrong_kind(case, solver):
     with pytest.raises(TypeError, match="CoarseMesh.boxes"):
         slod.Solver(case.a, 0.25)
-    with pytest.raises(TypeError, match="without dolfinx.fem.form"):
-        slod.Solver(fem.form(case.a), solver.coarse)
+    with pytest.raises(TypeError, match="Block systems"):
+        slod.Solver([[case.a]], solver.coarse)
     for bcs in (slod.dirichlet_bc(case.V), [0]):
         with pytest.raises(TypeError, match="DirichletBC"):
             slod.Solver(case.a, solver.coarse, bcs)
@@ -182,6 +179,7 @@ def test_form_that_divides_by_zero_or_vanishes(route):
         ("tol", 0, ValueError),
         ("tol", np.nan, ValueError),
         ("tol", "1e-3", TypeError),
+        ("patches", "whole", ValueError),
         ("method", "SLOD", ValueError),
         ("local_solver", "fast", ValueError),
         ("selection", None, ValueError),
@@ -194,7 +192,9 @@ def test_bad_option(case, name, value, exception):
         case.solver(0.25, **{name: value})
 
 
-@pytest.mark.parametrize("options", [{"local_solver": "condensed"}, {"method": "lod"}])
+@pytest.mark.parametrize(
+    "options", [{"local_solver": "condensed"}, {"method": "lod"}, {"patches": "tiles"}]
+)
 def test_options_that_exclude_sampling(case, options):
     with pytest.raises(ValueError, match="sampling"):
         case.solver(0.25, selection="sampling", **options)
@@ -259,7 +259,9 @@ def test_bad_load_or_online_option(case, solver):
     with pytest.raises(ValueError, match=r"\(2.0, 0.5\) lies outside"):
         solver.solve(slod.PointSource((2, 0.5)))
     with pytest.raises(ValueError, match="amplitudes"):
-        slod.PointSource((0.5, 0.5), [1, 2])
+        slod.PointSource((0.5, 0.5), [1, 2, 3, 4])
+    with pytest.raises(ValueError, match="space is scalar"):
+        solver.solve(slod.PointSource((0.5, 0.5), [1, 2]))
 
 
 def test_warning_for_cells_that_are_too_large_for_the_wavelength():
@@ -294,11 +296,55 @@ def test_run_that_would_not_fit_is_refused_before_the_patches(capsys):
     assert localization_error(case, case.solver(1 / 8, memory_limit=1e8)) < 1e-3
 
 
-def test_extra_functions_are_counted_before_the_coarse_system_is_made(capsys):
-    """Thin channels double the basis, which no check before the patch problems can know."""
-    case = cases.channels(cases.unit_box(128))
-    with pytest.raises(MemoryError, match=r"GB per rank: coarse system [\d.]+\)"):
+def test_extra_sources_are_counted_before_the_patches(capsys):
+    """High contrast doubles the sources, which the check before the assembly cannot know."""
+    case = cases.rough(cases.unit_box(128), contrast=1e4)
+    with pytest.raises(MemoryError, match=r"GB per rank: blocks .* coarse system [\d.]+\)"):
         case.solver(2**-5, memory_limit=2.5e7, verbose=True)
     steps = capsys.readouterr().out
-    assert "patch problems" in steps
-    assert "coarse assembly" not in steps
+    assert "cell matrices" in steps
+    assert "patch problems" not in steps
+
+
+@pytest.mark.parametrize("patches", ["tiles", "cells"])
+def test_mistyped_oversampling_is_refused_before_any_table(patches):
+    case = medium(cases.unit_box(96), 24)
+    coarse = slod.CoarseMesh.boxes(case.mesh, 1 / 48)
+    tracemalloc.start()
+    with pytest.raises(MemoryError, match="memory_limit"):
+        slod.Solver(case.a, coarse, oversampling=50, patches=patches, memory_limit=1e8)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e7
+
+
+def test_subspaces_are_refused_and_twins_honoured(case, solver):
+    W, twin = (fem.functionspace(case.mesh, e) for e in (("P", 1, (2,)), ("P", 1)))
+    part, edge = W.sub(0), dolfinx.mesh.exterior_facet_indices(case.mesh.topology)[:5]
+    with pytest.raises(ValueError, match="subspace"):
+        slod.Solver(inner(ufl.TrialFunction(part), ufl.TestFunction(part)) * dx, solver.coarse)
+    with pytest.raises(ValueError, match="another mesh or space"):
+        solver.solve(inner(1, ufl.TestFunction(part)) * dx)
+    on_part, on_twin, meant = (
+        fem.dirichletbc(1 + 0j, fem.locate_dofs_topological(space, 1, edge), space)
+        for space in (part, twin, case.V)
+    )
+    with pytest.raises(ValueError, match="another mesh or space"):
+        slod.Solver(case.a, solver.coarse, [on_part])
+    L, on_the_twin = (inner(case.A, ufl.TestFunction(space)) * dx for space in (case.V, twin))
+    for rtol in (None, 1e-10):
+        u = slod.Solver(case.a, solver.coarse, [on_twin]).solve(on_the_twin, rtol=rtol)
+        assert distance(u, Direct(case.a, [meant]).solve(L)) < 1e-8
+
+
+def test_coarse_mesh_from_before_a_move_is_refused():
+    case = medium(cases.unit_box(16), 4)
+    coarse, problem = (
+        slod.CoarseMesh.boxes(case.mesh, 0.25),
+        slod.LinearProblem(case.a, case.load()),
+    )
+    problem.solve()
+    case.mesh.geometry.x[:, 0] *= 1.3
+    for call in (lambda: slod.Solver(case.a, coarse), problem.solve):
+        with pytest.raises(ValueError, match="mesh has moved"):
+            call()

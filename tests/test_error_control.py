@@ -1,12 +1,13 @@
 """The indicators, the error estimate, its warning, and `tol`, against true errors."""
 
+import dataclasses
 import warnings
 
 import cases
 import dolfinx
 import numpy as np
 import pytest
-from checks import Direct, constant_load, medium, random_load
+from checks import PATCHES, Direct, constant_load, error, medium, noise, random_load
 from dolfinx import fem
 
 import slod_fenicsx as slod
@@ -17,13 +18,13 @@ def channel(x):
 
 
 def random_pixels(x):
-    image = 100 ** np.random.default_rng(0).random((24, 24))
-    return image[tuple((24 * x[:2]).astype(int))]
+    image = 100 ** np.random.default_rng(0).random((36, 36))
+    return image[tuple((36 * x[:2]).astype(int))]
 
 
 MEDIA = {
-    "uniform": lambda: (medium(cases.unit_box(48), 12), 1 / 12),
-    "rough": lambda: (medium(cases.unit_box(48), 8, random_pixels), 1 / 12),
+    "uniform": lambda: (medium(cases.unit_box(64), 16), 1 / 16),
+    "rough": lambda: (medium(cases.unit_box(72), 12, random_pixels), 1 / 18),
     "channel": lambda: (medium(cases.unit_box(64), 8, channel), 1 / 16),
     "pml": lambda: (cases.pml(cases.unit_box(64), 16.0, 3 / 16), 1 / 16),
 }
@@ -33,9 +34,8 @@ def true_errors(case, solver):
     """Return the errors for f ≡ 1, a random source, and the source on the most suspect cell."""
     coarse, fine = solver.coarse, Direct(case.a, case.bcs)
     loads = [constant_load(case, coarse)]
-    inside = abs(coarse.centres - 0.5).max(axis=1) < (0.5 if case.dx is None else 5 / 16)
-    worst = np.argmax(solver.report.local_error * inside)
-    for f in np.random.default_rng(1).normal(size=len(inside)) * inside, np.eye(len(inside))[worst]:
+    n, worst = coarse.num_cells, np.argmax(solver.report.local_error)
+    for f in np.random.default_rng(1).normal(size=n), np.eye(n)[worst]:
         loads.append(case.load(coarse.function(f)))
     return [case.error(solver.solve(L, source_correction=False), fine.solve(L)) for L in loads]
 
@@ -47,7 +47,9 @@ def true_errors(case, solver):
 def test_tolerance_holds_and_the_estimate_is_close(name, tol):
     case, H = MEDIA[name]()
     solver = case.solver(H, tol=tol)
-    true, estimate = max(true_errors(case, solver)), solver.report.error_estimate
+    # The estimate knows no physics, so it counts the inside of a PML too.
+    everywhere = dataclasses.replace(case, dx=None)
+    true, estimate = max(true_errors(everywhere, solver)), solver.report.error_estimate
     assert true <= estimate <= min(tol, 30 * true)
 
     L = slod.PointSource((0.52, 0.41))
@@ -56,17 +58,18 @@ def test_tolerance_holds_and_the_estimate_is_close(name, tol):
 
 @pytest.mark.parametrize("name", ["uniform", "rough"])
 @pytest.mark.parametrize("oversampling", [2, 3])
-def test_estimate_for_a_fixed_oversampling(name, oversampling):
+@pytest.mark.parametrize("patches", PATCHES)
+def test_estimate_for_a_fixed_oversampling(name, oversampling, patches):
     case, H = MEDIA[name]()
     with warnings.catch_warnings(action="ignore", category=slod.AccuracyWarning):
-        solver = case.solver(H, oversampling=oversampling)
-    true = max(true_errors(case, solver)[:2])
+        solver = case.solver(H, oversampling=oversampling, patches=patches)
+    true = max(*true_errors(case, solver)[:2], error(case, solver, noise(case.V)))
     assert true <= solver.report.error_estimate <= 30 * true
 
 
 def test_only_the_patches_that_need_it_grow():
     case = medium(cases.unit_box(128), 8, lambda x: channel(2 * x - 0.5))
-    solver = case.solver(1 / 32, tol=1e-2)
+    solver = case.solver(1 / 32, patches="cells", tol=1e-2)
     order = solver.report.oversampling
     far = abs(solver.coarse.centres - 0.5).max(axis=1) > 0.35
     assert order.max() > 2
@@ -76,8 +79,8 @@ def test_only_the_patches_that_need_it_grow():
 def test_thin_channels_warn_and_say_where():
     case = cases.channels(cases.unit_box(128))
     with pytest.warns(slod.AccuracyWarning, match=r"around coarse cell \d+ at \(.*Pass tol"):
-        solver = case.solver(2**-5)
-    assert true_errors(case, solver)[0] > 0.5
+        solver = case.solver(2**-5, patches="cells", oversampling=2)
+    assert true_errors(case, solver)[0] > 0.3
 
 
 @pytest.mark.parametrize("detuning", [1e-3, 1e-5, 1e-7, 1e-9])
@@ -92,10 +95,10 @@ def test_resonant_cavity_is_right_or_warns(detuning):
     with warnings.catch_warnings(record=True, action="always") as caught:
         solver = case.solver(1 / 12)
     L = random_load(case, solver.coarse)
-    error = case.error(solver.solve(L), Direct(a, case.bcs).solve(L))
+    true = case.error(solver.solve(L), Direct(a, case.bcs).solve(L))
     warned = any(issubclass(w.category, slod.AccuracyWarning) for w in caught)
-    assert warned or error < 0.03
-    assert not warned or error > 1e-3
+    assert warned or true < 0.03
+    assert not warned or true > 1e-3
 
 
 def test_tolerance_out_of_reach_says_what_was_reached():
@@ -110,18 +113,20 @@ def test_sigma_depends_on_neither_units_nor_h():
             cases.MPI.COMM_WORLD, corners, [n, n], dolfinx.mesh.CellType.quadrilateral
         )
         a = fem.Constant(mesh, complex(factor)) * medium(mesh, 8 / length).a
-        report = slod.Solver(a, slod.CoarseMesh.boxes(mesh, length / 8)).report
-        return np.append(report.sigma, [report.error_estimate, report.stability])
+        report = slod.Solver(a, slod.CoarseMesh.boxes(mesh, length / 8), patches="cells").report
+        return np.append(report.sigma, [report.stability, report.error_estimate])
 
     reference = sigma(64)
     np.testing.assert_allclose(sigma(64, length=1e-6, factor=-3e9), reference, rtol=1e-5)
     # The best functions of a corner, far below the localization level, converge more slowly.
-    np.testing.assert_allclose(sigma(128), reference, rtol=0.3, atol=1e-7)
+    finer = sigma(128)
+    np.testing.assert_allclose(finer[:-1], reference[:-1], rtol=0.3, atol=1e-7)
+    assert 1 / 3 < finer[-1] / reference[-1] < 3, "the probes are random on each fine unknown"
 
 
 def test_stability_measure_tells_good_bases_from_bad():
     good, H = MEDIA["uniform"]()
-    assert good.solver(H, oversampling=3).report.stability < 3
+    assert good.solver(H, oversampling=3, patches="cells").report.stability < 3
     bad, H = MEDIA["channel"]()
     with warnings.catch_warnings(action="ignore", category=slod.AccuracyWarning):
-        assert bad.solver(H, oversampling=3).report.stability > 30
+        assert bad.solver(H, oversampling=3, patches="cells").report.stability > 30

@@ -1,104 +1,121 @@
-"""The compiled kernels against NumPy, on seeded random matrices."""
-
-import subprocess
-import sys
+"""The compiled loops against NumPy and SciPy, on seeded random data."""
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from slod_fenicsx import dense
-from slod_fenicsx.fine import banded
-from slod_fenicsx.support.arrays import number_by_appearance
+from slod_fenicsx.fine._dissection import bisect
+from slod_fenicsx.fine._fronts import Factor
+from slod_fenicsx.fine.matrix import Register
+from slod_fenicsx.support import _loops
+from slod_fenicsx.support._dense import invert_in_place
+from slod_fenicsx.support._maps import Maps, Rows
 
-quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
-sizes, seeds = st.integers(0, 12), st.integers(0, 2**16)
+quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
+seeds = st.integers(0, 2**16)
 types = pytest.mark.parametrize("dtype", [float, complex])
 
 
-def random(seed, dtype, *shape):
-    real, imaginary = np.random.default_rng(seed).normal(size=(2, *shape))
+def random(rng, dtype, *shape):
+    real, imaginary = rng.normal(size=(2, *shape))
     return real + 1j * imaginary if dtype is complex else real
 
 
 @types
-@quick
-@given(m=sizes, n=sizes, k=sizes, seed=seeds, transposed=st.booleans())
-def test_product_of_views(dtype, m, n, k, seed, transposed):
-    whole, result = random(seed, dtype, 30, 30), random(seed + 1, dtype, 20, 20)
-    a, b = whole[1 : 1 + m, 2 : 2 + k], (whole.T if transposed else whole)[3 : 3 + k, 5 : 5 + n]
-    expected = result.copy()
-    expected[:m, 1 : 1 + n] -= a @ b
-    dense.gemm(-1.0, a, b, 1.0, result[:m, 1 : 1 + n])
-    np.testing.assert_allclose(result, expected, atol=1e-12)
-
-
-@types
-@pytest.mark.parametrize("n", [1, 7, 64, 65, 90])
+@pytest.mark.parametrize("n", [1, 7, 20, 21, 90, 270])
 def test_inverse_needs_no_diagonal_and_reports_singularity(dtype, n):
-    a = random(n, dtype, n, n) * (1 - np.eye(n) * (n > 1))
-    inverse = a.copy()
-    assert dense.invert(inverse)
-    np.testing.assert_allclose(inverse @ a, np.eye(n), atol=1e-9)
+    a = random(np.random.default_rng(n), dtype, n, n) * (1 - np.eye(n) * (n > 1))
+    inverse = np.pad(a, 2)[2:-2, 2:-2]
+    assert invert_in_place(inverse)
+    np.testing.assert_allclose(inverse @ a, np.eye(n), atol=1e-8)
     a[n // 2] = 0
-    assert not dense.invert(a)
+    assert not invert_in_place(a)
 
 
-@types
 @quick
-@given(n=st.integers(1, 30), band=st.integers(1, 8), seed=seeds)
-def test_banded_solve_with_pivoting(dtype, n, band, seed):
-    i, j = np.nonzero(abs(np.subtract.outer(range(n), range(n))) <= band)
-    A, stride = np.zeros((n, n), dtype), min(3 * band, n)
-    A[i, j] = random(seed, dtype, len(i)) * np.where(i == j, 1e-3, 1)
-    storage = np.zeros(n * (stride + 1), dtype)
-    storage[i * stride + j] = A[i, j]
-    b = random(seed + 1, dtype, n, 3)
-    x = b.copy()
-    banded.solve(banded.factor(storage, n, band, stride), x)
-    assert abs(A @ x - b).max() <= 1e-11 * max(1, abs(x).max())
+@given(seed=seeds, k=st.integers(1, 4), transposed=st.booleans())
+def test_maps_are_a_sparse_matrix(seed, k, transposed):
+    rng, dense, entries = np.random.default_rng(seed), np.zeros((20, 20), complex), []
+    for dtype in (np.float64, np.complex128, np.float32, np.complex64):
+        rows, columns = (rng.choice(20, rng.integers(0, 9), replace=False) for _ in range(2))
+        kind = complex if np.dtype(dtype).kind == "c" else float
+        entries.append((random(rng, kind, len(rows), len(columns)).astype(dtype), rows, columns))
+        dense[np.ix_(rows, columns)] += entries[-1][0]
+    x, y, everything = Rows(20, k), Rows(20, k), np.arange(20, dtype=np.int32)
+    x.add(rng.integers(20, size=6, dtype=np.int32), random(rng, complex, 6, k))
+    wanted = rng.random(20) < 0.7
+    Maps(entries).add_product(x, y, -1, transposed, wanted.view(np.uint8))
+    expected = -(dense.T if transposed else dense) @ x.take(everything) * wanted[:, None]
+    np.testing.assert_allclose(y.take(everything), expected, atol=1e-12)
 
 
-@types
+class OneRank:
+    size, rank = 1, 0
+
+
 @quick
-@given(n=st.integers(2, 25), seed=seeds, exponent=st.integers(2, 10))
-def test_smallest_singular_pair(dtype, n, seed, exponent):
-    left, _, right = np.linalg.svd(random(seed, dtype, 40, n), full_matrices=False)
-    sigma = np.append(np.geomspace(1, 10.0 ** (2 - exponent), n - 1), 10.0**-exponent)
-    columns = np.ascontiguousarray((left * sigma @ right).T)
-    dense.triangulate(columns)
-    value, vector, next_at_least, largest_at_most = dense.smallest_singular_pair(columns.T)
-    assert value == pytest.approx(sigma[-1], rel=1e-4)
-    assert abs(right[-1] @ vector) == pytest.approx(1, abs=1e-10)
-    assert sigma[-2] / n <= next_at_least <= sigma[-2] * (1 + 1e-6)
-    assert 1 - 1e-12 <= largest_at_most <= n
+@given(seed=seeds, side=st.integers(1, 11), symmetric=st.booleans(), lossy=st.floats(0, 0.2))
+def test_fronts_solve_and_leave_the_schur_complement(seed, side, symmetric, lossy):
+    """A grid of random element matrices, a few of them complex, with some unknowns shared."""
+    rng, cells = np.random.default_rng(seed), np.indices((side, side)).reshape(2, -1).T
+    rows, depth = bisect(cells + rng.uniform(0.3, 0.7, cells.shape))
+    nodes = (cells @ [side + 1, 1])[:, None] + [0, 1, side + 1, side + 2]
+    unknowns, first = _loops.number_by_appearance(nodes[rows].ravel())
+    matrices = random(rng, float, len(cells), 4, 4) + 8 * np.eye(4) + 0j
+    matrices[rng.random(len(cells)) < lossy] *= 1 + 1j
+    matrices = matrices + matrices.mT if symmetric else matrices
+    register, sources = Register(OneRank, 1e-13, [], {}), (cells[rows, :1] % 2).astype(np.int32)
+    shared = rng.random(len(first)) < 0.2
+    structure = register.structure(unknowns.reshape(-1, 4), shared, sources, depth, (4, 1))
+    matrix = register.matrix(
+        structure, matrices, np.ones((len(cells), 4, 1), complex), rows + np.int64(0), 2
+    )
+    assert matrix.symmetric == symmetric
+    values, n, d = register.values[matrix.kind], structure.num_interior, structure.num_dofs
+    M = sp.csr_array((values, structure.indices, structure.indptr)).toarray()
+    where = structure.element_rows
+    summed = sp.coo_array((matrices[rows].ravel(), (where.repeat(4), np.tile(where, 4).ravel())))
+    np.testing.assert_allclose(M[:d, :d], summed.toarray(), atol=1e-13)
+
+    factor = Factor()
+    schur = factor.eliminate(structure, values, symmetric)
+    expected = M[n:, n:] - M[n:, :n] @ np.linalg.solve(M[:n, :n], M[:n, n:])
+    np.testing.assert_allclose(schur, expected, atol=1e-10)
+    for transposed, A in enumerate((M, M.T)):
+        x = random(rng, complex, len(M), 3)
+        np.testing.assert_allclose(structure.times(values, x), M @ x, atol=1e-12)
+        work = A @ x
+        factor.condense(work, transposed)
+        np.testing.assert_allclose(work[n:], (schur.T if transposed else schur) @ x[n:], atol=1e-9)
+        work[n:] = x[n:]
+        factor.extend(work, transposed, True)
+        np.testing.assert_allclose(work, x, atol=1e-9)
+
+
+@quick
+@given(seed=seeds, dim=st.integers(1, 3))
+def test_bisection_depends_on_neither_order_nor_rounding(seed, dim):
+    rng = np.random.default_rng(seed)
+    x = np.indices(rng.integers(1, 8, dim)).reshape(dim, -1).T.astype(float, order="C")
+    shuffled = rng.permutation(x)
+    order = bisect(1e3 + 0.1 * shuffled + 1e-11 * rng.normal(size=x.shape))[0]
+    np.testing.assert_array_equal(shuffled[order], x[bisect(x)[0]])
 
 
 @quick
 @given(st.lists(st.integers(0, 2**40), max_size=20), seeds)
 def test_numbering_by_appearance(values, seed):
     ids = np.random.default_rng(seed).permutation(np.array(values * 3, dtype=np.int64))
-    number, first = number_by_appearance(ids)
+    number, first = _loops.number_by_appearance(ids)
     assert ids[first].tolist() == list(dict.fromkeys(ids.tolist()))
     np.testing.assert_array_equal(ids[first][number], ids)
 
 
-def test_cached_kernel_follows_a_change_in_another_file(tmp_path):
-    """As after a `git pull` that touches only the file of a kernel two calls down."""
-
-    def write(name, imports, value):
-        head = f"from slod_fenicsx.compilation import jit\n{imports}\n"
-        (tmp_path / f"{name}.py").write_text(f"{head}@jit\ndef {name}():\n    return {value}\n")
-
-    def run():
-        """Return the result, and how often it came from the cache."""
-        code = "from top import top; print(top(), sum(top.stats.cache_hits.values()))"
-        return subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path).split()
-
-    write("top", "import middle", "middle.middle()")
-    write("middle", "from bottom import bottom", "bottom()")
-    write("bottom", "", 1)
-    assert (run(), run()) == ([b"1", b"0"], [b"1", b"1"])
-    write("bottom", "", 22)
-    assert run() == [b"22", b"0"]
+@quick
+@given(seed=seeds)
+def test_checksum_sees_swaps_and_signs(seed):
+    x = np.random.default_rng(seed).normal(size=9)
+    variants = x, x[[1, 0, *range(2, 9)]], x * [-1, -1, *[1] * 7], np.nextafter(x, 9)
+    assert len({_loops.checksum(np.copy(v).view(np.uint8)) for v in (*variants, x)}) == 4

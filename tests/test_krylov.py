@@ -75,9 +75,9 @@ def test_own_ksp(flow, kind):
     ],
 )
 def test_petsc_options_of_the_coarse_system(options):
-    case, before = medium(cases.unit_box(32), 8), PETSc.Options().getAll()
-    error = localization_error(case, case.solver(1 / 8, petsc_options=options))
-    assert error == pytest.approx(localization_error(case, case.solver(1 / 8)), rel=1e-4)
+    case, before = medium(cases.unit_box(40), 8), PETSc.Options().getAll()
+    error = localization_error(case, case.solver(1 / 10, patches="tiles", petsc_options=options))
+    assert error == pytest.approx(localization_error(case, case.solver(1 / 10)), rel=1e-4)
     assert error < 1e-3
     assert PETSc.Options().getAll() == before
 
@@ -96,10 +96,39 @@ def test_petsc_options_of_the_coarse_system(options):
 )
 def test_failure_of_the_coarse_solver_raises(options, exception, message):
     with pytest.raises(exception, match=message):
-        medium(cases.unit_box(32), 8).solver(1 / 8, petsc_options=options).solve(POINT)
+        medium(cases.unit_box(40), 8).solver(1 / 10, petsc_options=options).solve(POINT)
+
+
+def test_every_column_of_a_block_is_checked():
+    """The weak load stops at ksp_atol. The strong one must reach ksp_rtol, and cannot in time."""
+    case, options = medium(cases.unit_box(40), 4), {"ksp_type": "gmres", "pc_type": "none"}
+    options |= {"ksp_gmres_restart": 20, "ksp_max_it": 1000, "ksp_rtol": 1e-30, "ksp_atol": 1e-4}
+    solver = case.solver(1 / 10, oversampling=2, petsc_options=options)
+    assert solver.report.patches == "cells", "tiles would stall the iteration"
+    strong, weak = (slod.PointSource((0.3, 0.6), amplitude) for amplitude in (1e40, 1e-10))
+    solver.solve(weak)
+    for loads in ([strong, weak], [weak, strong]):
+        with pytest.raises(slod.ConvergenceError, match="coarse system failed"):
+            solver.solve_many(loads)
+
+
+def test_ksp_that_has_solved_takes_another_preconditioner(flow):
+    case, solver, fine = flow
+    ksp, b = PETSc.KSP().create(case.mesh.comm), fine.vector(POINT)
+    ksp.setOperators(fine.matrix)
+    ksp.setTolerances(rtol=1e-11)
+    x, y = b.duplicate(), b.duplicate()
+    for each in (solver, case.solver(1 / 16)):
+        each.precondition(ksp)
+        ksp.solve(b, x)
+        assert (b - fine.matrix @ x).norm() <= 1e-9 * b.norm()
+    ksp.solveTranspose(b, x)
+    fine.matrix.multTranspose(x, y)
+    assert ksp.getIterationNumber() <= 6
+    assert (b - y).norm() <= 1e-9 * b.norm()
 
 
 def test_singular_problem_is_not_solved_in_silence():
     """At κ = 0 the impedance problem is a pure Neumann problem."""
     with pytest.raises((slod.ConvergenceError, slod.AccuracyWarning, ValueError)):
-        medium(cases.unit_box(32), 0).solver(1 / 8).solve(POINT)
+        medium(cases.unit_box(32), 0).solver(1 / 10).solve(POINT)

@@ -90,12 +90,12 @@ def test_chosen_H_resolves_the_wave(n, kappa):
 
 
 def test_options_reach_the_solver_and_a_new_load_keeps_the_basis():
-    case = medium(cases.unit_box(32), 8)
+    case = medium(cases.unit_box(40), 8)
     f = fem.Function(case.V)
     L, fine = case.load(f), Direct(case.a)
-    problem = slod.LinearProblem(case.a, L, H=1 / 8, oversampling=3, rtol=1e-11)
+    problem = slod.LinearProblem(case.a, L, H=1 / 10, oversampling=3, rtol=1e-11)
     report = problem.report
-    assert report.oversampling.tolist() == [3] * 64
+    assert report.oversampling.tolist() == [3] * 100
     for source in (smooth, cases.bump((0.3, 0.3))):
         f.interpolate(source)
         assert problem.solve() is problem.u
@@ -128,8 +128,8 @@ def swap_cells(case):
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("change", [change_kappa, change_one_cell, swap_cells])
 def test_no_answer_comes_from_a_stale_basis(change, route):
-    case = medium(cases.unit_box(32), 8, ripples)
-    solver = case.solver(1 / 8, local_solver=route)
+    case = medium(cases.unit_box(40), 8, ripples)
+    solver = case.solver(1 / 10, local_solver=route)
     before = solver.solve(POINT, rtol=1e-8)
     change(case)
     reference = direct(case, POINT)
@@ -138,8 +138,8 @@ def test_no_answer_comes_from_a_stale_basis(change, route):
 
 
 def test_survey_and_saving_notice_a_change(tmp_path):
-    case, points = medium(cases.unit_box(32), 8), [[0.2, 0.3], [0.8, 0.55]]
-    solver = case.solver(1 / 8)
+    case, points = medium(cases.unit_box(40), 8), [[0.2, 0.3], [0.8, 0.55]]
+    solver = case.solver(1 / 10)
     case.kappa.value = 9
     assert misfit(solver.survey(points, points), Direct(case.a).survey(points, points)) < 1e-3
     case.kappa.value = 10

@@ -5,6 +5,7 @@ import dolfinx
 import numpy as np
 import pytest
 from checks import (
+    PATCHES,
     Direct,
     box_labels,
     constant_load,
@@ -40,9 +41,13 @@ def l_shape():
 
 @pytest.mark.parametrize("make", [disc_with_a_hole, l_shape])
 @pytest.mark.parametrize(("oversampling", "target"), [(2, 1e-3), (3, 3e-5)])
-def test_unstructured_mesh(make, oversampling, target):
+@pytest.mark.parametrize("patches", PATCHES)
+def test_unstructured_mesh(make, oversampling, target, patches):
     case = make()
-    solver, fine = case.solver(1 / 15, oversampling=oversampling), Direct(case.a, case.bcs)
+    solver, fine = (
+        case.solver(1 / 15, oversampling=oversampling, patches=patches),
+        Direct(case.a, case.bcs),
+    )
     for L in (constant_load(case, solver.coarse), random_load(case, solver.coarse)):
         assert case.error(solver.solve(L, source_correction=False), fine.solve(L)) <= target
 
@@ -52,27 +57,30 @@ def assert_accurate(case, solver, point=(0.31, 0.27)):
     assert error(case, solver, slod.PointSource(point)) <= 1e-3
 
 
-def test_graded_mesh():
+@pytest.mark.parametrize("patches", PATCHES)
+def test_graded_mesh(patches):
     points, cells = grid(64)
     case = medium(mesh_of(points**1.8, cells), 10)
-    assert_accurate(case, case.solver(0.1))
+    assert_accurate(case, case.solver(0.1, patches=patches))
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
-def test_degrees_on_cells_of_mixed_orientation(degree):
+@pytest.mark.parametrize("patches", PATCHES)
+def test_degrees_on_cells_of_mixed_orientation(degree, patches):
     rng = np.random.default_rng(degree)
-    points, cells = grid(8 * max(4 // degree, 2))
+    points, cells = grid(10 * max(4 // degree, 2))
     order = rng.permutation(len(points))
     mesh = mesh_of(points[order], rng.permuted(np.argsort(order)[cells], axis=1))
     case = with_wall(medium(mesh, 8, degree=degree))
-    assert_accurate(case, case.solver(1 / 8))
+    assert_accurate(case, case.solver(1 / 10, patches=patches))
 
 
 @pytest.mark.parametrize(("H", "oversampling"), [(0.093, 2), (0.107, 2), ((0.07, 0.125), 3)])
-def test_H_that_does_not_divide_the_domain(H, oversampling):
+@pytest.mark.parametrize("patches", PATCHES)
+def test_H_that_does_not_divide_the_domain(H, oversampling, patches):
     """Oblong boxes need one more layer."""
     case = medium(cases.unit_box(50), 10)
-    assert_accurate(case, case.solver(H, oversampling=oversampling))
+    assert_accurate(case, case.solver(H, oversampling=oversampling, patches=patches))
 
 
 def screen(thin):
@@ -80,32 +88,35 @@ def screen(thin):
     points, cells = grid(48)
     x, y = 48 * points[cells].mean(axis=1).T
     if thin:
-        return mesh_of(points, cells[~((x // 1 == 26) & (y < 30))])
-    on_slit = np.isclose(48 * points[:, 0], 27) & (48 * points[:, 1] < 29.5)
-    cells = cells + len(points) * (on_slit[cells] & (x > 27)[:, None])
+        return mesh_of(points, cells[~((x // 1 == 25) & (y < 30))])
+    on_slit = np.isclose(48 * points[:, 0], 26) & (48 * points[:, 1] < 29.5)
+    cells = cells + len(points) * (on_slit[cells] & (x > 26)[:, None])
     return mesh_of(np.vstack([points, points]), cells)
 
 
 @pytest.mark.parametrize("thin", [True, False], ids=["thin wall", "slit of zero width"])
-def test_wall_that_cuts_boxes_in_two(thin):
+@pytest.mark.parametrize("patches", PATCHES)
+def test_wall_that_cuts_boxes_in_two(thin, patches):
     case = medium(screen(thin), 8)
-    solver = case.solver(1 / 8)
+    solver = case.solver(1 / 12, patches=patches)
     x, y = 48 * midpoints(case.mesh)[:, :2].T
-    left, right = (solver.coarse.labels[side & (y < 18)] for side in (x < 27, x > 27))
+    left, right = (solver.coarse.labels[side & (y < 18)] for side in (x < 26, x > 26))
     assert not set(left) & set(right)
-    assert_accurate(case, solver, point=(0.53, 0.2))
+    assert_accurate(case, solver, point=(0.51, 0.2))
 
 
-def test_domain_in_two_pieces():
-    points, cells = grid(40)
-    case = medium(mesh_of(points, cells[40 * points[cells, 0].mean(axis=1) // 1 != 22]), 8)
-    assert_accurate(case, case.solver(1 / 8))
+@pytest.mark.parametrize("patches", PATCHES)
+def test_domain_in_two_pieces(patches):
+    points, cells = grid(60)
+    case = medium(mesh_of(points, cells[60 * points[cells, 0].mean(axis=1) // 1 != 32]), 8)
+    assert_accurate(case, case.solver(1 / 12, patches=patches))
 
 
-def test_duct_that_is_narrower_than_a_box():
+@pytest.mark.parametrize("patches", PATCHES)
+def test_duct_that_is_narrower_than_a_box(patches):
     points, cells = grid(64)
     case = medium(mesh_of(points, cells[points[cells, 1].mean(axis=1) < 1 / 64]), 8)
-    assert_accurate(case, case.solver(1 / 12), point=(0.4, 0.01))
+    assert_accurate(case, case.solver(1 / 12, patches=patches), point=(0.4, 0.01))
 
 
 def refined(mesh, times):
@@ -121,11 +132,12 @@ def refined(mesh, times):
 
 @pytest.mark.parametrize(("oversampling", "target"), [(2, 1e-3), (3, 3e-5)])
 @pytest.mark.parametrize("shape", ["square", "disc"])
-def test_own_simplicial_coarse_mesh(shape, oversampling, target):
+@pytest.mark.parametrize("patches", PATCHES)
+def test_own_simplicial_coarse_mesh(shape, oversampling, target, patches):
     mesh, labels = refined(triangles(10) if shape == "square" else disc_mesh(0.08, hole=True)[0], 2)
     case, coarse = medium(mesh, 10), slod.CoarseMesh.from_labels(mesh, labels)
     assert coarse.num_cells == len(labels) // 16
-    solver = slod.Solver(case.a, coarse, oversampling=oversampling)
+    solver = slod.Solver(case.a, coarse, oversampling=oversampling, patches=patches)
     assert localization_error(case, solver) <= target
     assert error(case, solver, slod.PointSource((0.31, 0.27))) <= 1e-3
 
@@ -140,13 +152,14 @@ def test_labels_of_boxes_give_the_solution_of_boxes():
     assert_accurate(case, solver)
 
 
-def test_labels_of_irregular_cells():
+@pytest.mark.parametrize("patches", PATCHES)
+def test_labels_of_irregular_cells(patches):
     """The cells of a Voronoi diagram have ragged edges and any number of neighbours."""
     case = medium(triangles(48), 8)
     seeds = (grid(9)[0] * 9 + np.random.default_rng(0).uniform(0.2, 0.8, (100, 2))) / 10
     labels = np.linalg.norm(midpoints(case.mesh)[:, None, :2] - seeds, axis=2).argmin(axis=1)
     coarse = slod.CoarseMesh.from_labels(case.mesh, labels)
-    assert_accurate(case, slod.Solver(case.a, coarse, oversampling=3))
+    assert_accurate(case, slod.Solver(case.a, coarse, oversampling=3, patches=patches))
 
 
 def test_boxes_start_at_the_lowest_corner_and_patches_grow_by_layers():

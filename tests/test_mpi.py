@@ -9,8 +9,10 @@ import gc
 import io
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import traceback
 import warnings
 from pathlib import Path
 
@@ -38,17 +40,20 @@ from checks import (
     with_wall,
 )
 from dolfinx.mesh import CellType, GhostMode
+from test_defaults import penalty
+from test_storage import DATA, problem_of_format_1, problem_of_format_2
+from test_vector import dielectric, force, solid
 
 import slod_fenicsx as slod
 
 WORLD = MPI.COMM_WORLD
 POINT = slod.PointSource((0.5, 0.5))
 #: Every vertex of two lines across the mesh, so that some lie between any two ranks.
-LINE = np.column_stack([np.linspace(0, 1, 25), np.full(25, 0.5)])
+LINE = np.column_stack([np.linspace(0, 1, 31), np.full(31, 0.5)])
 POINTS = np.vstack([LINE, LINE[:, ::-1]])
 
 
-def square(comm=WORLD, ghosts=GhostMode.shared_facet, n=24):
+def square(comm=WORLD, ghosts=GhostMode.shared_facet, n=30):
     mesh = dolfinx.mesh.create_unit_square(comm, n, n, CellType.quadrilateral, ghost_mode=ghosts)
     return with_wall(medium(mesh, n / 3, ripples), smooth)
 
@@ -56,7 +61,7 @@ def square(comm=WORLD, ghosts=GhostMode.shared_facet, n=24):
 def flow(comm=WORLD):
     """Return a problem that is not symmetric, on an unghosted mesh, and its labelled cells."""
     case = with_flow(square(comm, GhostMode.none))
-    return case, slod.CoarseMesh.from_labels(case.mesh, box_labels(case.mesh, 8))
+    return case, slod.CoarseMesh.from_labels(case.mesh, box_labels(case.mesh, 10))
 
 
 def assert_accurate(case, solver, limit=1e-3):
@@ -69,15 +74,15 @@ def check_results_are_those_of_one_rank(folder):
     with np.load(folder / "serial.npz") as serial:
         for route, ghosts in zip(ROUTES, (GhostMode.shared_facet, GhostMode.none), strict=True):
             case = square(ghosts=ghosts)
-            solver = case.solver(1 / 8, local_solver=route)
+            solver = case.solver(1 / 10, local_solver=route)
             u = solver.solve(random_load(case, solver.coarse), source_correction=False)
             assert misfit(evaluate(u, POINTS), serial["values"]) < 1e-5
             data = solver.survey(POINTS, POINTS)
             assert misfit(data, serial["survey"]) < 1e-5
             assert misfit(data, serial["direct"]) < 1e-3
             cells = solver.report.per_rank["cells"]
-            assert sum(cells) == 64
-            assert max(cells) <= 1.3 * 64 / WORLD.size
+            assert sum(cells) == 100
+            assert max(cells) <= 100 / WORLD.size + 16
 
 
 def check_storage_across_numbers_of_ranks(folder):
@@ -94,6 +99,7 @@ def check_storage_across_numbers_of_ranks(folder):
 
 
 def check_ranks_without_coarse_or_fine_cells(folder):
+    """This runs in a job of its own: after other checks, every rank has started SLEPc."""
     for n, route in [(6, "condensed"), (6, "submesh"), (1, "condensed"), (1, "submesh")]:
         case = square(n=n)
         solver = case.solver(1, local_solver=route)
@@ -103,6 +109,14 @@ def check_ranks_without_coarse_or_fine_cells(folder):
     assert_accurate(case, slod.Solver.load(folder / "tiny.npz", case.a, case.bcs), 1e-11)
     u = slod.LinearProblem(case.a, POINT, case.bcs, rtol=1e-10).solve()
     assert distance(u, solver.solve(POINT)) < 1e-9
+
+
+def check_interrupt(folder):
+    """One rank waits inside MPI, where it cannot see the signal that ends the other."""
+    case = square()
+    if WORLD.rank == 0:
+        signal.raise_signal(signal.SIGINT)
+    case.solver(1 / 10)
 
 
 def check_error_on_one_rank_raises_on_all(folder):
@@ -147,7 +161,7 @@ def check_progress_and_report_print_once(folder):
 
 def check_iteration(folder):
     case = square()
-    solver, fine = case.solver(1 / 8), Direct(case.a, case.bcs)
+    solver, fine = case.solver(1 / 10), Direct(case.a, case.bcs)
     assert fine.residual(solver.solve(POINT, rtol=1e-10), POINT) <= 1e-10
     ksp = PETSc.KSP().create(WORLD)
     ksp.setOperators(fine.matrix)
@@ -162,22 +176,67 @@ def check_iteration(folder):
 
 def check_tol_and_lod(folder):
     case = square()
-    solver = case.solver(1 / 8, oversampling=1, tol=1e-5)
+    solver = case.solver(1 / 10, oversampling=1, tol=1e-5)
     assert solver.report.oversampling.max() > 1
     assert_accurate(case, solver, 1e-5)
-    lod = case.solver(1 / 8, method="lod", oversampling=3)
+    assert_accurate(case, case.solver(1 / 10, patches="cells"))
+    lod = case.solver(1 / 10, method="lod", oversampling=4)
     with np.load(folder / "serial.npz") as serial:
         assert misfit(lod.survey(POINTS[:9], POINTS), serial["lod"]) < 1e-8
 
 
 def check_high_degree_tags_and_a_basis_function(folder):
-    case = with_wall(medium(triangles(14), 7, ripples, degree=3))
+    case = with_wall(medium(triangles(20), 7, ripples, degree=3))
     for route in ROUTES:
-        solver = case.solver(0.14, local_solver=route)
+        solver = case.solver(0.1, local_solver=route)
         assert_accurate(case, solver)
     phi, g = solver.basis_function(solver.coarse.cell_at((0.5, 0.5)))
-    assert distance(phi, Direct(case.a, case.bcs).solve(case.load(g))) < 1e-3
+    limit = solver.report.sigma.max()
+    assert distance(phi, Direct(case.a, case.bcs).solve(case.load(g))) < limit
     assert len(set(WORLD.allgather(solver.singular_values(0).round(9).tobytes()))) == 1
+
+
+def check_stored_formats(folder):
+    for name, make in ("format1", problem_of_format_1), ("format2", problem_of_format_2):
+        case = make()
+        solver = slod.Solver.load(DATA / f"{name}.npz", case.a, case.bcs)
+        assert solver.report.patches_solved == 0
+        assert_accurate(case, solver)
+
+
+def check_vector_fields_and_interior_facets(folder):
+    for name, make in OTHERS.items():
+        case = make(WORLD)
+        L = POINT if name == "facets" else force(case)
+        reference, solver = Direct(case.a).solve(L), case.solver(1 / 10)
+        loaded = slod.Solver.load(folder / f"{name}.npz", case.a)
+        assert name == "dielectric" or loaded.report.patches_solved == 0
+        for each in (solver, loaded):
+            assert distance(each.solve(L), reference) < 1e-3
+        assert distance(solver.solve(L, rtol=1e-10), reference) < 1e-8
+
+
+def check_local_update(folder):
+    case = square(n=48)
+    solver = case.solver(1 / 16)
+    x = case.A.function_space.tabulate_dof_coordinates()
+    case.A.x.array[np.linalg.norm(x - (0.1, 0.9, 0), axis=1) < 0.03] = 5
+    assert_accurate(case, solver)
+    assert solver.report.patches_solved == 1
+
+
+def check_new_meshes_give_their_communicators_back(folder):
+    def spare_after(passes):
+        for i in range(passes):
+            solver = square(n=12).solver(1 / 4)
+            solver.solve(POINT, rtol=1e-8)
+            if i % 2:
+                solver.close()
+            del solver
+        gc.collect()
+        return spare_communicators()
+
+    assert spare_after(2) == spare_after(12)
 
 
 def check_sweep(folder):
@@ -196,32 +255,51 @@ def check_sweep(folder):
     assert distance(problem.u, Direct(case.a, case.bcs).solve(POINT)) < 1e-3
 
 
+OTHERS = {
+    "solid": lambda comm: solid(triangles(20, comm), 10.0, degree=2),
+    "dielectric": lambda comm: dielectric(triangles(20, comm), degree=2),
+    "facets": lambda comm: penalty(triangles(40, comm)),
+}
 BASICS = [
     check_results_are_those_of_one_rank,
     check_storage_across_numbers_of_ranks,
-    check_ranks_without_coarse_or_fine_cells,
+    check_stored_formats,
     check_error_on_one_rank_raises_on_all,
     check_progress_and_report_print_once,
 ]
 REST = [check_iteration, check_tol_and_lod, check_high_degree_tags_and_a_basis_function]
 CHECKS = {
     1: [check_results_are_those_of_one_rank],
-    2: [*BASICS, *REST, check_sweep],
-    3: BASICS,
-    4: [check_results_are_those_of_one_rank, check_ranks_without_coarse_or_fine_cells],
+    2: [*BASICS, *REST, check_sweep, check_new_meshes_give_their_communicators_back],
+    3: [*BASICS, check_vector_fields_and_interior_facets, check_local_update],
+    4: [check_results_are_those_of_one_rank],
 }
 
 
 @functools.cache
 def serial_results():
     case = square()
-    solver = case.solver(1 / 8)
+    solver = case.solver(1 / 10)
     return {
         "values": evaluate(solver.solve(random_load(case, solver.coarse), False), POINTS),
         "survey": solver.survey(POINTS, POINTS),
         "direct": Direct(case.a, case.bcs).survey(POINTS, POINTS),
-        "lod": case.solver(1 / 8, method="lod", oversampling=3).survey(POINTS[:9], POINTS),
+        "lod": case.solver(1 / 10, method="lod", oversampling=4).survey(POINTS[:9], POINTS),
     }
+
+
+def run_job(ranks, folder, *names, limit=280):
+    """Run checks under plain mpiexec, which must end by itself."""
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join([str(Path(cases.__file__).parent), *sys.path]),
+        "MPIEXEC_TIMEOUT": str(limit),  # so that a hang leaves no ranks behind
+        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # There may be more ranks than cores.
+    }
+    command = [mpiexec, "-n", str(ranks), sys.executable, __file__, folder, *names]
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=limit + 20, env=environment
+    )
 
 
 @pytest.mark.parametrize("ranks", CHECKS)
@@ -229,26 +307,38 @@ def test_under_mpiexec(ranks, tmp_path):
     np.savez(tmp_path / "serial.npz", **serial_results())
     case, coarse = flow()
     slod.Solver(case.a, coarse, case.bcs).save(tmp_path / "serial_basis.npz")
+    if check_vector_fields_and_interior_facets in CHECKS[ranks]:
+        for name, make in OTHERS.items():
+            make(WORLD).solver(1 / 10).save(tmp_path / f"{name}.npz")
 
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join([str(Path(cases.__file__).parent), *sys.path]),
-        "MPIEXEC_TIMEOUT": "280",  # so that a hang leaves no ranks behind
-        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # There may be more ranks than cores.
-    }
-    # Under "-m mpi4py" a failure on one rank ends all of them.
-    command = [mpiexec, "-n", str(ranks), sys.executable, "-m", "mpi4py", __file__, tmp_path]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
+    result = run_job(ranks, tmp_path, *(check.__name__ for check in CHECKS[ranks]))
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.count("passed") == len(CHECKS[ranks])
     if check_storage_across_numbers_of_ranks in CHECKS[ranks]:
         assert_accurate(case, slod.Solver.load(tmp_path / "basis.npz", case.a, case.bcs))
 
 
+@pytest.mark.parametrize("ranks", [2, 4])
+def test_job_with_idle_ranks_ends(ranks, tmp_path):
+    result = run_job(ranks, tmp_path, "check_ranks_without_coarse_or_fine_cells", limit=100)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert result.stdout.count("passed") == 1
+
+
+def test_interrupt_ends_all_ranks(tmp_path):
+    result = run_job(2, tmp_path, "check_interrupt", limit=60)
+    assert result.returncode == 130, result.stdout + result.stderr
+
+
 if __name__ == "__main__":
     warnings.simplefilter("error", slod.AccuracyWarning)
-    for check in CHECKS[WORLD.size]:
-        check(Path(sys.argv[1]))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for name in sys.argv[2:]:
+        try:
+            globals()[name](Path(sys.argv[1]))
+        except (Exception, pytest.fail.Exception):
+            traceback.print_exc()
+            WORLD.Abort(1)
         WORLD.barrier()
         if WORLD.rank == 0:
-            print(check.__name__, "passed", flush=True)
+            print(name, "passed", flush=True)

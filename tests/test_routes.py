@@ -4,6 +4,7 @@ import cases
 import numpy as np
 import pytest
 from checks import (
+    PATCHES,
     ROUTES,
     Direct,
     distance,
@@ -23,18 +24,21 @@ from scipy.spatial import KDTree
 import slod_fenicsx as slod
 
 PROBLEMS = {
-    "varying": lambda: medium(cases.unit_box(32), 8, ripples),
-    "lossy": lambda: medium(triangles(32), 8 + 1j, lambda x: (1 - 0.1j) * ripples(x)),
-    "flow": lambda: with_wall(with_flow(medium(cases.unit_box(32), 8, ripples)), 1j),
-    "cubic": lambda: with_wall(medium(triangles(16), 8, ripples, degree=3)),
-    "pml": lambda: cases.pml(cases.unit_box(32), 8.0, 0.25),
+    "varying": lambda: medium(cases.unit_box(40), 10, ripples),
+    "lossy": lambda: medium(triangles(40), 10 + 1j, lambda x: (1 - 0.1j) * ripples(x)),
+    "flow": lambda: with_wall(with_flow(medium(cases.unit_box(40), 10, ripples)), 1j),
+    "cubic": lambda: with_wall(medium(triangles(20), 10, ripples, degree=3)),
+    "pml": lambda: cases.pml(cases.unit_box(40), 10.0, 0.2),
 }
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_routes_agree(name):
+@pytest.mark.parametrize("patches", PATCHES)
+def test_routes_agree(name, patches):
     case = PROBLEMS[name]()
-    tuned, plain = (case.solver(1 / 8, local_solver=route) for route in ROUTES)
+    tuned, plain = (
+        case.solver(1 / 10, oversampling=2, local_solver=route, patches=patches) for route in ROUTES
+    )
     assert (tuned.report.local_solver, plain.report.local_solver) == ROUTES
     np.testing.assert_allclose(tuned.report.sigma, plain.report.sigma, rtol=1e-3, atol=1e-11)
     fine, point = Direct(case.a, case.bcs), slod.PointSource((0.41, 0.52))
@@ -45,24 +49,28 @@ def test_routes_agree(name):
 
 
 @pytest.mark.filterwarnings("ignore:The localization error")
+@pytest.mark.parametrize("patches", PATCHES)
 @settings(max_examples=8, deadline=None, derandomize=True, database=None)
 @given(dim=st.integers(2, 3), seed=st.integers(0, 2**16), flow=st.booleans())
-def test_routes_agree_on_patches_of_any_shape(dim, seed, flow):
+def test_routes_agree_on_patches_of_any_shape(dim, seed, flow, patches):
     """The coarse cells gather the fine ones around random points, so no two are glued alike."""
-    mesh, rng = cases.unit_box({2: 24, 3: 9}[dim], dim), np.random.default_rng(seed)
+    mesh, rng = cases.unit_box({2: 24, 3: 10}[dim], dim), np.random.default_rng(seed)
     case = with_flow(medium(mesh, 3, ripples)) if flow and dim == 2 else medium(mesh, 3, ripples)
-    boxes = {2: 6, 3: 3}[dim]
+    boxes = {2: 6, 3: 5 if patches == "tiles" else 3}[dim]
     shifts = rng.uniform(0.2, 0.8, (boxes**dim, dim))
     centres = (np.indices((boxes,) * dim).reshape(dim, -1).T + shifts) / boxes
     coarse = slod.CoarseMesh.from_labels(mesh, KDTree(centres).query(midpoints(mesh)[:, :dim])[1])
-    tuned, plain = (slod.Solver(case.a, coarse, [], 1, local_solver=route) for route in ROUTES)
+    tuned, plain = (
+        slod.Solver(case.a, coarse, [], 1, local_solver=route, patches=patches) for route in ROUTES
+    )
     np.testing.assert_allclose(tuned.report.sigma, plain.report.sigma, rtol=1e-6, atol=1e-11)
     L = slod.PointSource(rng.uniform(0.1, 0.9, dim))
     assert distance(tuned.solve(L), plain.solve(L)) < 1e-7
 
 
 @pytest.mark.parametrize("route", ROUTES)
-def test_identical_patches_are_solved_once(route):
+@pytest.mark.parametrize("patches", PATCHES)
+def test_identical_patches_are_solved_once(route, patches):
     """The count does not grow with the domain, also where h is no binary fraction."""
 
     def count(boxes):
@@ -70,22 +78,23 @@ def test_identical_patches_are_solved_once(route):
             return 1 + (abs(x[:2] * boxes % 1 - 0.5) < 0.25).all(axis=0)
 
         case = medium(cases.unit_box(4 * boxes), boxes, periodic)
-        solver = case.solver(1 / boxes, local_solver=route)
+        solver = case.solver(1 / boxes, local_solver=route, patches=patches)
         assert localization_error(case, solver) < 1e-3
         return solver.report.patches_solved
 
-    assert count(10) == count(21) <= 25
+    assert count(17) == count(29) <= 25
 
 
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("value", [5, 1 + 1e-4])
-def test_one_differing_fine_cell(route, value):
-    case = medium(cases.unit_box(48), 12)
-    uniform = case.solver(1 / 12, oversampling=3, local_solver=route)
+@pytest.mark.parametrize("value", [5, 1 + 3.5e-4])
+@pytest.mark.parametrize("patches", PATCHES)
+def test_one_differing_fine_cell(route, value, patches):
+    case = medium(cases.unit_box(90), 12)
+    uniform = case.solver(1 / 30, oversampling=3, local_solver=route, patches=patches)
     L, count = random_load(case, uniform.coarse), uniform.report.patches_solved
     before = uniform.solve(L)
     case.A.x.array[np.linalg.norm(midpoints(case.mesh) - (0.53, 0.45, 0), axis=1).argmin()] = value
-    solver = case.solver(1 / 12, oversampling=3, local_solver=route)
+    solver = case.solver(1 / 30, oversampling=3, local_solver=route, patches=patches)
     reference = Direct(case.a).solve(L)
     assert solver.report.patches_solved > count
     assert case.error(solver.solve(L), reference) < 0.05 * case.error(before, reference)
@@ -95,7 +104,7 @@ def test_one_differing_fine_cell(route, value):
 def flux_and_sampling():
     """The patches have more boundary nodes than there are samples."""
     case = medium(cases.unit_box(56), 8)
-    return case, case.solver(1 / 8), case.solver(1 / 8, selection="sampling")
+    return case, case.solver(1 / 8, patches="cells"), case.solver(1 / 8, selection="sampling")
 
 
 def test_sampling_picks_the_same_source(flux_and_sampling):

@@ -181,12 +181,12 @@ def test_mie_series_on_curved_cells(obstacle, formulation):
 def test_list_of_point_sources_is_solved_like_each_alone():
     """A list is located in one search, a generator source by source."""
     case = with_wall(medium(cases.unit_box(32), 8))
-    solver, rng = case.solver(1 / 8), np.random.default_rng(0)
+    solver, rng = case.solver(1 / 8, patches="cells"), np.random.default_rng(0)
     sizes = rng.integers(1, 4, 35)
     sources = [slod.PointSource(rng.random((n, 2)), rng.normal(size=n) + 1j) for n in sizes]
     fine, fields = Direct(case.a, case.bcs), map(solver.solve_many, (sources, iter(sources)))
     for source, together, alone in zip(sources, *fields, strict=True):
         assert distance(together, alone) < 1e-12
         assert case.error(together, fine.solve(source)) < TARGET
-    with pytest.raises(ValueError, match=r"shape \(n, 2\)"):
+    with pytest.raises(ValueError, match="lies outside the 2D mesh"):
         solver.solve_many([*sources, slod.PointSource((0.1, 0.2, 0.3))])

@@ -1,7 +1,6 @@
 """Stored bases: round trips, refusals, and damaged files.
 
-Run as a script, this file writes the fixture of format 1. The fixture stands for the files that
-users have, so write it anew only as long as that format is unreleased.
+The files in `data/` stand for those that users have, and are never written anew.
 """
 
 import json
@@ -34,7 +33,7 @@ from dolfinx.mesh import CellType, create_rectangle
 
 import slod_fenicsx as slod
 
-FORMAT_1 = Path(__file__).parent / "data" / "format1.npz"
+DATA = Path(__file__).parent / "data"
 POINT = slod.PointSource((0.413, 0.577))
 
 
@@ -50,30 +49,31 @@ def load(path, case):
     ("cells", "flow", "options"),
     [
         ("boxes", False, {}),
+        ("boxes", True, {"patches": "cells"}),
         ("labels", False, {}),
         ("boxes", True, {}),
-        ("boxes", False, {"method": "lod", "oversampling": 3}),
+        ("boxes", False, {"method": "lod", "oversampling": 4}),
         ("boxes", False, {"local_solver": "submesh"}),
         ("boxes", False, {"oversampling": 1, "tol": 1e-4}),
     ],
 )
 def test_round_trip(tmp_path, cells, flow, options):
     def make():
-        case = with_wall(medium(cases.unit_box(32), 8, ripples), 1j)
+        case = with_wall(medium(cases.unit_box(40), 8, ripples), 1j)
         return with_flow(case) if flow else case
 
     case, later = make(), make()
     if cells == "boxes":
-        coarse = slod.CoarseMesh.boxes(case.mesh, 0.12)
+        coarse = slod.CoarseMesh.boxes(case.mesh, 0.095)
     else:
-        coarse = slod.CoarseMesh.from_labels(case.mesh, 3 * box_labels(case.mesh, 8))
+        coarse = slod.CoarseMesh.from_labels(case.mesh, 3 * box_labels(case.mesh, 10))
     solver = slod.Solver(case.a, coarse, case.bcs, **options)
     solver.save(str(tmp_path / "basis"))
     assert [path.name for path in tmp_path.iterdir()] == ["basis"]
     loaded = load(tmp_path / "basis", later)
 
     assert loaded.report.patches_solved == 0
-    for name in ("method", "symmetric", "oversampling", "sigma", "error_estimate"):
+    for name in ("method", "patches", "symmetric", "oversampling", "sigma", "error_estimate"):
         np.testing.assert_equal(getattr(loaded.report, name), getattr(solver.report, name))
     u = solver.solve(random_load(case, coarse), False)
     assert distance(loaded.solve(random_load(later, loaded.coarse), False), u) < 1e-11
@@ -86,12 +86,12 @@ def test_round_trip(tmp_path, cells, flow, options):
 
 
 def test_same_mesh_in_another_numbering(tmp_path):
-    points, cells = grid(24)
+    points, cells = grid(30)
     case, shuffled = (
         medium(mesh_of(points, c), 6, ripples)
         for c in (cells, np.random.default_rng(0).permutation(cells))
     )
-    case.solver(1 / 6).save(tmp_path / "basis.npz")
+    case.solver(1 / 10).save(tmp_path / "basis.npz")
     assert error(shuffled, load(tmp_path / "basis.npz", shuffled), POINT) < 1e-3
 
 
@@ -241,12 +241,48 @@ def problem_of_format_1():
     return with_wall(medium(mesh, 8, lambda x: 1 + (x[0] > 0.5)))
 
 
-def test_file_of_format_1_still_loads():
+def test_file_of_format_1_still_loads(tmp_path):
     case = problem_of_format_1()
-    solver = load(FORMAT_1, case)
+    solver = load(DATA / "format1.npz", case)
+    assert (solver.report.patches, solver.report.patches_solved) == ("cells", 0)
+    with np.load(DATA / "format1.npz") as file:
+        assert solver.report.coarse_unknowns == len(file["functions/home"])
+    solver.save(tmp_path / "migrated.npz")
+    for each in (solver, load(tmp_path / "migrated.npz", case)):
+        for L in (POINT, random_load(case, solver.coarse)):
+            assert case.error(each.solve(L), direct(case, L)) < 1e-3
+    case.A.x.array[5] *= 1 + 1e-6
+    with pytest.raises(ValueError, match="another coefficient"):
+        load(DATA / "format1.npz", case)
+    assert case.error(solver.solve(POINT), direct(case, POINT)) < 1e-3
+
+
+def test_unsymmetric_file_of_format_1_on_labelled_cells():
+    case = with_wall(with_flow(medium(triangles(12), 5, ripples, degree=2)))
+    solver = load(DATA / "format1_flow.npz", case)
+    assert not solver.report.symmetric
+    assert error(case, solver, POINT) < 1e-3
+
+
+def problem_of_format_2():
+    mesh = create_rectangle(MPI.COMM_WORLD, [[0, 0.4], [1, 0.65]], [36, 9], CellType.quadrilateral)
+    return with_wall(with_flow(medium(mesh, 8, lambda x: 1 + 99 * (abs(x[0] - 0.52) < 0.02))))
+
+
+def test_file_of_format_2_still_loads():
+    case = problem_of_format_2()
+    solver = load(DATA / "format2.npz", case)
+    assert (solver.report.patches, solver.report.patches_solved) == ("tiles", 0)
     for L in (POINT, random_load(case, solver.coarse)):
-        assert case.error(solver.solve(L), direct(case, L)) < 1e-3
+        assert 1e-12 < case.error(solver.solve(L), direct(case, L)) < 1e-3
 
 
-if __name__ == "__main__":
-    problem_of_format_1().solver(1 / 8).save(FORMAT_1)
+@pytest.mark.parametrize(
+    ("n", "H", "kappa"), [(8, 1 / 8, 4), (60, 1 / 10, 28)], ids=["whole", "cut"]
+)
+def test_other_levels_are_stored(tmp_path, n, H, kappa):
+    case = medium(cases.unit_box(n), kappa)
+    solver = case.solver(H)
+    assert solver.report.patches == "whole" or solver.report.coarse_unknowns > 400
+    solver.save(tmp_path / "basis.npz")
+    assert distance(load(tmp_path / "basis.npz", case).solve(POINT), solver.solve(POINT)) < 1e-9

@@ -43,6 +43,29 @@ def test_dirichlet_values_count_as_in_solve(square):
     assert misfit(data, Direct(case.a, case.bcs).survey(POINTS[:3], POINTS)) <= 1e-3
 
 
+def test_rtol_gives_the_fine_data(square):
+    case = with_wall(square[0], 0.2j)
+    solver, exact = case.solver(1 / 12), Direct(case.a, case.bcs).survey(POINTS[:3], POINTS)
+    assert misfit(solver.survey(POINTS[:3], POINTS), exact) > 1e-7
+    assert misfit(solver.survey(POINTS[:3], POINTS, rtol=1e-11), exact) < 1e-9
+    assert solver.iterations > 1
+
+
+@pytest.mark.parametrize(("density", "loss"), [(2e3, 0), (1e6, 0), (1, 25)])
+def test_quiet_room_is_right_to_its_own_level(density, loss):
+    mesh = cases.unit_box(96)
+    wall = cases.cellwise(mesh, lambda x: abs(x[0] - 0.5) < (0.13 if loss else 0.02)).x.array.real
+    A, kappa = (cases.cellwise(mesh, lambda x: 0 * x[0]) for _ in range(2))
+    A.x.array[:] = density**-wall
+    kappa.x.array[:] = (20 + 1j * loss * wall) * (100 * density) ** (-wall / 2 * (loss == 0))
+    case, sources = cases.impedance(mesh, kappa, A), [[0.2, 0.4]]
+    receivers = [(x, y) for x in (0.7, 0.8, 0.9) for y in (0.2, 0.5, 0.8)]
+    fine = Direct(case.a)
+    exact = fine.survey(sources, receivers)
+    assert abs(exact).max() < 1e-2 * abs(fine.survey(sources, [[0.3, 0.6]]))
+    assert misfit(case.solver(1 / 16).survey(sources, receivers), exact) < 1e-2
+
+
 def test_no_sources_or_no_receivers(square):
     assert square[1].survey(np.zeros((0, 2)), POINTS).shape == (0, 6)
     assert square[1].survey(POINTS, np.zeros((0, 2))).shape == (6, 0)
@@ -56,7 +79,7 @@ def test_no_sources_or_no_receivers(square):
         ([[1e30, 0.5]], "number 0 at (1e+30, 0.5) lies outside"),
         ([[0.5, np.nan]], "number 0 at (0.5, nan) is not finite"),
         ([0.5, 0.5], "shape (2,)"),
-        ([[0.5, 0.5, 0.0]], "shape (1, 3)"),
+        ([[0.5, 0.5, 0.1]], "lies outside the 2D mesh"),
         (POINTS.T, "shape (2, 6)"),
         ([[0.5, 0.5], [0.5]], "do not form an array"),
     ],

@@ -85,12 +85,12 @@ def diffusion(V, u, v):
     ],
 )
 def test_form_on_both_routes(form, symmetric, walls):
-    V = fem.functionspace(triangles(32), ("Lagrange", 1))
+    V = fem.functionspace(triangles(40), ("Lagrange", 1))
     a = form(V, ufl.TrialFunction(V), ufl.TestFunction(V))
     case = cases.Case(V, a, 8.0, bcs=[slod.dirichlet_bc(V)] if walls else [])
     fine = Direct(a, case.bcs)
     for route in ROUTES:
-        solver = case.solver(1 / 8, local_solver=route)
+        solver = case.solver(1 / 10, local_solver=route)
         assert solver.report.symmetric == symmetric
         L = random_load(case, solver.coarse)
         assert case.error(solver.solve(L, source_correction=False), fine.solve(L)) < 1e-3
@@ -100,12 +100,12 @@ def test_form_on_both_routes(form, symmetric, walls):
 
 def rescaled(length, offset, factor, route="auto"):
     """Solve one problem, stated in other units, and return what must not depend on them."""
-    mesh = cases.unit_box(32)
+    mesh = cases.unit_box(40)
     case = with_wall(medium(mesh, 8, ripples))
     mesh.geometry.x[:, :2] = length * (mesh.geometry.x[:, :2] + offset)
     case.kappa.value = 8 / length
     a = fem.Constant(mesh, complex(factor)) * case.a
-    coarse = slod.CoarseMesh.boxes(mesh, length / 8)
+    coarse = slod.CoarseMesh.boxes(mesh, length / 10)
     solver = slod.Solver(a, coarse, case.bcs, local_solver=route)
     L = random_load(case, coarse)
     u = solver.solve(L, source_correction=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slod_fenicsx.basis.selection import RULES
+from slod_fenicsx.basis.selection import SHARES
 from slod_fenicsx.basis.slod import Solved, solve_patch
 from slod_fenicsx.coarse.patches import Patches, positions
 from slod_fenicsx.fine.blocks import Blocks
@@ -77,7 +77,7 @@ def solve_patches(
     solved = {}
     with collective(blocks.comm):
         for patch in progress.over(patches, "patch problems"):
-            arguments = patch, patch.weights(skeleton), route, RULES[kind], blocks.symmetric
+            arguments = patch, patch.weights(skeleton), route, SHARES[kind], blocks.symmetric
             solved[patch.key] = unless_singular(blocks, patch, solve_patch, *arguments)
     return solved
 

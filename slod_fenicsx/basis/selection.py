@@ -5,8 +5,6 @@ this rule, for each source of the core. It then goes on until the chosen ones *c
 Otherwise neighbouring patches may pick the same source, and all miss another.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
@@ -16,22 +14,12 @@ from slod_fenicsx.local.responses import Spectrum
 _NOISE = 2e-15
 #: Singular values this close belong together, as those of mirror images do.
 _TIE = 1.001
-
-
-class Rule(NamedTuple):
-    """How many sources a patch keeps.
-
-    Attributes:
-        share: At least so many for each source of the core.
-        cover: The least singular value that their rows in the core must have.
-    """
-
-    share: float
-    cover: float
-
-
-#: Tiles need the extra eighth on ragged boundaries. The paper's patches have one source a cell.
-RULES = {"tiles": Rule(9 / 8, 0.03), "whole": Rule(1, 0), "cells": Rule(1, 0.2)}
+#: The least singular value that the chosen sources must have on the core. At 0.03, an L-shaped
+#: domain lost a function at its re-entrant corner, and two digits with it.
+_COVER = 0.2
+#: A patch keeps at least so many sources for each one of its core. Tiles need the extra eighth on
+#: ragged boundaries.
+SHARES = {"tiles": 9 / 8, "cells": 1.0, "whole": 1.0}
 
 
 def nearest_first(spectrum: Spectrum, core: np.ndarray) -> Spectrum:
@@ -44,15 +32,15 @@ def nearest_first(spectrum: Spectrum, core: np.ndarray) -> Spectrum:
     return spectrum._replace(vectors=vectors)
 
 
-def select(spectrum: Spectrum, core: np.ndarray, rule: Rule) -> int:
-    """Return how many singular vectors to keep, from the smallest σ upwards."""
+def select(spectrum: Spectrum, core: np.ndarray, least: int) -> int:
+    """Return how many singular vectors to keep, from the smallest σ upwards; at `least` so many."""
     sigma, rows = spectrum.sigma, spectrum.vectors[core]
 
     def covers(count: int) -> bool:
-        gram = rows[:, :count] @ rows[:, :count].conj().T - rule.cover**2 * np.eye(len(core))
+        gram = rows[:, :count] @ rows[:, :count].conj().T - _COVER**2 * np.eye(len(core))
         return bool(get_lapack_funcs("potrf", (gram,))(gram)[1] == 0)
 
-    low = high = min(int(rule.share * len(core)), len(sigma))
+    low = high = least
     while high < len(sigma) and not covers(high):
         low, high = high + 1, min(2 * high - len(core) + 1, len(sigma))
     while low < high:

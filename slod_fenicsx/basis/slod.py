@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slod_fenicsx.basis.functions import Functions
-from slod_fenicsx.basis.selection import Rule, nearest_first, select
+from slod_fenicsx.basis.selection import nearest_first, select
 from slod_fenicsx.fine.condensed import Pair
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import Responses, Route, Spectrum
@@ -55,21 +55,21 @@ def solve_patch(
     patch: Patch,
     weights: np.ndarray,
     route: Route,
-    rule: Rule,
+    share: float,
     symmetric: bool,
 ) -> Solved:
     """Return the functions and correctors of a patch, given its `Patch.weights`."""
     gluing, core = patch.gluing, patch.gluing.core
     inside, outside = weights[: gluing.num_values, None], 1 / weights[gluing.num_values :, None]
     sides = [route.respond(patch, gluing.loaded, t) for t in (False, True)[: 2 - symmetric]]
-    least = min(int(rule.share * len(core)), gluing.num_sources)
+    least = min(int(share * len(core)), gluing.num_sources)
     of_fluxes = [decompose(route, outside * side.fluxes, least) for side in sides]
     spectra = [
         nearest_first(found if side.criterion is None else decompose(route, side.criterion), core)
         for side, found in zip(sides, of_fluxes, strict=True)
     ]
     # Trial and test spaces need the same dimension.
-    count = max(select(spectrum, core, rule) for spectrum in spectra)
+    count = max(select(spectrum, core, least) for spectrum in spectra)
     sigma = float(max(spectrum.sigma[count - 1] for spectrum in spectra))
     values = []
     for side, spectrum in zip(sides, spectra, strict=True):
@@ -82,10 +82,8 @@ def solve_patch(
 
 
 def _orthonormal(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Orthonormalise in a weighted norm. With orthonormal sources in it, Cholesky is enough."""
-    scaled = weights * functions
-    change = np.linalg.cholesky(scaled.conj().T @ scaled, upper=True)
-    change = np.ascontiguousarray(change)
+    """Orthonormalise the columns in a weighted norm."""
+    change = np.ascontiguousarray(np.linalg.qr(weights * functions, mode="r"))
     invert_in_place(change)
     return functions @ change
 

@@ -1,6 +1,5 @@
 """From the form to the matrices of the blocks that this rank owns."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -74,14 +73,18 @@ class Blocks:
         return self.problem.comm
 
     def lean(self) -> "Blocks":
-        """Drop the entries, once they are eliminated. Kinds that repeat keep them, for updates."""
-        uses = Counter(block.matrix.kind for block in self.own.values())
-        return replace(self, values={k: v for k, v in self.values.items() if uses[k] > 1})
+        """Drop the entries, once they are eliminated; unless blocks repeat, as updates may too."""
+        kinds = {block.matrix.kind for block in self.own.values()}
+        kept = kinds & set(self.values) if len(kinds) < len(self.own) * 3 / 4 else ()
+        return replace(self, values={kind: self.values[kind] for kind in kept})
 
     def rounds(self) -> Iterator[Round]:
-        """Bring all elements to the owners of their blocks once more. Collective."""
-        everything, progress = np.ones(len(self.owner), dtype=bool), Progress(self.comm, False)
-        return rounds(self.elements, self.block_of, self.owner, everything, progress)
+        """Bring the elements of these blocks to their owners once more. Collective."""
+        assembled = reduce_all(
+            self.comm, np.bincount(np.fromiter(self.own, int), minlength=len(self.owner))
+        )
+        progress = Progress(self.comm, False)
+        return rounds(self.elements, self.block_of, self.owner, assembled > 0, progress)
 
     def wavenumbers(self) -> np.ndarray:
         """Return the wavenumber κ/√A of the waves that travel in each coarse cell."""
@@ -268,7 +271,7 @@ def by_element(
     `values` gives the rows of a block's elements, in the order of its `Structure`.
     """
     elements = blocks.elements
-    found: np.ndarray = np.empty((len(elements.labels), *shape), dtype)
+    found: np.ndarray = np.zeros((len(elements.labels), *shape), dtype)
     for step in blocks.rounds():
         answers: np.ndarray = np.empty((step.size, *shape), dtype)
         for arrival in step.arrivals:

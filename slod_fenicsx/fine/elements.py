@@ -165,6 +165,8 @@ class Kernels:
             permutations = np.ascontiguousarray(known[entities[:, ::2], facets])
         start = starts(np.bincount(site, minlength=count)).astype(np.int32)
         order = np.argsort(site, kind="stable").astype(np.int32)
+        # For an interior facet DOLFINx gives two rows.
+        coefficients = coefficients.reshape(len(site), coefficients.size // max(len(site), 1))
         return _Integral(kind, kernel, start, order, facets, permutations, coefficients)
 
     def add(

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from slod_fenicsx.fine.elements import Elements, Kernels
-from slod_fenicsx.fine.medium import MediumReader, squared_wavenumbers
+from slod_fenicsx.fine.medium import MediumReader
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.support.cells import measure
 from slod_fenicsx.support.parallel import reduce_all
@@ -27,7 +27,7 @@ def choose_H(problem: Problem) -> np.ndarray:
     for part in (cells[i : i + step] for i in range(0, len(cells), step)):
         x = elements.coordinates(part)
         medium = np.nan_to_num(read(kernels.on_cells(part, x), x))
-        squares = squared_wavenumbers(medium, fine.volumes[part])
+        squares = medium[:, :1] / np.where(medium[:, 1:] == 0, np.inf, medium[:, 1:])
         # A wave that dies within its wavelength, as in a metal, does not need the coarse space.
         largest = max(largest, squares.real[squares.real > np.abs(squares.imag)].max(initial=0))
     kappa = np.sqrt(comm.allreduce(largest, op=MPI.MAX))

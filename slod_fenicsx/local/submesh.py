@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
 
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.elements import source_form
@@ -16,7 +17,7 @@ from slod_fenicsx.local.halo_mesh import HaloMesh, PatchProblem
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import Responses, Spectrum
 from slod_fenicsx.local.sampling import project_harmonic_samples
-from slod_fenicsx.support.petsc import factored, load_slepc, singular_triplets
+from slod_fenicsx.support.petsc import destroying, factored, load_slepc, singular_triplets
 
 
 class SubmeshRoute:
@@ -88,7 +89,11 @@ class SubmeshRoute:
     ) -> sp.csr_array:
         V = problem.V
         form = fem.create_form(self._forms[name], [V, trial or V], V.mesh, {}, {}, {})
-        return sp.csr_array(fem.assemble_matrix(form).to_scipy().real)
+        # DOLFINx's own matrices cannot pair a blocked space with one that is not.
+        with destroying(assemble_matrix(form)) as (A,):
+            A.assemble()
+            indptr, indices, values = A.getValuesCSR()
+            return sp.csr_array((values.real, indices, indptr), shape=A.getSize())
 
     def _sources(self, patch: Patch, problem: PatchProblem) -> sp.csr_array:
         """Return B: the loads of the fine cells, summed over each scaled indicator function."""

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from slod_fenicsx.basis.selection import RULES
+from slod_fenicsx.basis.selection import SHARES
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.coarse.patches import raise_oversampling
 from slod_fenicsx.fine.blocks import Blocks
@@ -18,24 +18,31 @@ from slod_fenicsx.local.halo_mesh import check_copyable
 from slod_fenicsx.offline import steps
 from slod_fenicsx.offline.repetition import cells_are_cheaper
 from slod_fenicsx.offline.steps import Job, Level, Pass
+from slod_fenicsx.online.coarse_system import is_iterative
 from slod_fenicsx.online.estimate import Estimate, estimate_error
 from slod_fenicsx.report import Report, make_report
 from slod_fenicsx.settings import Settings
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.cells import check_unmoved
 from slod_fenicsx.support.errors import AccuracyWarning, ConvergenceError, SingularError
+from slod_fenicsx.support.lifetime import free_dropped
 from slod_fenicsx.support.parallel import reduce_all, traffic
-from slod_fenicsx.support.petsc import PETSc
 from slod_fenicsx.support.progress import Progress
 
 #: The paper's resolution condition, Hκ ≤ π/√2.
 MAX_H_KAPPA = np.pi / np.sqrt(2)
 #: By default the passes go on until the estimate is below the first. Above the second they warn.
 TARGET, WARN_ABOVE = 3e-3, 1e-2
+#: Whoever fixes the order has chosen the accuracy, and is warned only above this.
+WARN_IF_FIXED = 3e-2
 #: One more layer should gain this factor at least. If it does not, the sources are too coarse.
-_GAIN = 5.0
+_GAIN = 20.0
+#: The paper's patches grow where the residual is within this factor of the largest.
+_MARKED = 4.0
 #: At this order σ is rounding error. After so many cuts a source is smaller than any fine cell.
 _MAX_ORDER, _MAX_CUTS = 5, 3
+#: For the sake of quiet regions, ℓ grows up to the first, or until the error is the second.
+_QUIET_ORDER, _QUIETEST = 4, 1e-7
 #: A coarse system with more than this share of the fine unknowns does not pay.
 _WHOLE = 1 / 3
 
@@ -58,8 +65,7 @@ def start(
     check_unmoved(coarse.mesh, coarse._fingerprint)
     if settings.route == "submesh":
         check_copyable(problem)
-    # PETSc frees distributed objects that Python has dropped only when all ranks ask it to.
-    PETSc.garbage_cleanup(problem.comm)
+    free_dropped(problem.comm)
     elements = (
         earlier.done.operator.blocks.elements if earlier else Elements(problem, coarse.labels)
     )
@@ -75,7 +81,11 @@ def build(
     if earlier and changed is not None and not changed.all():
         return improve(job, earlier.done.level, sent, earlier.done, changed)
     order = settings.oversampling or 2
-    cells = settings.of_the_paper or (settings.patches == "auto" and cells_are_cheaper(job, order))
+    # The spare functions of tiles do not hurt a factorisation, but they stall an iteration.
+    iterative = is_iterative(settings.petsc_options or {})
+    cells = settings.of_the_paper
+    if not cells and settings.patches == "auto":
+        cells = iterative or cells_are_cheaper(job, order)
     return improve(
         job, Level("cells" if cells else "tiles", np.full(coarse.num_cells, order)), sent
     )
@@ -92,7 +102,7 @@ def improve(
     level: Level | None = first
     count = 0
     while level is not None:
-        estimate = Estimate(np.inf, np.inf, np.full(job.coarse.num_cells, np.inf))
+        estimate = Estimate(np.inf, np.inf, *np.full((2, job.coarse.num_cells), np.inf))
         try:
             patches, blocks = steps.assemble(job, level, last, changed)
             if (better := _before_solving(job, level, blocks)) is not None:
@@ -102,8 +112,9 @@ def improve(
             with job.progress.step("error estimate"):
                 estimate = estimate_error(last.operator, settings.tol is not None)
         except SingularError as error:
-            # Other blocks and patches have other eigenvalues. A second hit is no chance.
-            if failure or not settings.adapts:
+            # Other blocks and patches have other eigenvalues. A third hit is no chance.
+            hits = sum(earlier == np.inf for _, earlier in history)
+            if hits > 1 or not settings.adapts:
                 raise
             failure = error
         except (MemoryError, ConvergenceError) as error:
@@ -113,7 +124,7 @@ def improve(
             count += last.count
             if best is None or estimate.error < best[1].error:
                 best = last, estimate
-            if estimate.error <= target:
+            if estimate.error <= min(target, _quiet_target(level, blocks)):
                 break
             job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {level.order}")
         history.append((level, estimate.error))
@@ -128,7 +139,9 @@ def improve(
             f"around {_worst_place(job, best[1])}. {cause.rstrip('.')}. Ask for a larger tol, or "
             "call solve(L, rtol=...) to iterate to the fine solution."
         ) from failure
-    return finish(job, replace(best[0], count=count), best[1], sent)
+    del last
+    free_dropped(job.problem.comm)
+    return finish(job, replace(best[0], count=count), best[1], sent, failure)
 
 
 def _changed_cells(job: Job, earlier: Offline) -> np.ndarray:
@@ -138,15 +151,32 @@ def _changed_cells(job: Job, earlier: Offline) -> np.ndarray:
     return reduce_all(job.problem.comm, marks, MPI.MAX) > 0
 
 
+def _quiet_target(level: Level, blocks: Blocks) -> float:
+    """Return the error that keeps a quiet room right, too.
+
+    Behind a jump in the coefficients, a field can be smaller than elsewhere by the contrast, and
+    the error that leaks there is not. Up to two further layers are spent on that.
+    """
+    sizes = [block.matrix.sizes for block in blocks.own.values() if len(block.dofs)]
+    extremes = [max([0, *map(np.max, sizes)]), -min([np.inf, *map(np.min, sizes)])]
+    largest, least = np.abs(reduce_all(blocks.comm, np.array(extremes, dtype=float), MPI.MAX))
+    if level.kind != "tiles" or level.order >= _QUIET_ORDER or not largest:
+        return 1
+    return max(least / largest, _QUIETEST)
+
+
 def _before_solving(job: Job, level: Level, blocks: Blocks) -> Level | None:
     """Return a better level, if the assembled blocks already show that this one will not do."""
     settings = job.settings
     if level.kind != "tiles" or settings.oversampling is not None:
         return None
     sources = blocks.comm.allreduce(sum(len(b.matrix.scale) for b in blocks.own.values()))
-    too_many = RULES["tiles"].share * sources > _WHOLE * job.problem.unknowns
+    too_many = SHARES["tiles"] * sources > _WHOLE * job.problem.unknowns
     if too_many and settings.patches == "auto" and settings.route == "condensed":
         return Level("whole", level.oversampling)
+    H_kappa = job.coarse.H.max() * np.quantile(blocks.wavenumbers(), 0.9) / 2**level.cuts
+    if H_kappa > MAX_H_KAPPA and level.cuts < _MAX_CUTS:
+        return replace(level, cuts=level.cuts + 1)
     return None
 
 
@@ -165,14 +195,18 @@ def _next_level(
         return None if stalled else replace(level, oversampling=level.oversampling + 1)
     before, then = history[-2] if len(history) > 1 else (level, np.inf)
     grew = before.kind == level.kind and (before.oversampling != level.oversampling).any()
-    if level.order >= _MAX_ORDER or (grew and not error < then / _GAIN):
+    # Where only some patches grow, less is to be expected.
+    gain = _GAIN if level.kind == "tiles" else 1
+    if level.order >= _MAX_ORDER or (
+        error > target and grew and then < np.inf and not error < then / gain
+    ):
         # Errors near rounding are beyond any cure.
         return (
             None if level.cuts >= _MAX_CUTS or error < 1e-8 else replace(level, cuts=level.cuts + 1)
         )
     if level.kind == "tiles":
         return replace(level, oversampling=level.oversampling + 1)
-    marked = graph.touching @ ~(estimate.local_error <= min(target, estimate.local_error.max() / 2))
+    marked = graph.touching @ (estimate.blame >= estimate.blame.max() / _MARKED)
     return replace(level, oversampling=raise_oversampling(graph, level.oversampling, marked))
 
 
@@ -185,8 +219,10 @@ def _with_advice(error: Exception) -> Exception:
     return advised
 
 
-def finish(job: Job, done: Pass, estimate: Estimate, sent: int) -> Offline:
-    """Report, and warn if the error may be large. Collective."""
+def finish(
+    job: Job, done: Pass, estimate: Estimate, sent: int, failure: Exception | None = None
+) -> Offline:
+    """Report, and warn if the error may be large, with any failure to do better. Collective."""
     settings, graph, H = job.settings, job.coarse._graph, job.coarse.H.max()
     kappa = done.operator.blocks.wavenumbers()
     report = make_report(
@@ -204,9 +240,13 @@ def finish(job: Job, done: Pass, estimate: Estimate, sent: int) -> Offline:
             f"π/√2 = 2.22, where the method is no longer known to be stable. Leave oversampling "
             f"at its default, or choose H of at most {0.995 * MAX_H_KAPPA / kappa.max():.3g}."
         )
-    if not estimate.error <= max(WARN_ABOVE, settings.tol or 0):
+    if not estimate.error <= max(
+        WARN_ABOVE if settings.adapts else WARN_IF_FIXED, settings.tol or 0
+    ):
         cure = "Pass tol=1e-3 to enlarge the patches as far as they need it, or call"
-        if settings.adapts:
+        if failure:
+            cure = f"A better basis failed: {failure} Meanwhile, call"
+        elif settings.adapts:
             cure = "Check that the problem has a unique solution, and call"
         _warn(
             f"The localization error is estimated at {estimate.error:.0%}, and is largest around "

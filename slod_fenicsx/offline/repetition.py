@@ -8,7 +8,7 @@ from slod_fenicsx.fine.signatures import cell_signatures
 from slod_fenicsx.offline.steps import Job
 
 #: What the bookkeeping of one coarse cell costs, in the operations of `_work`.
-_PER_CELL = 2e6
+_PER_CELL = 1e5
 
 
 def cells_are_cheaper(job: Job, order: int) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from slod_fenicsx.basis import lod
 from slod_fenicsx.basis.build import blocks_of, deal, distinct, make_route, solve_patches
 from slod_fenicsx.basis.functions import Basis, make_basis
-from slod_fenicsx.basis.selection import RULES
+from slod_fenicsx.basis.selection import SHARES
 from slod_fenicsx.basis.slod import Solved
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.coarse.patches import Patches, cell_patches, tiles, whole
@@ -114,7 +114,7 @@ def solve(job: Job, level: Level, patches: Patches, blocks: Blocks, earlier: Pas
         batch = deal(blocks, *families)
         skeleton, mine, todo = batch.skeleton, batch.patches[0], distinct(batch.patches[0], known)
         carriers = distinct(batch.patches[1], {}) if is_lod else []
-        share = RULES[level.kind].share
+        share = SHARES[level.kind]
         needs = sizes.before_patches(blocks, todo + carriers, {*eliminated}, level.order, share)
         memory.require(blocks.comm, settings.memory_limit, needs)
         needed = blocks_of(todo + (batch.patches[1] if is_lod else []))

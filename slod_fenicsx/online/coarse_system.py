@@ -1,6 +1,5 @@
 """The coarse Petrov–Galerkin system as a PETSc matrix, factored once."""
 
-import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,8 +11,17 @@ import scipy.sparse as sp
 from slod_fenicsx.support import petsc
 from slod_fenicsx.support._maps import Rows
 from slod_fenicsx.support.errors import ConvergenceError
+from slod_fenicsx.support.lifetime import free_with
 from slod_fenicsx.support.parallel import concatenate_all, on_any_rank, reduce_all, swap
 from slod_fenicsx.support.petsc import PETSc
+
+
+def is_iterative(petsc_options: Mapping[str, Any]) -> bool:
+    """Tell whether options replace the factorisation by an iteration."""
+    return petsc_options.get("pc_type", petsc_options.get("-pc_type", "lu")) not in (
+        "lu",
+        "cholesky",
+    )
 
 
 class CoarseSystem:
@@ -21,7 +29,7 @@ class CoarseSystem:
 
     Attributes:
         ksp: The solver.
-        close: Frees it. So does dropping this object. Collective.
+        close: Gives it up, as dropping this object does.
     """
 
     def __init__(
@@ -48,15 +56,14 @@ class CoarseSystem:
             "mat_mumps_icntl_27": 128,  # Right-hand sides per sweep through the factor.
         }
         given = {name.lstrip("-"): value for name, value in petsc_options.items()}
-        if given.get("pc_type", "lu") not in ("lu", "cholesky"):
+        if is_iterative(given):
             defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-12}
         with petsc.destroying(self._distribute(part)) as (matrix,):
             try:
                 self.ksp = petsc.make_ksp(matrix, defaults | given)
             except petsc.SolverFailure as failure:
                 raise _failed("factorisation", str(failure)) from failure.__cause__
-        self.close = weakref.finalize(self, self.ksp.destroy)
-        self.close.atexit = False  # A rank that ends alone must not wait for the others.
+        self.close = free_with(self, self.ksp, comm)
         pc = self.ksp.getPC()
         self._direct = self.ksp.getType() == "preonly" and pc.getType() in ("lu", "cholesky")
         self._prunes = comm.size == 1 and self._direct and pc.getFactorSolverType() == "mumps"

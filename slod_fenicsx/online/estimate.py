@@ -22,6 +22,8 @@ from slod_fenicsx.support.parallel import reduce_all
 #: The number of probes, and the multiple of their worst error that stands for all other loads:
 #: by default, and where a tolerance is promised.
 _USUAL, _STRICT = (2, 2.0), (4, 4.0)
+#: The energy of a vector field overrates its stiff part, such as compression beside shear.
+_VECTOR = 2.0
 #: In a sound basis the residual is at most about so many times the error.
 _RESIDUAL = 4.0
 #: ‖κu‖² on a source is about this times (Hκ)² times the squared mean Bᵀu.
@@ -36,18 +38,23 @@ class Estimate:
         error: The estimated relative error in the V-norm.
         stability: The largest ratio of ‖c‖ to ‖Σ c φ‖_V among the probes.
         local_error: (num_cells,) the same estimate around each cell.
+        blame: (num_cells,) the relative residual, which unlike the error does not travel.
     """
 
     error: float
     stability: float
     local_error: np.ndarray
+    blame: np.ndarray
 
 
 def estimate_error(operator: Operator, strict: bool) -> Estimate:
     """Probe with loads that are random on each unknown, and on each source. Collective."""
     blocks, graph = operator.blocks, operator.blocks.graph
     (k, safety), meter = _STRICT if strict else _USUAL, _Meter(operator)
+    if blocks.problem.components > 1:
+        safety *= _VECTOR
     load = _probes(operator, k)
+    load /= np.sqrt(meter.dual_norms(load).sum(axis=0) + 1e-300)
     x, coefficients = operator.solve_on_skeleton(load)
     residual = load - operator.load_of(x)
     error = operator.solve_on_skeleton(residual)[0]
@@ -70,8 +77,11 @@ def estimate_error(operator: Operator, strict: bool) -> Estimate:
     floor = 1e-17 * blocks.problem.unknowns ** (2 / graph.box.shape[1])
     floor += reduce_all(blocks.comm, rounding)[blocks.block_of]
     local = safety * (np.sqrt(ratios.max(axis=1)) + floor)
+    blame = np.sqrt(
+        np.nan_to_num(of_residuals / np.maximum(sizes.mean(axis=0), 1e-300)).max(axis=1)
+    )
     stability = np.linalg.norm(coefficients, axis=0) / np.sqrt(sizes.sum(axis=0) + 1e-300)
-    return Estimate(float(local.max()), float(stability.max()), local)
+    return Estimate(float(local.max()), float(stability.max()), local, blame)
 
 
 def _probes(operator: Operator, k: int) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The exact answer: SLOD as the preconditioner of a Krylov solver on the fine system."""
 
-import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ from dolfinx.fem.petsc import assemble_matrix
 from slod_fenicsx.online.fields import write_fields
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.support.errors import ConvergenceError
+from slod_fenicsx.support.lifetime import free_with
 from slod_fenicsx.support.parallel import one_blas_thread
 from slod_fenicsx.support.petsc import PETSc, destroying
 
@@ -60,7 +60,7 @@ class FineSolver:
     """Solves the fine system, as DOLFINx assembles it, to a given true residual.
 
     Attributes:
-        close: Frees the matrix. So does dropping this object. Collective.
+        close: Gives up the matrix, as dropping this object does.
     """
 
     def __init__(self, operator: Operator) -> None:
@@ -68,8 +68,7 @@ class FineSolver:
         self._operator, problem = operator, operator.blocks.problem
         self._fixed = np.flatnonzero(problem.fixed[: problem.num_owned])
         self._matrix = A = assemble_matrix(problem.form)
-        self.close = weakref.finalize(self, A.destroy)
-        self.close.atexit = False
+        self.close = free_with(self, A, problem.comm)
         A.assemble()
         # Not by DOLFINx's `bcs`, which skips those on a twin of the space.
         A.zeroRowsColumns((self._fixed + A.getOwnershipRange()[0]).astype(PETSc.IntType))

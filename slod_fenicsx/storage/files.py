@@ -108,7 +108,8 @@ def _restore(archive: Archive, header: dict[str, Any], job: steps.Job) -> contro
             # DOLFINx orients Nédélec functions by its numbering, which follows the ranks.
             return control.improve(job, level, sent)
         done = version2.read(archive, job, level, blocks)
-    estimate = Estimate(header["error_estimate"], header["stability"], facts["local_error"])
+    local = facts["local_error"]
+    estimate = Estimate(header["error_estimate"], header["stability"], local, local)
     # Another coarse solver may be less accurate than the one that the estimate was made with.
     if job.settings.petsc_options:
         with job.progress.step("error estimate"):

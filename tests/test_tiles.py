@@ -1,0 +1,119 @@
+"""Tiles: their geometry, and any load in any medium."""
+
+import cases
+import numpy as np
+import pytest
+from checks import (
+    ROUTES,
+    Direct,
+    error,
+    grid,
+    medium,
+    mesh_of,
+    midpoints,
+    noise,
+    random_load,
+    ripples,
+    with_flow,
+)
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from test_properties import rectangle
+
+import slod_fenicsx as slod
+from slod_fenicsx.basis import build
+from slod_fenicsx.coarse.patches import tiles
+
+POINT = slod.PointSource((0.3, 0.45))
+
+
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@given(st.tuples(st.integers(1, 30), st.integers(1, 30)), st.integers(1, 4))
+def test_each_core_has_its_layers_and_each_cell_few_patches(shape, order):
+    coarse = slod.CoarseMesh.boxes(rectangle(shape, cases.CellType.quadrilateral), 1 / 30)
+    layout = tiles(coarse._graph, order)
+    member = np.array([np.isin(layout.block_of, layout.blocks(t)) for t in range(len(layout))])
+    assert member.sum(axis=0).max() <= 4
+    for cell, tile in enumerate(layout.patch_of):
+        assert member[tile, coarse.patch(cell, order)].all()
+
+
+def two_phases(mesh, kappa):
+    image = np.where(np.random.default_rng(1).random((48, 48)) < 0.3, 1e3, 1.0)
+    A = slod.coefficient_from_image(mesh, image, axes="xy", extent=[(0, 1), (0, 1)])
+    return cases.impedance(mesh, kappa, A)
+
+
+MEDIA = {
+    "contrast 10": lambda mesh: cases.rough(mesh, 24.0, 10.0, 48),
+    "contrast 1e3": lambda mesh: cases.rough(mesh, 20.0, 1e3, 48),
+    "two phases": lambda mesh: two_phases(mesh, 24.0),
+    "channels": cases.channels,
+    "flow": lambda mesh: with_flow(medium(mesh, 20, ripples)),
+}
+
+
+@pytest.mark.parametrize("name", MEDIA)
+def test_any_load_in_any_medium_at_order_two(name):
+    case = MEDIA[name](cases.unit_box(128 if name == "channels" else 96))
+    solver = case.solver(1 / 32 if name == "channels" else 1 / 24, oversampling=2)
+    fine, loads = Direct(case.a), [POINT, noise(case.V), random_load(case, solver.coarse)]
+    for u, L in zip(solver.solve_many(loads), loads, strict=True):
+        assert case.error(u, fine.solve(L)) <= 1e-3
+    # Sources follow the coefficient only where its contrast is high.
+    per_cell = solver.report.coarse_unknowns / solver.report.coarse_cells
+    assert (per_cell < 1.15) == (name in ("contrast 10", "flow"))
+
+
+def test_no_load_solves_a_patch_again(monkeypatch):
+    case = cases.rough(cases.unit_box(64), contrast=10.0)
+    solver = case.solver(1 / 16)
+    monkeypatch.delattr(build, "solve_patch")
+    assert error(case, solver, noise(case.V)) < 1e-3
+    assert error(case, solver, noise(case.V), rtol=1e-10) < 1e-8
+
+
+def test_lossless_tiles_are_real():
+    solver = medium(cases.unit_box(80), 20, ripples).solver(1 / 20)
+    basis = solver._offline.done.operator.basis
+    real = [
+        functions.values[0].dtype == correctors[0].dtype == float
+        for (_, functions), (_, correctors) in zip(basis.functions, basis.correctors(), strict=True)
+    ]
+    assert (len(real), sum(real)) == (16, 4), "all but those at the impedance boundary"
+
+
+def test_report_and_basis_function_on_tiles():
+    solver = medium(cases.unit_box(64), 16, ripples).solver(1 / 16)
+    coarse, cell = solver.coarse, solver.coarse.cell_at((0.47, 0.53))
+    core, patch = coarse._tile(cell, 2)
+    assert (len(core), len(patch)) == (16, 64)
+    assert np.flatnonzero(solver.report.sigma == solver.report.sigma[cell]).tolist() == list(core)
+    g = solver.basis_function(cell)[1].x.array
+    weights = np.bincount(coarse.labels, abs(g) ** 2)
+    assert weights.argmax() == cell
+    assert np.flatnonzero(weights).tolist() == list(patch)
+    assert len(solver.singular_values(cell)) == 25
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_labelled_cells_of_very_unequal_sizes(route):
+    points, cells = grid(60)
+    case = medium(mesh_of(points, cells), 6)
+    x = midpoints(case.mesh)[:, :2]
+    labels = np.where(
+        x[:, 0] < 0.6, (20 * x).astype(int) @ [20, 1], 400 + (5 * x).astype(int) @ [5, 1]
+    )
+    solver = slod.Solver(case.a, slod.CoarseMesh.from_labels(case.mesh, labels), local_solver=route)
+    assert error(case, solver, noise(case.V)) < 1e-3
+
+
+def test_repeating_3d_medium_takes_the_patches_of_the_paper():
+    case, L = (
+        cases.periodic(cases.unit_box(36, 3), 10.0, 1 / 12),
+        slod.PointSource((0.3, 0.45, 0.52)),
+    )
+    solver = case.solver(1 / 12)
+    assert (solver.report.patches, solver.report.patches_solved) == ("cells", 27)
+    assert case.error(solver.solve(L), solver.solve(L, rtol=1e-8)) < 1e-3
+    assert cases.rough(cases.unit_box(20, 3), 8.0, 2.0, 20).solver(1 / 10).report.patches == "tiles"
