@@ -14,7 +14,7 @@ export MKL_NUM_THREADS := 1
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
 
-setup: ## Build .venv with pinned versions
+setup: ## Build .venv with pinned versions, and the compiled modules if they are stale
 	@scripts/setup.sh
 
 demo: setup ## Run the main demo; results go to output/
@@ -23,7 +23,7 @@ demo: setup ## Run the main demo; results go to output/
 test: setup ## Run the tests
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
-test-packaging: setup ## Install the wheel, the sdist and the git HEAD into new environments
+test-packaging: setup ## Install the wheel, the sdist, the git HEAD and the image's files afresh
 	$(BIN)/pytest -n 2 tests/packaging $(ARGS)
 
 lint: setup ## Check style, types and the Dockerfile

@@ -6,14 +6,14 @@
 # The logic lives in install.sh and entrypoint.sh, which the tests run without a Docker engine.
 FROM dolfinx/dolfinx:v0.11.0
 
-ENV NUMBA_CACHE_DIR=/var/cache/numba \
-    SLOD_OUTPUT=/output
+ENV SLOD_OUTPUT=/output
 
 COPY scripts/system_libraries.sh /opt/slod_fenicsx/scripts/
 RUN /opt/slod_fenicsx/scripts/system_libraries.sh && rm -rf /var/lib/apt/lists/*
 
 COPY . /opt/slod_fenicsx/
-RUN /opt/slod_fenicsx/docker/install.sh
+# Any user may write results, also where no folder is mounted.
+RUN /opt/slod_fenicsx/docker/install.sh && install -d -m 1777 /output
 
 WORKDIR /output
 ENTRYPOINT ["/opt/slod_fenicsx/docker/entrypoint.sh"]

@@ -39,9 +39,20 @@ source dolfinx-complex-mode
 export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1} OPENBLAS_NUM_THREADS=${OPENBLAS_NUM_THREADS:-1}
 # Open MPI refuses root, a container's usual user. MPICH ignores these.
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
-# `docker run --user` gives no home to write to, and DOLFINx keeps compiled forms there.
-if [[ ! -w $HOME ]]; then
-    HOME=$(mktemp -d)
+
+# DOLFINx keeps compiled forms in the home folder, Matplotlib its fonts and Mesa its shaders.
+# `docker run --user` and `--read-only` leave none to write to.
+writable() {
+    mkdir -p "$1" 2>/dev/null && [[ -w $1 ]]
+}
+for name in XDG_CACHE_HOME XDG_CONFIG_HOME MPLCONFIGDIR; do
+    writable "${!name}" || unset "$name"
+done
+if ! { [[ -w $HOME ]] && writable "$HOME/.cache" && writable "$HOME/.config"; }; then
+    if ! HOME=$(mktemp -d); then
+        echo "Compiled forms need a folder to go to. With --read-only, add --tmpfs /tmp:exec." >&2
+        exit 1
+    fi
     export HOME
 fi
 

@@ -1,15 +1,18 @@
-"""The Docker image's scripts, run without an engine in an imitation of the image."""
+"""The Docker image's scripts, run without an engine in an imitation of the image.
+
+The package here is a toy. `tests/packaging` runs the same scripts on the real one.
+"""
 
 import json
 import os
 import re
-import shlex
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
-import numpy as np
+import pip
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -29,9 +32,20 @@ parser.add_argument("--output", type=pathlib.Path)
 parser.add_argument("--title")
 args = parser.parse_args()
 seen = dict(os.environ, title=args.title, ranks=MPI.COMM_WORLD.size)
-kept = {key: seen[key] for key in ("title", "ranks", "PETSC_ARCH", "HOME")}
+kept = {key: seen[key] for key in ("title", "ranks", "PETSC_ARCH")}
 name = f"{pathlib.Path(__file__).stem}-{MPI.COMM_WORLD.rank}.json"
 (args.output / name).write_text(json.dumps(kept))
+"""
+
+# A build backend that hands out the wheel lying beside it.
+TOY_PROJECT = '[build-system]\nrequires = []\nbuild-backend = "backend"\nbackend-path = ["."]\n'
+TOY_BACKEND = """
+import glob, shutil
+
+def build_wheel(folder, *args, **options):
+    (name,) = glob.glob("*.whl")
+    shutil.copy(name, folder)
+    return name
 """
 
 
@@ -56,9 +70,9 @@ def run(image, *command, **env):
     path = [str(image / "bin"), str(Path(sys.executable).parent), os.environ["PATH"]]
     defaults = {
         "PATH": os.pathsep.join(path),
+        "HOME": image,
         "PETSC_ARCH": "real",
         "SLOD_OUTPUT": image / "mounted folder",
-        "NUMBA_CACHE_DIR": image / "cache",
     }
     env = {**os.environ, **defaults, **env}
     return subprocess.run(command, env=env, cwd=image, capture_output=True, text=True, timeout=120)
@@ -94,9 +108,33 @@ def test_other_commands_run_in_complex_mode_and_keep_their_status(image):
     assert (result.returncode, result.stdout) == (7, "complex\n")
 
 
-def test_a_user_without_a_home_is_given_one(image):
-    docker_run(image, HOME=image / "absent", TMPDIR=image)
-    assert Path(written(image)["quickstart-0"]["HOME"]).is_dir()
+@pytest.mark.parametrize(
+    "name", ["HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME", "MPLCONFIGDIR", ".cache"]
+)
+def test_caches_can_be_written_when_their_usual_place_cannot(image, name):
+    # A file where a folder is wanted stops root too, which permissions would not.
+    (image / name).touch()
+    env = {"XDG_CACHE_HOME": "", "XDG_CONFIG_HOME": "", "MPLCONFIGDIR": "", "TMPDIR": image}
+    if name.isupper():
+        env[name] = image / name
+    script = (
+        'mkdir -p "${XDG_CACHE_HOME:-$HOME/.cache}/fenics" '
+        '"${MPLCONFIGDIR:-${XDG_CONFIG_HOME:-$HOME/.config}/matplotlib}"'
+    )
+    result = docker_run(image, "bash", "-c", script, **env)
+    assert (result.returncode, result.stderr) == (0, "")
+
+
+def test_a_mounted_cache_is_kept(image):
+    cache = image / "mounted folder"
+    env = {"HOME": image / "absent", "TMPDIR": image, "XDG_CACHE_HOME": cache}
+    assert docker_run(image, "printenv", "XDG_CACHE_HOME", **env).stdout == f"{cache}\n"
+
+
+def test_with_nowhere_to_write_the_cure_is_named(image):
+    result = docker_run(image, HOME=image / "absent", TMPDIR=image / "absent")
+    assert result.returncode == 1
+    assert "--tmpfs /tmp:exec" in result.stderr
 
 
 @pytest.mark.parametrize(
@@ -115,21 +153,53 @@ def test_bad_arguments_are_refused_with_the_list_of_demos(image, args, message):
     assert result.stderr.endswith("  other\n  quickstart\n")
 
 
-def test_install_keeps_numpy_and_warms_a_cache_that_any_user_can_write(image):
-    python = image / "bin/python3"
-    python.write_text(
-        "#!/usr/bin/env bash\n"
-        f'[[ $1 == -c ]] && exec {shlex.quote(sys.executable)} "$@"\n'
-        'echo "$PETSC_ARCH $*"\n'
-    )
-    python.chmod(0o755)
-    result = run(image, image / "docker/install.sh")
+def write_wheel(folder, name, version, code="", metadata=""):
+    """Write a wheel of one module, which knows its version."""
+    info = f"{name}-{version}.dist-info"
+    head = f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n"
+    with zipfile.ZipFile(folder / f"{name}-{version}-py3-none-any.whl", "w") as wheel:
+        wheel.writestr(f"{name}.py", f"__version__ = '{version}'\n{code}")
+        wheel.writestr(f"{info}/METADATA", head + metadata)
+        wheel.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\n")
+        wheel.writestr(f"{info}/RECORD", "")
+
+
+def install_toy(image, code):
+    """Run install.sh with the real pip, on an image with NumPy 1 and an index that has NumPy 2."""
+    index, bin_folder = image / "index", image / "env/bin"
+    index.mkdir()
+    for version in (1, 2):
+        write_wheel(index, "numpy", version)
+        write_wheel(index, "pyvista", version, metadata=f"Requires-Dist: numpy>={version}\n")
+    plot = 'Provides-Extra: plot\nRequires-Dist: pyvista; extra == "plot"\n'
+    write_wheel(image, "slod_fenicsx", 1, code, plot)
+    (image / "pyproject.toml").write_text(TOY_PROJECT)
+    (image / "backend.py").write_text(TOY_BACKEND)
+    (image / "slod_fenicsx.py").touch()  # Sources that import, whatever was installed.
+
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", image / "env"], check=True)
+    (packages,) = image.glob("env/lib/python*/site-packages")
+    (packages / "pip").symlink_to(Path(pip.__file__).parent)
+    shutil.unpack_archive(index / "numpy-1-py3-none-any.whl", packages, "zip")
+    path = os.pathsep.join([str(bin_folder), str(image / "bin"), os.environ["PATH"]])
+    env = {"PATH": path, "PIP_NO_INDEX": "1", "PIP_FIND_LINKS": index}
+    return run(image, image / "docker/install.sh", **env)
+
+
+def test_install_brings_the_plot_extra_keeps_numpy_and_lets_any_user_read_the_demos(image):
+    demo = image / "demos/quickstart.py"
+    demo.chmod(0o600)
+    result = install_toy(image, "import os; assert os.environ['PETSC_ARCH'] == 'complex'")
     assert result.returncode == 0, result.stderr
-    assert result.stdout.splitlines() == [
-        f"complex -m pip install --no-cache-dir .[plot] numpy=={np.__version__}",
-        "complex scripts/warm_up.py",
-    ]
-    assert (image / "cache").stat().st_mode & 0o777 == 0o777
+    installed = {path.stem for path in image.glob("env/lib/*/site-packages/*.dist-info")}
+    assert installed == {"numpy-1", "pyvista-1", "slod_fenicsx-1"}
+    assert demo.stat().st_mode & 0o004
+
+
+def test_install_fails_if_the_installed_package_does_not_import(image):
+    result = install_toy(image, "raise ImportError('not built')")
+    assert result.returncode == 1
+    assert "ImportError: not built" in result.stderr
 
 
 def test_the_scripts_that_the_dockerfile_runs_are_executable_and_in_the_build_context():
@@ -139,7 +209,8 @@ def test_the_scripts_that_the_dockerfile_runs_are_executable_and_in_the_build_co
     for script in scripts:
         assert os.access(ROOT / script, os.X_OK)
         assert Path(script).parts[0] in kept
-    assert {"pyproject.toml", "README.md", "LICENSE", "slod_fenicsx", "demos"} <= set(kept)
+    needed = {"pyproject.toml", "setup.py", "README.md", "LICENSE", "slod_fenicsx", "demos"}
+    assert needed <= set(kept)
 
 
 def test_the_base_image_is_the_dolfinx_release_that_the_tests_run_on():

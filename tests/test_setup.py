@@ -12,20 +12,27 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 ROOT = Path(__file__).parents[1]
-PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
+PROJECT = PYPROJECT["project"]
+BUILD_TOOLS = PYPROJECT["build-system"]["requires"]
 LIBRARIES = (
     "libGL.so.1 libGLU.so.1 libOSMesa.so.8 libXcursor.so.1 libXft.so.2 libXinerama.so.1 "
     "libgomp.so.1"
 )
 
-# Passes for a suitable Python, and records its calls. Its environments hold copies of itself.
+# Passes for a suitable Python, and records its calls. Its environments hold copies of itself,
+# and its compiled modules are copies of their sources.
 RECORDING_PYTHON = """
 case "$1 $2" in
 "-c "*) echo "$0"; exit ;;
 "-m venv") mkdir -p "$3/bin"; cp "$0" "$3/bin/python"; cp "$0" "$3/bin/pip"; : >"$3/pyvenv.cfg" ;;
 esac
 echo "python $*" >>"$CALLS"
-[[ $2 != pip ]] || exit "${PIP_STATUS:-0}"
+[[ $2 != pip || -z $PIP_STATUS ]] || exit "$PIP_STATUS"
+if [[ $* == *--editable* || $* == *build_ext* ]]; then
+    [[ -z $BUILD_STATUS ]] || exit "$BUILD_STATUS"
+    for source in slod_fenicsx/*/_[!_]*.py; do cp "$source" "${source%.py}.so"; done
+fi
 """
 
 
@@ -34,6 +41,10 @@ class Machine:
     """A folder with a PATH (`bin`), a home and a checkout of its own."""
 
     root: Path
+
+    @property
+    def package(self):
+        return self.root / "checkout/slod_fenicsx/fine"
 
     def provide(self, name, body):
         path = self.root / "bin" / name
@@ -54,12 +65,15 @@ class Machine:
 def machine(tmp_path):
     """A machine with a compiler and all libraries, but no Python; the user is not root."""
     (tmp_path / "bin").mkdir()
-    for tool in ("bash", "cat", "cksum", "cp", "dirname", "mkdir", "rm"):
+    for tool in ("bash", "cat", "cksum", "cp", "dirname", "find", "mkdir", "rm", "sort"):
         (tmp_path / "bin" / tool).symlink_to(shutil.which(tool))
     shutil.copytree(ROOT / "scripts", tmp_path / "checkout" / "scripts")
-    for name in ("pyproject.toml", "constraints.txt"):
+    for name in ("pyproject.toml", "constraints.txt", "setup.py"):
         shutil.copy(ROOT / name, tmp_path / "checkout")
     machine = Machine(tmp_path)
+    machine.package.mkdir(parents=True)
+    for name in ("__init__.py", "_one.py", "_one.pxd", "_two.py", "plain.py"):
+        (machine.package / name).write_text(f"# {name}\n")
     machine.provide("cc", "")
     machine.provide("id", "echo 1000")
     machine.provide("ldconfig", f"echo {LIBRARIES}")
@@ -119,16 +133,65 @@ def test_without_a_compiler_setup_stops_before_installing(ready):
     assert "C compiler" in result.stderr
 
 
-def test_setup_installs_the_pins_then_warms_up_and_does_so_once(ready):
+def test_setup_installs_the_pins_and_builds_with_pinned_tools_once(ready):
     result, calls = ready.run("setup.sh")
     assert result.returncode == 0, result.stderr
-    create, install, warm_up = calls.splitlines()
+    create, tools, install = calls.splitlines()
     assert create == "python -m venv .venv"
-    assert install.endswith("--constraint constraints.txt --editable .[dolfinx,plot,gmsh,dev]")
-    assert warm_up == "python scripts/warm_up.py"
+    names = tools.partition("--constraint constraints.txt")[2].split()
+    assert set(names) == {Requirement(tool).name for tool in BUILD_TOOLS}
+    assert "--constraint constraints.txt --no-build-isolation" in install
+    extras = Requirement(install.split()[-1].replace(".", "package")).extras
+    assert extras == set(PROJECT["optional-dependencies"]) - {"bench"}
 
     result, calls = ready.run("setup.sh")
     assert (result.returncode, result.stdout, calls) == (0, "", "")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "echo edit >>_one.py",
+        "echo edit >>_one.py && touch -t 200001010000 _one.py",
+        "echo edit >>_one.pxd",
+        "echo edit >>../../setup.py",
+        "echo new >_three.py",
+        "mv _two.py _three.py",
+        "rm _two.py",
+        "rm _one.so",
+        "echo damage >_one.so",
+    ],
+)
+def test_stale_modules_are_rebuilt_once_and_nothing_is_installed(ready, change):
+    ready.run("setup.sh")
+    subprocess.run(change, shell=True, cwd=ready.package, check=True)
+    result, calls = ready.run("setup.sh")
+    assert result.returncode == 0, result.stderr
+    (build,) = calls.splitlines()
+    assert "build_ext --inplace" in build
+    built, sources = (
+        {path.stem: path.read_text() for path in ready.package.glob(pattern)}
+        for pattern in ("*.so", "_[!_]*.py")
+    )
+    assert built == sources
+    assert ready.run("setup.sh")[1] == ""
+
+
+def test_nothing_is_rebuilt_for_plain_modules_or_new_dates(ready):
+    ready.run("setup.sh")
+    for name in ("plain.py", "__init__.py"):
+        (ready.package / name).write_text("edit")
+    (ready.package / "_one.py").touch()
+    result, calls = ready.run("setup.sh")
+    assert (result.returncode, calls) == (0, "")
+
+
+def test_a_failed_build_leaves_no_stale_module_and_is_tried_again(ready):
+    ready.run("setup.sh")
+    (ready.package / "_one.py").write_text("edit")
+    assert ready.run("setup.sh", BUILD_STATUS="1")[0].returncode == 1
+    assert not (ready.package / "_one.so").exists()
+    assert "build_ext" in ready.run("setup.sh")[1]
 
 
 def test_changed_pins_are_installed_into_the_same_environment(ready):
@@ -182,7 +245,7 @@ def test_every_requirement_is_pinned_within_its_bounds():
     lines = (ROOT / "constraints.txt").read_text().splitlines()
     pairs = (line.split("==") for line in lines if not line.startswith("#"))
     pins = {canonicalize_name(name): version for name, version in pairs}
-    for group in (PROJECT["dependencies"], *PROJECT["optional-dependencies"].values()):
+    for group in (BUILD_TOOLS, PROJECT["dependencies"], *PROJECT["optional-dependencies"].values()):
         for requirement in map(Requirement, group):
             assert pins[canonicalize_name(requirement.name)] in requirement.specifier
 
