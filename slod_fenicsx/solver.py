@@ -255,11 +255,12 @@ class Solver:
         dirichlet = None if lazy else self._loads.dirichlet()
         narrow, wide = block_width(operator, True), block_width(operator, False)
         columns, values, width = [], [], wide
-        for column in self._loads.columns(loads):
+        for given in self._loads.columns(loads):
+            column = given.copy() if lazy else given
             if lazy:
                 if self._is_stale():
                     raise ValueError("a changed between the loads. Call solve for each of them.")
-                column, dirichlet = column.copy(), self._loads.dirichlet()
+                dirichlet = self._loads.dirichlet()
             columns.append(add(column, dirichlet.load) if dirichlet else column)
             values.append(dirichlet)
             width = narrow if isinstance(column, np.ndarray) else width

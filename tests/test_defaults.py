@@ -77,7 +77,7 @@ def test_estimate_sees_the_correctors(monkeypatch):
 def test_warning_where_nothing_helps_and_its_advice_works():
     case = anisotropic(cases.unit_box(96))
     with pytest.warns(slod.AccuracyWarning, match=r"memory_limit.*solve\(L, rtol"):
-        solver = case.solver(1 / 24, memory_limit=8e6)
+        solver = case.solver(1 / 24, memory_limit=2e7)
     assert error(case, solver, POINT, rtol=1e-8) < 1e-5
 
 
@@ -128,7 +128,7 @@ def penalty(mesh):
     case = medium(mesh, 12, lambda x: 1 + x[0], degree=1)
     u, v, n = ufl.TrialFunction(case.V), ufl.TestFunction(case.V), ufl.FacetNormal(mesh)
     jumps = inner(ufl.avg(case.A) * ufl.jump(ufl.grad(u), n), ufl.jump(ufl.grad(v), n))
-    return cases.Case(case.V, case.a - (2e-4 + 1e-4j) * jumps * ufl.dS, 12.0, case.A)
+    return cases.Case(case.V, case.a - (4e-4 + 1e-4j) * jumps * ufl.dS, 12.0, case.A)
 
 
 @pytest.mark.parametrize("patches", ["tiles", "cells"])

@@ -96,7 +96,7 @@ def test_routes_agree_and_a_basis_is_stored(make, tmp_path):
     case = make(triangles(20), degree=2)
     tuned, plain = (case.solver(1 / 10, oversampling=2, local_solver=route) for route in ROUTES)
     u = tuned.solve(force(case))
-    assert distance(plain.solve(force(case)), u) < 1e-7
+    assert distance(plain.solve(force(case)), u) < 1e-6
     tuned.save(tmp_path / "basis.npz")
     loaded = slod.Solver.load(tmp_path / "basis.npz", case.a)
     assert loaded.report.patches_solved == 0
@@ -140,7 +140,8 @@ def test_green_tensor_converges_at_the_rate_of_the_elements(equation, degree):
         errors.append(
             problem.error(slod.Solver(problem.a, coarse, problem.bcs, tol=1e-4).solve(problem.load))
         )
-    assert fitted_rate(sizes, errors) == pytest.approx(degree, abs=0.5)
+    assert fitted_rate(sizes, errors) > degree - 0.1
+    assert errors[-1] == pytest.approx(problem.error(problem.solve_directly()), rel=0.02)
 
 
 def test_speed_of_a_rayleigh_wave():

@@ -83,7 +83,12 @@ def solve_patch(
 
 def _orthonormal(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Orthonormalise the columns in a weighted norm."""
-    change = np.ascontiguousarray(np.linalg.qr(weights * functions, mode="r"))
+    scaled = weights * functions
+    gram = scaled.conj().T @ scaled
+    # With orthonormal sources in it, no eigenvalue is below one. Only a resonance makes one huge.
+    is_tame = np.trace(gram).real < 1e10
+    change = np.linalg.cholesky(gram, upper=True) if is_tame else np.linalg.qr(scaled, mode="r")
+    change = np.ascontiguousarray(change)
     invert_in_place(change)
     return functions @ change
 

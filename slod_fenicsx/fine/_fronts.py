@@ -94,7 +94,8 @@ class Factor:
             stack[top], place[top + 1] = f, place[top] + z * q * q
             top += 1
         schur = np.array(workspace[: place[1]])
-        return schur.view(complex if z == 2 else float).reshape(q, q)
+        size = self.start[count] - self.start[count - 1]
+        return schur.view(complex if self.is_complex[count - 1] else float).reshape(size, size)
 
     @cython.cfunc
     def _plan(

@@ -75,21 +75,14 @@ class CondensedRoute:
                 between = matrix.take(rows, axis=0).take(columns, axis=1)
                 couplings.append(_Coupling(skeleton[rows] - end, inner[columns], between))
         fluxes = -F[end:]
-        for outer, inner, matrix in couplings:
-            fluxes[outer] += times(matrix, U[inner])
+        for coupling in couplings:
+            fluxes[coupling.outer] += times(coupling.matrix, U[coupling.inner])
         return Responses(U, fluxes, Z, partial(_load_fluxes, couplings, Z))
 
     def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum:
         """Decompose a matrix; through the much cheaper RᴴR where that is accurate enough."""
         if smallest:
-            # For a large matrix the other driver is faster, and for a complex one far faster.
-            driver = "evd" if matrix.shape[1] < 200 else "evr"
-            gram = scipy.linalg.get_blas_funcs(
-                "herk" if matrix.dtype == complex else "syrk", (matrix,)
-            )
-            squares, vectors = scipy.linalg.eigh(
-                gram(1, matrix.T).T, check_finite=False, driver=driver
-            )
+            squares, vectors = _eigenpairs(matrix)
             sigma = np.sqrt(np.maximum(squares, 1e-16 * squares[-1]))
             if sigma[smallest - 1] > _SQUARABLE * sigma[-1]:
                 return Spectrum(sigma, vectors, matrix @ (vectors / sigma))
@@ -98,6 +91,14 @@ class CondensedRoute:
         except np.linalg.LinAlgError:  # The faster driver now and then fails to converge.
             left, sigma, right = scipy.linalg.svd(matrix, False, lapack_driver="gesvd")
         return Spectrum(sigma[::-1], right[::-1].conj().T, left[:, ::-1])
+
+
+def _eigenpairs(R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Decompose RᴴR. For a large one it pays to form one triangle only, and to use MRRR."""
+    if R.shape[1] < 200:
+        return np.linalg.eigh(R.conj().T @ R)
+    triangle = scipy.linalg.get_blas_funcs("herk" if R.dtype == complex else "syrk", (R,))(1, R.T).T
+    return scipy.linalg.eigh(triangle, check_finite=False, driver="evr")
 
 
 def _invert(matrix: np.ndarray) -> np.ndarray:

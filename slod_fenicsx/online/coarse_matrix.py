@@ -25,9 +25,10 @@ def assemble_coarse(
         for number, shares in on_blocks.items()
     ]
     left, products = Counter(keys), {}
-    for key, shares in zip(keys, on_blocks.values(), strict=True):
+    for key, (number, shares) in zip(keys, on_blocks.items(), strict=True):
         if key not in products:
-            products[key] = _product(condensed[key[0]].reduced, shares, blocks.symmetric)
+            reduced = condensed[blocks.own[number].matrix.kind].reduced
+            products[key] = _product(reduced, shares, blocks.symmetric)
         left[key] -= 1
         product = products[key] if left[key] else products.pop(key)
         add_to_csr(

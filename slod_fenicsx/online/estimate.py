@@ -21,9 +21,9 @@ from slod_fenicsx.support.parallel import reduce_all
 
 #: The number of probes, and the multiple of their worst error that stands for all other loads:
 #: by default, and where a tolerance is promised.
-_USUAL, _STRICT = (2, 2.0), (4, 4.0)
+_USUAL, _STRICT = (2, 1.5), (4, 4.0)
 #: The energy of a vector field overrates its stiff part, such as compression beside shear.
-_VECTOR = 2.0
+_VECTOR = 2.5
 #: In a sound basis the residual is at most about so many times the error.
 _RESIDUAL = 4.0
 #: ‖κu‖² on a source is about this times (Hκ)² times the squared mean Bᵀu.

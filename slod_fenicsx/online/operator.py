@@ -137,7 +137,7 @@ class Operator:
 
     def _times(self, name: str, x: np.ndarray, side: int = 0, transposed: bool = False) -> Rows:
         product = self.skeleton.zeros(x.shape[1])
-        self._maps(name, side).add_product(Rows(*x.shape, x), product, transposed=transposed)
+        self._maps(name, side).add_product(_as_rows(x), product, transposed=transposed)
         return product
 
     def solve_on_skeleton(self, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -156,7 +156,7 @@ class Operator:
     def load_of(self, x: np.ndarray) -> np.ndarray:
         """Return the fluxes S u − F g and the sources g that some coordinates solve for."""
         fluxes = self._times("S", x)
-        self._maps("[F; γ]", 0).add_product(Rows(*x.shape, x), fluxes, -1)
+        self._maps("[F; γ]", 0).add_product(_as_rows(x), fluxes, -1)
         return np.where(self.skeleton.is_source, x, self.skeleton.whole(fluxes))
 
     def means(self, x: np.ndarray) -> np.ndarray:
@@ -178,9 +178,7 @@ class Operator:
             for number in numbers:
                 wanted[skeleton.of(number)] = 1
         x, k = skeleton.zeros(w.k), w.k
-        self._maps("functions", side).add_product(
-            Rows(len(coefficients), k, coefficients), x, wanted=wanted
-        )
+        self._maps("functions", side).add_product(_as_rows(coefficients), x, wanted=wanted)
         skeleton.sum(x)
 
         def pieces() -> Iterator[tuple[int, np.ndarray]]:
@@ -202,3 +200,7 @@ class Operator:
         piece[matrix.structure.num_interior :] = coordinates
         self.condensed[matrix.kind].factor.extend(piece, side, loads is not None)
         return piece
+
+
+def _as_rows(array: np.ndarray) -> Rows:
+    return Rows(len(array), array.shape[1], array)

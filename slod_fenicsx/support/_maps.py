@@ -99,7 +99,7 @@ class Maps:
         self.types = np.array([TYPES.index(block.dtype) for block in self.blocks], np.int32)
         lists = [indices for entry in entries for indices in entry[1:]]
         ends = np.cumsum([0, *map(len, lists)], dtype=np.int64)
-        self.starts = np.column_stack([ends[:-1:2], ends[1::2], ends[2::2]])
+        self.starts = np.column_stack([ends[: len(lists) : 2], ends[1::2], ends[2::2]])
         self.indices = np.concatenate([np.zeros(0, np.int32), *lists], dtype=np.int32)
         self.widest = np.diff(ends).max(initial=1)
         single = [block.size for block in self.blocks if block.dtype in TYPES[2:]]

@@ -8,6 +8,7 @@ objects would be lost, with their communicators, when the mesh goes.
 
 import secrets
 import weakref
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -20,11 +21,9 @@ _dropped: dict[tuple[int, str], Any] = {}
 
 def free_with(holder: object, item: Any, comm: MPI.Comm) -> weakref.finalize:
     """Free a PETSc object when its holder is dropped, or the result is called. Collective."""
-    if comm.size == 1:
-        finalizer = weakref.finalize(holder, item.destroy)
-    else:
-        name = comm.size, comm.bcast(secrets.token_hex(8))
-        finalizer = weakref.finalize(holder, _dropped.__setitem__, name, item)
+    name = comm.size, comm.bcast(secrets.token_hex(8))
+    give_up = item.destroy if comm.size == 1 else partial(_dropped.__setitem__, name, item)
+    finalizer = weakref.finalize(holder, give_up)
     finalizer.atexit = False
     return finalizer
 
