@@ -1,0 +1,144 @@
+"""The elastic, photonic and inversion demos at small size, in serial and on two ranks.
+
+For two ranks, the test starts this file as a script under ``mpiexec``.
+"""
+
+import importlib
+import os
+import shutil
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+from unittest import mock
+
+from mpi4py import MPI
+
+import cases
+import numpy as np
+import pytest
+
+import slod_fenicsx as slod
+from slod_fenicsx.view import drawing
+
+pyvista = pytest.importorskip("pyvista")
+imread = pytest.importorskip("matplotlib.image").imread
+
+
+def run(name, folder, *options):
+    arguments = ["--small", "--output", folder, *options]
+    # At full resolution the pictures would take longer than the problems.
+    with mock.patch.multiple(drawing, _PIXELS=300, _DPI=50):
+        return importlib.import_module(name).main([str(argument) for argument in arguments])
+
+
+def check_elastic(results):
+    errors, data = results
+    assert data.shape == (6, 71, 2, 2)
+    assert all(0 < error < 1e-3 for error in errors.values())
+
+
+def check_photonic_crystal(results):
+    errors, intensities = zip(*results.values(), strict=True)
+    assert all(0 < error < 1e-3 for error in errors)
+    assert abs(intensities[1] / intensities[0] - 1) > 0.01, "the solver saw the disorder"
+
+
+def check_inversion(results):
+    (before, after), outcomes = results
+    assert after < 0.95 * before
+    for outcome in outcomes:
+        assert (np.diff(outcome.misfits) < 0).all()
+        assert outcome.misfits[-1] < outcome.misfits[0] / 4
+        assert 0 < outcome.gradient_error < 1e-3
+
+
+#: For each demo, the check of its results and the files that it writes.
+EXPECTED = {
+    "elastic": (check_elastic, ["elastic.png", "elastic.vtu", "elastic_survey.png"]),
+    "photonic_crystal": (
+        check_photonic_crystal,
+        ["crystal.vtu", "crystal_disordered.png", "crystal_perfect.png"],
+    ),
+    "inversion": (check_inversion, ["inversion.npy", "inversion.png"]),
+}
+
+
+def check_files(folder, names):
+    assert sorted(path.name for path in folder.iterdir()) == names
+    for path in folder.glob("*.png"):
+        image = imread(path)[..., :3]
+        # Axes, labels and colour bars lie outside the middle.
+        rows, columns = np.array(image.shape[:2]) // 4
+        assert (image[rows:-rows, columns:-columns].min(axis=2) < 0.8).mean() > 2e-3, path
+    for path in folder.glob("*.vtu"):
+        assert np.ptp(pyvista.read(path)["abs"]) > 0, path
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_in_serial(name, tmp_path):
+    check, files = EXPECTED[name]
+    check(run(name, tmp_path))
+    check_files(tmp_path, files)
+
+
+def test_on_two_ranks(tmp_path):
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join([str(Path(cases.__file__).parent), *sys.path]),
+        "MPIEXEC_TIMEOUT": "280",  # so that a hang leaves no ranks behind
+        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # There may be more ranks than cores.
+    }
+    # Under "-m mpi4py" a failure on one rank ends all of them.
+    command = [mpiexec, "-n", "2", sys.executable, "-m", "mpi4py", __file__, tmp_path]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
+    assert result.returncode == 0, result.stdout + result.stderr
+    for name, (_, files) in EXPECTED.items():
+        check_files(tmp_path / name, files)
+        assert all(result.stdout.count(f"{tmp_path / name / file}\n") == 1 for file in files)
+
+
+@pytest.fixture
+def no_renderer(monkeypatch):
+    def fail():
+        raise RuntimeError("no usable OpenGL")
+
+    monkeypatch.setattr(drawing, "_check_opengl", fail)
+
+
+@pytest.mark.usefixtures("no_renderer")
+def test_elastic_marmousi(tmp_path, data_file):
+    speed, density = (data_file(f"marmousi2_500x174_20m.{ending}") for ending in ("vp", "rho"))
+    check_elastic(run("elastic", tmp_path, "--velocity", speed, "--density", density))
+
+
+@pytest.mark.usefixtures("no_renderer")
+def test_cubic_elements_on_a_model_of_another_shape(tmp_path, capsys):
+    np.save(tmp_path / "model.npy", cases.layered_model()[:70, :38].T / 1000)
+    errors, data = run("marmousi", tmp_path, "--q3", "--velocity", tmp_path / "model.npy")
+    assert data.shape == (8, 30)
+    assert all(0 < error < 1e-3 for error in errors.values())
+    printed = capsys.readouterr().out
+    assert all(text in printed for text in ("transposed", "km/s", f"{211 * 115:,}", "on tiles"))
+
+
+@pytest.mark.parametrize(
+    ("name", "speed", "message"),
+    [
+        ("elastic", 1500.0, "nothing but water"),
+        ("inversion", 1500.0, "nothing to find"),
+        ("inversion", 2500.0, "nothing to find"),
+    ],
+)
+def test_a_uniform_model_is_refused(name, speed, message, tmp_path, capsys):
+    np.save(tmp_path / "model.npy", np.full((100, 50), speed))
+    with pytest.raises(SystemExit, match="2"):
+        run(name, tmp_path, "--velocity", tmp_path / "model.npy")
+    assert message in capsys.readouterr().err
+
+
+if __name__ == "__main__":
+    assert MPI.COMM_WORLD.size == 2
+    warnings.simplefilter("error", slod.AccuracyWarning)
+    for demo, (check_results, _) in EXPECTED.items():
+        check_results(run(demo, Path(sys.argv[1]) / demo))
