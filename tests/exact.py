@@ -17,11 +17,11 @@ from scipy.special import h1vp, hankel1, jv, jvp
 
 from slod_fenicsx.physics.boundaries import dirichlet_bc
 from slod_fenicsx.physics.forms import helmholtz_form
-from slod_fenicsx.physics.geometry import cell_midpoints
 from slod_fenicsx.physics.media import coefficient_from_tags
 from slod_fenicsx.physics.norms import relative_error
 from slod_fenicsx.physics.pml import PML
 from slod_fenicsx.physics.waves import plane_wave
+from slod_fenicsx.support.cells import cell_midpoints
 
 # Tests that run as scripts under mpiexec do not get the path that pytest sets.
 sys.path.append(str(Path(__file__).resolve().parents[1] / "demos"))
@@ -78,7 +78,7 @@ def hankel_problem(n=128, kappa=16.0, width=0.125, degree=1, comm=MPI.COMM_WORLD
     """Return the paper's PML experiment on n x n squares, with its free-space solution."""
     mesh = create_unit_square(comm, n, n, CellType.quadrilateral)
     V = fem.functionspace(mesh, ("Lagrange", degree))
-    distance = np.maximum(*(abs(cell_midpoints(mesh, axis) - 0.5) for axis in (0, 1)))
+    distance = abs(cell_midpoints(mesh) - 0.5).max(axis=1)
     cells = np.flatnonzero(distance < 0.5 - width).astype(np.int32)
     return Problem(
         a=helmholtz_form(V, kappa, pml=PML(width)),

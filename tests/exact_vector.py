@@ -15,8 +15,8 @@ from scipy.optimize import brentq
 from scipy.special import hankel1
 
 import slod_fenicsx as slod
-from slod_fenicsx.physics.geometry import cell_midpoints
 from slod_fenicsx.physics.points import PointValues
+from slod_fenicsx.support.cells import cell_midpoints
 
 VP, VS, RHO = 2.6, 1.5, 2.0
 EPS, MU = 2.0, 1.125
@@ -132,7 +132,7 @@ def _problem(a, bcs, load, solution, k, h, measured) -> VectorProblem:
     """Complete a problem. ``measured`` marks the cells that count, by their (gdim, n) midpoints."""
     V = a.arguments()[0].ufl_function_space()
     mesh, dim = V.mesh, V.mesh.geometry.dim
-    cells = np.flatnonzero(measured(np.array([cell_midpoints(mesh, i) for i in range(dim)])))
+    cells = np.flatnonzero(measured(cell_midpoints(mesh).T))
     cells = cells.astype(np.int32)
     exact = fem.Function(fem.functionspace(mesh, ("Lagrange", V.ufl_element().degree + 1, (dim,))))
     exact.interpolate(solution, cells)

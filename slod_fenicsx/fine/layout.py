@@ -33,8 +33,31 @@ class Entries(NamedTuple):
         return piece
 
 
+def locate(blocks: Blocks, columns: sp.csc_array) -> dict[int, Entries]:
+    """Send the free entries of (owned dofs, k) columns to their homes. Collective."""
+    found, dofmap = columns.tocoo(), blocks.problem.V.dofmap
+    free, first = ~blocks.problem.fixed[found.row], dofmap.index_map.local_range[0] * dofmap.bs
+    home = blocks.home[found.row[free] // dofmap.bs]
+    send = Router(blocks.comm, blocks.owner[home]).send
+    home, dofs = send(home), send(found.row[free].astype(np.int64) + first)
+    column, values = send(found.col[free].astype(np.int64)), send(found.data[free] + 0j)
+    located = {}
+    for which in groups_of(home):
+        held = blocks.own[int(home[which[0]])].dofs
+        order = np.argsort(held)
+        rows = order[np.searchsorted(held, dofs[which], sorter=order)]
+        located[int(home[which[0]])] = Entries(rows, column[which], values[which])
+    return located
+
+
+def cut_sparse(blocks: Blocks, columns: sp.csc_array) -> Pieces:
+    """Cut (owned dofs, k) columns into pieces. Collective."""
+    own, k, located = blocks.own, columns.shape[1], locate(blocks, columns)
+    return {b: entries.dense(own[b].matrix.structure.size, k) for b, entries in located.items()}
+
+
 class Layout:
-    """Moves vectors to and from the blocks of this rank. All methods are collective."""
+    """Moves whole vectors to and from the blocks of this rank. All methods are collective."""
 
     def __init__(self, blocks: Blocks) -> None:
         """Introduce the unknowns of the blocks to the owners of their degrees of freedom."""
@@ -70,28 +93,6 @@ class Layout:
             if columns.read(rows, piece):
                 pieces[number] = piece
         return pieces
-
-    def locate(self, columns: sp.csc_array) -> dict[int, Entries]:
-        """Send the entries of (owned dofs, k) columns to their homes. Fixed ones are dropped."""
-        blocks, found = self._blocks, columns.tocoo()
-        free = ~blocks.problem.fixed[found.row]
-        home = blocks.home[found.row[free] // self._bs]
-        send = Router(blocks.comm, blocks.owner[home]).send
-        home, dofs = send(home), send(found.row[free].astype(np.int64) + self._first)
-        column, values = send(found.col[free].astype(np.int64)), send(found.data[free] + 0j)
-        located = {}
-        for which in groups_of(home):
-            held = blocks.own[int(home[which[0]])].dofs
-            order = np.argsort(held)
-            rows = order[np.searchsorted(held, dofs[which], sorter=order)]
-            located[int(home[which[0]])] = Entries(rows, column[which], values[which])
-        return located
-
-    def cut_sparse(self, columns: sp.csc_array) -> Pieces:
-        """Cut (owned dofs, k) columns into pieces."""
-        own, k = self._blocks.own, columns.shape[1]
-        located = self.locate(columns).items()
-        return {b: entries.dense(own[b].matrix.structure.size, k) for b, entries in located}
 
     def write(self, pieces: Iterable[tuple[int, np.ndarray]], vectors: list[np.ndarray]) -> None:
         """Write the pieces of all blocks to the free owned entries of contiguous vectors."""

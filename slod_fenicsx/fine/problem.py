@@ -14,7 +14,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.domain import extract_domains
 
 from slod_fenicsx.support import forms
-from slod_fenicsx.support.cells import check_mesh
+from slod_fenicsx.support.cells import check_supported
 from slod_fenicsx.support.parallel import collective, on_any_rank, owner_of
 
 #: The integrals that a form may have, and how many numbers name one of their entities.
@@ -207,7 +207,7 @@ def _space_of(a: ufl.Form | fem.Form[Any], mesh: dolfinx.mesh.Mesh | None) -> fe
             f"The space {V.ufl_element() if V else 'of a'} is not supported. Use a continuous "
             "Lagrange space, scalar or vector-valued, or a Nédélec space of the first kind."
         )
-    check_mesh(V.mesh)
+    check_supported(V.mesh)
     if len(V.component()):
         raise ValueError(
             "a is written on a subspace. Write it on the space W.sub(i).collapse()[0]."

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from slod_fenicsx.support import petsc
 from slod_fenicsx.support._maps import Rows
+from slod_fenicsx.support.arrays import by_rows
 from slod_fenicsx.support.errors import ConvergenceError
 from slod_fenicsx.support.lifetime import free_with
 from slod_fenicsx.support.parallel import concatenate_all, on_any_rank, reduce_all, swap
@@ -92,14 +93,12 @@ class CoarseSystem:
             rows = sp.csr_array(loads.take(used).T)
             rows = sp.csr_array((rows.data, used[rows.indices], rows.indptr), (loads.k, self._size))
             if rows.nnz:
-                return np.ascontiguousarray(self._checked(petsc.solve_sparse_rows, rows))
+                return by_rows(self._checked(petsc.solve_sparse_rows, rows))
         b = reduce_all(self._comm, loads.take(np.arange(self._size, dtype=np.int32)))[self._rows]
         # After a block solve, an iterative KSP tells only how its last column went.
         columns = [b] if self._direct else np.hsplit(b, loads.k)
         x = [self._checked(petsc.solve_columns, column, transposed) for column in columns]
-        return concatenate_all(
-            self._comm, np.ascontiguousarray(x[0] if self._direct else np.hstack(x))
-        )
+        return concatenate_all(self._comm, by_rows(x[0] if self._direct else np.hstack(x)))
 
     def _checked(self, solve: Any, *arguments: object) -> np.ndarray:
         try:

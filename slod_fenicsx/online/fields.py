@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from slod_fenicsx.fine.layout import cut_sparse
 from slod_fenicsx.online.loads import Column, dense
 from slod_fenicsx.online.operator import Operator
 
@@ -27,7 +28,7 @@ def write_fields(
     """Solve for k loads into the free owned entries of k contiguous vectors. Collective."""
     layout = operator.layout
     if all(map(sp.issparse, loads)):
-        pieces = layout.cut_sparse(sp.hstack(loads, format="csc"))
+        pieces = cut_sparse(operator.blocks, sp.hstack(loads, format="csc"))
     else:
         pieces = layout.cut([*map(dense, loads)])
     solutions = operator.solve(pieces, len(loads), correction, side)

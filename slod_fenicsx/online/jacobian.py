@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from slod_fenicsx.basis.functions import Share, stack
+from slod_fenicsx.fine.layout import cut_sparse
 from slod_fenicsx.fine.rounds import Round
 from slod_fenicsx.online.derivative import Derivative
 from slod_fenicsx.online.fields import block_width
@@ -56,7 +57,7 @@ def _localise(operator: Operator, loads: sp.csc_array, side: int) -> _Local:
     w, rest, inside = [], [], dict[int, sp.csc_array]()
     for first in range(0, n, width):
         batch = loads[:, first : first + width]
-        done = operator.correct(operator.layout.cut_sparse(batch), batch.shape[1], side=side)
+        done = operator.correct(cut_sparse(operator.blocks, batch), batch.shape[1], side=side)
         w.append(_sparse(done.w, len(operator.skeleton.ids)))
         rest.append(_sparse(done.rest, operator.basis.size))
         for number, piece in done.inside.items():

@@ -68,7 +68,7 @@ class Operator:
         return {}
 
     def _maps(self, name: str, side: int) -> Maps:
-        """Return the "functions" or the "correctors"; or "S", "γ", "γ⁻¹" or "[F; γ]" of the blocks."""
+        """Return the "functions", the "correctors", or the blocks' "S", "γ", "γ⁻¹" or "[F; γ]"."""
         side = 0 if self.blocks.symmetric else side
         if (name, side) not in self._made:
             self._made[name, side] = Maps(self._entries(name, side))
@@ -177,7 +177,7 @@ class Operator:
             wanted = np.zeros(len(skeleton.ids), dtype=np.uint8)
             for number in numbers:
                 wanted[skeleton.of(number)] = 1
-        x, k = skeleton.zeros(w.k), w.k
+        x = skeleton.zeros(w.k)
         self._maps("functions", side).add_product(_as_rows(coefficients), x, wanted=wanted)
         skeleton.sum(x)
 

@@ -6,7 +6,7 @@ import numpy as np
 import numpy.typing as npt
 import scipy.sparse as sp
 
-from slod_fenicsx.fine.layout import Entries
+from slod_fenicsx.fine.layout import Entries, cut_sparse, locate
 from slod_fenicsx.online.fields import block_width
 from slod_fenicsx.online.loads import LoadAssembler, dense
 from slod_fenicsx.online.operator import Operator
@@ -30,7 +30,7 @@ def survey(
     if dirichlet:
         shots = sp.hstack([shots, dirichlet.load], format="csc")
     data = np.zeros((shots.shape[1], functionals.shape[1]), dtype=complex)
-    located, width = operator.layout.locate(functionals), block_width(operator, False, WIDTH)
+    located, width = locate(operator.blocks, functionals), block_width(operator, False, WIDTH)
     batches = range(0, len(data), 1 if iterate else width)
     for first in Progress(comm, False).over(batches, "sources"):
         if iterate:
@@ -46,7 +46,7 @@ def _record(
     operator: Operator, shots: sp.csc_array, receivers: Mapping[int, Entries], data: np.ndarray
 ) -> None:
     """Add this rank's part of the (k, m) values of k loads to `data`."""
-    solutions = operator.solve(operator.layout.cut_sparse(shots), shots.shape[1])
+    solutions = operator.solve(cut_sparse(operator.blocks, shots), shots.shape[1])
     for number, piece in operator.extend(solutions, receivers):
         rows, columns, weights = receivers[number]
         used, which = np.unique(columns, return_inverse=True)

@@ -10,13 +10,14 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 from ufl.core.expr import Expr
 
-from slod_fenicsx.physics.geometry import check_mesh, facet_vertices
+from slod_fenicsx.physics.geometry import facet_vertices
 from slod_fenicsx.physics.parameters import (
     Parameter,
     as_expression,
     space_mesh,
 )
 from slod_fenicsx.physics.tags import Tags, as_tags, tagged_facets
+from slod_fenicsx.support.cells import check_mesh
 from slod_fenicsx.support.parallel import collective, on_any_rank
 
 type PointFunction = Callable[[npt.NDArray[np.float64]], npt.ArrayLike]

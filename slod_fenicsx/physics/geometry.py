@@ -7,33 +7,12 @@ import numpy.typing as npt
 from dolfinx.mesh import Mesh, entities_to_geometry
 
 
-def check_mesh(mesh: object) -> None:
-    """Raise a ``TypeError`` unless ``mesh`` is a DOLFINx mesh."""
-    if not isinstance(mesh, Mesh):
-        raise TypeError(
-            f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}. "
-            "For a function space V, pass V.mesh."
-        )
-
-
 def bounding_box(mesh: Mesh) -> npt.NDArray[np.float64]:
     """Return the lowest and the highest corner of the whole mesh, shape (2, gdim). Collective."""
     columns = mesh.geometry.x.T[: mesh.geometry.dim]
     box = np.array([[x.min(initial=np.inf), -x.max(initial=-np.inf)] for x in columns], dtype=float)
     mesh.comm.Allreduce(MPI.IN_PLACE, box, op=MPI.MIN)
     return np.array([box[:, 0], -box[:, 1]])
-
-
-def cell_midpoints(mesh: Mesh, axis: int) -> npt.NDArray[np.float64]:
-    """Return one coordinate of the midpoints of the owned cells, shape (num_cells,)."""
-    num_cells = mesh.topology.index_map(mesh.topology.dim).size_local
-    num_vertices = mesh.ufl_cell().num_vertices
-    x = mesh.geometry.x[:, axis]
-    total = np.zeros(num_cells)
-    # Vertex by vertex, so that no (num_cells, num_vertices) array of coordinates is formed.
-    for nodes in mesh.geometry.dofmaps[0][:num_cells, :num_vertices].T:
-        total += x[nodes]
-    return total / num_vertices
 
 
 def cell_widths(mesh: Mesh, cells: npt.NDArray[np.intp], axis: int) -> npt.NDArray[np.float64]:

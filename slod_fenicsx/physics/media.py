@@ -8,9 +8,10 @@ import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from slod_fenicsx.physics.geometry import bounding_box, cell_midpoints, check_mesh
+from slod_fenicsx.physics.geometry import bounding_box
 from slod_fenicsx.physics.parameters import as_numbers
 from slod_fenicsx.physics.tags import as_tags, tags_in_use
+from slod_fenicsx.support.cells import cell_midpoints, check_mesh
 from slod_fenicsx.support.parallel import collective
 
 # In pixels. Far above the rounding of coordinates, and far below anything that is meant.
@@ -108,7 +109,7 @@ def coefficient_from_image(
                 f"is in the order of axes={axes!r}, or extend the image with numpy.pad."
             )
         # The shift keeps rounding from deciding for midpoints that lie on a pixel's edge.
-        position = (cell_midpoints(mesh, axis) - first) / step + _PIXEL_TOLERANCE
+        position = (cell_midpoints(mesh)[:, axis] - first) / step + _PIXEL_TOLERANCE
         indices.append(position.astype(np.int32).clip(0, size - 1))
     return _cellwise(mesh, pixels[tuple(indices)])
 

@@ -13,8 +13,9 @@ import ufl
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from slod_fenicsx.physics.geometry import bounding_box, cell_midpoints, cell_widths, facet_vertices
+from slod_fenicsx.physics.geometry import bounding_box, cell_widths, facet_vertices
 from slod_fenicsx.physics.parameters import constant, is_uniform, midpoint_values
+from slod_fenicsx.support.cells import cell_midpoints
 from slod_fenicsx.support.parallel import concatenate_all, on_any_rank
 
 _SIDES = ("x-", "x+", "y-", "y+", "z-", "z+")
@@ -98,7 +99,7 @@ def stretches(pml: PML, mesh: Mesh, wavelength: Wavelength, **medium: Expr) -> l
     values = {name: np.moveaxis(midpoint_values(mesh, c), 0, -1) for name, c in medium.items()}
     result = [ufl.as_ufl(1)] * mesh.geometry.dim
     for side, axis, position in _walls(pml, mesh):
-        depth = np.abs(cell_midpoints(mesh, axis) - position)
+        depth = np.abs(cell_midpoints(mesh)[:, axis] - position)
         cells = np.flatnonzero(depth < pml.width)
         if not on_any_rank(mesh.comm, len(cells)):
             raise ValueError(

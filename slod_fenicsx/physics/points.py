@@ -13,7 +13,7 @@ from slod_fenicsx.physics.curved import onto_boundary
 from slod_fenicsx.physics.location import Location, locate
 from slod_fenicsx.physics.parameters import space_mesh
 from slod_fenicsx.support.arrays import digest
-from slod_fenicsx.support.cells import check_mesh
+from slod_fenicsx.support.cells import check_supported
 from slod_fenicsx.support.parallel import collective, owner_of
 
 #: A value below this share of the largest at its point is a zero, blurred by rounding.
@@ -131,7 +131,7 @@ class PointValues:
 
     def __init__(self, V: fem.FunctionSpace, shortlist: Shortlist | None = None) -> None:
         """Take the space and, to spare a pass over the whole mesh, a shortlist of cells."""
-        check_mesh(space_mesh(V))
+        check_supported(space_mesh(V))
         if V.ufl_element().is_mixed or V.dofmap.bs != V.dofmap.index_map_bs or V.component():
             raise ValueError(
                 "Points cannot be evaluated on a mixed space or a subspace. Use a whole Lagrange "

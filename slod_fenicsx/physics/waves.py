@@ -8,7 +8,6 @@ from dolfinx.mesh import Mesh, MeshTags
 from ufl.core.expr import Expr
 
 from slod_fenicsx.physics.boundaries import boundary_part, interpolate
-from slod_fenicsx.physics.geometry import check_mesh
 from slod_fenicsx.physics.parameters import (
     Parameter,
     along,
@@ -21,6 +20,7 @@ from slod_fenicsx.physics.parameters import (
     scalar_space_mesh,
 )
 from slod_fenicsx.physics.tags import Tags
+from slod_fenicsx.support.cells import check_mesh
 
 # Two values of a coefficient that agree to this relative tolerance differ by rounding only.
 _SAME_MEDIUM = 1e-14

@@ -60,7 +60,7 @@ def describe(blocks: Blocks) -> tuple[dict[int, Cell], np.ndarray]:
 
 
 def _order(matrix: BlockMatrix, points: np.ndarray) -> np.ndarray:
-    """Sort a cell's unknowns, interior ones first, given the (m, p, gdim) points of its elements."""
+    """Sort a cell's unknowns, interior ones first, given its elements' (m, p, gdim) points."""
     rows, n, dim = matrix.structure.element_rows, matrix.structure.num_dofs, points.shape[2]
     low, high = points.min(axis=(0, 1)), points.max(axis=(0, 1))
     keys = np.empty(n + 1)

@@ -48,3 +48,11 @@ def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if a.dtype == b.dtype or a.dtype == complex or not b.size:
         return a @ b
     return (a @ np.ascontiguousarray(b).view(float)).view(complex)
+
+
+def by_rows(columns: np.ndarray) -> np.ndarray:
+    """Copy a matrix into C order; in strips that stay in the cache, which NumPy does not do."""
+    rows = np.empty(columns.shape, columns.dtype)
+    for first in range(0, len(rows), 256):
+        rows[first : first + 256] = columns[first : first + 256]
+    return rows

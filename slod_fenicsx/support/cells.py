@@ -35,10 +35,18 @@ class FineGeometry:
     widest: np.ndarray
 
 
-def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
-    """Raise unless the mesh is one that the package supports."""
+def check_mesh(mesh: object) -> None:
+    """Raise a TypeError unless `mesh` is a DOLFINx mesh."""
     if not isinstance(mesh, dolfinx.mesh.Mesh):
-        raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
+        raise TypeError(
+            f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}. "
+            "For a function space V, pass V.mesh."
+        )
+
+
+def check_supported(mesh: dolfinx.mesh.Mesh) -> None:
+    """Raise unless the solver can work on a mesh."""
+    check_mesh(mesh)
     if mesh.geometry.dim != mesh.topology.dim:
         raise ValueError(
             f"The mesh has {mesh.topology.dim}D cells in {mesh.geometry.dim}D space, and manifolds "
@@ -52,7 +60,7 @@ def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
 
 def measure(mesh: dolfinx.mesh.Mesh) -> FineGeometry:
     """Measure the owned cells of a mesh. Collective."""
-    check_mesh(mesh)
+    check_supported(mesh)
     dim, cell = mesh.topology.dim, mesh.basix_cell()
     linear = basix.create_element(basix.ElementFamily.P, cell, 1)
     centre = basix.cell.geometry(cell).mean(axis=0, keepdims=True)
@@ -69,6 +77,13 @@ def measure(mesh: dolfinx.mesh.Mesh) -> FineGeometry:
     return FineGeometry(
         midpoints, volumes, lower, upper, origin, largest(upper) - origin, largest(upper - lower)
     )
+
+
+def cell_midpoints(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """Return the (n, gdim) midpoints of the owned cells of any mesh, as `measure` does."""
+    nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
+    no_gradients = np.zeros((mesh.geometry.dim, mesh.ufl_cell().num_vertices))
+    return measure_cells(mesh.geometry.x.astype(float, copy=False), nodes, no_gradients)[0]
 
 
 def fingerprint(mesh: dolfinx.mesh.Mesh) -> int:
