@@ -6,7 +6,7 @@ outside the layer only.
 
 import cases
 import numpy as np
-from _common import COMM, Parser, draw, say, write
+from _common import COMM, Parser, draw, poor_on_purpose, say, write
 from _free_space import bump_solution
 from dolfinx import fem
 
@@ -23,7 +23,9 @@ def main(argv=None):
     case = cases.pml(cases.unit_box(n), kappa, width)
     L = case.load(cases.bump((0.5, 0.5)))
 
-    solver = case.solver(1 / N, oversampling=2, patches="cells", verbose=True)
+    # The estimate counts the inside of the layer too, where ℓ = 2 is far off.
+    with poor_on_purpose():
+        solver = case.solver(1 / N, oversampling=2, patches="cells", verbose=True)
     solver.report.show()
     uh, fine = solver.solve(L, source_correction=False), case.reference(L)
     hankel = fem.Function(case.V)

@@ -17,6 +17,7 @@ from mpi4py import MPI
 import cases
 import numpy as np
 import pytest
+from test_demos_applications import EXPECTED as APPLICATIONS
 
 import slod_fenicsx as slod
 from slod_fenicsx.view import drawing
@@ -122,9 +123,15 @@ def check_scattering(error):
     assert 0 < error < 1e-3
 
 
+def check_campaign(outcomes):
+    assert len(outcomes) == 6
+    assert all(0 < outcome.error < 3e-3 and not outcome.warned for outcome in outcomes)
+
+
 #: For each demo, the check of its results and the files that it writes.
 EXPECTED = {
     "quickstart": (check_quickstart, ["quickstart.png", "quickstart.vtu"]),
+    "campaign": (check_campaign, []),
     "accuracy": (check_accuracy, []),
     "hard_cases": (check_hard_cases, []),
     "bases": (check_bases, ["bases_1d.png", "basis_2d.png", "patches.png"]),
@@ -154,7 +161,7 @@ def check_files(folder, names):
 
 def test_every_demo_is_checked_and_documented():
     scripts = {path.stem for path in DEMOS.glob("[!_]*.py")} - {"cases"}
-    assert scripts == set(EXPECTED)
+    assert scripts == {*EXPECTED, *APPLICATIONS}
     page = (DEMOS.parent / "docs" / "demos.md").read_text()
     assert [name for name in scripts if f"`{name}.py" not in page] == []
 

@@ -37,7 +37,7 @@ TARGET, WARN_ABOVE = 3e-3, 1e-2
 WARN_IF_FIXED = 3e-2
 #: One more layer should gain this factor at least. If it does not, the sources are too coarse.
 _GAIN = 20.0
-#: The paper's patches grow where the residual is within this factor of the largest.
+#: The paper's patches grow where residual times error is within this factor of the largest.
 _MARKED = 4.0
 #: At this order σ is rounding error. After so many cuts a source is smaller than any fine cell.
 _MAX_ORDER, _MAX_CUTS = 5, 3
@@ -206,7 +206,8 @@ def _next_level(
         )
     if level.kind == "tiles":
         return replace(level, oversampling=level.oversampling + 1)
-    marked = graph.touching @ (estimate.blame >= estimate.blame.max() / _MARKED)
+    scores = estimate.blame * np.nan_to_num(estimate.local_error, posinf=1)
+    marked = np.where(error < np.inf, scores >= scores.max() / _MARKED, True)
     return replace(level, oversampling=raise_oversampling(graph, level.oversampling, marked))
 
 
