@@ -26,7 +26,7 @@ from slod_fenicsx.support import memory
 from slod_fenicsx.support.cells import check_unmoved
 from slod_fenicsx.support.errors import AccuracyWarning, ConvergenceError, SingularError
 from slod_fenicsx.support.lifetime import free_dropped
-from slod_fenicsx.support.parallel import reduce_all, traffic
+from slod_fenicsx.support.parallel import concatenate_all, reduce_all, traffic
 from slod_fenicsx.support.progress import Progress
 
 #: The paper's resolution condition, Hκ ≤ π/√2.
@@ -154,15 +154,16 @@ def _changed_cells(job: Job, earlier: Offline) -> np.ndarray:
 def _quiet_target(level: Level, blocks: Blocks) -> float:
     """Return the error that keeps a quiet room right, too.
 
-    Behind a jump in the coefficients, a field can be smaller than elsewhere by the contrast, and
-    the error that leaks there is not. Up to two further layers are spent on that.
+    Behind a wall that is far softer than the bulk of the medium, a field is smaller by the
+    contrast, and the error that leaks there is not. Up to two further layers are spent on that.
     """
     sizes = [block.matrix.sizes for block in blocks.own.values() if len(block.dofs)]
-    extremes = [max([0, *map(np.max, sizes)]), -min([np.inf, *map(np.min, sizes)])]
-    largest, least = np.abs(reduce_all(blocks.comm, np.array(extremes, dtype=float), MPI.MAX))
-    if level.kind != "tiles" or level.order >= _QUIET_ORDER or not largest:
+    extremes = concatenate_all(
+        blocks.comm, np.reshape([(s.min(), s.max()) for s in sizes], (-1, 2))
+    )
+    if level.kind != "tiles" or level.order >= _QUIET_ORDER or not len(extremes):
         return 1
-    return max(least / largest, _QUIETEST)
+    return max(float(extremes[:, 0].min() / np.median(extremes[:, 1])), _QUIETEST)
 
 
 def _before_solving(job: Job, level: Level, blocks: Blocks) -> Level | None:

@@ -54,6 +54,9 @@ class CoarseSystem:
             "mat_mumps_icntl_6": 0,
             "mat_mumps_icntl_8": 0,
             "mat_mumps_icntl_12": 1,
+            # A combination of functions of size ε has a pivot of ε² beside entries of ε. That is
+            # harmless, but the usual threshold would delay thousands of them into one dense front.
+            "mat_mumps_cntl_1": 1e-8,
             "mat_mumps_icntl_27": 128,  # Right-hand sides per sweep through the factor.
         }
         given = {name.lstrip("-"): value for name, value in petsc_options.items()}
