@@ -151,10 +151,11 @@ def test_vector_basis_function_and_source_in_3d(tmp_path):
     assert (g[..., 0] > g[..., 2] + 0.15).mean() > 0.1
 
 
-def test_basis_function_and_source_are_drawn_on_their_patch(tmp_path):
+@pytest.mark.parametrize(("patches", "H"), [("cells", 1 / 8), ("tiles", 1 / 16)])
+def test_basis_function_and_source_are_drawn_on_their_patch(tmp_path, patches, H):
     mesh = create_unit_square(MPI.COMM_WORLD, 32, 32, CellType.quadrilateral)
     a = slod.helmholtz_form(fem.functionspace(mesh, ("Lagrange", 1)), 4)
-    solver = slod.Solver(a, CoarseMesh.boxes(mesh, 1 / 8), oversampling=2)
+    solver = slod.Solver(a, CoarseMesh.boxes(mesh, H), oversampling=2, patches=patches)
     cell = solver.coarse.cell_at((0.44, 0.44))
     figure = plot_basis_function(solver, cell, tmp_path / "basis.png", part="abs")
     for panel in (0, 1):
