@@ -2,6 +2,8 @@
 
 import warnings
 
+from mpi4py import MPI
+
 import campaign
 import cases
 import dolfinx
@@ -46,8 +48,7 @@ def surface_wave(mesh):
 HARD = {
     "anisotropy": anisotropic,
     "surface wave": surface_wave,
-    "Mach 0.7": lambda mesh: with_flow(medium(mesh, 26), (0.7, 0)),
-    "thin PML": lambda mesh: cases.pml(mesh, 12.0, 1 / 24),
+    "Mach 0.8": lambda mesh: with_flow(medium(mesh, 26), (0.8, 0)),
     "short waves": lambda mesh: medium(mesh, 80),
 }
 
@@ -64,6 +65,21 @@ def test_problem_that_order_two_gets_wrong(name):
     assert solver.report.error_estimate <= 3e-3
     for L in (POINT, noise(case.V)):
         assert case.error(solver.solve(L), fine.solve(L)) <= 3e-3
+
+
+@pytest.mark.parametrize(
+    ("cell", "n", "layers"), [("quadrilateral", 8, 1), ("quadrilateral", 8, 4), ("triangle", 2, 2)]
+)
+def test_order_two_is_enough_for_a_pml(cell, n, layers):
+    """On the triangles the layer has more sources than unknowns, which is no error."""
+    mesh = dolfinx.mesh.create_unit_square(
+        MPI.COMM_WORLD, 24 * n, 24 * n, dolfinx.mesh.CellType[cell]
+    )
+    case = cases.pml(mesh, 12.0, layers / 24)
+    solver, fine = case.solver(1 / 24, oversampling=2), Direct(case.a, case.bcs)
+    assert solver.report.error_estimate < 1e-3
+    for L in (POINT, noise(case.V)):
+        assert case.error(solver.solve(L), fine.solve(L)) < 1e-4
 
 
 def test_estimate_sees_the_correctors(monkeypatch):

@@ -16,7 +16,7 @@ from slod_fenicsx.fine.matrix import BlockMatrix, Register
 from slod_fenicsx.fine.medium import MediumReader, squared_wavenumbers
 from slod_fenicsx.fine.problem import Problem, least_of_all_ranks
 from slod_fenicsx.fine.rounds import Arrival, Round, block_owners, rounds
-from slod_fenicsx.fine.sources import number_sources, parts_of_cells
+from slod_fenicsx.fine.sources import grades_of, number_sources, parts_of_cells
 from slod_fenicsx.support._loops import lowest_around, number_by_appearance
 from slod_fenicsx.support.parallel import collective, on_any_rank, reduce_all
 from slod_fenicsx.support.progress import Progress
@@ -103,6 +103,7 @@ class _Parcel(NamedTuple):
         labels: (m,) coarse cells.
         parts: (m, 1 or p) as for `number_sources`.
         stiffness: (m,) the size of A.
+        grades: (m,) as for `number_sources`.
     """
 
     matrices: np.ndarray
@@ -112,6 +113,7 @@ class _Parcel(NamedTuple):
     labels: np.ndarray
     parts: np.ndarray
     stiffness: np.ndarray
+    grades: np.ndarray
 
 
 def assemble_blocks(
@@ -228,6 +230,7 @@ class _Packer:
             np.add.at(total, labels[:count], values)
         loads = self._loads.on_cells(cells, coordinates, self._components)
         stiffness = np.abs(medium[:, 1:]) @ np.ones(dim) / elements.volumes[cells]
+        grades = grades_of(medium[:, 1:])
 
         parts = labels[:count, None].astype(np.int64) * (not self._whole)
         if self._cuts:
@@ -240,11 +243,12 @@ class _Packer:
         if elements.columns is not elements.rows:
             dofs = np.hstack([dofs, elements.dofs(elements.columns[items])])
             pieces = [(0, len(items) - count), (0, 0), (0, 0)]
-            loads, stiffness = np.pad(loads, pieces), np.pad(stiffness, pieces[:1])
+            stiffness, grades = np.pad(stiffness, pieces[:1]), np.pad(grades, pieces[:1])
+            loads = np.pad(loads, pieces)
             parts = np.pad(parts, pieces[:2], constant_values=-1)
         matrices, loads = elements.orient(items, matrices), elements.orient(items, loads, False)
         dofs, around = self._dofs.take(dofs), self._cells.take(dofs)
-        return _Parcel(matrices, loads, dofs, around, labels, parts, stiffness)
+        return _Parcel(matrices, loads, dofs, around, labels, parts, stiffness, grades)
 
 
 def _block(register: Register, parcel: _Parcel, arrival: Arrival, dim: int, follow: bool) -> Block:
@@ -253,7 +257,9 @@ def _block(register: Register, parcel: _Parcel, arrival: Arrival, dim: int, foll
     unknowns, first = number_by_appearance(dofs.ravel())
     cells = parcel.cells.take(rows, axis=0).take(first)
     shared, stiffness = cells >= 0, parcel.stiffness[rows] if follow else None
-    sources, holders, parts = number_sources(parcel.parts.take(rows, axis=0), stiffness)
+    sources, holders, parts = number_sources(
+        parcel.parts.take(rows, axis=0), stiffness, parcel.grades[rows]
+    )
     unknowns = unknowns.reshape(dofs.shape)
     structure = register.structure(unknowns, shared, sources, arrival.depth, (p, components))
     count = (structure.num_interior + structure.num_dofs) / 2 / (len(parts) * components)

@@ -35,8 +35,9 @@ MAX_H_KAPPA = np.pi / np.sqrt(2)
 TARGET, WARN_ABOVE = 3e-3, 1e-2
 #: Whoever fixes the order has chosen the accuracy, and is warned only above this.
 WARN_IF_FIXED = 3e-2
-#: One more layer should gain this factor at least. If it does not, the sources are too coarse.
-_GAIN = 20.0
+#: One more layer should gain the first factor at least. If it does not, the sources are too coarse,
+#: and the estimate may be too small by the second.
+_GAIN, _DOUBT = 20.0, 4.0
 #: The paper's patches grow where residual times error is within this factor of the largest.
 _MARKED = 4.0
 #: At this order σ is rounding error. After so many cuts a source is smaller than any fine cell.
@@ -124,11 +125,12 @@ def improve(
             count += last.count
             if best is None or estimate.error < best[1].error:
                 best = last, estimate
-            if estimate.error <= min(target, _quiet_target(level, blocks)):
-                break
-            job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {level.order}")
         history.append((level, estimate.error))
-        level = _next_level(job, history, estimate, target)
+        wanted = target / (_DOUBT if _stalled(history) else 1)
+        if estimate.error <= min(wanted, _quiet_target(level, blocks)):
+            break
+        job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {level.order}")
+        level = _next_level(job, history, estimate, wanted)
     if best is None:
         assert failure is not None
         raise failure
@@ -181,6 +183,17 @@ def _before_solving(job: Job, level: Level, blocks: Blocks) -> Level | None:
     return None
 
 
+def _stalled(history: list[tuple[Level, float]]) -> bool:
+    """Tell whether the last pass had larger patches than the one before, and gained too little."""
+    if len(history) < 2:
+        return False
+    (before, then), (level, error) = history[-2:]
+    grew = before.kind == level.kind and (before.oversampling != level.oversampling).any()
+    # Where only some patches grow, less is to be expected.
+    gain = _GAIN if level.kind == "tiles" else 1
+    return bool(grew and then < np.inf and not error < then / gain)
+
+
 def _next_level(
     job: Job, history: list[tuple[Level, float]], estimate: Estimate, target: float
 ) -> Level | None:
@@ -194,13 +207,7 @@ def _next_level(
     if settings.method == "lod":
         stalled = len(history) > 2 and not error < history[-3][1] / 2
         return None if stalled else replace(level, oversampling=level.oversampling + 1)
-    before, then = history[-2] if len(history) > 1 else (level, np.inf)
-    grew = before.kind == level.kind and (before.oversampling != level.oversampling).any()
-    # Where only some patches grow, less is to be expected.
-    gain = _GAIN if level.kind == "tiles" else 1
-    if level.order >= _MAX_ORDER or (
-        error > target and grew and then < np.inf and not error < then / gain
-    ):
+    if level.order >= _MAX_ORDER or (error > target and _stalled(history)):
         # Errors near rounding are beyond any cure.
         return (
             None if level.cuts >= _MAX_CUTS or error < 1e-8 else replace(level, cuts=level.cuts + 1)

@@ -56,7 +56,8 @@ def estimate_error(operator: Operator, strict: bool) -> Estimate:
     load = _probes(operator, k)
     load /= np.sqrt(meter.dual_norms(load).sum(axis=0) + 1e-300)
     x, coefficients = operator.solve_on_skeleton(load)
-    residual = load - operator.load_of(x)
+    # Where sources outnumber the unknowns, some of their combinations are no load at all.
+    residual = operator.split(operator.joined(load - operator.load_of(x)))
     error = operator.solve_on_skeleton(residual)[0]
 
     def around(values: np.ndarray) -> np.ndarray:
@@ -91,8 +92,7 @@ def _probes(operator: Operator, k: int) -> np.ndarray:
     turns[:, 1::2] = 0
     for number, block in own.items():
         noise.add(skeleton.of(number), operator.condensed[block.matrix.kind].probe * turns[number])
-    minus_g = operator.take_off_means(noise)
-    load = skeleton.whole(noise) * ~skeleton.is_source - skeleton.whole(minus_g)
+    load = operator.split(noise)
     sources, table = np.flatnonzero(skeleton.is_source), random_phases((2**14 + 1, k // 2))
     load[sources, 1::2] = table[
         (skeleton.ids[sources] - operator.blocks.problem.unknowns) % len(table)

@@ -140,13 +140,23 @@ class Operator:
         self._maps(name, side).add_product(_as_rows(x), product, transposed=transposed)
         return product
 
-    def solve_on_skeleton(self, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the coordinates and the coefficients of the solutions for fluxes and sources."""
-        skeleton, tested = self.skeleton, self._times("[F; γ]", load)
+    def split(self, loads: Rows) -> np.ndarray:
+        """Return the fluxes and the least sources g that make up condensed loads, used up here."""
+        skeleton, minus_g = self.skeleton, self.take_off_means(loads)
+        return skeleton.whole(loads) * ~skeleton.is_source - skeleton.whole(minus_g)
+
+    def joined(self, load: np.ndarray) -> Rows:
+        """Return this rank's part of the condensed loads that fluxes and sources make up."""
+        skeleton, loads = self.skeleton, self._times("[F; γ]", load)
         rows = skeleton.rows[skeleton.mine]
-        tested.add(
+        loads.add(
             rows, (load / np.where(skeleton.is_source, np.inf, skeleton.sharing[:, None]))[rows]
         )
+        return loads
+
+    def solve_on_skeleton(self, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coordinates and the coefficients of the solutions for fluxes and sources."""
+        skeleton, tested = self.skeleton, self.joined(load)
         w = skeleton.sum(self._times("correctors", load))
         coefficients = self.system.solve(self._test(tested, w, 0))
         x = skeleton.whole(self._times("functions", coefficients))
