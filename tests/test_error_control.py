@@ -31,13 +31,15 @@ MEDIA = {
 
 
 def true_errors(case, solver):
-    """Return the errors for f ≡ 1, a random source, and the source on the most suspect cell."""
+    """Return the errors for f ≡ 1, a random source, one on the most suspect cell, and noise."""
     coarse, fine = solver.coarse, Direct(case.a, case.bcs)
     loads = [constant_load(case, coarse)]
     n, worst = coarse.num_cells, np.argmax(solver.report.local_error)
     for f in np.random.default_rng(1).normal(size=n), np.eye(n)[worst]:
         loads.append(case.load(coarse.function(f)))
-    return [case.error(solver.solve(L, source_correction=False), fine.solve(L)) for L in loads]
+    errors = [case.error(solver.solve(L, source_correction=False), fine.solve(L)) for L in loads]
+    rough = noise(case.V)
+    return [*errors, case.error(solver.solve(rough), fine.solve(rough))]
 
 
 @pytest.mark.parametrize(

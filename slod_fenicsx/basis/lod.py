@@ -152,7 +152,7 @@ def _correct(
     loads = K.schur[transposed] @ element.values - K.loads[transposed][:-1] * bubbles
     inner = here[:-1] < gluing.num_inner
     responses = route.respond(patch, here[:-1][inner], transposed)
-    s, z = gluing.num_sources, responses.load_values @ loads[inner]
+    s, z = gluing.num_sources, responses.to_loads(False).values @ loads[inner]
     both = np.zeros((gluing.size, s + len(own)), np.result_type(z, responses.values))
     both[: gluing.num_inner] = np.hstack([responses.values, z])
     both[gluing.num_inner + np.arange(s), np.arange(s)] = 1

@@ -17,13 +17,15 @@ from slod_fenicsx.fine.condensed import Pair
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import Responses, Route, Spectrum
 from slod_fenicsx.support._dense import invert_in_place
+from slod_fenicsx.support.arrays import rounded
 
 #: Fluxes this large, where one is usual, mean that the patch problem is singular to rounding.
 _SINGULAR = 1e11
 #: Sources with a σ below this would cancel little and amplify rounding.
 _FLOOR = 1e-11
-#: A corrector is kept in single precision if it is large, and its σ is far above that precision.
-_LARGE, _COARSE = 2**17, 3e-5
+#: A corrector is made in single precision if it is large, its σ is far above that precision, and
+#: the units keep it in range.
+_LARGE, _COARSE, _RANGE = 2**17, 3e-5, 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +77,10 @@ def solve_patch(
     for side, spectrum in zip(sides, spectra, strict=True):
         g = spectrum.vectors[:, :count]
         values.append(_orthonormal(np.concatenate([side.values @ g, g]), inside))
-    correctors = [_corrector(*pair, outside, count) for pair in zip(sides, of_fluxes, strict=True)]
-    if correctors[0].size > _LARGE and sigma > _COARSE:
-        correctors = [_single(corrector) for corrector in correctors]
+    single = gluing.num_values * len(gluing.loaded) > _LARGE and sigma > _COARSE
+    single = single and weights.min() > 1 / _RANGE and weights.max() < _RANGE
+    pairs = zip(sides, of_fluxes, strict=True)
+    correctors = [_corrector(*pair, outside, count, single) for pair in pairs]
     return Solved(Functions((values[0], values[-1]), sigma), (correctors[0], correctors[-1]))
 
 
@@ -93,15 +96,12 @@ def _orthonormal(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return functions @ change
 
 
-def _corrector(side: Responses, spectrum: Spectrum, weights: np.ndarray, kept: int) -> np.ndarray:
+def _corrector(
+    side: Responses, spectrum: Spectrum, weights: np.ndarray, kept: int, single: bool
+) -> np.ndarray:
     sigma, vectors, left = (part[..., kept:] for part in spectrum)
-    projections = side.load_fluxes((left.conj() * weights).T)
-    g = (vectors * (-sigma / (sigma**2 + _FLOOR**2))) @ projections
-    return np.concatenate([side.load_values + side.values @ g, g])
-
-
-def _single(matrix: np.ndarray) -> np.ndarray:
-    """Round to single precision, unless the units leave its range."""
-    if not 1e-20 < np.abs(matrix[:, 0]).max() < 1e20:
-        return matrix
-    return matrix.astype(np.complex64 if matrix.dtype == complex else np.float32)
+    z, fluxes = side.to_loads(single)
+    projections, g = fluxes((left.conj() * weights).T), vectors * (-sigma / (sigma**2 + _FLOOR**2))
+    corrector = rounded(np.concatenate([side.values @ g, g]), single) @ rounded(projections, single)
+    corrector[: len(z)] += z
+    return corrector

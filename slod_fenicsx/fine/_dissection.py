@@ -196,7 +196,7 @@ def find_borders(
 ) -> tuple:
     """Return the later unknowns that each front couples to, and where each front's list starts.
 
-    The last front gets all the unknowns that are not eliminated.
+    Each list is sorted. The last front gets all the unknowns that are not eliminated.
     """
     n: Py_ssize_t = len(indptr) - 1
     count: Py_ssize_t = len(children)
@@ -225,4 +225,5 @@ def find_borders(
                 used += 1
         stack[top], start[front + 1] = front, used
         top += 1
-    return np.asarray(start), np.array(border[:used])
+    offsets = np.repeat(n * np.arange(count), np.diff(start))
+    return np.asarray(start), (np.sort(offsets + border[:used]) - offsets).astype(np.int32)

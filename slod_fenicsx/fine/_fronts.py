@@ -2,7 +2,8 @@
 
 A *front* is a dense matrix [[P, Q], [R, S]] on some pivots and their border. It keeps P⁻¹ and
 −P⁻¹Q, and −(RP⁻¹)ᵀ too unless the matrix is symmetric, and hands S − RP⁻¹Q to its parent. A front
-is real unless one of its entries, or of its children's, is complex.
+is real unless one of its entries, or of its children's, is complex. Of a symmetric front only the
+upper triangle is valid.
 """
 
 import cython
@@ -84,17 +85,19 @@ class Factor:
                 for i in range(size):
                     scratch[i] = z * where[self.border[self.start[stack[c]] + i]]
                 child, is_complex = address(workspace[place[c]]), self.is_complex[stack[c]]
-                _extend_add(front, n, child, size, is_complex, address(scratch[0]))
+                _extend_add(front, n, child, size, is_complex, symmetric, address(scratch[0]))
             if not self._factor(f, front, p, q, address(scratch[0])):
                 raise SingularFront(first)
             for i in range(q):
                 row, packed = front + z * ((p + i) * n + p), address(workspace[place[top]])
-                for j in range(z * q):
+                for j in range(z * i * symmetric, z * q):
                     packed[z * q * i + j] = row[j]
             stack[top], place[top + 1] = f, place[top] + z * q * q
             top += 1
-        schur = np.array(workspace[: place[1]])
         size = self.start[count] - self.start[count - 1]
+        if symmetric:
+            _mirror(address(workspace[0]), size, size, 1 + self.is_complex[count - 1])
+        schur = np.array(workspace[: place[1]])
         return schur.view(complex if self.is_complex[count - 1] else float).reshape(size, size)
 
     @cython.cfunc
@@ -140,14 +143,38 @@ class Factor:
         kept = address(self.entries[self.offsets[f]])
         if p == 0:
             return True
+        if self.symmetric:
+            _mirror(front, p, n, z)
         if not invert(is_complex, p, front, n, scratch):
             return False
         for i in range(p):
             memcpy(kept + z * i * n, front + z * i * n, 8 * z * p)
         product(is_complex, False, p, p, q, -1, kept, n, front + z * p, n, 0, kept + z * p, n)
-        lower = front + z * p * n
-        product(is_complex, False, q, p, q, 1, lower, n, kept + z * p, n, 1, lower + z * p, n)
-        if not self.symmetric:
+        if self.symmetric:
+            strip: Py_ssize_t = max(24, q // 8)
+            done: Py_ssize_t = 0
+            while done < q:
+                rows, at = min(strip, q - done), z * (p + done)
+                corner = front + at * (n + 1)
+                product(
+                    is_complex,
+                    True,
+                    rows,
+                    p,
+                    q - done,
+                    1,
+                    front + at,
+                    n,
+                    kept + at,
+                    n,
+                    1,
+                    corner,
+                    n,
+                )
+                done += rows
+        else:
+            lower = front + z * p * n
+            product(is_complex, False, q, p, q, 1, lower, n, kept + z * p, n, 1, lower + z * p, n)
             for i in range(p):
                 for j in range(q):
                     for part in range(z):
@@ -217,15 +244,26 @@ def _extend_add(
     child: p_double,
     size: Py_ssize_t,
     is_complex: bint,
+    symmetric: bint,
     where: cython.p_int,
 ) -> cython.void:
     """Add a child's Schur complement to a front. `where` counts in real numbers."""
     for i in range(size):
         row = front + where[i] * n
         if is_complex:
-            for j in range(size):
+            for j in range(i * symmetric, size):
                 row[where[j]] += child[2 * (i * size + j)]
                 row[where[j] + 1] += child[2 * (i * size + j) + 1]
         else:
-            for j in range(size):
+            for j in range(i * symmetric, size):
                 row[where[j]] += child[i * size + j]
+
+
+@cython.cfunc
+@cython.exceptval(check=False)
+def _mirror(matrix: p_double, n: Py_ssize_t, stride: Py_ssize_t, z: Py_ssize_t) -> cython.void:
+    """Copy the upper triangle to the lower one. An entry has z real numbers."""
+    for i in range(n):
+        for j in range(i):
+            for part in range(z):
+                matrix[z * (i * stride + j) + part] = matrix[z * (j * stride + i) + part]

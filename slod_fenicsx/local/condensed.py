@@ -10,10 +10,10 @@ import scipy.linalg
 
 from slod_fenicsx.fine.condensed import Reduced
 from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.local.responses import Responses, Spectrum
+from slod_fenicsx.local.responses import LoadResponses, Responses, Spectrum
 from slod_fenicsx.support._dense import invert_in_place
 from slod_fenicsx.support._loops import add_submatrix
-from slod_fenicsx.support.arrays import times
+from slod_fenicsx.support.arrays import rounded, times
 
 #: A patch, or a part of one, with more inner values than this is dissected.
 _DENSE = 256
@@ -60,16 +60,18 @@ class CondensedRoute:
         F = np.zeros((gluing.size, gluing.num_sources), dtype)
         for block, (skeleton, _, sources) in zip(blocks, gluing.parts, strict=True):
             add_submatrix(F, skeleton, sources, block.loads[transposed])
+        fronts: list[_Front] = []
         if n <= _DENSE:
             S = np.zeros((gluing.size, n), dtype)
             for matrix, (skeleton, inner, _) in zip(matrices, gluing.parts, strict=True):
                 add_submatrix(S, skeleton, inner, matrix)
             inverse, couplings = _invert(S[:n]), [_Coupling(slice(None), slice(None), S[end:])]
-            U, Z = inverse @ F[:n], inverse.take(loaded, axis=1)
+            U = inverse @ F[:n]
         else:
             parts = [(part.inner, S) for part, S in zip(gluing.parts, matrices, strict=True)]
-            U, Z = _solve_dissected(parts, self.positions[patch.blocks], F[:n], loaded)
-            couplings = []
+            holders = np.bincount(np.concatenate([inner for inner, _ in parts]) + 1)[1:]
+            _dissect(parts, self.positions[patch.blocks], holders, fronts)
+            U, couplings = _substitute(fronts, F[:n].copy()), []
             for matrix, (skeleton, inner, _) in zip(matrices, gluing.parts, strict=True):
                 rows, columns = np.flatnonzero(skeleton >= end), np.flatnonzero(inner >= 0)
                 between = matrix.take(rows, axis=0).take(columns, axis=1)
@@ -77,7 +79,17 @@ class CondensedRoute:
         fluxes = -F[end:]
         for coupling in couplings:
             fluxes[coupling.outer] += times(coupling.matrix, U[coupling.inner])
-        return Responses(U, fluxes, Z, partial(_load_fluxes, couplings, Z))
+
+        def to_loads(single: bool) -> LoadResponses:
+            if fronts:
+                Z = np.zeros((n, len(loaded)), rounded(F[:0], single).dtype)
+                Z[loaded, np.arange(len(loaded))] = 1
+                _substitute(fronts, Z)
+            else:
+                Z = inverse.take(loaded, axis=1)
+            return LoadResponses(Z, partial(_load_fluxes, couplings, Z))
+
+        return Responses(U, fluxes, to_loads)
 
     def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum:
         """Decompose a matrix; through the much cheaper RᴴR where that is accurate enough."""
@@ -107,26 +119,20 @@ def _invert(matrix: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _solve_dissected(
-    parts: list[tuple[np.ndarray, np.ndarray]], x: np.ndarray, F: np.ndarray, loaded: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the responses to the loads F and to unit loads. `_dissect` explains the rest."""
-    (n, s), fronts = F.shape, list[_Front]()
-    holders = np.bincount(np.concatenate([inner for inner, _ in parts]) + 1)[1:]
-    _dissect(parts, x, holders, fronts)
-    u = np.zeros((n, s + len(loaded)), F.dtype)
-    u[:, :s], u[loaded, s + np.arange(len(loaded))] = F, 1
+def _substitute(fronts: list[_Front], u: np.ndarray) -> np.ndarray:
+    """Overwrite loads with their responses, in the precision that they have."""
+    single = u.dtype.char in "fF"
     for pivots, border, inverse, _, lower in fronts:
         # Most columns are loaded in other parts of the patch.
         loads = u[pivots]
         columns = np.flatnonzero(loads.any(axis=0)).astype(np.int32)
-        solved = times(inverse, loads.take(columns, axis=1))
+        solved = times(rounded(inverse, single), loads.take(columns, axis=1))
         u[pivots] = 0
         add_submatrix(u, pivots, columns, solved)
-        add_submatrix(u, border, columns, times(lower, -solved))
+        add_submatrix(u, border, columns, times(rounded(lower, single), -solved))
     for front in fronts[-2::-1]:
-        u[front.pivots] -= times(front.upper, u[front.border])
-    return u[:, :s], u[:, s:]
+        u[front.pivots] -= times(rounded(front.upper, single), u[front.border])
+    return u
 
 
 def _dissect(
@@ -166,7 +172,9 @@ def _dissect(
 
 
 def _load_fluxes(couplings: list[_Coupling], Z: np.ndarray, left: np.ndarray) -> np.ndarray:
+    single = Z.dtype.char in "fF"
+    left = rounded(left, single)
     weights = np.zeros((len(Z), len(left)), np.result_type(left, Z))
     for outer, inner, matrix in couplings:
-        weights[inner] += times(matrix.T, left.T[outer])
+        weights[inner] += times(rounded(matrix, single).T, left.T[outer])
     return weights.T @ Z

@@ -9,24 +9,34 @@ import numpy as np
 from slod_fenicsx.local.patch import Patch
 
 
+class LoadResponses(NamedTuple):
+    """The responses of a patch to unit loads on l of its n inner values.
+
+    Attributes:
+        values: (n, l) the responses Z.
+        fluxes: Multiplies a (·, b) matrix into their fluxes A_ΓI Z, which are never formed.
+    """
+
+    values: np.ndarray
+    fluxes: Callable[[np.ndarray], np.ndarray]
+
+
 @dataclass(frozen=True)
 class Responses:
     """A solved patch problem, with zero values on Γ.
 
-    It has n inner values, s sources and b values on Γ, and is solved for l unit loads too.
+    It has n inner values, s sources and b values on Γ.
 
     Attributes:
         values: (n, s) the responses U = A_II⁻¹ B_I to the sources.
         fluxes: (b, s) their discrete conormal derivatives R = A_ΓI U − B_Γ.
-        load_values: (n, l) the responses Z to unit loads on some inner values.
-        load_fluxes: Multiplies a (·, b) matrix into their fluxes A_ΓI Z, which are never formed.
+        to_loads: Solves for the unit loads, given whether single precision will do.
         criterion: What should be small for a good source, in place of its flux.
     """
 
     values: np.ndarray
     fluxes: np.ndarray
-    load_values: np.ndarray
-    load_fluxes: Callable[[np.ndarray], np.ndarray]
+    to_loads: Callable[[bool], LoadResponses]
     criterion: np.ndarray | None = None
 
 

@@ -15,7 +15,7 @@ from slod_fenicsx.fine.elements import source_form
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.local.halo_mesh import HaloMesh, PatchProblem
 from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.local.responses import Responses, Spectrum
+from slod_fenicsx.local.responses import LoadResponses, Responses, Spectrum
 from slod_fenicsx.local.sampling import project_harmonic_samples
 from slod_fenicsx.support.petsc import destroying, factored, load_slepc, singular_triplets
 
@@ -73,10 +73,8 @@ class SubmeshRoute:
                 gram = problem.basis @ gram
                 criterion = project_harmonic_samples(extend, len(gamma), gram, B, self._seed)
         fluxes = A_GI @ u[inside] - loads[gamma]
-        values, of_loads = u[inner], fluxes[:, s:]
-        return Responses(
-            values[:, :s], fluxes[:, :s], values[:, s:], of_loads.__rmatmul__, criterion
-        )
+        to_loads = LoadResponses(u[inner, s:], fluxes[:, s:].__rmatmul__)
+        return Responses(u[inner, :s], fluxes[:, :s], lambda _: to_loads, criterion)
 
     def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum:
         """Decompose a matrix with SLEPc, after a QR factorisation that makes it square."""

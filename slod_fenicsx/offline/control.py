@@ -35,9 +35,11 @@ MAX_H_KAPPA = np.pi / np.sqrt(2)
 TARGET, WARN_ABOVE = 3e-3, 1e-2
 #: Whoever fixes the order has chosen the accuracy, and is warned only above this.
 WARN_IF_FIXED = 3e-2
-#: One more layer should gain the first factor at least. If it does not, the sources are too coarse,
-#: and the estimate may be too small by the second.
-_GAIN, _DOUBT = 20.0, 4.0
+#: One more layer should gain this factor at least. If it does not, the sources are too coarse.
+_GAIN = 20.0
+#: Tiles that had to grow may carry waves shorter than κ suggests, as against a fast flow. Their
+#: estimate may then be too small by this factor.
+_DOUBT = 4.0
 #: The paper's patches grow where residual times error is within this factor of the largest.
 _MARKED = 4.0
 #: At this order σ is rounding error. After so many cuts a source is smaller than any fine cell.
@@ -126,7 +128,7 @@ def improve(
             if best is None or estimate.error < best[1].error:
                 best = last, estimate
         history.append((level, estimate.error))
-        wanted = target / (_DOUBT if _stalled(history) else 1)
+        wanted = target / (_DOUBT if level.kind == "tiles" and level.order > first.order else 1)
         if estimate.error <= min(wanted, _quiet_target(level, blocks)):
             break
         job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {level.order}")

@@ -19,7 +19,7 @@ from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.offline import sizes
 from slod_fenicsx.online.coarse_matrix import assemble_coarse
-from slod_fenicsx.online.coarse_system import CoarseSystem
+from slod_fenicsx.online.coarse_system import CoarseSystem, distribute
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.settings import Settings
 from slod_fenicsx.support import memory
@@ -139,7 +139,7 @@ def factor(
 ) -> Operator:
     """Assemble and factor the coarse system of a basis. Collective."""
     with job.progress.step("coarse assembly"):
-        matrix = assemble_coarse(blocks, condensed, basis)
+        matrix = distribute(blocks.comm, assemble_coarse(blocks, condensed, basis))
     with job.progress.step("coarse factorisation"):
         options = job.settings.petsc_options or {}
         system = CoarseSystem(blocks.comm, matrix, blocks.symmetric, options)

@@ -25,6 +25,18 @@ def is_iterative(petsc_options: Mapping[str, Any]) -> bool:
     )
 
 
+def distribute(comm: MPI.Comm, part: sp.csr_array) -> Any:
+    """Sum the parts of all ranks into a PETSc matrix. Collective."""
+    n = part.shape[0]
+    if comm.size > 1:
+        ends = np.linspace(0, n, comm.size + 1).astype(int)
+        parts = swap(comm, [part[ends[r] : ends[r + 1]] for r in range(comm.size)])
+        part = sum(parts[1:], parts[0])
+    part.sort_indices()
+    csr = petsc.indices(part.indptr), petsc.indices(part.indices), part.data
+    return PETSc.Mat().createAIJ(((part.shape[0], n),) * 2, csr=csr, comm=comm)
+
+
 class CoarseSystem:
     """The distributed coarse matrix with its solver. Coarse vectors are whole on every rank.
 
@@ -34,17 +46,19 @@ class CoarseSystem:
     """
 
     def __init__(
-        self, comm: MPI.Comm, part: sp.csr_array, symmetric: bool, petsc_options: Mapping[str, Any]
+        self, comm: MPI.Comm, matrix: Any, symmetric: bool, petsc_options: Mapping[str, Any]
     ) -> None:
-        """Sum the parts of all ranks and factor the matrix. Collective.
+        """Factor the matrix. Collective.
 
         Args:
             comm: The communicator.
-            part: This rank's contribution.
+            matrix: What `distribute` made. This object takes it over.
             symmetric: Whether the matrix is complex symmetric.
             petsc_options: Options that replace the defaults.
         """
-        self._comm, self._size, self._symmetric = comm, part.shape[0], symmetric
+        self._comm, self._size, self._symmetric = comm, matrix.getSize()[0], symmetric
+        self._rows = slice(*matrix.getOwnershipRange())
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         defaults: dict[str, Any] = {
             "ksp_type": "preonly",
             "ksp_rtol": 1e-12,
@@ -62,7 +76,7 @@ class CoarseSystem:
         given = {name.lstrip("-"): value for name, value in petsc_options.items()}
         if is_iterative(given):
             defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-12}
-        with petsc.destroying(self._distribute(part)) as (matrix,):
+        with petsc.destroying(matrix):
             try:
                 self.ksp = petsc.make_ksp(matrix, defaults | given)
             except petsc.SolverFailure as failure:
@@ -74,19 +88,6 @@ class CoarseSystem:
         pc.destroy()
         # Such solves bypass the KSP, so its status would otherwise say that none has succeeded.
         self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
-
-    def _distribute(self, part: sp.csr_array) -> Any:
-        comm, n = self._comm, self._size
-        ends = np.linspace(0, n, comm.size + 1).astype(int)
-        self._rows = slice(*ends[comm.rank : comm.rank + 2])
-        if comm.size > 1:
-            parts = swap(comm, [part[ends[r] : ends[r + 1]] for r in range(comm.size)])
-            part = sum(parts[1:], parts[0])
-        part.sort_indices()
-        csr = petsc.indices(part.indptr), petsc.indices(part.indices), part.data
-        matrix = PETSc.Mat().createAIJ(((part.shape[0], n),) * 2, csr=csr, comm=comm)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
-        return matrix
 
     def solve(self, loads: Rows, transposed: bool = False) -> np.ndarray:
         """Solve for the sum of all ranks' (n, k) right-hand sides. Collective."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slod_fenicsx.basis.functions import Basis
+from slod_fenicsx.fine._fronts import Factor
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.condensed import Condensed
 from slod_fenicsx.fine.layout import Layout, Pieces
@@ -113,7 +114,7 @@ class Operator:
         tested, remainder = self.skeleton.zeros(k), self.skeleton.zeros(k)
         for number, piece in loads.items():
             matrix, rows = self.blocks.own[number].matrix, self.skeleton.of(number)
-            self.condensed[matrix.kind].factor.condense(piece, side)
+            _condense(self.condensed[matrix.kind].factor, piece, side)
             condensed = piece[matrix.structure.num_interior :]
             if correction:
                 remainder.add(rows, condensed)
@@ -210,6 +211,17 @@ class Operator:
         piece[matrix.structure.num_interior :] = coordinates
         self.condensed[matrix.kind].factor.extend(piece, side, loads is not None)
         return piece
+
+
+def _condense(factor: Factor, piece: np.ndarray, side: int) -> None:
+    """Sweep a piece. Of many point sources, few lie in any one block."""
+    if piece.shape[1] == 1 or piece[0].all():
+        factor.condense(piece, side)
+        return
+    used = np.flatnonzero(piece.view(float).any(axis=0).reshape(-1, 2).any(axis=1))
+    columns = piece.take(used, axis=1)
+    factor.condense(columns, side)
+    piece[:, used] = columns
 
 
 def _as_rows(array: np.ndarray) -> Rows:

@@ -2,7 +2,16 @@
 
 import cython
 import numpy as np
-from cython import Py_ssize_t, address, double, doublecomplex, longlong, p_double, ulonglong
+from cython import (
+    Py_ssize_t,
+    address,
+    double,
+    doublecomplex,
+    longlong,
+    p_double,
+    p_float,
+    ulonglong,
+)
 
 # Cython defines its complex type only in a module that has a variable of it.
 _UNUSED = cython.declare(doublecomplex, 0)
@@ -73,10 +82,11 @@ def add_submatrix(
 ) -> None:
     """Add `source[i, j]` to `target[rows[i], columns[j]]`, where neither is negative.
 
-    Both are real or complex, with contiguous rows, and `target` is complex if `source` is.
+    Both have one precision and contiguous rows, and `target` is complex if `source` is.
     """
-    step: Py_ssize_t = target.itemsize // 8
-    parts: Py_ssize_t = source.itemsize // 8
+    is_single: cython.bint = target.dtype.char in "fF"
+    step: Py_ssize_t = target.itemsize // (4 if is_single else 8)
+    parts: Py_ssize_t = source.itemsize // (4 if is_single else 8)
     into: cython.size_t = target.ctypes.data
     terms: cython.size_t = source.ctypes.data
     down: Py_ssize_t = target.strides[0]
@@ -86,14 +96,28 @@ def add_submatrix(
     for j in range(len(columns)):
         kept[count, 0], kept[count, 1] = step * columns[j], parts * j
         count += columns[j] >= 0
+    pairs = address(kept[0, 0])
     for i in range(len(rows)):
-        if rows[i] >= 0:
-            row: p_double = cython.cast(p_double, into + rows[i] * down)
-            given: p_double = cython.cast(p_double, terms + i * stride)
-            for c in range(count):
-                row[kept[c, 0]] += given[kept[c, 1]]
-            for c in range(count if parts == 2 else 0):
-                row[kept[c, 0] + 1] += given[kept[c, 1] + 1]
+        row: cython.size_t = into + rows[i] * down
+        given: cython.size_t = terms + i * stride
+        if rows[i] >= 0 and is_single:
+            _add_row(cython.cast(p_float, row), cython.cast(p_float, given), pairs, count, parts)
+        elif rows[i] >= 0:
+            _add_row(cython.cast(p_double, row), cython.cast(p_double, given), pairs, count, parts)
+
+
+@cython.cfunc
+@cython.exceptval(check=False)
+def _add_row(
+    row: cython.pointer[cython.floating],
+    given: cython.pointer[cython.floating],
+    pairs: cython.p_int,
+    count: Py_ssize_t,
+    parts: Py_ssize_t,
+) -> cython.void:
+    for part in range(parts):
+        for c in range(count):
+            row[pairs[2 * c] + part] += given[pairs[2 * c + 1] + part]
 
 
 def add_to_csr(

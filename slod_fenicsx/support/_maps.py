@@ -117,6 +117,7 @@ class Maps:
         k: cython.int = x.k
         buffers: cython.double[:, ::1] = np.empty((2, 2 * k * self.widest))
         widened: cython.double[::1] = np.empty(2 * self.largest_single)
+        used: cython.int[::1] = np.empty(k + 1, np.int32)
         given: p_double = address(buffers[0, 0])
         found: p_double = address(buffers[1, 0])
         for b in range(len(self.types)):
@@ -142,10 +143,33 @@ class Maps:
                 for i in range(cython.cast(Py_ssize_t, m) * n * (1 + is_complex)):
                     block[i] = single[i]
             x._read(columns, n, given)
-            apply(is_complex, transposed, m, n, k, sign, block, stride, given, 0, found)
-            for j in range(m):
+            count = _drop_zero_columns(given, n, k, address(used[0]))
+            apply(is_complex, transposed, m, n, count, sign, block, stride, given, 0, found)
+            memset(given, 0, 16 * k)
+            for j in range(m if count else 0):
+                row = found + 2 * j * count
+                for i in range(count if count < k else 0):
+                    given[2 * used[i]], given[2 * used[i] + 1] = row[2 * i], row[2 * i + 1]
                 if wanted is None or wanted[rows[j]]:
-                    y._add(rows[j], found + 2 * j * k)
+                    y._add(rows[j], given if count < k else row)
+
+
+@cython.cfunc
+@cython.exceptval(check=False)
+def _drop_zero_columns(x: p_double, n: cython.int, k: cython.int, used: cython.p_int) -> cython.int:
+    """Pack the columns of a complex (n, k) array that are not zero, list them, and count them."""
+    count: cython.int = 0
+    for j in range(k):
+        i: Py_ssize_t = 0
+        while i < n and x[2 * (i * k + j)] == 0 and x[2 * (i * k + j) + 1] == 0:
+            i += 1
+        used[count] = j
+        count += i < n
+    for i in range(n if count < k else 0):
+        for j in range(count):
+            to, source = x + 2 * (i * count + j), x + 2 * (i * k + used[j])
+            to[0], to[1] = source[0], source[1]
+    return count
 
 
 @cython.cclass

@@ -44,10 +44,17 @@ def random_phases(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Return a @ b, without making a real a complex."""
-    if a.dtype == b.dtype or a.dtype == complex or not b.size:
+    """Return a @ b, both of one precision, without making a real a complex."""
+    if a.dtype.kind == "c" or b.dtype.kind != "c" or not b.size:
         return a @ b
-    return (a @ np.ascontiguousarray(b).view(float)).view(complex)
+    return (a @ np.ascontiguousarray(b).view(a.dtype)).view(b.dtype)
+
+
+def rounded(array: np.ndarray, single: bool) -> np.ndarray:
+    """Return an array in single precision if asked to, else itself."""
+    return (
+        array.astype(np.complex64 if array.dtype.kind == "c" else np.float32) if single else array
+    )
 
 
 def by_rows(columns: np.ndarray) -> np.ndarray:
