@@ -41,7 +41,12 @@ from checks import (
 )
 from dolfinx.mesh import CellType, GhostMode
 from test_defaults import penalty
-from test_storage import DATA, problem_of_format_1, problem_of_format_2
+from test_storage import (
+    DATA,
+    problem_of_format_1,
+    problem_of_format_2,
+    problem_of_format_2_with_pml,
+)
 from test_vector import dielectric, force, solid
 
 import slod_fenicsx as slod
@@ -197,7 +202,11 @@ def check_high_degree_tags_and_a_basis_function(folder):
 
 
 def check_stored_formats(folder):
-    for name, make in ("format1", problem_of_format_1), ("format2", problem_of_format_2):
+    for name, make in (
+        ("format1", problem_of_format_1),
+        ("format2", problem_of_format_2),
+        ("format2_pml", problem_of_format_2_with_pml),
+    ):
         case = make()
         solver = slod.Solver.load(DATA / f"{name}.npz", case.a, case.bcs)
         assert solver.report.patches_solved == 0

@@ -29,9 +29,11 @@ from checks import (
     with_flow,
     with_wall,
 )
+from dolfinx import fem
 from dolfinx.mesh import CellType, create_rectangle
 
 import slod_fenicsx as slod
+from slod_fenicsx.fine import sources
 
 DATA = Path(__file__).parent / "data"
 POINT = slod.PointSource((0.413, 0.577))
@@ -267,6 +269,26 @@ def test_unsymmetric_file_of_format_1_on_labelled_cells():
 def problem_of_format_2():
     mesh = create_rectangle(MPI.COMM_WORLD, [[0, 0.4], [1, 0.65]], [36, 9], CellType.quadrilateral)
     return with_wall(with_flow(medium(mesh, 8, lambda x: 1 + 99 * (abs(x[0] - 0.52) < 0.02))))
+
+
+def problem_of_format_2_with_pml():
+    mesh = create_rectangle(MPI.COMM_WORLD, [[0, 0.4], [1, 0.65]], [48, 12], CellType.quadrilateral)
+    V = fem.functionspace(mesh, ("Lagrange", 1))
+    a = slod.helmholtz_form(V, 8.0, pml=slod.PML(1 / 12))
+    return cases.Case(V, a, 8.0, bcs=[slod.dirichlet_bc(V)])
+
+
+def test_file_with_other_sources_is_refused(monkeypatch):
+    monkeypatch.setattr(sources, "_STEP", 1e3)
+    with pytest.raises(ValueError, match="other sources"):
+        load(DATA / "format2_pml.npz", problem_of_format_2_with_pml())
+
+
+def test_file_of_format_2_with_a_pml_still_loads():
+    case = problem_of_format_2_with_pml()
+    solver = load(DATA / "format2_pml.npz", case)
+    assert solver.report.patches_solved == 0
+    assert error(case, solver, POINT) < 1e-6
 
 
 def test_file_of_format_2_still_loads():

@@ -22,7 +22,10 @@ from test_properties import rectangle
 
 import slod_fenicsx as slod
 from slod_fenicsx.basis import build
+from slod_fenicsx.basis import slod as patch_solver
 from slod_fenicsx.coarse.patches import tiles
+from slod_fenicsx.local import condensed
+from slod_fenicsx.online import coarse_matrix
 
 POINT = slod.PointSource((0.3, 0.45))
 
@@ -63,6 +66,21 @@ def test_any_load_in_any_medium_at_order_two(name):
     # Sources follow the coefficient only where its contrast is high.
     per_cell = solver.report.coarse_unknowns / solver.report.coarse_cells
     assert (per_cell < 1.15) == (name in ("contrast 10", "flow"))
+
+
+@pytest.mark.parametrize("name", ["contrast 10", "two phases", "flow"])
+def test_shortcuts_for_large_tiles_are_as_accurate(name, monkeypatch):
+    """Dissected patches, correctors in single precision, and coarse products without zeros."""
+    monkeypatch.setattr(condensed, "_DENSE", 20)
+    monkeypatch.setattr(patch_solver, "_LARGE", 0)
+    monkeypatch.setattr(coarse_matrix, "_LARGE", 0)
+    monkeypatch.setattr(coarse_matrix, "_MANY", 0)
+    case = MEDIA[name](cases.unit_box(96))
+    solver = case.solver(1 / 24, oversampling=2)
+    assert any(s.correctors[0].dtype.char in "fF" for s in solver._offline.done.solved.values())
+    fine, loads = Direct(case.a), [POINT, slod.PointSource((0.8, 0.1)), noise(case.V)]
+    for u, L in zip(solver.solve_many(loads), loads, strict=True):
+        assert case.error(u, fine.solve(L)) <= 1e-3
 
 
 def test_no_load_solves_a_patch_again(monkeypatch):

@@ -1,4 +1,7 @@
-"""The sources g: which parts of the coarse cells get an indicator function of their own."""
+"""The sources g: which parts of the coarse cells get an indicator function of their own.
+
+Loading a stored basis finds its sources again by these rules, so a change needs a new format.
+"""
 
 import itertools
 
@@ -33,6 +36,8 @@ def grades_of(A: np.ndarray) -> np.ndarray:
     opposed = np.zeros(len(A), dtype=bool)
     for i, j in itertools.combinations(range(dim), 2):
         opposed |= (A[:, i] * A[:, j].conj()).real < 0
+    # An A that vanishes along one axis has the phase of its rounding error.
+    opposed[opposed] = np.abs(A[opposed]).min(axis=1) > 1e-10 * np.abs(A[opposed]).max(axis=1)
     # The tilt keeps rounding from choosing among equal axes.
     sizes = np.abs(A[opposed]) * (1 + 1e-3 * np.arange(dim))
     steps = np.log(sizes.max(axis=1) / sizes.min(axis=1)) / np.log(_STEP)

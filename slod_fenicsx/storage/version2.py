@@ -85,6 +85,10 @@ def _read(archive: Archive, name: str, patches: list[Patch]) -> list[list[np.nda
         with archive.damage():
             flat = np.frombuffer(part, _TYPES[kind], rows * columns, offset)
         arrays[place] = flat.reshape(rows, columns).copy()
+    with archive.damage():
+        for patch, places in zip(patches, index, strict=True):
+            if len(arrays[tuple(places[0])]) != patch.gluing.num_values:
+                raise ValueError(f"patch {patch.number} has other sources than this form gives it")
     return [[arrays[tuple(place)] for place in places] for places in index]
 
 
