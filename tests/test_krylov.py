@@ -99,6 +99,12 @@ def test_failure_of_the_coarse_solver_raises(options, exception, message):
         medium(cases.unit_box(40), 8).solver(1 / 10, petsc_options=options).solve(POINT)
 
 
+def test_restarted_gmres_solves_the_coarse_system_without_a_preconditioner():
+    case = medium(cases.unit_box(48), 12)
+    options = {"pc_type": "none", "ksp_gmres_restart": 30, "ksp_max_it": 1000}
+    assert localization_error(case, case.solver(1 / 12, petsc_options=options)) < 1e-3
+
+
 def test_every_column_of_a_block_is_checked():
     """The weak load stops at ksp_atol. The strong one must reach ksp_rtol, and cannot in time."""
     case, options = medium(cases.unit_box(40), 4), {"ksp_type": "gmres", "pc_type": "none"}

@@ -32,6 +32,18 @@ def nearest_first(spectrum: Spectrum, core: np.ndarray) -> Spectrum:
     return spectrum._replace(vectors=vectors)
 
 
+def aligned(g: np.ndarray, core: np.ndarray) -> np.ndarray:
+    """Turn orthonormal sources within their span to lie closest to the core's indicator functions.
+
+    The phases that an SVD leaves would scatter the eigenvalues of the coarse matrix all around
+    zero, where an iterative solver stalls.
+    """
+    left, _, right = np.linalg.svd(g[core])
+    g = g @ right.conj().T
+    g[:, : len(core)] = g[:, : len(core)] @ left.conj().T
+    return g
+
+
 def select(spectrum: Spectrum, core: np.ndarray, least: int) -> int:
     """Return how many singular vectors to keep, from the smallest σ upwards; at `least` so many."""
     sigma, rows = spectrum.sigma, spectrum.vectors[core]

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slod_fenicsx.basis.functions import Functions
-from slod_fenicsx.basis.selection import nearest_first, select
+from slod_fenicsx.basis.selection import aligned, nearest_first, select
 from slod_fenicsx.fine.condensed import Pair
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import Responses, Route, Spectrum
@@ -76,6 +76,7 @@ def solve_patch(
     values = []
     for side, spectrum in zip(sides, spectra, strict=True):
         g = spectrum.vectors[:, :count]
+        g = aligned(g, core) if share == 1 else g
         values.append(_orthonormal(np.concatenate([side.values @ g, g]), inside))
     single = gluing.num_values * len(gluing.loaded) > _LARGE and sigma > _COARSE
     single = single and weights.min() > 1 / _RANGE and weights.max() < _RANGE

@@ -75,7 +75,7 @@ class CoarseSystem:
         }
         given = {name.lstrip("-"): value for name, value in petsc_options.items()}
         if is_iterative(given):
-            defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-12}
+            defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_gmres_restart": 100}
         with petsc.destroying(matrix):
             try:
                 self.ksp = petsc.make_ksp(matrix, defaults | given)
