@@ -23,7 +23,7 @@ class Report:
         symmetric: Whether the form is complex symmetric. If not, the test space took patch solves.
         fine_unknowns: The dimension of the fine space.
         coarse_cells: The number of coarse cells.
-        coarse_unknowns: The number of basis functions; on tiles at least 9/8 of the sources.
+        coarse_unknowns: The number of basis functions; at least one for each source.
         patches_solved: The number of distinct patch problems, summed over the ranks. After a
             local change of a coefficient, only those that it touched.
         H_kappa: The largest Hκ, with κ read off the assembled form.

@@ -65,7 +65,7 @@ def test_any_load_in_any_medium_at_order_two(name):
         assert case.error(u, fine.solve(L)) <= 1e-3
     # Sources follow the coefficient only where its contrast is high.
     per_cell = solver.report.coarse_unknowns / solver.report.coarse_cells
-    assert (per_cell < 1.15) == (name in ("contrast 10", "flow"))
+    assert (per_cell < 1.1) == (name in ("contrast 10", "flow"))
 
 
 @pytest.mark.parametrize("name", ["contrast 10", "two phases", "flow"])

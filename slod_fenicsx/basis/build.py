@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slod_fenicsx.basis.selection import SHARES
 from slod_fenicsx.basis.slod import Solved, solve_patch
 from slod_fenicsx.coarse.patches import Patches, positions
 from slod_fenicsx.fine.blocks import Blocks
@@ -69,15 +68,14 @@ def solve_patches(
     blocks: Blocks,
     skeleton: Skeleton,
     patches: list[Patch],
-    kind: str,
     route: Route,
     progress: Progress,
 ) -> dict[bytes, Solved]:
-    """Solve patches of one kind, "tiles" or "cells", and return them by key. Collective."""
+    """Solve patches, and return them by key. Collective."""
     solved = {}
     with collective(blocks.comm):
         for patch in progress.over(patches, "patch problems"):
-            arguments = patch, patch.weights(skeleton), route, SHARES[kind], blocks.symmetric
+            arguments = patch, patch.weights(skeleton), route, blocks.symmetric
             solved[patch.key] = unless_singular(blocks, patch, solve_patch, *arguments)
     return solved
 

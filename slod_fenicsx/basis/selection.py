@@ -2,7 +2,8 @@
 
 The paper takes the right singular vector of the fluxes with the smallest σ for each cell. So does
 this rule, for each source of the core. It then goes on until the chosen ones *cover* the core.
-Otherwise neighbouring patches may pick the same source, and all miss another.
+Otherwise neighbouring patches may pick the same source, and all miss another. It keeps no spare
+ones: complex functions that nearly depend on each other give the coarse system false resonances.
 """
 
 import numpy as np
@@ -17,9 +18,6 @@ _TIE = 1.001
 #: The least singular value that the chosen sources must have on the core. At 0.03, an L-shaped
 #: domain lost a function at its re-entrant corner, and two digits with it.
 _COVER = 0.2
-#: A patch keeps at least so many sources for each one of its core. Tiles need the extra eighth on
-#: ragged boundaries.
-SHARES = {"tiles": 9 / 8, "cells": 1.0, "whole": 1.0}
 
 
 def nearest_first(spectrum: Spectrum, core: np.ndarray) -> Spectrum:
@@ -44,15 +42,15 @@ def aligned(g: np.ndarray, core: np.ndarray) -> np.ndarray:
     return g
 
 
-def select(spectrum: Spectrum, core: np.ndarray, least: int) -> int:
-    """Return how many singular vectors to keep, from the smallest σ upwards; at `least` so many."""
+def select(spectrum: Spectrum, core: np.ndarray) -> int:
+    """Return how many singular vectors to keep, from the smallest σ upwards."""
     sigma, rows = spectrum.sigma, spectrum.vectors[core]
 
     def covers(count: int) -> bool:
         gram = rows[:, :count] @ rows[:, :count].conj().T - _COVER**2 * np.eye(len(core))
         return bool(get_lapack_funcs("potrf", (gram,))(gram)[1] == 0)
 
-    low = high = least
+    low = high = len(core)
     while high < len(sigma) and not covers(high):
         low, high = high + 1, min(2 * high - len(core) + 1, len(sigma))
     while low < high:

@@ -53,30 +53,22 @@ def decompose(route: Route, matrix: np.ndarray, smallest: int = 0) -> Spectrum:
     return spectrum._replace(left=spectrum.left[:b])
 
 
-def solve_patch(
-    patch: Patch,
-    weights: np.ndarray,
-    route: Route,
-    share: float,
-    symmetric: bool,
-) -> Solved:
+def solve_patch(patch: Patch, weights: np.ndarray, route: Route, symmetric: bool) -> Solved:
     """Return the functions and correctors of a patch, given its `Patch.weights`."""
     gluing, core = patch.gluing, patch.gluing.core
     inside, outside = weights[: gluing.num_values, None], 1 / weights[gluing.num_values :, None]
     sides = [route.respond(patch, gluing.loaded, t) for t in (False, True)[: 2 - symmetric]]
-    least = min(int(share * len(core)), gluing.num_sources)
-    of_fluxes = [decompose(route, outside * side.fluxes, least) for side in sides]
+    of_fluxes = [decompose(route, outside * side.fluxes, len(core)) for side in sides]
     spectra = [
         nearest_first(found if side.criterion is None else decompose(route, side.criterion), core)
         for side, found in zip(sides, of_fluxes, strict=True)
     ]
     # Trial and test spaces need the same dimension.
-    count = max(select(spectrum, core, least) for spectrum in spectra)
+    count = max(select(spectrum, core) for spectrum in spectra)
     sigma = float(max(spectrum.sigma[count - 1] for spectrum in spectra))
     values = []
     for side, spectrum in zip(sides, spectra, strict=True):
-        g = spectrum.vectors[:, :count]
-        g = aligned(g, core) if share == 1 else g
+        g = aligned(spectrum.vectors[:, :count], core)
         values.append(_orthonormal(np.concatenate([side.values @ g, g]), inside))
     single = gluing.num_values * len(gluing.loaded) > _LARGE and sigma > _COARSE
     single = single and weights.min() > 1 / _RANGE and weights.max() < _RANGE

@@ -8,7 +8,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from slod_fenicsx.basis.selection import SHARES
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.coarse.patches import raise_oversampling
 from slod_fenicsx.fine.blocks import Blocks
@@ -84,7 +83,7 @@ def build(
     if earlier and changed is not None and not changed.all():
         return improve(job, earlier.done.level, sent, earlier.done, changed)
     order = settings.oversampling or 2
-    # The spare functions of tiles do not hurt a factorisation, but they stall an iteration.
+    # The coarse matrix of tiles is worse conditioned. That hurts only an iteration.
     iterative = is_iterative(settings.petsc_options or {})
     cells = settings.of_the_paper
     if not cells and settings.patches == "auto":
@@ -176,7 +175,7 @@ def _before_solving(job: Job, level: Level, blocks: Blocks) -> Level | None:
     if level.kind != "tiles" or settings.oversampling is not None:
         return None
     sources = blocks.comm.allreduce(sum(len(b.matrix.scale) for b in blocks.own.values()))
-    too_many = SHARES["tiles"] * sources > _WHOLE * job.problem.unknowns
+    too_many = sources > _WHOLE * job.problem.unknowns
     if too_many and settings.patches == "auto" and settings.route == "condensed":
         return Level("whole", level.oversampling)
     H_kappa = job.coarse.H.max() * np.quantile(blocks.wavenumbers(), 0.9) / 2**level.cuts

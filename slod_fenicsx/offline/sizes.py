@@ -41,7 +41,7 @@ def before_blocks(
 
 
 def before_patches(
-    blocks: Blocks, patches: list[Patch], known: set[int], order: int, share: float
+    blocks: Blocks, patches: list[Patch], known: set[int], order: int
 ) -> dict[str, float]:
     """Return what is still needed, given the distinct patches and the kinds already eliminated."""
     matrices = {block.matrix for block in blocks.own.values() if block.matrix.kind not in known}
@@ -57,15 +57,14 @@ def before_patches(
         front = max(front, 32 * (p + q).max() ** 2)
     kept = work = 0.0
     for gluing in (patch.gluing for patch in patches):
-        functions = share * len(gluing.core)
-        kept += gluing.num_values * (len(gluing.loaded) + functions)
+        kept += gluing.num_values * (len(gluing.loaded) + len(gluing.core))
         columns = gluing.num_sources + len(gluing.loaded) / 2
         work = max(work, _one_patch(gluing.num_inner, columns, gluing.size - gluing.num_values))
     sources = blocks.comm.allreduce(sum(len(b.matrix.scale) for b in blocks.own.values()))
-    width = 2 * order * (share * sources / len(blocks.block_of)) ** (1 / dim)
+    width = 2 * order * (sources / len(blocks.block_of)) ** (1 / dim)
     return {
         "blocks": factors + front,
         "basis": float(8 * (1 + lossy) * sides * kept),
         "one patch": work,
-        "coarse system": _coarse_system(share * sources, dim, width) / blocks.comm.size,
+        "coarse system": _coarse_system(sources, dim, width) / blocks.comm.size,
     }

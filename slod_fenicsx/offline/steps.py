@@ -8,7 +8,6 @@ import numpy as np
 from slod_fenicsx.basis import lod
 from slod_fenicsx.basis.build import blocks_of, deal, distinct, make_route, solve_patches
 from slod_fenicsx.basis.functions import Basis, make_basis
-from slod_fenicsx.basis.selection import SHARES
 from slod_fenicsx.basis.slod import Solved
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.coarse.patches import Patches, cell_patches, tiles, whole
@@ -114,8 +113,7 @@ def solve(job: Job, level: Level, patches: Patches, blocks: Blocks, earlier: Pas
         batch = deal(blocks, *families)
         skeleton, mine, todo = batch.skeleton, batch.patches[0], distinct(batch.patches[0], known)
         carriers = distinct(batch.patches[1], {}) if is_lod else []
-        share = SHARES[level.kind]
-        needs = sizes.before_patches(blocks, todo + carriers, {*eliminated}, level.order, share)
+        needs = sizes.before_patches(blocks, todo + carriers, {*eliminated}, level.order)
         memory.require(blocks.comm, settings.memory_limit, needs)
         needed = blocks_of(todo + (batch.patches[1] if is_lod else []))
         condensed, blocks = condense(blocks, eliminated, progress), blocks.lean()
@@ -125,7 +123,7 @@ def solve(job: Job, level: Level, patches: Patches, blocks: Blocks, earlier: Pas
         if is_lod:
             arguments = batch.patches[1], level.order, job.coarse.H, route, reduced, progress
             functions, count = lod.lod_functions(blocks, skeleton, *arguments)
-        new = solve_patches(blocks, skeleton, todo, level.kind, route, progress)
+        new = solve_patches(blocks, skeleton, todo, route, progress)
         solved = {patch.key: new.get(patch.key) or known[patch.key] for patch in mine}
         if not is_lod:
             functions = [(patch, solved[patch.key].functions) for patch in mine]
