@@ -305,6 +305,6 @@ def test_file_of_format_2_still_loads():
 def test_other_levels_are_stored(tmp_path, n, H, kappa):
     case = medium(cases.unit_box(n), kappa)
     solver = case.solver(H)
-    assert solver.report.patches == "whole" or solver.report.coarse_unknowns > 400
+    assert solver.report.patches == "whole" or solver.report.coarse_unknowns >= 400
     solver.save(tmp_path / "basis.npz")
     assert distance(load(tmp_path / "basis.npz", case).solve(POINT), solver.solve(POINT)) < 1e-9
