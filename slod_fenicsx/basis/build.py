@@ -68,14 +68,15 @@ def solve_patches(
     blocks: Blocks,
     skeleton: Skeleton,
     patches: list[Patch],
+    kind: str,
     route: Route,
     progress: Progress,
 ) -> dict[bytes, Solved]:
-    """Solve patches, and return them by key. Collective."""
+    """Solve patches of one kind, "tiles" or "cells", and return them by key. Collective."""
     solved = {}
     with collective(blocks.comm):
         for patch in progress.over(patches, "patch problems"):
-            arguments = patch, patch.weights(skeleton), route, blocks.symmetric
+            arguments = patch, patch.weights(skeleton), route, kind, blocks.symmetric
             solved[patch.key] = unless_singular(blocks, patch, solve_patch, *arguments)
     return solved
 

@@ -53,7 +53,9 @@ def decompose(route: Route, matrix: np.ndarray, smallest: int = 0) -> Spectrum:
     return spectrum._replace(left=spectrum.left[:b])
 
 
-def solve_patch(patch: Patch, weights: np.ndarray, route: Route, symmetric: bool) -> Solved:
+def solve_patch(
+    patch: Patch, weights: np.ndarray, route: Route, kind: str, symmetric: bool
+) -> Solved:
     """Return the functions and correctors of a patch, given its `Patch.weights`."""
     gluing, core = patch.gluing, patch.gluing.core
     inside, outside = weights[: gluing.num_values, None], 1 / weights[gluing.num_values :, None]
@@ -68,7 +70,8 @@ def solve_patch(patch: Patch, weights: np.ndarray, route: Route, symmetric: bool
     sigma = float(max(spectrum.sigma[count - 1] for spectrum in spectra))
     values = []
     for side, spectrum in zip(sides, spectra, strict=True):
-        g = aligned(spectrum.vectors[:, :count], core)
+        g = spectrum.vectors[:, :count]
+        g = aligned(g, core) if kind == "cells" else g
         values.append(_orthonormal(np.concatenate([side.values @ g, g]), inside))
     single = gluing.num_values * len(gluing.loaded) > _LARGE and sigma > _COARSE
     single = single and weights.min() > 1 / _RANGE and weights.max() < _RANGE

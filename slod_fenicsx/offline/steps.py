@@ -123,7 +123,7 @@ def solve(job: Job, level: Level, patches: Patches, blocks: Blocks, earlier: Pas
         if is_lod:
             arguments = batch.patches[1], level.order, job.coarse.H, route, reduced, progress
             functions, count = lod.lod_functions(blocks, skeleton, *arguments)
-        new = solve_patches(blocks, skeleton, todo, route, progress)
+        new = solve_patches(blocks, skeleton, todo, level.kind, route, progress)
         solved = {patch.key: new.get(patch.key) or known[patch.key] for patch in mine}
         if not is_lod:
             functions = [(patch, solved[patch.key].functions) for patch in mine]

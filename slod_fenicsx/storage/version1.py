@@ -189,5 +189,5 @@ def _correctors(
     todo = distinct(mine, {})
     reduced = fetch_reduced(blocks, condensed, blocks_of(todo))
     route = make_route(blocks, skeleton, reduced, job.settings)
-    solved = solve_patches(blocks, skeleton, todo, route, job.progress)
+    solved = solve_patches(blocks, skeleton, todo, "cells", route, job.progress)
     return [(patch, solved[patch.key].correctors) for patch in mine]
