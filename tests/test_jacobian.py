@@ -254,6 +254,22 @@ def test_with_more_sources_than_a_block_has_functions(setup, name):
     check(setup(), name, sources=points(200, 3))
 
 
+def flow_without_data():
+    return Setup(flow().a, flow().m)
+
+
+@pytest.mark.parametrize(
+    ("setup", "name", "n", "m"),
+    [
+        (flow_without_data, "vector", 5, 3),
+        (flow_without_data, "vector", 161, 160),
+        (maxwell, "eps", 5, 3),
+    ],
+)
+def test_with_fewer_receivers_than_sources(setup, name, n, m):
+    check(setup(), name, points(n, 3), points(m, 4))
+
+
 def test_with_one_source_that_is_also_a_receiver():
     check(acoustic(), "real cellwise", RECEIVERS[:1], np.vstack([RECEIVERS, [[1.0, 0.5]]]))
 

@@ -4,6 +4,9 @@ u is the field of a source, and λ that of a receiver under the transposed form.
 fields of all sources are combinations of a few *shapes*: the basis functions that live there, and
 the local solutions of the sources nearby. So are those of the receivers. All sums over sources and
 receivers are taken on the coefficients, and the fine mesh is visited once.
+
+The coefficients of one side are *held*: that of the sources, unless the receivers are fewer. Each
+product then costs one coarse solve for each point of that side.
 """
 
 import weakref
@@ -107,7 +110,7 @@ class Jacobian(LinearOperator):
         receivers: npt.ArrayLike,
         current: Callable[[], Operator | None],
     ) -> None:
-        """Solve for the sources on the coarse level. `current` tells if the operator is stale."""
+        """Solve for one side on the coarse level. `current` tells if the operator is stale."""
         blocks, self._current, self._made_for = operator.blocks, current, weakref.ref(operator)
         self._derivative = Derivative(blocks.problem, blocks.elements, m)
         shots, functionals = loads.points(sources, "source"), loads.points(receivers, "receiver")
@@ -120,9 +123,10 @@ class Jacobian(LinearOperator):
         if dirichlet := loads.dirichlet():
             shots = sp.hstack([shots, dirichlet.load], format="csc")
             self._boundary = dirichlet.ghosted
-        self._sources = _localise(operator, shots, 0)
-        self._receivers = _localise(operator, functionals, 1)
-        self._coefficients = _solve(operator, self._sources.rest, False)
+        sides = [_localise(operator, shots, 0), _localise(operator, functionals, 1)]
+        self._swapped = self._m < self._n and self._boundary is None
+        self._held, self._other = sides[::-1] if self._swapped else sides
+        self._coefficients = _solve(operator, self._held.rest, self._swapped)
 
     def _operator(self, vector: np.ndarray, name: str) -> Operator:
         operator = self._current()
@@ -134,7 +138,7 @@ class Jacobian(LinearOperator):
         return operator
 
     def _weights(self, index: np.ndarray) -> np.ndarray:
-        """Return the (r, sources) coefficients of some shapes."""
+        """Return the (r, points) coefficients of some shapes of the held side."""
         size, n = self._coefficients.shape
         weights = self._coefficients.take(index, axis=0, mode="clip")
         near = index >= size
@@ -160,8 +164,9 @@ class Jacobian(LinearOperator):
     def _forward(self, operator: Operator, change: np.ndarray) -> np.ndarray:
         blocks, elements, size = operator.blocks, operator.blocks.elements, operator.basis.size
         kernels, shares = self._derivative.along(change), operator.basis.shares(blocks)
-        # δA u for each source, tested with each shape of the receivers.
-        tested = np.zeros((size + self._m, self._coefficients.shape[1]), dtype=complex)
+        held, other = self._held, self._other
+        # δA u for each held field, tested with each shape of the other side.
+        tested = np.zeros((size + other.w.shape[1], held.w.shape[1]), dtype=complex)
         for step in blocks.rounds():
             matrices = elements.orient(step.items, kernels.matrices(step.items))
             arrived, g = step.router.send(matrices), self._send_boundary(operator, step)
@@ -170,23 +175,21 @@ class Jacobian(LinearOperator):
                 mine = arrived[arrival.rows]
                 if not mine.any():
                     continue
-                u, v = (
-                    _shapes(operator, s, number, shares[number])
-                    for s in (self._sources, self._receivers)
-                )
+                u, v = (_shapes(operator, s, number, shares[number]) for s in (held, other))
                 weights = self._weights(u.index)
                 few = weights.shape[1] < len(weights)
-                fields = self._fields(operator, number, u, 0, weights if few else None)
-                adjoint = self._fields(operator, number, v, 1, None)
-                products = adjoint.T @ structure.times(
-                    structure.gather(arrived, arrival.rows), fields
-                )
+                fields = self._fields(operator, number, u, held.side, weights if few else None)
+                adjoint = self._fields(operator, number, v, other.side, None)
+                values = structure.gather(arrived, arrival.rows)
+                values = values[structure.mirror] if self._swapped else values
+                products = adjoint.T @ structure.times(values, fields)
                 tested[v.index] += products if few else products @ weights
                 if g is not None and g[arrival.rows].any():
                     lifted = np.einsum("eij,ej->ei", mine, g[arrival.rows])
                     tested[v.index, -1] += np.tensordot(lifted, structure.rows_of(adjoint), 2)
-        solved = _solve(operator, tested[:size], False)
-        data = -reduce_all(blocks.comm, tested[size:] + self._receivers.rest.T @ solved).T
+        solved = _solve(operator, tested[:size], self._swapped)
+        data = -reduce_all(blocks.comm, tested[size:] + other.rest.T @ solved)
+        data = data if self._swapped else data.T
         data = data[: self._n] + data[self._n :].sum(axis=0)
         return as_tensors(data, self._d).ravel()
 
@@ -202,24 +205,24 @@ class Jacobian(LinearOperator):
         blocks, p = operator.blocks, operator.blocks.elements.size
         if self._boundary is not None:
             mix = np.column_stack([mix, mix.sum(axis=1)])
-        # For each source, the coefficients of its combination of the receivers' fields.
-        adjoint = np.vstack([_solve(operator, self._receivers.rest, True, mix), mix])
+        held, other, mix = self._held, self._other, mix.T if self._swapped else mix
+        # For each held field, the coefficients of its combination of the other side's.
+        adjoint = np.vstack([_solve(operator, other.rest, not self._swapped, mix), mix])
         total, shares = self._derivative.transpose(), operator.basis.shares(blocks)
         for step in blocks.rounds():
             G, g = np.empty((step.size, p, p), dtype=complex), self._send_boundary(operator, step)
             for arrival in step.arrivals:
                 number, structure = arrival.block, blocks.own[arrival.block].matrix.structure
-                u, v = (
-                    _shapes(operator, s, number, shares[number])
-                    for s in (self._sources, self._receivers)
-                )
+                u, v = (_shapes(operator, s, number, shares[number]) for s in (held, other))
                 weights, theirs = self._weights(u.index), adjoint[v.index]
                 lifted = None
                 if g is not None and g[arrival.rows].any():
                     lifted = structure.rows_of(self._fields(operator, number, v, 1, theirs[:, -1:]))
                 few = weights.shape[1] < len(weights)
-                left = self._fields(operator, number, v, 1, theirs if few else theirs @ weights.T)
-                right = self._fields(operator, number, u, 0, weights if few else None)
+                theirs = theirs if few else theirs @ weights.T
+                left = self._fields(operator, number, v, other.side, theirs)
+                right = self._fields(operator, number, u, held.side, weights if few else None)
+                left, right = (right, left) if self._swapped else (left, right)
                 indptr = structure.indptr[: structure.num_dofs + 1]
                 values = np.append(sampled_product(indptr, structure.indices, left, right), 0)
                 G[arrival.rows] = values[structure.positions].reshape(-1, p, p)
