@@ -66,7 +66,7 @@ def solve_patch(
         for side, found in zip(sides, of_fluxes, strict=True)
     ]
     # Trial and test spaces need the same dimension.
-    count = max(select(spectrum, core) for spectrum in spectra)
+    count = max(select(spectrum, core, kind) for spectrum in spectra)
     sigma = float(max(spectrum.sigma[count - 1] for spectrum in spectra))
     values = []
     for side, spectrum in zip(sides, spectra, strict=True):
