@@ -58,6 +58,8 @@ def measure(args: argparse.Namespace) -> dict:
             return ours.run(problem, clock, not args.offline_only, **args.options)
         if args.solver == "Schur":
             return theirs.run_schur(problem, clock)
+        if args.offline_only:
+            problem = Problem(problem.case, problem.H)
         return theirs.run_direct(problem, clock, args.solver)
 
     if not args.quick:
@@ -69,7 +71,7 @@ def measure(args: argparse.Namespace) -> dict:
     problem = PROBLEMS[args.problem](args.scale, args.velocity)
     figures, solutions = run(problem, Clock(1) if args.quick else Clock())
     reference = solutions_file(args.work, args.problem, args.scale, args.velocity)
-    if args.solver == "MUMPS":
+    if args.solver == "MUMPS" and not args.offline_only:
         np.savez(reference, **solutions)
     elif reference.exists():
         with np.load(reference) as exact:

@@ -17,11 +17,11 @@ AGAINST_PEERS = (
 )
 PARTS = (
     *AGAINST_PEERS,
-    *("elements", "lod", "growth", "ranks", "iterations", "high_order", "large_3d"),
+    *("elements", "lod", "growth", "repeats", "ranks", "iterations", "high_order", "large_3d"),
 )
 #: These parts have the Schur complement as a further peer. Those depend on the velocity model.
 SURVEYS = ("marmousi", "marmousi_q3")
-SEISMIC = (*SURVEYS, "elements", "ranks")
+SEISMIC = (*SURVEYS, "elements", "ranks", "repeats")
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -64,7 +64,7 @@ class Runner:
         elif part == "large_3d":
             figures = [("slod", self._measure(part, "slod"))]
         else:
-            figures = {"lod": self._lod, "growth": self._growth, "ranks": self._ranks}[part]()
+            figures = getattr(self, f"_{part}")()
         for name, measured in figures:
             self._records.add(part, name, self.setting(part), measured)
 
@@ -102,6 +102,17 @@ class Runner:
     def _growth(self):
         for size, scale in (("small", 0.1**0.5), ("large", 1)):
             yield size, self._offline("growth", scale)
+
+    def _repeats(self):
+        """Alternate the offline phases, so that a slow spell of a shared host hits all alike."""
+        solvers = {"MUMPS": ("MUMPS", 1), "slod": ("slod", 1), "two ranks": ("slod", 2)}
+        for problem in ("marmousi", "pixels"):
+            times = {name: [] for name in solvers}
+            for _ in range(1 if self._args.quick else 3):
+                for name, (solver, n) in solvers.items():
+                    figures = self._measure(problem, solver, "--offline-only", ranks=n)
+                    times[name].append(figures["offline"])
+            yield problem, times
 
     def _ranks(self):
         cores = os.cpu_count() or 1

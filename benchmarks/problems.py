@@ -19,9 +19,9 @@ import slod_fenicsx as slod
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
 import cases
 
-#: Fine cells along each side, chosen so that MUMPS takes one to two minutes at 45 GFlop/s. Its time
-#: grows with the sixth power of the scale, and its memory with the fourth.
-ELASTIC_3D_CELLS, MAXWELL_3D_CELLS = 32, 40
+#: Fine cells along each side, chosen so that SLOD takes about a minute at 45 GFlop/s. MUMPS fits
+#: much more.
+ELASTIC_3D_CELLS, MAXWELL_3D_CELLS = 20, 24
 #: Both equations have about a million unknowns on so many cells along each side of the square.
 VECTOR_2D_CELLS = 704
 

@@ -205,6 +205,16 @@ def ranks(runs: dict) -> str:
     return table("More ranks", [*header, "Halo cells", "Sent", "Error"], rows)
 
 
+def repeats(runs: dict) -> str:
+    rows, solvers = [], ("slod", "MUMPS", "two ranks")
+    for problem, run in runs.items():
+        ours, theirs, two = (f"{min(run[s]):.3g}–{amount(max(run[s]), 's')}" for s in solvers)
+        ratio, gain = (min(run["slod"]) / min(run[s]) for s in solvers[1:])
+        rows.append([name(problem, run), ours, theirs, f"{ratio:.2f}", two, f"{gain:.2f}×"])
+    header = ["Case", "SLOD", "MUMPS", "Ratio of the best", "SLOD on two ranks", "Speed-up"]
+    return table("Repeated offline phases", header, rows)
+
+
 def iterations(runs: dict) -> str:
     counts = runs["iterations"]["counts"]
     return table("Iterations", ["κ", *counts], [["Iterations", *map(str, counts.values())]])
@@ -226,6 +236,7 @@ SINGLE = (
     ("lod", "SLOD", lod),
     ("iterations", "iterations", iterations),
     ("marmousi", "slod", storage),
+    ("repeats", "marmousi", repeats),
     ("ranks", "marmousi 1", ranks),
     ("high_order", "high_order", high_order),
 )
