@@ -11,7 +11,7 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-import accuracy
+import deviation
 import numpy as np
 import ours
 import peers
@@ -49,7 +49,7 @@ def element_errors(args: argparse.Namespace) -> dict:
         return theirs.run_schur(PROBLEMS[name](args.scale, args.velocity), Clock(1))[1]["survey"]
 
     exact = survey(args.problem)
-    return {name: accuracy.distance(survey(name), exact) for name in ("marmousi", "marmousi_q3")}
+    return {name: deviation.distance(survey(name), exact) for name in ("marmousi", "marmousi_q3")}
 
 
 def measure(args: argparse.Namespace) -> dict:
@@ -75,7 +75,7 @@ def measure(args: argparse.Namespace) -> dict:
         np.savez(reference, **solutions)
     elif reference.exists():
         with np.load(reference) as exact:
-            figures |= accuracy.errors(problem.case, solutions, exact)
+            figures |= deviation.errors(problem.case, solutions, exact)
     return figures
 
 

@@ -3,7 +3,7 @@
 import tempfile
 from pathlib import Path
 
-import accuracy
+import deviation
 import inputs
 import numpy as np
 import psutil
@@ -108,7 +108,7 @@ def _storage(problem: Problem, clock: Clock, solver: slod.Solver) -> dict:
 def _residual(problem: Problem, clock: Clock, solver: slod.Solver) -> dict:
     (b,) = inputs.rough_loads(problem.case, 1)
     u, seconds, _ = clock(lambda: solver.solve(b), at_least=2)
-    return {"load": seconds, "residual": accuracy.residual(problem.case, u, b)}
+    return {"load": seconds, "residual": deviation.residual(problem.case, u, b)}
 
 
 def _update(problem: Problem, clock: Clock, solver: slod.Solver) -> dict:
@@ -129,7 +129,7 @@ def _update(problem: Problem, clock: Clock, solver: slod.Solver) -> dict:
         "update": seconds,
         "rebuild": rebuild,
         "update patches": [solver.report.patches_solved, fresh.report.patches_solved],
-        "update error": accuracy.field_error(accuracy.gram(case), found.x.array, exact.x.array),
+        "update error": deviation.field_error(deviation.gram(case), found.x.array, exact.x.array),
     }
 
 

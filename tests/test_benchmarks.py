@@ -22,10 +22,17 @@ TINY = 1 / 32
 
 @pytest.fixture(scope="module")
 def bench():
-    names = "accuracy", "clock", "inputs", "peers", "problems", "theirs"
+    names = "clock", "deviation", "inputs", "peers", "problems", "theirs"
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(FOLDER)
         yield SimpleNamespace(**{name: importlib.import_module(name) for name in names})
+
+
+def test_no_module_hides_another():
+    """The three folders share one search path, so the order of the tests would decide."""
+    folders = (FOLDER.with_name(name) for name in ("benchmarks", "demos", "tests"))
+    names = [path.name for folder in folders for path in folder.glob("*.py")]
+    assert len(names) == len(set(names))
 
 
 def survey_by_superlu(bench, case, sources, receivers):
@@ -42,7 +49,7 @@ def test_every_peer_finds_the_survey(bench, name):
     if bench.peers.find_mkl():
         runs.append(bench.theirs.run_direct(problem, once, "PARDISO"))
     for _, solutions in runs:
-        assert bench.accuracy.distance(solutions["survey"], exact) < 1e-9
+        assert bench.deviation.distance(solutions["survey"], exact) < 1e-9
 
 
 @pytest.mark.parametrize("name", ["marmousi", "marmousi_q3"])
@@ -69,7 +76,7 @@ def test_errors_are_in_the_v_norm(bench):
     u, reference = (b.array for b in bench.inputs.rough_loads(case, 2))
     functions = (bench.inputs.function(case, x) for x in (u, reference))
     expected = slod.relative_error(*functions, case.kappa, A=case.A)
-    found = bench.accuracy.field_error(bench.accuracy.gram(case), u, reference)
+    found = bench.deviation.field_error(bench.deviation.gram(case), u, reference)
     assert found == pytest.approx(expected)
 
 
