@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 from mpi4py import MPI  # noqa: F401  DOLFINx needs MPI started first.
 
+from fixtures import cases
+
 import basix
 import dolfinx
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
-from problems import cases
 
 #: So many values of the fields are gathered at a time, which keeps them in the cache.
 CHUNK = 2**14

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 
 from mpi4py import MPI  # noqa: F401  DOLFINx needs MPI started first.
 
+from fixtures import cases
+
 import dolfinx
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from inputs import free
-from problems import cases
 
 #: These solutions are fields, one to a row. Each is compared with the peer's of the given name.
 FIELDS = {"source": "source", "fields": "fields", "load": "load", "loads": "loads", "rtol": "load"}

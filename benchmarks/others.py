@@ -4,9 +4,10 @@ import argparse
 import json
 import time
 
+from fixtures import cases
+
 import peers
 from dolfinx import fem
-from problems import cases
 
 
 def iterations(scale: float) -> dict:

@@ -1,11 +1,12 @@
 """The benchmark problems. Each takes a scale, so that a tiny one can warm the caches first."""
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mpi4py import MPI
+
+from fixtures import cases
 
 import basix.ufl
 import dolfinx
@@ -15,9 +16,6 @@ from dolfinx import fem
 from scipy.spatial import Delaunay
 
 import slod_fenicsx as slod
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
-import cases
 
 #: Fine cells along each side, chosen so that SLOD takes about a minute at 45 GFlop/s. MUMPS fits
 #: much more.

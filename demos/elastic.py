@@ -7,11 +7,11 @@ The field of one force and the Green's tensors of a survey are compared with a d
 With --velocity or --full the whole model is used, with one quadratic element per pixel, at 5 Hz.
 """
 
-import _models
-import cases
+from fixtures import cases, seismic_models
+from fixtures.common import COMM, Parser, chart, draw, say, write
+from fixtures.fine_survey import Direct
+
 import numpy as np
-from _common import COMM, Parser, chart, draw, say, write
-from _fine_survey import Direct
 from dolfinx import fem
 from dolfinx.mesh import CellType, create_rectangle
 
@@ -29,14 +29,16 @@ OPEN = 1
 def read_model(argv):
     """Return the arguments, and the P speed and the density below the water."""
     parser = Parser(__doc__)
-    _models.add_options(parser, density="310 vp^¼, in SI units")
-    parser.add_argument("--frequency", type=_models.positive, metavar="HZ", help="default: 5 or 4")
+    seismic_models.add_options(parser, density="310 vp^¼, in SI units")
+    parser.add_argument(
+        "--frequency", type=seismic_models.positive, metavar="HZ", help="default: 5 or 4"
+    )
     args = parser.parse(argv)
     if args.velocity and args.size == "quick":
         args.size = "full"
-    speed, density = _models.from_options(parser, args, cases.layered_model(), say)
+    speed, density = seismic_models.from_options(parser, args, cases.layered_model(), say)
     density = 310 * speed**0.25 if density is None else density
-    top, (nx, nz) = _models.water_rows(speed), SIZES[args.size][0]
+    top, (nx, nz) = seismic_models.water_rows(speed), SIZES[args.size][0]
     if speed.shape[1] - top < 8:
         parser.error("the model holds next to nothing but water, which has no S waves")
     return args, speed[:nx, top:][:, :nz], density[:nx, top:][:, :nz]

@@ -10,12 +10,12 @@ With --velocity or --full the whole model is inverted, which takes several minut
 import time
 from dataclasses import dataclass
 
-import _models
+from fixtures import cases, seismic_models
+from fixtures.common import COMM, Parser, draw, say
+from fixtures.fine_survey import Direct, point_values
+
 import basix
-import cases
 import numpy as np
-from _common import COMM, Parser, draw, say
-from _fine_survey import Direct, point_values
 from dolfinx import fem
 from scipy.optimize import Bounds, minimize
 
@@ -187,21 +187,23 @@ def picture(images, path):
 
 def main(argv=None):
     parser = Parser(__doc__)
-    _models.add_options(parser)
-    parser.add_argument("--iterations", type=_models.count, metavar="N", help="for each frequency")
+    seismic_models.add_options(parser)
+    parser.add_argument(
+        "--iterations", type=seismic_models.count, metavar="N", help="for each frequency"
+    )
     args = parser.parse(argv)
     size = "full" if args.velocity and args.size == "quick" else args.size
     (nx, nz), iterations, stages = SIZES[size]
-    true = _models.from_options(parser, args, cases.layered_model(), say)[0][:nx, :nz]
+    true = seismic_models.from_options(parser, args, cases.layered_model(), say)[0][:nx, :nz]
 
     # The best that the cells can hold is the mean of 1/c² over their four pixels.
     nx, nz = np.array(true.shape) // 2
     true = true[: 2 * nx, : 2 * nz]
     truth = (true**-2).reshape(nx, 2, nz, 2).mean(axis=(1, 3)) ** -0.5
-    start = _models.smoothed(truth, BLUR / CELL)
+    start = seismic_models.smoothed(truth, BLUR / CELL)
     # The water is known. The outermost cells stay too, and with them the absorbing condition.
     free = np.zeros(truth.shape, dtype=bool)
-    free[1:-1, max(_models.water_rows(truth), 1) : -1] = True
+    free[1:-1, max(seismic_models.water_rows(truth), 1) : -1] = True
     if not np.any(abs(start - truth)[free] > 1):
         parser.error("the model is as smooth as the start would be, so there is nothing to find")
 

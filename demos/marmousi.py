@@ -6,11 +6,11 @@ Both are compared with a direct solver.
 With --velocity or --full the whole model is used, with h = 5 m, H = 40 m, and f = 10 Hz by default.
 """
 
-import _models
-import cases
+from fixtures import cases, seismic_models
+from fixtures.common import COMM, Parser, chart, draw, say, write
+from fixtures.fine_survey import Direct
+
 import numpy as np
-from _common import COMM, Parser, chart, draw, say, write
-from _fine_survey import Direct
 
 import slod_fenicsx as slod
 
@@ -25,18 +25,18 @@ SIZES = {
 def read_arguments(argv):
     """Return the arguments, with the speed and density files read into arrays."""
     parser = Parser(__doc__)
-    _models.add_options(parser, density="constant")
+    seismic_models.add_options(parser, density="constant")
     parser.add_argument(
-        "--frequency", type=_models.positive, metavar="HZ", help="default: 10, or 4 if quick"
+        "--frequency", type=seismic_models.positive, metavar="HZ", help="default: 10, or 4 if quick"
     )
     parser.add_argument(
-        "--quality", type=_models.positive, metavar="Q", help="default: no attenuation"
+        "--quality", type=seismic_models.positive, metavar="Q", help="default: no attenuation"
     )
     parser.add_argument("--q3", action="store_true", help="one cubic element per pixel")
     args = parser.parse(argv)
     if args.velocity and args.size == "quick":
         args.size = "full"
-    args.speed, args.density = _models.from_options(parser, args, cases.layered_model(), say)
+    args.speed, args.density = seismic_models.from_options(parser, args, cases.layered_model(), say)
     return args
 
 

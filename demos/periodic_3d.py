@@ -5,10 +5,11 @@ patches in place of tiles. DOLFINx assembles the residual of the solution. Below
 then serves as a preconditioner, to measure the error too.
 """
 
-import cases
+from fixtures import cases
+from fixtures.common import Parser, draw, say, write
+
 import numpy as np
 import ufl
-from _common import Parser, draw, say, write
 from dolfinx import fem, la
 
 import slod_fenicsx as slod

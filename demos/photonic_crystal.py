@@ -6,11 +6,12 @@ follow that row. Then each hole is shifted and resized at random, which scatters
 Both fields are compared with a direct solver.
 """
 
-import cases
+from fixtures import cases
+from fixtures.common import COMM, Parser, draw, say, write
+from fixtures.fine_survey import Direct
+from fixtures.seismic_models import positive
+
 import numpy as np
-from _common import COMM, Parser, draw, say, write
-from _fine_survey import Direct
-from _models import positive
 from dolfinx import fem
 from dolfinx.mesh import CellType, create_rectangle
 from scipy.spatial import KDTree

@@ -5,8 +5,9 @@ The problem is −Δu − κ²u = f on the unit square, with κ = 32 and an impe
 
 from mpi4py import MPI
 
+from fixtures.common import Parser, draw, say, write
+
 import ufl
-from _common import Parser, draw, say, write
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.mesh import CellType, create_unit_square

@@ -6,9 +6,10 @@ such as cylinder_pml_2d.msh of the Gridap tutorials. Without one, Gmsh meshes th
 
 from pathlib import Path
 
-import cases
+from fixtures import cases
+from fixtures.common import COMM, Parser, draw, say, write
+
 import numpy as np
-from _common import COMM, Parser, draw, say, write
 from dolfinx import fem
 
 import slod_fenicsx as slod

@@ -10,7 +10,7 @@ usage() {
     echo "Usage: [-n RANKS] [DEMO [OPTION...]]    run a demo; results go to $output"
     echo "       [-n RANKS] COMMAND [ARGUMENT...] run anything else, such as python3 or bash"
     echo "Demos:"
-    (cd "$demos" && find . -name '*.py' ! -name '_*' ! -name cases.py | sed 's|^\./|  |; s|\.py$||' | sort)
+    (cd "$demos" && find . -maxdepth 1 -name '*.py' | sed 's|^\./|  |; s|\.py$||' | sort)
 }
 
 refuse() {

@@ -5,8 +5,9 @@ import contextlib
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from fixtures import cases
+
 import basix.ufl
-import cases
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np

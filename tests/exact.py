@@ -1,11 +1,12 @@
 """Problems with known solutions, and the meshes they need."""
 
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 from mpi4py import MPI
+
+from fixtures import cases
+from fixtures.free_space import bump_solution
 
 import numpy as np
 import pytest
@@ -22,11 +23,6 @@ from slod_fenicsx.physics.norms import relative_error
 from slod_fenicsx.physics.pml import PML
 from slod_fenicsx.physics.waves import plane_wave
 from slod_fenicsx.support.cells import cell_midpoints
-
-# Tests that run as scripts under mpiexec do not get the path that pytest sets.
-sys.path.append(str(Path(__file__).resolve().parents[1] / "demos"))
-import cases
-from _free_space import bump_solution
 
 AIR, DISC, LAYER = 1, 2, 3  # cell tags
 OUTER, OBSTACLE = 1, 2  # facet tags

@@ -1,6 +1,7 @@
 """The paper's method on the paper's problems, against the fine finite element solution."""
 
-import cases
+from fixtures import cases
+
 import numpy as np
 import pytest
 from checks import (

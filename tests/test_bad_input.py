@@ -6,8 +6,9 @@ import tracemalloc
 
 from mpi4py import MPI
 
+from fixtures import cases
+
 import basix.ufl
-import cases
 import dolfinx
 import numpy as np
 import pytest

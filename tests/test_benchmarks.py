@@ -29,9 +29,10 @@ def bench():
 
 
 def test_no_module_hides_another():
-    """The three folders share one search path, so the order of the tests would decide."""
-    folders = (FOLDER.with_name(name) for name in ("benchmarks", "demos", "tests"))
+    """The two folders share one search path, so the order of the tests would decide."""
+    folders = (FOLDER.with_name(name) for name in ("benchmarks", "tests"))
     names = [path.name for folder in folders for path in folder.glob("*.py")]
+    names.remove("fixtures.py")  # Each folder has one, and both lead to the same package.
     assert len(names) == len(set(names))
 
 

@@ -4,8 +4,8 @@ import warnings
 
 from mpi4py import MPI
 
-import campaign
-import cases
+from fixtures import cases
+
 import dolfinx
 import numpy as np
 import pytest
@@ -26,6 +26,7 @@ from dolfinx import fem
 from ufl import ds, inner
 
 import slod_fenicsx as slod
+from demos.studies import campaign
 from slod_fenicsx.basis import slod as patch_solver
 
 POINT = slod.PointSource((0.41, 0.37))

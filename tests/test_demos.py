@@ -14,26 +14,28 @@ from unittest import mock
 
 from mpi4py import MPI
 
-import cases
 import numpy as np
 import pytest
 from test_demos_applications import EXPECTED as APPLICATIONS
 
 import slod_fenicsx as slod
+from demos.studies import adaptivity
 from slod_fenicsx.view import drawing
 
 pyvista = pytest.importorskip("pyvista")
 imread = pytest.importorskip("matplotlib.image").imread
 pytest.importorskip("gmsh")
 
-DEMOS = Path(cases.__file__).parent
+DEMOS = Path(__file__).resolve().parents[1] / "demos"
 
 
 def run(name, folder, *options):
+    is_study = (DEMOS / "studies" / f"{name}.py").is_file()
+    demo = importlib.import_module(f"demos.studies.{name}" if is_study else f"demos.{name}")
     arguments = ["--small", "--output", folder, *options]
     # At full resolution the pictures would take longer than the problems.
     with mock.patch.multiple(drawing, _PIXELS=300, _DPI=50):
-        return importlib.import_module(name).main([str(argument) for argument in arguments])
+        return demo.main([str(argument) for argument in arguments])
 
 
 def check_quickstart(error):
@@ -102,7 +104,7 @@ def check_pollution(errors):
 def check_adaptivity(results):
     error, orders, centres = results
     distance = np.linalg.norm(centres - 0.375, axis=1)
-    assert error < importlib.import_module("adaptivity").TOLERANCE
+    assert error < adaptivity.TOLERANCE
     assert orders.max() > orders.min() == 2
     assert orders[distance < 0.1].min() > 2
     assert orders[distance > 0.3].max() == 2
@@ -160,7 +162,7 @@ def check_files(folder, names):
 
 
 def test_every_demo_is_checked_and_documented():
-    scripts = {path.stem for path in DEMOS.glob("[!_]*.py")} - {"cases"}
+    scripts = {path.stem for path in DEMOS.glob("[!_]*.py")}
     assert scripts == {*EXPECTED, *APPLICATIONS}
     page = (DEMOS.parent / "docs" / "demos.md").read_text()
     assert [name for name in scripts if f"`{name}.py" not in page] == []
@@ -177,7 +179,7 @@ def test_on_two_ranks(tmp_path):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     # Under "-m mpi4py" a failure on one rank ends all of them.
     command = [mpiexec, "-n", "2", sys.executable, "-m", "mpi4py", __file__, tmp_path]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(DEMOS), *sys.path])}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     result = subprocess.run(command, capture_output=True, text=True, timeout=600, env=environment)
     assert result.returncode == 0, result.stdout + result.stderr
     for name, (_, files) in EXPECTED.items():

@@ -14,7 +14,8 @@ from unittest import mock
 
 from mpi4py import MPI
 
-import cases
+from fixtures import cases
+
 import numpy as np
 import pytest
 
@@ -26,10 +27,11 @@ imread = pytest.importorskip("matplotlib.image").imread
 
 
 def run(name, folder, *options):
+    demo = importlib.import_module(f"demos.{name}")
     arguments = ["--small", "--output", folder, *options]
     # At full resolution the pictures would take longer than the problems.
     with mock.patch.multiple(drawing, _PIXELS=300, _DPI=50):
-        return importlib.import_module(name).main([str(argument) for argument in arguments])
+        return demo.main([str(argument) for argument in arguments])
 
 
 def check_elastic(results):
@@ -85,7 +87,7 @@ def test_in_serial(name, tmp_path):
 def test_on_two_ranks(tmp_path):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join([str(Path(cases.__file__).parent), *sys.path]),
+        "PYTHONPATH": os.pathsep.join(sys.path),
         "MPIEXEC_TIMEOUT": "280",  # so that a hang leaves no ranks behind
         "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # There may be more ranks than cores.
     }

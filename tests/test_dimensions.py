@@ -2,7 +2,8 @@
 
 from mpi4py import MPI
 
-import cases
+from fixtures import cases
+
 import pytest
 from checks import (
     PATCHES,

@@ -3,7 +3,8 @@
 import dataclasses
 import warnings
 
-import cases
+from fixtures import cases
+
 import dolfinx
 import numpy as np
 import pytest

@@ -2,7 +2,8 @@
 
 from petsc4py import PETSc
 
-import cases
+from fixtures import cases
+
 import pytest
 from checks import Direct, localization_error, medium, ripples, smooth, with_flow, with_wall
 

@@ -3,7 +3,8 @@
 from mpi4py import MPI
 from petsc4py import PETSc
 
-import cases
+from fixtures import cases
+
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np

@@ -1,6 +1,7 @@
 """The LOD is a fair baseline: it decays exponentially in ℓ, whatever H is."""
 
-import cases
+from fixtures import cases
+
 import numpy as np
 import pytest
 from checks import (

@@ -3,7 +3,8 @@
 import gc
 import tracemalloc
 
-import cases
+from fixtures import cases
+
 import ffcx.codegeneration.jit
 import numpy as np
 import psutil

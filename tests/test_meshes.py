@@ -1,6 +1,7 @@
 """Meshes other than the paper's square, and coarse cells that users choose."""
 
-import cases
+from fixtures import cases
+
 import dolfinx
 import numpy as np
 import pytest

@@ -3,11 +3,11 @@
 import argparse
 import sys
 
-import _models
-import cases
+from fixtures import cases, seismic_models
+from fixtures.seismic_models import read_model
+
 import numpy as np
 import pytest
-from _models import read_model
 
 #: Rounded, so that every file format holds it exactly.
 LAYERS = cases.layered_model().round()
@@ -184,8 +184,8 @@ def test_a_segy_file_that_was_cut_short(tmp_path):
 
 def from_options(*words):
     parser = argparse.ArgumentParser()
-    _models.add_options(parser, density="constant")
-    return _models.from_options(parser, parser.parse_args(map(str, words)), LAYERS, print)
+    seismic_models.add_options(parser, density="constant")
+    return seismic_models.from_options(parser, parser.parse_args(map(str, words)), LAYERS, print)
 
 
 def test_options(tmp_path, capsys):

@@ -19,7 +19,6 @@ from pathlib import Path
 from mpi4py import MPI
 from petsc4py import PETSc
 
-import cases
 import dolfinx
 import numpy as np
 import pytest
@@ -301,7 +300,7 @@ def run_job(ranks, folder, *names, limit=280):
     """Run checks under plain mpiexec, which must end by itself."""
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join([str(Path(cases.__file__).parent), *sys.path]),
+        "PYTHONPATH": os.pathsep.join(sys.path),
         "MPIEXEC_TIMEOUT": str(limit),  # so that a hang leaves no ranks behind
         "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # There may be more ranks than cores.
     }

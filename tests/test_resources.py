@@ -10,7 +10,8 @@ from unittest import mock
 
 from petsc4py import PETSc
 
-import cases
+from fixtures import cases
+
 import numpy as np
 import psutil
 import pytest

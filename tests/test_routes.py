@@ -1,6 +1,7 @@
 """The two local routes, the reuse of identical patches, and the paper's sampling."""
 
-import cases
+from fixtures import cases
+
 import numpy as np
 import pytest
 from checks import (

@@ -2,7 +2,8 @@
 
 import dataclasses
 
-import cases
+from fixtures import cases
+
 import numpy as np
 import pytest
 import ufl

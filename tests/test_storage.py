@@ -11,7 +11,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import cases
+from fixtures import cases
+
 import numpy as np
 import pytest
 from checks import (
@@ -215,7 +216,6 @@ def test_damaged_file_is_refused_or_harmless(stored, tmp_path):
 
 KILLED_WHILE_SAVING = """
 import resource, signal, sys
-sys.path[:0] = sys.argv[3:]
 from test_storage import small
 solver = small(kappa=5).solver(0.25)
 # The system kills the process when the file reaches this size.
@@ -229,9 +229,9 @@ solver.save(sys.argv[1])
 def test_run_killed_while_saving_leaves_the_earlier_file(stored, tmp_path):
     path, content = tmp_path / "basis.npz", stored[1].read_bytes()
     path.write_bytes(content)
-    folders = [Path(file).parent for file in (__file__, cases.__file__)]
-    command = [sys.executable, "-c", KILLED_WHILE_SAVING, path, str(len(content) // 2), *folders]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    tests = Path(__file__).parent
+    command = [sys.executable, "-c", KILLED_WHILE_SAVING, path, str(len(content) // 2)]
+    result = subprocess.run(command, cwd=tests, capture_output=True, text=True, timeout=300)
     assert result.returncode == -signal.SIGXFSZ, result.stderr
     assert sorted(p.stat().st_size for p in tmp_path.iterdir()) == [len(content) // 2, len(content)]
     assert path.read_bytes() == content

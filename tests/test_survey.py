@@ -2,7 +2,8 @@
 
 import re
 
-import cases
+from fixtures import cases
+
 import numpy as np
 import pytest
 from checks import Direct, error, medium, misfit, ripples, with_flow, with_wall

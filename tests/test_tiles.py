@@ -1,6 +1,7 @@
 """Tiles: their geometry, and any load in any medium."""
 
-import cases
+from fixtures import cases
+
 import numpy as np
 import pytest
 from checks import (

@@ -3,7 +3,8 @@
 import gc
 import types
 
-import cases
+from fixtures import cases
+
 import numpy as np
 import pytest
 from checks import distance, error, medium, midpoints, ripples

@@ -1,7 +1,8 @@
 """Forms that users write by hand, in any units."""
 
+from fixtures import cases
+
 import basix.ufl
-import cases
 import numpy as np
 import pytest
 import ufl

@@ -2,7 +2,8 @@
 
 from mpi4py import MPI
 
-import cases
+from fixtures import cases
+
 import dolfinx
 import numpy as np
 import pytest

@@ -4,9 +4,10 @@ For these SLOD would be exact with unlimited patches, so the error is that of lo
 The problem is the paper's, with κ = 32 and H = 2⁻⁵.
 """
 
-import cases
+from fixtures import cases
+from fixtures.common import Parser, say
+
 import numpy as np
-from _common import Parser, say
 
 import slod_fenicsx as slod
 
@@ -32,7 +33,3 @@ def main(argv=None):
             errors[name, order] = case.error(uh, fine[name])
             say(f"  {name:<9} error {errors[name, order]:.1e}")
     return errors
-
-
-if __name__ == "__main__":
-    main()

@@ -3,9 +3,10 @@
 In one dimension the SLOD basis is exactly local at ℓ = 1, while the ideal LOD basis is global.
 """
 
-import cases
+from fixtures import cases
+from fixtures.common import Parser, chart, draw, gather, say
+
 import numpy as np
-from _common import Parser, chart, draw, gather, say
 
 import slod_fenicsx as slod
 
@@ -57,7 +58,3 @@ def main(argv=None):
     error = case.error(solvers["SLOD, ℓ = 1"].solve(L, source_correction=False), case.reference(L))
     say(f"SLOD at ℓ = 1, for a random piecewise constant source: error {error:.1e}")
     return supports, error
-
-
-if __name__ == "__main__":
-    main()

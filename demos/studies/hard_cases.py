@@ -4,10 +4,11 @@ A patch has a Dirichlet boundary, so its problem is singular at certain κ altho
 is not. Mean flow makes the form unsymmetric, so that the test space needs adjoint patch solves.
 """
 
-import cases
+from fixtures import cases
+from fixtures.common import COMM, Parser, say
+
 import numpy as np
 import ufl
-from _common import COMM, Parser, say
 from dolfinx import fem
 
 #: Fine and coarse cells per side.
@@ -75,7 +76,3 @@ def main(argv=None):
     n, N = SIZES[Parser(__doc__).parse(argv).size]
     mesh = cases.unit_box(n)
     return resonance(mesh, 1 / n, 1 / N), mean_flow(mesh, 1 / N)
-
-
-if __name__ == "__main__":
-    main()

@@ -4,10 +4,11 @@ SLOD is compared with the fine solution, and that with the exact Hankel solution
 outside the layer only.
 """
 
-import cases
+from fixtures import cases
+from fixtures.common import COMM, Parser, draw, poor_on_purpose, say, write
+from fixtures.free_space import bump_solution
+
 import numpy as np
-from _common import COMM, Parser, draw, poor_on_purpose, say, write
-from _free_space import bump_solution
 from dolfinx import fem
 
 import slod_fenicsx as slod
@@ -49,7 +50,3 @@ def main(argv=None):
     draw(slod.plot_field, uh, path=args.output / "pml.png")
     draw(slod.plot_coefficient, difference, path=args.output / "pml_error.png")
     return errors
-
-
-if __name__ == "__main__":
-    main()

@@ -5,9 +5,10 @@ With f = 1 there is no other error. That of LOD falls like exp(−cℓ), that of
 
 import itertools
 
-import cases
+from fixtures import cases
+from fixtures.common import Parser, chart, draw, poor_on_purpose, say
+
 import numpy as np
-from _common import Parser, chart, draw, poor_on_purpose, say
 
 import slod_fenicsx as slod
 
@@ -56,7 +57,3 @@ def main(argv=None):
             say(f"  {method.upper():<4} H = 1/{N:<4}" + "".join(f"{e:9.1e}" for e in row))
     draw(chart, panel, results, path=args.output / "localization.png")
     return results
-
-
-if __name__ == "__main__":
-    main()

@@ -7,9 +7,10 @@ thin PMLs and the load. Some ask for a tolerance. Under MPI the ranks share out 
 import warnings
 from dataclasses import dataclass
 
+from fixtures.common import COMM, Parser, say
+from fixtures.random_problems import Problem, random_problem
+
 import numpy as np
-from _common import COMM, Parser, say
-from _random_problems import Problem, random_problem
 from dolfinx import fem
 from scipy.sparse.linalg import splu
 
@@ -104,7 +105,3 @@ def main(argv=None):
     outcomes = sorted((o for part in COMM.allgather(mine) for o in part), key=lambda o: o.seed)
     summarise(outcomes)
     return outcomes
-
-
-if __name__ == "__main__":
-    main()

@@ -4,9 +4,10 @@ Each belongs to one source on the patch, and measures the flux that its response
 patch's boundary. SLOD takes the source of the smallest.
 """
 
-import cases
+from fixtures import cases
+from fixtures.common import Parser, chart, draw, say
+
 import numpy as np
-from _common import Parser, chart, draw, say
 
 #: Fine cells per side, coarse cells per side, and the wavenumbers.
 SIZES = {"small": (96, 16, [16]), "quick": (256, 64, [32, 64]), "full": (1024, 64, [32, 64])}
@@ -37,7 +38,3 @@ def main(argv=None):
         spectra[f"κ = {kappa}"] = values
     draw(chart, panel, spectra, path=args.output / "singular_values.png")
     return spectra
-
-
-if __name__ == "__main__":
-    main()

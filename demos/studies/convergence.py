@@ -4,9 +4,10 @@ SLOD converges with order 2 once its localization error is small enough, from â„
 the localization error dominates, so that refining H gains little.
 """
 
-import cases
+from fixtures import cases
+from fixtures.common import Parser, chart, draw, poor_on_purpose, say
+
 import numpy as np
-from _common import Parser, chart, draw, poor_on_purpose, say
 
 import slod_fenicsx as slod
 
@@ -59,7 +60,3 @@ def main(argv=None):
         results[f"Îº = {kappa}"] = H, errors
     draw(chart, panel, results, path=args.output / "convergence.png")
     return slopes
-
-
-if __name__ == "__main__":
-    main()

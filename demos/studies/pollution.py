@@ -4,8 +4,9 @@ Both have one unknown per coarse cell, up to a row on the boundary. The source s
 wavelength, so that the problems differ only in how many wavelengths the waves travel.
 """
 
-import cases
-from _common import Parser, chart, draw, gather, say
+from fixtures import cases
+from fixtures.common import Parser, chart, draw, gather, say
+
 from dolfinx import fem
 from scipy.interpolate import RegularGridInterpolator
 
@@ -62,7 +63,3 @@ def main(argv=None):
         say(f"κ = {kappa:<4}" + "; ".join(f"{k} {v[kappa]:.1e}" for k, v in errors.items()))
     draw(chart, panel, {"Hκ = 1, ℓ = 2": errors}, path=args.output / "pollution.png")
     return errors
-
-
-if __name__ == "__main__":
-    main()

@@ -3,8 +3,8 @@
 SLOD runs at ℓ = 2. LOD then runs at ℓ = 2, 3, … until it is about as accurate.
 """
 
-import cases
-from _common import Parser, draw, poor_on_purpose, say, write
+from fixtures import cases
+from fixtures.common import Parser, draw, poor_on_purpose, say, write
 
 import slod_fenicsx as slod
 
@@ -46,7 +46,3 @@ def main(argv=None):
     else:
         say(f"Up to ℓ = {highest}, LOD does not come within a factor {MATCH} of SLOD at ℓ = 2.")
     return errors
-
-
-if __name__ == "__main__":
-    main()

@@ -4,9 +4,10 @@ The medium is uniform but for a few thin channels of contrast 10⁴. These carry
 response far from its source, so the patches around them must grow.
 """
 
-import cases
+from fixtures import cases
+from fixtures.common import Parser, chart, draw, say
+
 import numpy as np
-from _common import Parser, chart, draw, say
 
 from slod_fenicsx.support.errors import require
 
@@ -51,7 +52,3 @@ def main(argv=None):
     title = f"tol = {TOLERANCE:g}; channels in black"
     draw(chart, panel, {title: solver}, path=args.output / "adaptivity.png")
     return error, report.oversampling, solver.coarse.centres
-
-
-if __name__ == "__main__":
-    main()
