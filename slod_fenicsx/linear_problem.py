@@ -4,25 +4,22 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.fine.resolution import choose_H
 from slod_fenicsx.online.loads import Load, check_load
 from slod_fenicsx.report import Report
 from slod_fenicsx.settings import Settings
 from slod_fenicsx.solver import Mode, Solver, check_mode
-from slod_fenicsx.support.cells import check_unmoved, fingerprint
 from slod_fenicsx.support.errors import check_positive
 from slod_fenicsx.support.forms import same_space
 from slod_fenicsx.support.parallel import collective
 
 _REFUSED = {
-    "A": ": the fine matrix is never assembled. Use dolfinx.fem.petsc.assemble_matrix.",
+    "A": ": the fine matrix is not kept. Use dolfinx.fem.petsc.assemble_matrix.",
     "b": ": the load is not kept. Use dolfinx.fem.petsc.assemble_vector.",
     "x": ": the solution is no PETSc vector. Use problem.u.x.petsc_vec.",
     **dict.fromkeys(("P_mat", "preconditioner"), ": SLOD needs no preconditioner, and ignores P."),
@@ -80,10 +77,10 @@ class LinearProblem:
             )
         mesh = u.function_space.mesh if isinstance(u, fem.Function) else None
         self._problem = problem = Problem(a, bcs, mesh, **compiler)
-        self._fingerprint = fingerprint(problem.mesh)
         with collective(problem.comm):
             self._settings = Settings(**options)
-            self._online = check_mode(source_correction), check_positive("rtol", rtol, below=1)
+            self._correction = check_mode(source_correction)
+            self._rtol = check_positive("rtol", rtol, below=1)
             check_load(L, problem.V)
             if u is not None and not (
                 isinstance(u, fem.Function) and same_space(u.function_space, problem.V)
@@ -95,27 +92,19 @@ class LinearProblem:
                 L, **{name: dict(given or {}) for name, given in compiler.items()}
             )
         self._u = fem.Function(problem.V) if u is None else u
-        self._chooses_H = H is None
         self._coarse = None if H is None else CoarseMesh.boxes(problem.mesh, H)
         self._solver: Solver | None = None
 
     def _ready(self) -> Solver:
-        """Return a solver whose coarse mesh suits the form as it is now."""
-        problem, solver = self._problem, self._solver
-        check_unmoved(problem.mesh, self._fingerprint)
-        if self._chooses_H and (solver is None or solver._is_stale()):
-            problem.check_finite()
-            H = choose_H(problem)
-            if self._coarse is None or not np.allclose(H, self._coarse.H, rtol=1e-9, atol=0):
-                self._coarse, solver = CoarseMesh.boxes(problem.mesh, H), None
-        if solver is None or solver.coarse is not self._coarse:
-            assert self._coarse is not None
-            solver = self._solver = Solver._of(problem, self._coarse, self._settings)
-        return solver
+        """Return the solver, which is built at the first call."""
+        if self._solver is None:
+            self._solver = Solver._of(self._problem, self._coarse, self._settings)
+        return self._solver
 
     def solve(self) -> fem.Function:
         """Solve the problem into `u`, and return `u`. Collective."""
-        self.u.x.array[:] = self._ready().solve(self._load, *self._online).x.array
+        solution = self._ready().solve(self._load, self._correction, self._rtol)
+        self.u.x.array[:] = solution.x.array
         return self.u
 
     @property
@@ -141,12 +130,15 @@ class LinearProblem:
     @property
     def report(self) -> Report:
         """The report of the last offline phase, which runs now if none has."""
-        return (self._solver or self._ready()).report
+        return self._ready().report
 
     @property
     def solver(self) -> Any:
-        """The KSP of the present coarse system. It stays valid when that is replaced or closed."""
-        return copy.copy((self._solver or self._ready())._open().done.operator.system.ksp)
+        """The KSP of the coarse system or, on the direct route, of the scaled fine one.
+
+        It stays valid when that system is replaced or closed.
+        """
+        return copy.copy(self._ready()._last_offline().engine.system.ksp)
 
     def close(self) -> None:
         """Free the solver, as `Solver.close` does. A further `solve` builds a new one."""
@@ -158,9 +150,9 @@ class LinearProblem:
         """Return the problem, which the end of the block closes."""
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         """Close the problem; in parallel only if the ranks are still in step."""
-        if kind is None or self._problem.comm.size == 1:
+        if error_type is None or self._problem.comm.size == 1:
             self.close()
 
     def __getattr__(self, name: str) -> Any:

@@ -1,10 +1,26 @@
-"""The options of the offline phase, checked once."""
+"""The options of the offline phase, checked and parsed once."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any
 
+from slod_fenicsx.basis.families import Cells, Family, LodCells, Tiles
+from slod_fenicsx.local.routes import OnCondensedBlocks, OnSubmeshes, RouteChoice
 from slod_fenicsx.support.errors import check_choice, check_integer, check_positive
+
+#: The name of the direct route, in the argument `patches` and in the report.
+WHOLE = "whole"
+#: The families by the names that users give as `method` and `patches`.
+FAMILIES = {(family.method, family.name): family for family in (Tiles(), Cells(), LodCells())}
+
+
+class Direct(Enum):
+    """When the direct route runs."""
+
+    ALWAYS = auto()
+    WHERE_SLOD_DOES_NOT_PAY = auto()
+    NEVER = auto()
 
 
 @dataclass(frozen=True)
@@ -30,15 +46,15 @@ class Settings:
             object.__setattr__(self, "oversampling", order)
         object.__setattr__(self, "tol", check_positive("tol", self.tol, below=1))
         check_positive("memory_limit", self.memory_limit)
-        check_choice("patches", self.patches, ("auto", "tiles", "cells"))
+        check_choice("patches", self.patches, ("auto", Tiles.name, Cells.name, WHOLE))
         check_choice("method", self.method, ("slod", "lod"))
         check_choice("local_solver", self.local_solver, ("auto", "condensed", "submesh"))
         check_choice("selection", self.selection, ("flux", "sampling"))
-        if self.selection == "sampling" and "condensed" in self.local_solver:
+        if self._samples and self.local_solver == "condensed":
             raise ValueError("selection='sampling' needs local_solver='submesh' or 'auto'.")
-        if self.selection == "sampling" and self.method == "lod":
+        if self._samples and self.method == "lod":
             raise ValueError("selection='sampling' needs method='slod': the LOD selects nothing.")
-        if self.patches == "tiles" and self.of_the_paper:
+        if self._needs_cells and self.patches not in ("auto", Cells.name):
             raise ValueError(
                 "method='lod' and selection='sampling' need patches='cells' or 'auto'."
             )
@@ -50,17 +66,46 @@ class Settings:
         object.__setattr__(self, "petsc_options", dict(options))
 
     @property
-    def of_the_paper(self) -> bool:
-        """Whether the options ask for the paper's patches."""
-        return self.patches == "cells" or self.method == "lod" or self.selection == "sampling"
+    def _samples(self) -> bool:
+        return self.selection == "sampling"
 
     @property
-    def route(self) -> str:
-        """The local route that runs."""
-        submesh = self.local_solver == "submesh" or self.selection == "sampling"
-        return "submesh" if submesh else "condensed"
+    def _needs_cells(self) -> bool:
+        return self.method == "lod" or self._samples
 
     @property
-    def adapts(self) -> bool:
+    def ksp_options(self) -> dict[str, Any]:
+        """The `petsc_options`, without leading dashes."""
+        return {name.lstrip("-"): value for name, value in (self.petsc_options or {}).items()}
+
+    @property
+    def family(self) -> Family:
+        """The family of patches that is refined until it is accurate enough."""
+        on_cells = self._needs_cells or self.patches == Cells.name
+        return FAMILIES[self.method, Cells.name if on_cells else Tiles.name]
+
+    @property
+    def may_choose_family(self) -> bool:
+        """Whether the first pass may take the paper's patches in place of tiles."""
+        return self.patches == "auto" and not self._needs_cells
+
+    @property
+    def route(self) -> RouteChoice:
+        """The route of the patch problems."""
+        if self._samples:
+            return OnSubmeshes(self.seed)
+        return OnSubmeshes(None) if self.local_solver == "submesh" else OnCondensedBlocks()
+
+    @property
+    def direct(self) -> Direct:
+        """When the direct route runs. Any option that says how to build a basis asks for one."""
+        if self.patches == WHOLE:
+            return Direct.ALWAYS
+        if self.may_choose_family and self.oversampling is None and self.local_solver != "submesh":
+            return Direct.WHERE_SLOD_DOES_NOT_PAY
+        return Direct.NEVER
+
+    @property
+    def refines(self) -> bool:
         """Whether patches and sources may change until the estimated error is small."""
         return self.tol is not None or (self.oversampling is None and self.method == "slod")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,22 +15,22 @@ from scipy.sparse.linalg import LinearOperator
 
 from slod_fenicsx import storage
 from slod_fenicsx.coarse.mesh import CoarseMesh
+from slod_fenicsx.engines.basis_function import basis_function
+from slod_fenicsx.engines.krylov import FineSolver, Preconditioner
+from slod_fenicsx.engines.protocol import Engine
+from slod_fenicsx.engines.survey import Jacobian, Survey
 from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.offline import control
-from slod_fenicsx.online import inspection
-from slod_fenicsx.online.fields import block_width, write_fields
-from slod_fenicsx.online.jacobian import Jacobian
-from slod_fenicsx.online.krylov import FineSolver, Preconditioner
+from slod_fenicsx.offline import phase
+from slod_fenicsx.offline.job import make_job
+from slod_fenicsx.offline.spectrum import singular_values
 from slod_fenicsx.online.loads import Column, Dirichlet, Load, LoadAssembler, add, dense
-from slod_fenicsx.online.operator import Operator
-from slod_fenicsx.online.survey import survey
 from slod_fenicsx.report import Report
 from slod_fenicsx.settings import Settings
-from slod_fenicsx.support.cells import check_unmoved
 from slod_fenicsx.support.errors import check_integer, check_positive
 from slod_fenicsx.support.lifetime import free_dropped
 from slod_fenicsx.support.parallel import collective, one_blas_thread
 from slod_fenicsx.support.petsc import PETSc
+from slod_fenicsx.support.progress import Progress
 
 type Mode = bool | Literal["auto"]
 
@@ -44,20 +45,20 @@ def check_mode(mode: object) -> bool:
 class Solver:
     """Solves a(u, v) = L(v) for many loads L, by Super-Localized Orthogonal Decomposition.
 
-    Creating a solver runs the offline phase. If a coefficient or constant of `a` changes later,
-    the next solve redoes the blocks and patches that the change touches. All methods are
-    collective over the mesh's communicator.
+    Creating a solver runs the offline phase. Where SLOD would cost much more than a direct solver,
+    or does not support the problem, that phase factors the fine matrix instead; `report.reason`
+    says which. If a coefficient or constant of `a` changes later, the next solve redoes what the
+    change touches. All methods are collective over the mesh's communicator.
 
     Attributes:
         V: The fine space.
-        coarse: The coarse mesh.
         iterations: The Krylov iterations of the last solve with `rtol`; 0 after any other.
     """
 
     def __init__(
         self,
         a: ufl.Form | fem.Form,
-        coarse: CoarseMesh,
+        coarse: CoarseMesh | None = None,
         bcs: Sequence[fem.DirichletBC] | None = None,
         oversampling: int | None = None,
         *,
@@ -71,22 +72,26 @@ class Solver:
         memory_limit: float | None = None,
         verbose: bool = False,
     ) -> None:
-        """Build the basis and factor the coarse system.
+        """Build the basis and factor the coarse system, or factor the fine one.
 
         Args:
-            a: A bilinear form on a Lagrange or Nédélec space, of cell and facet integrals.
-            coarse: A coarse mesh of the same mesh.
+            a: A bilinear form on one mesh. SLOD takes Lagrange and Nédélec spaces, with cell and
+                facet integrals. The direct route takes all others.
+            coarse: A coarse mesh of the same mesh. By default its H is chosen from the wavelength
+                and the mesh, anew whenever `a` changes.
             bcs: Dirichlet conditions. Their values are read at each solve.
             oversampling: The order ℓ of the patches. By default it starts at 2, and grows until
-                the estimated error is below 3e-3. A number is kept, unless `tol` is given too.
-            patches: "tiles"; "cells", the paper's one patch and one function per coarse cell; or
-                "auto" for tiles, unless the medium repeats so much that "cells" is cheaper.
+                the estimated error is below 3e-3. A number asks for SLOD, and is kept unless
+                `tol` is given too.
+            patches: "tiles"; "cells", the paper's one patch and one function per coarse cell;
+                "whole" for the direct route; or "auto" for the cheaper of the first two, unless
+                that costs much more than the direct route.
             tol: Improve the basis until the estimated relative error is below this.
             method: "slod", or "lod" for the stabilised LOD that the paper compares with.
             local_solver: The route for patch problems: "condensed"; "submesh", the slow
                 reference in plain DOLFINx, PETSc and SLEPc; or "auto".
             petsc_options: Options for the KSP of the coarse system, which by default is a MUMPS
-                factorisation.
+                factorisation. The direct route takes those that start with "mat_mumps_".
             selection: How sources are chosen: by their "flux", or by the paper's "sampling" of
                 Helmholtz-harmonic functions, on the submesh route.
             seed: The seed of that sampling.
@@ -96,17 +101,20 @@ class Solver:
         Raises:
             ConvergenceError: If `tol` is out of reach, or the coarse factorisation fails.
             MemoryError: If the offline phase is expected not to fit.
+            ValueError: If the problem is singular, or the options ask for SLOD on a problem that
+                it does not support.
 
         Warns:
             AccuracyWarning: If the estimated error stays above 1%. At a fixed `oversampling`, if it
                 is above 3%, or Hκ above π/√2.
         """
-        if not isinstance(coarse, CoarseMesh):
+        if not isinstance(coarse, CoarseMesh | None):
             raise TypeError(
-                f"coarse must be a CoarseMesh, not {type(coarse).__name__}. Make one with "
+                f"coarse must be a CoarseMesh or None, not {type(coarse).__name__}. Make one with "
                 "CoarseMesh.boxes(mesh, H)."
             )
-        with collective(coarse.mesh.comm):
+        problem = Problem(a, bcs, None if coarse is None else coarse.mesh)
+        with collective(problem.comm):
             settings = Settings(
                 oversampling,
                 patches,
@@ -119,8 +127,7 @@ class Solver:
                 memory_limit,
                 verbose,
             )
-        problem = Problem(a, bcs, coarse.mesh)
-        if problem.mesh is not coarse.mesh:
+        if coarse is not None and problem.mesh is not coarse.mesh:
             raise ValueError("a belongs to another mesh than coarse. Build both on the same mesh.")
         self._start(problem, coarse, settings, None)
 
@@ -128,46 +135,66 @@ class Solver:
     def _of(
         cls,
         problem: Problem,
-        coarse: CoarseMesh,
+        coarse: CoarseMesh | None,
         settings: Settings,
-        done: control.Offline | None = None,
+        offline: phase.Offline | None = None,
     ) -> Solver:
         """Make a solver from checked arguments, and any offline phase that is already done."""
         solver = cls.__new__(cls)
-        solver._start(problem, coarse, settings, done)
+        solver._start(problem, coarse, settings, offline)
         return solver
 
     def _start(
-        self, problem: Problem, coarse: CoarseMesh, settings: Settings, done: control.Offline | None
+        self,
+        problem: Problem,
+        coarse: CoarseMesh | None,
+        settings: Settings,
+        offline: phase.Offline | None,
     ) -> None:
-        self.V, self.coarse, self.iterations = problem.V, coarse, 0
-        self._problem, self._settings = problem, settings
-        self._fine: FineSolver | None = None
+        self.V = problem.V
+        self.iterations = 0
+        self._problem = problem
+        self._given_coarse = coarse
+        self._settings = settings
         self._zero: fem.Function | None = None
         with one_blas_thread():
-            self._adopt(done or control.build(problem, coarse, settings))
+            self._adopt(offline or phase.build(problem, coarse, settings))
 
-    def _adopt(self, done: control.Offline) -> None:
-        self._offline: control.Offline | None = done
-        self._report, self._fine = done.report, None
-        self._loads = LoadAssembler(self._problem, self.coarse, done.done.operator.blocks.elements)
+    def _adopt(self, offline: phase.Offline) -> None:
+        self._offline: phase.Offline | None = offline
+        self._report = offline.report
+        self._coarse = offline.coarse
+        self._loads = LoadAssembler(self._problem, offline.coarse)
+        self._fine_solver: FineSolver | None = None
 
-    def _open(self) -> control.Offline:
+    def _last_offline(self) -> phase.Offline:
         if self._offline is None:
             raise ValueError("This solver has been closed. Make a new one.")
         return self._offline
 
-    def _is_stale(self) -> bool:
-        check_unmoved(self.coarse.mesh, self.coarse._fingerprint)
-        return self._problem.changed_since(self._open().snapshot)
+    def _engine_if_unchanged(self) -> Engine | None:
+        """Return the engine, unless the form has changed since it was built."""
+        offline = self._last_offline()
+        self._problem.check_unmoved()
+        return None if self._problem.changed_since(offline.snapshot) else offline.engine
 
-    def _current(self) -> Operator:
-        """Return the operator for the form as it is now."""
-        if self._is_stale():
-            # The old basis stays until the new one stands, so that a failure loses nothing.
-            self._adopt(control.build(self._problem, self.coarse, self._settings, self._offline))
+    def _engine(self) -> Engine:
+        """Return the engine for the form as it is now."""
+        if self._engine_if_unchanged() is None:
+            # The old engine stays until the new one stands, so that a failure loses nothing.
+            offline = phase.build(self._problem, self._given_coarse, self._settings, self._offline)
+            self._adopt(offline)
             free_dropped(self._problem.comm)
-        return self._open().done.operator
+        return self._last_offline().engine
+
+    @property
+    def coarse(self) -> CoarseMesh:
+        """The coarse mesh. If none was given and SLOD was never considered, it has one cell."""
+        if self._coarse is None:
+            topology = self._problem.mesh.topology
+            labels = np.zeros(topology.index_map(topology.dim).size_local, dtype=int)
+            self._coarse = CoarseMesh.from_labels(self._problem.mesh, labels)
+        return self._coarse
 
     @property
     def report(self) -> Report:
@@ -180,20 +207,22 @@ class Solver:
         Dropping the solver does the same; in parallel, by the time that the next one is built.
         """
         if self._offline is not None:
-            self._offline.done.operator.system.close()
-            if self._fine is not None:
-                self._fine.close()
+            self._offline.engine.close()
+            if self._fine_solver is not None:
+                self._fine_solver.close()
             del self._loads
-            self._offline = self._fine = self._zero = None
+            self._offline = None
+            self._fine_solver = None
+            self._zero = None
             free_dropped(self._problem.comm)
 
     def __enter__(self) -> Solver:
         """Return the solver, which the end of the block closes."""
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         """Close the solver; in parallel only if the ranks are still in step."""
-        if kind is None or self._problem.comm.size == 1:
+        if error_type is None or self._problem.comm.size == 1:
             self.close()
 
     def solve(
@@ -205,7 +234,8 @@ class Solver:
             L: A linear form, a `PointSource`, an assembled vector without boundary conditions
                 applied, or a tuple of these to be summed.
             source_correction: "auto" and True correct whatever in the load is not piecewise
-                constant. False is the paper's plain Petrov–Galerkin method.
+                constant. False is the paper's plain Petrov–Galerkin method. The direct route is
+                exact either way.
             rtol: Iterate until the true fine residual is this small, relative to the load.
 
         Raises:
@@ -218,57 +248,63 @@ class Solver:
     ) -> list[fem.Function]:
         """Solve for many loads, in blocks of bounded memory. The arguments are those of `solve`."""
         with collective(self._problem.comm):
-            correction, rtol = check_mode(source_correction), check_positive("rtol", rtol, below=1)
+            correction = check_mode(source_correction)
+            rtol = check_positive("rtol", rtol, below=1)
             if not isinstance(loads, Iterable) or isinstance(loads, PETSc.Vec):
                 raise TypeError("loads must be a list of loads. For a single one, call solve.")
         fields: list[fem.Function] = []
         self.iterations = 0
         with one_blas_thread():
-            operator = self._current()
-            correction |= operator.basis.supports.kind == "whole"
-            for columns, dirichlet in self._batches(operator, loads):
-                new = [self._new_function() for _ in columns]
+            engine = self._engine()
+            for columns, boundary_values in self._batches(engine, loads):
+                batch = [self._new_function() for _ in columns]
+                solutions = [u.x.array[: self._problem.num_owned] for u in batch]
                 if rtol is None:
-                    write_fields(operator, columns, correction, [u.x.array for u in new])
-                for u, column, g in zip(new, columns, dirichlet, strict=True):
-                    owned = u.x.array[: self._problem.num_owned]
-                    if rtol is not None:
-                        owned[:] = self._iterate(dense(column), rtol)
-                    if g is not None:
-                        owned += g.values
+                    engine.solve(columns, solutions, correction=correction)
+                else:
+                    for solution, column in zip(solutions, columns, strict=True):
+                        solution[:] = self._iterate(engine, rtol, column)
+                for u, solution, dirichlet in zip(batch, solutions, boundary_values, strict=True):
+                    if dirichlet is not None:
+                        solution[:] += dirichlet.values
                     u.x.scatter_forward()
-                fields += new
+                fields += batch
         return fields
 
-    def _iterate(self, load: np.ndarray, rtol: float) -> np.ndarray:
-        self._fine = self._fine or FineSolver(self._open().done.operator)
-        values, iterations = self._fine.solve(load, rtol)
+    def _iterate(self, engine: Engine, rtol: float, load: Column) -> np.ndarray:
+        """Return the owned values of the fine solution, to a relative residual."""
+        self._fine_solver = self._fine_solver or FineSolver(engine)
+        values, iterations = self._fine_solver.solve(dense(load), rtol)
         self.iterations = max(self.iterations, iterations)
         return values
 
     def _batches(
-        self, operator: Operator, loads: Iterable[Load]
+        self, engine: Engine, loads: Iterable[Load]
     ) -> Iterator[tuple[list[Column], list[Dirichlet | None]]]:
         """Yield a few assembled loads at a time, with the Dirichlet values that go with each."""
         # A generator may change coefficients, boundary values and its vector between its loads.
-        lazy = not isinstance(loads, Sequence)
-        dirichlet = None if lazy else self._loads.dirichlet()
-        narrow, wide = block_width(operator, True), block_width(operator, False)
-        columns, values, width = [], [], wide
+        is_generator = not isinstance(loads, Sequence)
+        dirichlet = None if is_generator else self._loads.dirichlet()
+        sparse_size = engine.batch_size(dense=False)
+        dense_size = engine.batch_size(dense=True)
+        columns: list[Column] = []
+        boundary_values: list[Dirichlet | None] = []
         for given in self._loads.columns(loads):
-            column = given.copy() if lazy else given
-            if lazy:
-                if self._is_stale():
+            column = given
+            if is_generator:
+                if self._engine_if_unchanged() is not engine:
                     raise ValueError("a changed between the loads. Call solve for each of them.")
+                column = given.copy()
                 dirichlet = self._loads.dirichlet()
             columns.append(add(column, dirichlet.load) if dirichlet else column)
-            values.append(dirichlet)
-            width = narrow if isinstance(column, np.ndarray) else width
-            if len(columns) >= width:
-                yield columns, values
-                columns, values, width = [], [], wide
+            boundary_values.append(dirichlet)
+            any_dense = any(isinstance(each, np.ndarray) for each in columns)
+            if len(columns) >= (dense_size if any_dense else sparse_size):
+                yield columns, boundary_values
+                columns = []
+                boundary_values = []
         if columns:
-            yield columns, values
+            yield columns, boundary_values
 
     def _new_function(self) -> fem.Function:
         if self._problem.comm.size == 1:
@@ -296,9 +332,11 @@ class Solver:
             rtol = check_positive("rtol", rtol, below=1)
         self.iterations = 0
         with one_blas_thread():
-            operator = self._current()
-            iterate = None if rtol is None else lambda load: self._iterate(load, rtol)
-            return survey(operator, self._loads, sources, receivers, iterate)
+            engine = self._engine()
+            survey = Survey.of(self._loads, sources, receivers)
+            if rtol is None:
+                return survey.data(engine)
+            return survey.data(engine, partial(self._iterate, engine, rtol))
 
     def jacobian(
         self, m: fem.Function | fem.Constant, sources: npt.ArrayLike, receivers: npt.ArrayLike
@@ -319,29 +357,26 @@ class Solver:
                 raises it once `a` has changed.
         """
         with one_blas_thread():
-            operator = self._current()
-            return Jacobian(operator, self._loads, m, sources, receivers, self._still)
-
-    def _still(self) -> Operator | None:
-        """Return the operator, unless the form has changed since it was built."""
-        return None if self._is_stale() else self._open().done.operator
+            engine = self._engine()
+            return Jacobian(engine, self._loads, m, sources, receivers, self._engine_if_unchanged)
 
     def precondition(self, ksp: Any) -> None:
-        """Make SLOD the preconditioner of a PETSc KSP whose matrix is `a` assembled with `bcs`."""
+        """Become the preconditioner of a PETSc KSP whose matrix is `a` assembled with `bcs`."""
         if not isinstance(ksp, PETSc.KSP):
             raise TypeError(f"ksp must be a PETSc.KSP, not {type(ksp).__name__}.")
-        Preconditioner(self._current).attach(ksp)
+        Preconditioner(self._engine).attach(ksp)
 
     def basis_function(self, cell: int) -> tuple[fem.Function, fem.Function]:
         """Return the basis function φ of a coarse cell, and its L²-normalised source g.
 
         On tiles it is the combination of the tile's functions whose source weighs most on the cell.
+        On the direct route g is the indicator function of the cell, and φ its fine solution.
         """
-        cell, phi = self.coarse._check_cell(cell), self._new_function()
         with one_blas_thread():
-            g = inspection.basis_function(self._current(), cell, phi.x.array)
-        phi.x.scatter_forward()
-        return phi, g
+            engine = self._engine()
+            cell = self.coarse._check_cell(cell)
+            phi = self._new_function()
+            return phi, basis_function(engine, self.coarse, cell, phi)
 
     def singular_values(self, cell: int, oversampling: int | None = None) -> np.ndarray:
         """Return the indicators σ of all sources on the paper's patch of a cell, descending.
@@ -350,17 +385,23 @@ class Solver:
             cell: The coarse cell.
             oversampling: The order of the patch; by default that of the basis.
         """
-        cell = self.coarse._check_cell(cell)
-        order = self.report.oversampling[cell] if oversampling is None else oversampling
-        order = check_integer("oversampling", order, 1)
         with one_blas_thread():
-            return inspection.singular_values(self._current().blocks, self._settings, cell, order)
+            self._engine()
+            cell = self.coarse._check_cell(cell)
+            order = self.report.oversampling[cell] if oversampling is None else oversampling
+            order = check_integer("oversampling", order, 1)
+            quiet = Progress(self._problem.comm, verbose=False)
+            job = make_job(self._problem, self.coarse, self._settings, quiet)
+            return singular_values(job, cell, order)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Store the basis and its correctors. An earlier file is replaced atomically."""
+        """Store the basis and its correctors. An earlier file is replaced atomically.
+
+        The direct route stores no factors: loading its file factors the matrix again.
+        """
         with one_blas_thread():
-            self._current()
-            storage.save(path, self._open(), self.coarse, self._settings)
+            self._engine()
+            storage.save(path, self._last_offline(), self._settings)
 
     @classmethod
     def load(
@@ -380,5 +421,5 @@ class Solver:
         """
         problem = Problem(a, bcs)
         with one_blas_thread():
-            done, coarse, settings = storage.load(path, problem, petsc_options, verbose)
-        return cls._of(problem, coarse, settings, done)
+            offline, settings = storage.load(path, problem, petsc_options, verbose)
+        return cls._of(problem, offline.coarse, settings, offline)

@@ -32,7 +32,7 @@ def case():
 def test_closed_solver_keeps_its_report_and_refuses_work(case):
     with case.solver(0.1) as solver:
         assert error(case, solver, POINT, rtol=1e-9) < 1e-7
-        operator = weakref.ref(solver._offline.done.operator)
+        operator = weakref.ref(solver._offline.engine.operator)
     assert operator() is None
     assert solver.report.coarse_cells == 100
     with pytest.raises(ValueError, match="closed"):
@@ -47,7 +47,7 @@ def test_dropped_solver_is_freed_at_once(case):
         solver = case.solver(0.1)
         solver.solve(POINT, rtol=1e-9)
         solver.survey([[0.5, 0.5]], [[0.2, 0.2]])
-        freeing = solver._offline.done.operator.system.close, solver._fine.close
+        freeing = solver._offline.engine.system.close, solver._fine_solver.close
         del solver
         assert not any(finalizer.alive for finalizer in freeing)
     finally:

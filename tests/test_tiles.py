@@ -26,7 +26,7 @@ from slod_fenicsx.basis import build
 from slod_fenicsx.basis import slod as patch_solver
 from slod_fenicsx.coarse.patches import tiles
 from slod_fenicsx.local import condensed
-from slod_fenicsx.online import coarse_matrix
+from slod_fenicsx.offline import coarse_matrix
 
 POINT = slod.PointSource((0.3, 0.45))
 
@@ -78,7 +78,7 @@ def test_shortcuts_for_large_tiles_are_as_accurate(name, monkeypatch):
     monkeypatch.setattr(coarse_matrix, "_MANY", 0)
     case = MEDIA[name](cases.unit_box(96))
     solver = case.solver(1 / 24, oversampling=2)
-    assert any(s.correctors[0].dtype.char in "fF" for s in solver._offline.done.solved.values())
+    assert any(s.correctors[0].dtype.char in "fF" for s in solver._offline.result.basis.solved.values())
     fine, loads = Direct(case.a), [POINT, slod.PointSource((0.8, 0.1)), noise(case.V)]
     for u, L in zip(solver.solve_many(loads), loads, strict=True):
         assert case.error(u, fine.solve(L)) <= 1e-3
@@ -94,7 +94,7 @@ def test_no_load_solves_a_patch_again(monkeypatch):
 
 def test_lossless_tiles_are_real():
     solver = medium(cases.unit_box(80), 20, ripples).solver(1 / 20)
-    basis = solver._offline.done.operator.basis
+    basis = solver._offline.engine.operator.basis
     real = [
         functions.values[0].dtype == correctors[0].dtype == float
         for (_, functions), (_, correctors) in zip(basis.functions, basis.correctors(), strict=True)

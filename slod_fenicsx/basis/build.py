@@ -1,20 +1,20 @@
-"""From the matrices of the blocks to a basis: which patches to solve, where, and by which route."""
+"""From the blocks to solved patches: which rank solves which, and each kind only once."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Container, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
+from slod_fenicsx.basis.selection import SelectionRule
 from slod_fenicsx.basis.slod import Solved, solve_patch
-from slod_fenicsx.coarse.patches import Patches, positions
+from slod_fenicsx.coarse.patches import Patches
 from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.condensed import Reduced
+from slod_fenicsx.fine.condensed import Condensed, Reduced, fetch_reduced
 from slod_fenicsx.fine.skeleton import Skeleton, make_skeleton
-from slod_fenicsx.local.condensed import CondensedRoute
 from slod_fenicsx.local.patch import Patch, glue
 from slod_fenicsx.local.responses import Route
-from slod_fenicsx.local.submesh import SubmeshRoute
-from slod_fenicsx.settings import Settings
+from slod_fenicsx.local.routes import RouteChoice
 from slod_fenicsx.support.errors import SingularError
 from slod_fenicsx.support.parallel import collective
 from slod_fenicsx.support.progress import Progress
@@ -26,25 +26,31 @@ class Batch:
 
     Attributes:
         skeleton: The coordinates of all their blocks.
-        patches: For each family of patches, this rank's.
+        patches: Those that carry correctors.
+        supports: Those that carry basis functions. For the SLOD this is the same list.
     """
 
     skeleton: Skeleton
-    patches: list[list[Patch]]
+    patches: list[Patch]
+    supports: list[Patch]
 
 
-def deal(blocks: Blocks, *families: Patches) -> Batch:
-    """Give each rank a share of each family of patches, with its halo. Collective."""
+def assign_patches(blocks: Blocks, patches: Patches, supports: Patches) -> Batch:
+    """Give each rank its batch of the patches and of the supports, with their halo. Collective."""
     comm = blocks.comm
-    shares = [np.flatnonzero(f.owners(blocks.graph, comm.size) == comm.rank) for f in families]
-    halo = [
-        family.blocks(int(p)) for family, share in zip(families, shares, strict=True) for p in share
-    ]
-    skeleton = make_skeleton(blocks, np.concatenate([np.zeros(0, dtype=int), *halo]))
-    return Batch(skeleton, [glue(skeleton, *pair) for pair in zip(families, shares, strict=True)])
+    layouts = [patches] if supports is patches else [patches, supports]
+    numbers = []
+    halo = [np.zeros(0, dtype=int)]
+    for layout in layouts:
+        mine = np.flatnonzero(layout.owners(blocks.graph, comm.size) == comm.rank)
+        numbers.append(mine)
+        halo += [layout.blocks(number) for number in mine.tolist()]
+    skeleton = make_skeleton(blocks, np.concatenate(halo))
+    glued = [glue(skeleton, layout, mine) for layout, mine in zip(layouts, numbers, strict=True)]
+    return Batch(skeleton, glued[0], glued[-1])
 
 
-def distinct(patches: list[Patch], known: Mapping[bytes, Solved]) -> list[Patch]:
+def distinct(patches: list[Patch], known: Container[bytes] = ()) -> list[Patch]:
     """Return one patch of each kind that is not known yet."""
     return list({patch.key: patch for patch in patches if patch.key not in known}.values())
 
@@ -54,47 +60,61 @@ def blocks_of(patches: list[Patch]) -> np.ndarray:
     return np.unique(np.concatenate([np.zeros(0, dtype=int), *(p.blocks for p in patches)]))
 
 
-def make_route(
-    blocks: Blocks, skeleton: Skeleton, reduced: Mapping[int, Reduced], settings: Settings
-) -> Route:
-    """Return the route for patches of the blocks that are given in reduced form. Collective."""
-    if settings.route == "condensed":
-        return CondensedRoute(reduced, positions(blocks.graph, blocks.block_of))
-    seed = settings.seed if settings.selection == "sampling" else None
-    return SubmeshRoute(blocks, skeleton, np.fromiter(reduced, int), seed)
+@dataclass(frozen=True)
+class PatchProblems:
+    """All that a rank needs to solve patch problems without communication.
 
+    Attributes:
+        blocks: The blocks.
+        skeleton: The coordinates of this rank's blocks and of its halo.
+        reduced: The condensed matrices of the blocks that its patches consist of.
+        route: How a patch problem is solved.
+        progress: Shows the progress.
+    """
 
-def solve_patches(
-    blocks: Blocks,
-    skeleton: Skeleton,
-    patches: list[Patch],
-    kind: str,
-    route: Route,
-    progress: Progress,
-) -> dict[bytes, Solved]:
-    """Solve patches of one kind, "tiles" or "cells", and return them by key. Collective."""
-    solved = {}
-    with collective(blocks.comm):
-        for patch in progress.over(patches, "patch problems"):
-            arguments = patch, patch.weights(skeleton), route, kind, blocks.symmetric
-            solved[patch.key] = unless_singular(blocks, patch, solve_patch, *arguments)
-    return solved
+    blocks: Blocks
+    skeleton: Skeleton
+    reduced: Mapping[int, Reduced]
+    route: Route
+    progress: Progress
 
+    @classmethod
+    def gather(
+        cls,
+        blocks: Blocks,
+        condensed: Mapping[int, Condensed],
+        skeleton: Skeleton,
+        patches: list[Patch],
+        route: RouteChoice,
+        progress: Progress,
+    ) -> "PatchProblems":
+        """Fetch the blocks of some patches from their owners. Collective."""
+        reduced = fetch_reduced(blocks, condensed, blocks_of(patches))
+        return cls(blocks, skeleton, reduced, route.open(blocks, skeleton, reduced), progress)
 
-def unless_singular[Result](
-    blocks: Blocks, patch: Patch, action: Callable[..., Result], *arguments: object
-) -> Result:
-    """Call an action that solves a patch problem, and name the patch if that is singular."""
-    try:
-        return action(*arguments)
-    except np.linalg.LinAlgError:
-        cells, centres = (
-            np.flatnonzero(np.isin(blocks.block_of, patch.blocks)),
-            blocks.graph.centres,
-        )
-        middle = np.linalg.norm(centres[cells] - centres[cells].mean(axis=0), axis=1).argmin()
-        raise SingularError(
-            f"The patch problem around {blocks.graph.place(cells[middle])} is singular: κ² is one "
-            "of its Dirichlet eigenvalues, to rounding. Change H or oversampling, or move κ by one "
-            "part in a million."
-        ) from None
+    def solve(self, patches: list[Patch], rule: SelectionRule) -> dict[bytes, Solved]:
+        """Return the functions and the correctors of some patches, by key. Collective."""
+        solved = {}
+        with collective(self.blocks.comm):
+            for patch in self.progress.over(patches, "patch problems"):
+                weights = patch.weights(self.skeleton)
+                with self.naming_singular(patch):
+                    found = solve_patch(patch, weights, self.route, rule, self.blocks.symmetric)
+                solved[patch.key] = found
+        return solved
+
+    @contextmanager
+    def naming_singular(self, patch: Patch) -> Iterator[None]:
+        """Turn a singular matrix in the block into an error that says where the patch lies."""
+        try:
+            yield
+        except np.linalg.LinAlgError:
+            graph = self.blocks.graph
+            cells = np.flatnonzero(np.isin(self.blocks.block_of, patch.blocks))
+            centres = graph.centres[cells]
+            middle = cells[np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()]
+            raise SingularError(
+                f"The patch problem around {graph.place(middle)} is singular: κ² is one of its "
+                "Dirichlet eigenvalues, to rounding. Change H or oversampling, or move κ by one "
+                "part in a million."
+            ) from None

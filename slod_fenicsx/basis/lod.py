@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.basis.build import unless_singular
+from slod_fenicsx.basis.build import PatchProblems
 from slod_fenicsx.basis.functions import Functions
 from slod_fenicsx.basis.interpolation import quasi_interpolants
 from slod_fenicsx.coarse.graph import CoarseGraph
@@ -25,7 +25,6 @@ from slod_fenicsx.local.patch import Patch, glue
 from slod_fenicsx.local.responses import Route
 from slod_fenicsx.support.arrays import digest, ranges
 from slod_fenicsx.support.parallel import collective
-from slod_fenicsx.support.progress import Progress
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,17 +64,14 @@ def check_room(blocks: Blocks) -> None:
 
 
 def lod_functions(
-    blocks: Blocks,
-    skeleton: Skeleton,
-    mine: list[Patch],
-    order: int,
-    H: np.ndarray,
-    route: Route,
-    reduced: Mapping[int, Reduced],
-    progress: Progress,
+    problems: PatchProblems, mine: list[Patch], order: int
 ) -> tuple[list[tuple[Patch, Functions]], int]:
     """Return the function on each support, and the number of patch problems. Collective."""
-    graph, interpolants = blocks.graph, quasi_interpolants(blocks, skeleton, H).T.tocsr()
+    blocks = problems.blocks
+    skeleton = problems.skeleton
+    progress = problems.progress
+    graph = blocks.graph
+    interpolants = quasi_interpolants(blocks, skeleton, graph.H).T.tocsr()
     around = from_cells(graph, np.zeros(0), np.zeros(0), graph.touching)
     patches = cell_patches(graph, np.full(len(graph.box), order), join=False)
     cells = np.unique(graph.touching[[support.number for support in mine]].indices if mine else [])
@@ -91,12 +87,11 @@ def lod_functions(
         for element in progress.over({e.key: e for e in elements.values()}.values(), "correctors"):
             cell = element.patch.number
             mean = skeleton.sizes[skeleton.start[cell + 1] - 1] * graph.volumes[cell]
-            corrections[element.key] = [
-                unless_singular(
-                    blocks, element.patch, _correct, element, mean, route, reduced, side
-                )
-                for side in sides
-            ]
+            with problems.naming_singular(element.patch):
+                corrections[element.key] = [
+                    _correct(element, mean, problems.route, problems.reduced, side)
+                    for side in sides
+                ]
         for support in progress.over(mine, "basis functions"):
             cell, size = support.number, support.gluing.num_values
             parts = [elements[other] for other in around.blocks(cell).tolist()]

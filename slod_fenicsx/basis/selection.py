@@ -6,6 +6,8 @@ Otherwise neighbouring patches may pick the same source, and all miss another. I
 ones: complex functions that nearly depend on each other give the coarse system false resonances.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
@@ -15,10 +17,19 @@ from slod_fenicsx.local.responses import Spectrum
 _NOISE = 2e-15
 #: Singular values this close belong together, as those of mirror images do.
 _TIE = 1.001
-#: The least singular value that the chosen sources must have on the core. With less, the paper's
-#: patches lose a function at a re-entrant corner or on triangles. With more, tiles in a mildly
-#: rough medium keep 40% of spare functions.
-_COVER = {"cells": 0.2, "tiles": 0.1, "whole": 0.1}
+
+
+@dataclass(frozen=True)
+class SelectionRule:
+    """How one family of patches chooses its sources.
+
+    Attributes:
+        cover: The least singular value that the chosen sources must have on the core.
+        aligns: Whether they are then `aligned` with the core.
+    """
+
+    cover: float
+    aligns: bool
 
 
 def nearest_first(spectrum: Spectrum, core: np.ndarray) -> Spectrum:
@@ -43,12 +54,12 @@ def aligned(g: np.ndarray, core: np.ndarray) -> np.ndarray:
     return g
 
 
-def select(spectrum: Spectrum, core: np.ndarray, kind: str) -> int:
+def select(spectrum: Spectrum, core: np.ndarray, cover: float) -> int:
     """Return how many singular vectors to keep, from the smallest σ upwards."""
     sigma, rows = spectrum.sigma, spectrum.vectors[core]
 
     def covers(count: int) -> bool:
-        gram = rows[:, :count] @ rows[:, :count].conj().T - _COVER[kind] ** 2 * np.eye(len(core))
+        gram = rows[:, :count] @ rows[:, :count].conj().T - cover**2 * np.eye(len(core))
         return bool(get_lapack_funcs("potrf", (gram,))(gram)[1] == 0)
 
     low = high = len(core)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slod_fenicsx.basis.functions import Functions
-from slod_fenicsx.basis.selection import aligned, nearest_first, select
+from slod_fenicsx.basis.selection import SelectionRule, aligned, nearest_first, select
 from slod_fenicsx.fine.condensed import Pair
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import Responses, Route, Spectrum
@@ -54,7 +54,7 @@ def decompose(route: Route, matrix: np.ndarray, smallest: int = 0) -> Spectrum:
 
 
 def solve_patch(
-    patch: Patch, weights: np.ndarray, route: Route, kind: str, symmetric: bool
+    patch: Patch, weights: np.ndarray, route: Route, rule: SelectionRule, symmetric: bool
 ) -> Solved:
     """Return the functions and correctors of a patch, given its `Patch.weights`."""
     gluing, core = patch.gluing, patch.gluing.core
@@ -66,12 +66,12 @@ def solve_patch(
         for side, found in zip(sides, of_fluxes, strict=True)
     ]
     # Trial and test spaces need the same dimension.
-    count = max(select(spectrum, core, kind) for spectrum in spectra)
+    count = max(select(spectrum, core, rule.cover) for spectrum in spectra)
     sigma = float(max(spectrum.sigma[count - 1] for spectrum in spectra))
     values = []
     for side, spectrum in zip(sides, spectra, strict=True):
         g = spectrum.vectors[:, :count]
-        g = aligned(g, core) if kind == "cells" else g
+        g = aligned(g, core) if rule.aligns else g
         values.append(_orthonormal(np.concatenate([side.values @ g, g]), inside))
     single = gluing.num_values * len(gluing.loaded) > _LARGE and sigma > _COARSE
     single = single and weights.min() > 1 / _RANGE and weights.max() < _RANGE

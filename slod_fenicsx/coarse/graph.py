@@ -1,6 +1,7 @@
 """How the coarse cells lie: neighbours, patches, and the batch of each rank."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,8 +12,9 @@ class CoarseGraph:
     """All n coarse cells. Every rank holds this in full.
 
     Attributes:
-        touching: (n, n), true where two cells share a vertex, and on the diagonal.
+        contacts: (n, n) the number of vertices that two cells share; positive on the diagonal.
         box: (n, gdim) index of the box in which each cell lies.
+        H: (gdim,) the size of a box.
         by_box: Whether patches are windows of boxes, or layers of touching cells.
         sizes: (n,) number of fine cells.
         volumes: (n,) volumes.
@@ -21,8 +23,9 @@ class CoarseGraph:
         upper: (n, gdim) highest corners.
     """
 
-    touching: sp.csr_array
+    contacts: sp.csr_array
     box: np.ndarray
+    H: np.ndarray
     by_box: bool
     sizes: np.ndarray
     volumes: np.ndarray
@@ -30,6 +33,16 @@ class CoarseGraph:
     lower: np.ndarray
     upper: np.ndarray
     _patches: list[sp.csr_array] = field(default_factory=list, repr=False)
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the mesh."""
+        return int(self.box.shape[1])
+
+    @cached_property
+    def touching(self) -> sp.csr_array:
+        """(n, n), true where two cells share a vertex, and on the diagonal."""
+        return sp.csr_array(self.contacts, dtype=bool)
 
     def patches(self, order: int) -> sp.csr_array:
         """Return the (n, n) matrix whose row T marks the patch N^order(T)."""

@@ -8,7 +8,6 @@ from typing import Any
 import dolfinx
 import numpy as np
 import numpy.typing as npt
-import scipy.sparse as sp
 
 from slod_fenicsx.coarse import boxes
 from slod_fenicsx.coarse.fragments import Fragments, find_fragments
@@ -100,8 +99,8 @@ class CoarseMesh:
     ) -> CoarseMesh:
         sizes, volumes, centres = fragments.totals(union)
         lower, upper = fragments.bounds(union)
-        touching = sp.csr_array(fragments.contacts(union), dtype=bool)
-        graph = CoarseGraph(touching, index, by_box, sizes, volumes, centres, lower, upper)
+        contacts = fragments.contacts(union)
+        graph = CoarseGraph(contacts, index, H, by_box, sizes, volumes, centres, lower, upper)
         labels = union[fragments.of_cell].astype(np.int32)
         for array in (labels, H, centres):
             array.flags.writeable = False

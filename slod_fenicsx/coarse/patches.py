@@ -19,7 +19,6 @@ class Patches:
     """The m patches of n coarse cells. Every rank holds this in full.
 
     Attributes:
-        kind: "tiles", "cells", or "whole" for one block that is the whole mesh.
         oversampling: (n,) the layers ℓ between each cell and the boundary of its patch.
         block_of: (n,) the block of each cell.
         patch_of: (n,) the patch whose core holds each cell.
@@ -27,7 +26,6 @@ class Patches:
         members: The blocks of all patches, those of each sorted by position.
     """
 
-    kind: str
     oversampling: np.ndarray
     block_of: np.ndarray
     patch_of: np.ndarray
@@ -40,6 +38,11 @@ class Patches:
     def blocks(self, patch: int) -> np.ndarray:
         """Return the blocks of one patch."""
         return self.members[self.start[patch] : self.start[patch + 1]]
+
+    def membership(self) -> sp.csr_array:
+        """Return the (patches, blocks) matrix with a one for each block of each patch."""
+        shape = (len(self), self.block_of.max() + 1)
+        return sp.csr_array((np.ones(len(self.members)), self.members, self.start), shape=shape)
 
     def owners(self, graph: CoarseGraph, num_ranks: int) -> np.ndarray:
         """Return the rank that solves each patch."""
@@ -76,13 +79,7 @@ def tiles(graph: CoarseGraph, order: int) -> Patches:
     for _ in range(1 if graph.by_box else max(order - 1, 1)):
         reach = reach @ graph.touching
     members = (members + reach @ _marks(np.arange(n), block_of, (n, shape[1]))).sorted_indices()
-    return Patches("tiles", np.full(n, order), block_of, tile_of, members.indptr, members.indices)
-
-
-def whole(graph: CoarseGraph, order: int) -> Patches:
-    """Return the whole mesh as one block, and as one patch."""
-    zeros = np.zeros(len(graph.box), dtype=int)
-    return Patches("whole", zeros + order, zeros, zeros, np.arange(2), zeros[:1])
+    return Patches(np.full(n, order), block_of, tile_of, members.indptr, members.indices)
 
 
 def cell_patches(graph: CoarseGraph, oversampling: np.ndarray, join: bool = True) -> Patches:
@@ -108,7 +105,7 @@ def from_cells(
     by_box = np.lexsort(graph.box.T[::-1])
     cells = cells[:, by_box].sorted_indices()
     block_of = np.arange(len(by_box))
-    return Patches("cells", oversampling, block_of, patch_of, cells.indptr, by_box[cells.indices])
+    return Patches(oversampling, block_of, patch_of, cells.indptr, by_box[cells.indices])
 
 
 def raise_oversampling(graph: CoarseGraph, levels: np.ndarray, marked: np.ndarray) -> np.ndarray:

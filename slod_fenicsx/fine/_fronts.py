@@ -10,7 +10,13 @@ import cython
 import numpy as np
 from cython import Py_ssize_t, address, bint, double, doublecomplex, p_double
 from cython.cimports.libc.string import memcpy, memset
-from cython.cimports.slod_fenicsx.support._dense import apply, invert, product
+from cython.cimports.slod_fenicsx.support._dense import (
+    apply,
+    invert,
+    is_well_conditioned,
+    product,
+    solve_negated,
+)
 
 # Cython defines its complex type only in a module that has a variable of it.
 _UNUSED = cython.declare(doublecomplex, 0)
@@ -25,7 +31,7 @@ class Factor:
     """The eliminated interior of a block.
 
     Attributes:
-        nbytes: The memory that it holds.
+        array_bytes: The memory that it holds.
     """
 
     pivots: cython.const[cython.int][::1]
@@ -37,7 +43,7 @@ class Factor:
     entries: double[::1]
     symmetric: bint
     widest: Py_ssize_t
-    nbytes = cython.declare(Py_ssize_t, visibility="readonly")
+    array_bytes = cython.declare(Py_ssize_t, visibility="readonly")
 
     def eliminate(self, structure: object, values: np.ndarray, symmetric: bint) -> np.ndarray:
         """Factor the matrix with these CSR values, and return the Schur complement."""
@@ -130,7 +136,7 @@ class Factor:
             top += 1
             self.offsets[f + 1] = self.offsets[f] + z * p * (p + (q if self.symmetric else 2 * q))
             self.widest = max(self.widest, p + q)
-        self.entries, self.nbytes = np.empty(self.offsets[count] + 1), 8 * self.offsets[count]
+        self.entries, self.array_bytes = np.empty(self.offsets[count] + 1), 8 * self.offsets[count]
         return most
 
     @cython.cfunc
@@ -139,49 +145,42 @@ class Factor:
     def _factor(
         self, f: Py_ssize_t, front: p_double, p: Py_ssize_t, q: Py_ssize_t, scratch: cython.p_int
     ) -> bint:
-        is_complex, z, n = self.is_complex[f], 1 + self.is_complex[f], p + q
-        kept = address(self.entries[self.offsets[f]])
+        is_complex = self.is_complex[f]
+        z = 1 + is_complex
+        n = p + q
         if p == 0:
             return True
+        # The blocks Q, R and S of the front, and P⁻¹, −P⁻¹Q and −(RP⁻¹)ᵀ in the factor.
+        Q = front + z * p
+        R = front + z * p * n
+        S = R + z * p
+        inverse = address(self.entries[self.offsets[f]])
+        upper = inverse + z * p
+        lower = inverse + z * p * n
         if self.symmetric:
             _mirror(front, p, n, z)
-        if not invert(is_complex, p, front, n, scratch):
-            return False
         for i in range(p):
-            memcpy(kept + z * i * n, front + z * i * n, 8 * z * p)
-        product(is_complex, False, p, p, q, -1, kept, n, front + z * p, n, 0, kept + z * p, n)
+            memcpy(inverse + z * i * n, front + z * i * n, 8 * z * p)
+        if not invert(is_complex, p, inverse, n, scratch):
+            return False
+        # Curl-curl matrices on small cells, or at low frequencies, need a backward stable solve.
+        by_inverse: bint = is_well_conditioned(is_complex, p, front, inverse, n)
+        if by_inverse:
+            product(is_complex, False, p, p, q, -1, inverse, n, Q, n, 0, upper, n)
+        elif not solve_negated(is_complex, False, p, q, front, n, Q, n, upper, n):
+            return False
         if self.symmetric:
-            strip: Py_ssize_t = max(24, q // 8)
-            done: Py_ssize_t = 0
-            while done < q:
-                rows, at = min(strip, q - done), z * (p + done)
-                corner = front + at * (n + 1)
-                product(
-                    is_complex,
-                    True,
-                    rows,
-                    p,
-                    q - done,
-                    1,
-                    front + at,
-                    n,
-                    kept + at,
-                    n,
-                    1,
-                    corner,
-                    n,
-                )
-                done += rows
-        else:
-            lower = front + z * p * n
-            product(is_complex, False, q, p, q, 1, lower, n, kept + z * p, n, 1, lower + z * p, n)
-            for i in range(p):
-                for j in range(q):
-                    for part in range(z):
-                        front[z * (i * n + p + j) + part] = lower[z * (j * n + i) + part]
-            product(
-                is_complex, True, p, p, q, -1, kept, n, front + z * p, n, 0, kept + z * p * n, q
-            )
+            _add_upper_triangle(is_complex, p, q, Q, upper, S, n)
+            return True
+        product(is_complex, False, q, p, q, 1, R, n, upper, n, 1, S, n)
+        # Q has served, and makes room for the transpose of R.
+        for i in range(p):
+            for j in range(q):
+                for part in range(z):
+                    Q[z * (i * n + j) + part] = R[z * (j * n + i) + part]
+        if not by_inverse:
+            return solve_negated(is_complex, True, p, q, front, n, Q, n, lower, q)
+        product(is_complex, True, p, p, q, -1, inverse, n, Q, n, 0, lower, q)
         return True
 
     def condense(self, work: doublecomplex[:, ::1], transposed: bint) -> None:
@@ -234,6 +233,30 @@ class Factor:
                 apply(z - 1, False, p, p + q, k, 1, kept, p + q, given, 0, own)
             else:
                 apply(z - 1, False, p, q, k, 1, kept + z * p, p + q, around, 0, own)
+
+
+@cython.cfunc
+@cython.exceptval(check=False)
+def _add_upper_triangle(
+    is_complex: bint,
+    p: Py_ssize_t,
+    q: Py_ssize_t,
+    left: p_double,
+    right: p_double,
+    target: p_double,
+    stride: Py_ssize_t,
+) -> cython.void:
+    """Add leftᵀ right, of two (p, q) matrices, to the upper triangle of a third, strip by strip."""
+    strip: Py_ssize_t = max(24, q // 8)
+    first: Py_ssize_t = 0
+    while first < q:
+        m = min(strip, q - first)
+        at = (1 + is_complex) * first
+        a = left + at
+        b = right + at
+        corner = target + at * (stride + 1)
+        product(is_complex, True, m, p, q - first, 1, a, stride, b, stride, 1, corner, stride)
+        first += m
 
 
 @cython.cfunc

@@ -10,13 +10,12 @@ import numpy as np
 from dolfinx import fem
 
 from slod_fenicsx.coarse.graph import CoarseGraph
-from slod_fenicsx.coarse.patches import Patches
 from slod_fenicsx.fine.elements import Elements, Kernels, source_form
 from slod_fenicsx.fine.matrix import BlockMatrix, Register
 from slod_fenicsx.fine.medium import MediumReader, squared_wavenumbers
 from slod_fenicsx.fine.problem import Problem, least_of_all_ranks
 from slod_fenicsx.fine.rounds import Arrival, Round, block_owners, rounds
-from slod_fenicsx.fine.sources import grades_of, number_sources, parts_of_cells
+from slod_fenicsx.fine.sources import SourceRule, grades_of, number_sources, parts_of_cells
 from slod_fenicsx.support._loops import lowest_around, number_by_appearance
 from slod_fenicsx.support.parallel import collective, on_any_rank, reduce_all
 from slod_fenicsx.support.progress import Progress
@@ -49,7 +48,7 @@ class Blocks:
         cuts: How often each coarse cell is halved into sources, along each axis.
         owner: (blocks,) the rank of each block.
         own: The blocks of this rank, by number.
-        values: The entries of their matrices, by kind; see `lean`.
+        values: The entries of their matrices, by kind; see `without_entries`.
         home: For each owned node of the space, the lowest block that holds it.
         medium: (coarse cells, 1 + gdim) the integrals of κ² and A.
         symmetric: Whether the form is complex symmetric.
@@ -72,7 +71,7 @@ class Blocks:
         """The communicator."""
         return self.problem.comm
 
-    def lean(self) -> "Blocks":
+    def without_entries(self) -> "Blocks":
         """Drop the entries, once they are eliminated; unless blocks repeat, as updates may too."""
         kinds = {block.matrix.kind for block in self.own.values()}
         kept = kinds & set(self.values) if len(kinds) < len(self.own) * 3 / 4 else ()
@@ -120,8 +119,8 @@ def assemble_blocks(
     problem: Problem,
     graph: CoarseGraph,
     elements: Elements,
-    patches: Patches,
-    cuts: int,
+    block_of: np.ndarray,
+    rule: SourceRule,
     progress: Progress,
     wanted: np.ndarray | None = None,
     earlier: Blocks | None = None,
@@ -132,28 +131,28 @@ def assemble_blocks(
         problem: The problem.
         graph: Its coarse cells.
         elements: Its elements.
-        patches: Says which cells form blocks.
-        cuts: How often to halve the sources.
+        block_of: The block of each coarse cell.
+        rule: How coarse cells are divided into sources.
         progress: Shows the progress.
         wanted: Marks the coarse cells whose blocks are to be assembled; by default all.
         earlier: The same blocks for other coefficients. The rest is taken from them.
     """
-    comm, block_of = problem.comm, patches.block_of
+    comm = problem.comm
     owner = earlier.owner if earlier else block_owners(elements, graph, block_of)
     anew = np.bincount(block_of, wanted) > 0
     own = dict(earlier.own) if earlier else {}
     known = (block.matrix for block in own.values())
     register = Register(comm, rounding(graph), known, earlier.values if earlier else {})
-    packer = _Packer(problem, graph, elements, patches, cuts)
-    # The paper has one source on each cell, whatever the medium.
-    follow = patches.kind == "tiles" or cuts > 0
+    packer = _Packer(problem, graph, elements, block_of, rule.cuts)
     for step in rounds(elements, block_of, owner, anew, progress):
         with collective(comm):
             leaving = packer.pack(step.items)
         parcel = _Parcel(*map(step.router.send, leaving))
         with collective(comm):
             for arrival in step.arrivals:
-                own[arrival.block] = _block(register, parcel, arrival, graph.box.shape[1], follow)
+                own[arrival.block] = _block(
+                    register, parcel, arrival, graph.dim, rule.follows_medium
+                )
     medium = reduce_all(comm, packer.medium)
     if earlier:
         medium = np.where(anew[block_of, None], medium, earlier.medium)
@@ -164,7 +163,7 @@ def assemble_blocks(
         graph,
         elements,
         block_of,
-        cuts,
+        rule.cuts,
         owner,
         own,
         register.values,
@@ -185,10 +184,15 @@ class _Packer:
     """Computes the parcels of this rank's elements, and sums their medium on the way."""
 
     def __init__(
-        self, problem: Problem, graph: CoarseGraph, elements: Elements, patches: Patches, cuts: int
+        self,
+        problem: Problem,
+        graph: CoarseGraph,
+        elements: Elements,
+        block_of: np.ndarray,
+        cuts: int,
     ) -> None:
         V, self._graph, self._elements, self._cuts = problem.V, graph, elements, cuts
-        self._components, self._whole = problem.components, patches.kind == "whole"
+        self._components = problem.components
         self._form = Kernels(elements, problem.form)
         self._loads = Kernels(elements, fem.form(source_form(V)))
         self._read = MediumReader(V)
@@ -207,7 +211,7 @@ class _Packer:
             lowest_around(nodes, labels, found)
             return least_of_all_ranks(index_map, found)
 
-        blocks = patches.block_of.astype(np.int32)[elements.labels]
+        blocks = block_of.astype(np.int32)[elements.labels]
         home = lowest(blocks)
         self.home = home[: index_map.size_local]
         self._cells = np.where(home == -lowest(-blocks), -1, lowest(elements.labels)).repeat(bs)
@@ -218,7 +222,7 @@ class _Packer:
         cells, labels = items[items < elements.num_cells], elements.labels[items]
         coordinates, count, dim = elements.coordinates(cells), len(cells), graph.box.shape[1]
         matrices = self._form.on_cells(cells, coordinates)
-        medium = self._read(matrices, coordinates)
+        medium = self._read(elements.units.scale(matrices), coordinates)
         matrices = self._form.matrices(items, (coordinates, matrices))
         if not np.isfinite(matrices.sum()):
             cell = labels[np.isfinite(matrices).all(axis=(1, 2)).argmin()]
@@ -232,7 +236,7 @@ class _Packer:
         stiffness = np.abs(medium[:, 1:]) @ np.ones(dim) / elements.volumes[cells]
         grades = grades_of(medium[:, 1:])
 
-        parts = labels[:count, None].astype(np.int64) * (not self._whole)
+        parts = labels[:count, None].astype(np.int64)
         if self._cuts:
             # Moved a little inwards, nodes on a cut go with their element.
             weights = 0.99 * self._read.node_weights + 0.01 / coordinates.shape[1]

@@ -17,7 +17,7 @@ import numpy as np
 
 from slod_fenicsx.fine._fronts import Factor, SingularFront
 from slod_fenicsx.fine.blocks import Block, Blocks
-from slod_fenicsx.fine.matrix import BlockMatrix
+from slod_fenicsx.fine.matrix import BlockMatrix, Structure
 from slod_fenicsx.support._dense import invert_in_place
 from slod_fenicsx.support.arrays import random_phases
 from slod_fenicsx.support.errors import SingularError
@@ -27,8 +27,10 @@ from slod_fenicsx.support.progress import Progress
 #: One array for the form, and one for its transpose: the same, if the form is complex symmetric.
 type Pair = tuple[np.ndarray, np.ndarray]
 
-#: A block that rounding alone leaves with such a residual is singular.
+#: A block that rounding alone leaves with such an error is singular.
 _SINGULAR = 1e-3
+#: A relative residual below this stands for the error.
+_EXACT = 1e-9
 #: Sources whose effect inside the block is below this are of no use to `Condensed.fit`.
 _NO_EFFECT = 1e-5
 
@@ -54,7 +56,7 @@ class Condensed:
         reduced: What it leaves.
         fit: γ⁻¹, which finds the sources whose response has the same means as that to a load.
         probe: (coordinates, 1) the condensed form of a load that is random on each unknown.
-        rounding: The relative residual of the response to that load.
+        rounding: The relative error of the response to that load.
     """
 
     factor: Factor
@@ -111,15 +113,37 @@ def _eliminate(blocks: Blocks, block: Block, noise: np.ndarray) -> Condensed:
 def _try_out(
     matrix: BlockMatrix, values: np.ndarray, factor: Factor, noise: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Solve for noise inside the block. Fronts do not pivot among each other, so it may fail."""
-    n, weights = matrix.structure.num_interior, np.sqrt(matrix.sizes)[:, None]
-    work = np.zeros((matrix.structure.size, 1), dtype=complex)
-    work[: len(weights)] = weights * noise[: len(weights)]
+    """Solve for noise inside the block, and return the condensed load and the rounding error.
+
+    Fronts do not pivot among each other, so this may fail on a regular block.
+    """
+    structure = matrix.structure
+    n = structure.num_interior
+    weights = np.sqrt(matrix.sizes)[:, None]
+    load = weights * noise[: len(weights)]
+    probe, response = _respond(structure, factor, load)
+    residual = structure.times(values, response)[:n] - load[:n]
+    rounding = np.linalg.norm(residual / weights[:n]) / np.sqrt(max(n, 1))
+    if _EXACT < rounding < np.inf:
+        # In an ill-conditioned block the residual is far above the error, so solve for that.
+        error = _respond(structure, factor, residual)[1]
+        rounding = np.linalg.norm(weights[:n] * error[:n]) / np.linalg.norm(
+            weights[:n] * response[:n]
+        )
+    return probe, float(rounding)
+
+
+def _respond(
+    structure: Structure, factor: Factor, load: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the condensed form of a load, and the response with zero coordinates."""
+    work = np.zeros((structure.size, 1), dtype=complex)
+    work[: len(load)] = load
     factor.condense(work, False)
-    probe, work[n:] = work[n:].copy(), 0
+    condensed = work[structure.num_interior :].copy()
+    work[structure.num_interior :] = 0
     factor.extend(work, False, True)
-    residual = matrix.structure.times(values, work)[:n] / weights[:n] - noise[:n]
-    return probe, float(np.sqrt(np.vdot(residual, residual).real / max(n, 1)))
+    return condensed, work
 
 
 def _inverse(gamma: np.ndarray) -> np.ndarray:

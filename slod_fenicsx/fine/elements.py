@@ -5,6 +5,7 @@ are the owned cells themselves, with their boundary terms. Each interior facet t
 integrates over adds four: its matrix on the two cells beside it, cut into quarters.
 """
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +14,15 @@ import ufl
 from dolfinx import fem
 
 from slod_fenicsx.fine._kernels import run_kernel
-from slod_fenicsx.fine.problem import WIDTHS, Problem, least_of_all_ranks
+from slod_fenicsx.fine.integrals import entity_width
+from slod_fenicsx.fine.problem import Problem, least_of_all_ranks
+from slod_fenicsx.fine.scope import INTEGRAL_TYPES
+from slod_fenicsx.fine.units import Units
 from slod_fenicsx.support import forms
 from slod_fenicsx.support.arrays import ranges, starts
 from slod_fenicsx.support.cells import measure
 
-_CELL, _BOUNDARY, _BETWEEN = WIDTHS
+_CELL, _BOUNDARY, _BETWEEN = INTEGRAL_TYPES
 
 
 @dataclass(frozen=True)
@@ -55,31 +59,52 @@ class Elements:
         labels: (e,) the coarse cell that each element belongs to.
         volumes: (num_cells,) the volume of each owned fine cell.
         size: The number p of degrees of freedom of a fine cell.
+        units: The scales of the components, which `orient` applies.
+        geometry: The measures of the owned fine cells.
     """
 
-    def __init__(self, problem: Problem, labels: np.ndarray) -> None:
-        """Take the coarse cell of each owned fine cell. Collective."""
-        self.V, self.mesh, self.num_cells = problem.V, problem.mesh, len(labels)
+    def __init__(self, problem: Problem) -> None:
+        """List the elements, in the user's units and all in one coarse cell. Collective."""
+        self.V = problem.V
+        self.mesh = problem.mesh
+        self.geometry = measure(self.mesh)
+        self.volumes = self.geometry.volumes
+        self.num_cells = len(self.volumes)
         self.size = self.V.dofmap.list.shape[1] * self.V.dofmap.bs
-        topology = self.mesh.topology
+        self.units = Units.as_given(self.V.dofmap.bs)
+        self.oriented = self.V.element.needs_dof_transformations
+        # DOLFINx makes a copy or a new wrapper at each access.
+        self._x = self.mesh.geometry.x
+        self._nodes = self.mesh.geometry.dofmaps[0]
+        self._dofmap = self.V.dofmap.list
+
         listed = [entities for _, entities in forms.integrals_of(problem.form, _BETWEEN)]
         self.facets = np.unique(np.concatenate([[], *listed]).reshape(-1, 4), axis=0).astype(int)
-        self.rows = self.columns = np.arange(len(labels), dtype=np.int32)
-        fine, geometry = measure(self.mesh), self.mesh.geometry
-        self.labels, self.volumes, self._midpoints = labels, fine.volumes, fine.midpoints
-        # DOLFINx makes a copy or a new wrapper at each access.
-        self._x, self._nodes, self._dofmap = geometry.x, geometry.dofmaps[0], self.V.dofmap.list
-        self.oriented = self.V.element.needs_dof_transformations
+        self.rows = self.columns = np.arange(self.num_cells, dtype=np.int32)
         if listed or self.oriented:
-            topology.create_entity_permutations()
+            self.mesh.topology.create_entity_permutations()
         if listed:
-            known = np.full(len(self.V.dofmap.list), 2**31 - 1, dtype=np.int32)
-            known[: len(labels)] = labels
-            least_of_all_ranks(topology.index_map(topology.dim), known)
-            sides = self.facets[:, ::2].astype(np.int32)
-            self.columns = np.append(self.rows, sides[:, [0, 1, 0, 1]])
-            self.rows = np.append(self.rows, sides[:, [0, 0, 1, 1]])
-            self.labels = np.append(labels, known[sides].min(axis=1).repeat(4))
+            cells = self.facets[:, ::2].astype(np.int32)
+            self.columns = np.append(self.rows, cells[:, [0, 1, 0, 1]])
+            self.rows = np.append(self.rows, cells[:, [0, 0, 1, 1]])
+        self.labels = np.zeros(len(self.rows), dtype=np.int32)
+
+    def on_coarse_mesh(self, labels: np.ndarray, units: Units) -> "Elements":
+        """Return the elements with the coarse cell of each owned fine cell, and units. Collective.
+
+        An interior facet belongs to the lower of the coarse cells beside it.
+        """
+        elements = copy.copy(self)
+        elements.units = units
+        elements.labels = labels
+        if self.columns is not self.rows:
+            topology = self.mesh.topology
+            with_ghosts = np.full(len(self._dofmap), np.iinfo(np.int32).max, dtype=np.int32)
+            with_ghosts[: len(labels)] = labels
+            least_of_all_ranks(topology.index_map(topology.dim), with_ghosts)
+            of_facets = with_ghosts[self.facets[:, ::2]].min(axis=1)
+            elements.labels = np.append(labels, of_facets.repeat(4))
+        return elements
 
     def dofs(self, cells: np.ndarray) -> np.ndarray:
         """Return the (m, p) local degrees of freedom of fine cells."""
@@ -93,7 +118,7 @@ class Elements:
     def positions(self, items: np.ndarray) -> np.ndarray:
         """Return (m, gdim) points that tell elements apart: for a cell, its midpoint."""
         if self.columns is self.rows:
-            return self._midpoints.take(items, axis=0)
+            return self.geometry.midpoints.take(items, axis=0)
         dim, corners = self.mesh.geometry.dim, self.mesh.ufl_cell().num_vertices
 
         def middle(cells: np.ndarray) -> np.ndarray:
@@ -106,7 +131,11 @@ class Elements:
         return x
 
     def orient(self, items: np.ndarray, tensors: np.ndarray, square: bool = True) -> np.ndarray:
-        """Turn (m, p, ·) tensors from the reference cell's basis to that of the mesh."""
+        """Turn (m, p, ·) tensors from the reference cell's basis to that of the blocks.
+
+        That is the basis of the mesh, and for square matrices it is scaled by the `units`.
+        """
+        tensors = self.units.scale(tensors) if square else tensors
         if not self.oriented:
             return tensors
         tensors = transformations(self.V, self.rows[items]) @ tensors
@@ -114,6 +143,7 @@ class Elements:
 
     def orient_back(self, items: np.ndarray, tensors: np.ndarray) -> np.ndarray:
         """Apply the transpose of `orient` to (m, p, p) tensors."""
+        tensors = self.units.scale(tensors)
         if not self.oriented:
             return tensors
         left, right = (transformations(self.V, c[items]) for c in (self.rows, self.columns))
@@ -144,8 +174,8 @@ class Kernels:
         self._constants = np.asarray(fem.pack_constants(form), dtype=complex)
         packed: Any = fem.pack_coefficients(form)
         self.integrals = [
-            self._integral(kind, kernel, entities.reshape(-1, width), packed[kind, i])
-            for kind, width in WIDTHS.items()
+            self._integral(kind, kernel, entities.reshape(-1, entity_width(kind)), packed[kind, i])
+            for kind in INTEGRAL_TYPES
             for i, (kernel, entities) in enumerate(forms.integrals_of(form, kind))
         ]
 

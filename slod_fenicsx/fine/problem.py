@@ -1,50 +1,25 @@
 """The user's bilinear form and boundary conditions: checked, compiled and watched for changes."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
-import basix
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.forms import get_integration_domains
+from dolfinx.fem.petsc import assemble_matrix
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.domain import extract_domains
 
+from slod_fenicsx.fine import integrals
 from slod_fenicsx.support import forms
-from slod_fenicsx.support.cells import check_supported
+from slod_fenicsx.support.cells import check_unmoved, fingerprint
 from slod_fenicsx.support.parallel import collective, on_any_rank, owner_of
-
-#: The integrals that a form may have, and how many numbers name one of their entities.
-WIDTHS = {
-    fem.IntegralType.cell: 1,
-    fem.IntegralType.exterior_facet: 2,
-    fem.IntegralType.interior_facet: 4,
-}
-
-
-@dataclass(frozen=True)
-class Domain:
-    """Where one integral of the form runs on this rank.
-
-    Attributes:
-        type: The type of the integral.
-        id: The number that the compiled form knows it by.
-        entities: (n, 1) owned cells, (n, 2) a cell and a local facet, or (n, 4) two of those.
-    """
-
-    type: fem.IntegralType
-    id: int
-    entities: np.ndarray
+from slod_fenicsx.support.petsc import PETSc
 
 
 class Problem:
     """The fine problem a(u, v) = L(v), less its load.
-
-    Every integral of a UFL form gets an explicit list of entities. One compiled form then serves
-    the whole mesh and each patch, where a plain `ds` would also cover the artificial boundary.
 
     Attributes:
         a: The form as it was given.
@@ -67,49 +42,65 @@ class Problem:
         A form that is already compiled does not know its Python objects. `mesh` may be one.
         """
         self.a = a
-        self.V = V = _space_of(a, mesh)
-        self.mesh, self.comm = V.mesh, V.mesh.comm
+        self.V = _space_of(a, mesh)
+        self.mesh = self.V.mesh
+        self.comm = self.mesh.comm
         self._compiler_options = compiler_options
+        self._fingerprint = fingerprint(self.mesh)
         with collective(self.comm):
-            _check_spaces(a, V)
-            self.bcs = _checked_bcs(bcs, V)
-        if isinstance(a, fem.Form):
-            self.form = a
-        else:
-            self.compiled, self.domains = self.compile(a)
-            self.form = self.bind(self.compiled, V, self.domains)
+            _check_spaces(a, self.V)
+            self.bcs = _checked_bcs(bcs, self.V)
+        if isinstance(a, ufl.Form):
+            integrals.check_measures(a, self.mesh)
+            check_linear(a, "a", "bilinear")
+        self.form = self.compile(a) if isinstance(a, ufl.Form) else a
         self._coefficients, self._constants = forms.data_of(self.form)
         self.check_finite()
 
-        index_map, bs = V.dofmap.index_map, V.dofmap.bs
-        self.components = int(np.prod(V.value_shape))
-        self.num_owned, self.unknowns = index_map.size_local * bs, index_map.size_global * bs
-        fixed = np.zeros((index_map.size_local + index_map.num_ghosts, bs), dtype=np.int8)
+        index_map = self.V.dofmap.index_map
+        bs = self.V.dofmap.bs
+        self.components = int(np.prod(self.V.value_shape))
+        self.num_owned = index_map.size_local * bs
+        self.unknowns = index_map.size_global * bs
+        is_free = np.ones((index_map.size_local + index_map.num_ghosts, bs), dtype=np.int8)
         for bc in self.bcs:
-            fixed.ravel()[bc.dof_indices()[0]] = -1
-        self.fixed = least_of_all_ranks(index_map, fixed).ravel() < 0
+            is_free.ravel()[bc.dof_indices()[0]] = 0
+        self.fixed = least_of_all_ranks(index_map, is_free).ravel() == 0
 
-    def compile(self, a: ufl.Form) -> tuple[Any, list[Domain]]:
-        """Compile a bilinear form, and list where its integrals run. Collective."""
-        numbered, domains = _number_integrals(a, self.mesh)
-        with collective(self.comm):
-            check_linear(numbered, "a", "bilinear")
+    def compile(self, form: ufl.Form, test_space: fem.FunctionSpace | None = None) -> fem.Form[Any]:
+        """Compile a form with the user's options. Its arguments lie in V, or in `test_space`."""
+        if integrals.measures_share_tags(form):
+            options = {name: dict(given or {}) for name, given in self._compiler_options.items()}
+            return fem.form(form, dtype=np.complex128, **options)
+        compiled, domains = self.compile_numbered(form)
+        return integrals.bind(compiled, test_space or self.V, domains)
+
+    def compile_numbered(self, form: ufl.Form) -> tuple[Any, list[integrals.Domain]]:
+        """Compile a form as `integrals.number_integrals` rewrites it. Collective."""
+        numbered, domains = integrals.number_integrals(form, self.mesh)
         given = self._compiler_options.get("form_compiler_options") or {}
         options = {"scalar_type": np.complex128} | given
         jit_options = self._compiler_options.get("jit_options")
         return fem.compile_form(self.comm, numbered, options, jit_options), domains
 
-    @staticmethod
-    def bind(
-        compiled: Any, V: fem.FunctionSpace, domains: list[Domain], copies: dict | None = None
-    ) -> fem.Form[Any]:
-        """Attach a compiled form to a space, its domains, and its coefficients or their copies."""
-        subdomains: dict[fem.IntegralType, list[tuple[int, np.ndarray]]] = {}
-        for domain in domains:
-            subdomains.setdefault(domain.type, []).append((domain.id, domain.entities.ravel()))
-        coefficients = copies or {c: c for c in compiled.ufl_form.coefficients()}
-        constants = {c: c for c in compiled.ufl_form.constants()}
-        return fem.create_form(compiled, [V, V], V.mesh, subdomains, coefficients, constants)
+    @property
+    def fixed_rows(self) -> np.ndarray:
+        """The owned degrees of freedom that a condition fixes."""
+        return np.flatnonzero(self.fixed[: self.num_owned])
+
+    def assemble_matrix(self) -> Any:
+        """Return the fine PETSc matrix, with the identity in the fixed rows and columns."""
+        matrix = assemble_matrix(self.form)
+        matrix.assemble()
+        if self.bcs:
+            # DOLFINx's own `bcs` would skip the conditions on a twin of the space.
+            rows = self.fixed_rows + matrix.getOwnershipRange()[0]
+            matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
+        return matrix
+
+    def check_unmoved(self) -> None:
+        """Raise if the mesh has moved since the problem was made. Collective."""
+        check_unmoved(self.mesh, self._fingerprint)
 
     def _data(self) -> list[np.ndarray]:
         return [c.x.array for c in self._coefficients] + [
@@ -185,7 +176,7 @@ def _space_of(a: ufl.Form | fem.Form[Any], mesh: dolfinx.mesh.Mesh | None) -> fe
     if not isinstance(a, ufl.Form | fem.Form):
         raise TypeError(
             f"a must be one bilinear UFL form, not {type(a).__name__}. Pass the form with its "
-            "measures. Block systems are not supported."
+            "measures. Block systems are not supported: write them on one mixed space."
         )
     numbers = range(a.rank) if isinstance(a, fem.Form) else [v.number() for v in a.arguments()]
     if list(numbers) != [0, 1]:
@@ -195,19 +186,14 @@ def _space_of(a: ufl.Form | fem.Form[Any], mesh: dolfinx.mesh.Mesh | None) -> fe
         )
     if isinstance(a, fem.Form) and a.dtype != np.complex128:
         raise ValueError(f"a is compiled for {a.dtype}. Compile it for complex128, the default.")
-    V = (
-        forms.space_of(a, mesh)
-        if isinstance(a, fem.Form)
-        else a.arguments()[0].ufl_function_space()
-    )
-    if not isinstance(V, fem.FunctionSpace | None):
+    if isinstance(a, fem.Form):
+        V = forms.space_of(a, mesh)
+    else:
+        V = a.arguments()[0].ufl_function_space()
+    if not isinstance(V, fem.FunctionSpace):
         raise ValueError("The test function of a must come from a DOLFINx function space.")
-    if V is None or not _is_supported(V.ufl_element()):
-        raise ValueError(
-            f"The space {V.ufl_element() if V else 'of a'} is not supported. Use a continuous "
-            "Lagrange space, scalar or vector-valued, or a Nédélec space of the first kind."
-        )
-    check_supported(V.mesh)
+    if V.mesh.geometry.x.dtype != np.float64:
+        raise ValueError("The mesh has single-precision coordinates. Create it with float64.")
     if len(V.component()):
         raise ValueError(
             "a is written on a subspace. Write it on the space W.sub(i).collapse()[0]."
@@ -215,35 +201,17 @@ def _space_of(a: ufl.Form | fem.Form[Any], mesh: dolfinx.mesh.Mesh | None) -> fe
     return V
 
 
-def _is_supported(element: Any) -> bool:
-    if element.is_mixed or element.is_quadrature or element.discontinuous:
-        return False
-    if element.element_family == basix.ElementFamily.N1E:
-        return element.block_size == 1
-    return (
-        element.element_family == basix.ElementFamily.P
-        and len(element.reference_value_shape) <= 1
-        and element.basix_element.interpolation_is_identity
-    )
-
-
 def _check_spaces(a: ufl.Form | fem.Form[Any], V: fem.FunctionSpace) -> None:
     if isinstance(a, fem.Form):
-        trial, kinds = a.function_spaces[1], {kind.name for kind in a.integral_types}
+        trial_space = a.function_spaces[1]
         meshes = [a.mesh, *(c.function_space.mesh for c in forms.data_of(a)[0])]
         if not all(forms.same_mesh(mesh, a.function_spaces[0].mesh) for mesh in meshes):
             raise ValueError("a holds a coefficient from another mesh, which is not supported.")
     else:
-        trial = a.arguments()[1].ufl_function_space()
-        kinds = {integral.integral_type() for integral in a.integrals()}
+        trial_space = a.arguments()[1].ufl_function_space()
         check_one_mesh(a, "a", V)
-    if not forms.same_space(trial, V):
+    if not forms.same_space(trial_space, V):
         raise ValueError("The trial and test functions of a must come from one DOLFINx space.")
-    for kind in kinds - {kind.name for kind in WIDTHS}:
-        raise ValueError(
-            f"a has an integral of type '{kind}', which is not supported. Use integrals over "
-            "cells (dx) and facets (ds, dS) only."
-        )
 
 
 def _checked_bcs(
@@ -261,71 +229,3 @@ def _checked_bcs(
                 "function space V of a, or on a component V.sub(i)."
             )
     return checked
-
-
-def _number_integrals(a: ufl.Form, mesh: dolfinx.mesh.Mesh) -> tuple[ufl.Form, list[Domain]]:
-    """Give each distinct measure of the form a number of its own, and list its entities."""
-    domains: dict[tuple[str, Any, int], Domain] = {}
-    integrals = []
-    for integral in a.integrals():
-        kind, tags = integral.integral_type(), integral.subdomain_id()
-        for tag in tags if isinstance(tags, tuple) else (tags,):
-            if kind == "interior_facet":
-                _check_ghosts(mesh)
-            data = None if tag == "everywhere" else _tags_of(integral, a)
-            key = (kind, tag, id(data))
-            if key not in domains:
-                entities = _entities(mesh, fem.IntegralType[kind], tag, data)
-                domains[key] = Domain(fem.IntegralType[kind], len(domains), entities)
-            integrand, metadata = integral.integrand(), integral.metadata()
-            integrals.append(
-                ufl.Integral(integrand, kind, mesh.ufl_domain(), domains[key].id, metadata, None)
-            )
-    return ufl.Form(integrals), list(domains.values())
-
-
-def _check_ghosts(mesh: dolfinx.mesh.Mesh) -> None:
-    topology, dim = mesh.topology, mesh.topology.dim
-    topology.create_connectivity(dim - 1, dim)
-    neighbours = np.diff(topology.connectivity(dim - 1, dim).offsets)
-    if on_any_rank(mesh.comm, (neighbours[topology.interprocess_facets()] < 2).any()):
-        raise ValueError(
-            "a has an integral over interior facets (dS), which in parallel needs ghost cells. "
-            "Create the mesh with ghost_mode=GhostMode.shared_facet."
-        )
-
-
-def _tags_of(integral: ufl.Integral, a: ufl.Form) -> Any:
-    """Return the integral's mesh tags or, as DOLFINx does, those of another of its type."""
-    for other in (integral, *a.integrals_by_type(integral.integral_type())):
-        if other.subdomain_data() is not None:
-            return other.subdomain_data()
-    raise ValueError(
-        f"a integrates over tag {integral.subdomain_id()}, but its measure has no tags. Create "
-        "the measure with ufl.Measure(..., subdomain_data=tags)."
-    )
-
-
-def _entities(mesh: dolfinx.mesh.Mesh, kind: fem.IntegralType, tag: Any, data: Any) -> np.ndarray:
-    topology, dim = mesh.topology, mesh.topology.dim
-    of_cells = kind == fem.IntegralType.cell
-    if data is None and of_cells:
-        return np.arange(topology.index_map(dim).size_local, dtype=np.int32)[:, None]
-    if data is None:
-        topology.create_connectivity(dim - 1, dim)
-        topology.create_connectivity(dim, dim - 1)
-        facets = dolfinx.mesh.exterior_facet_indices(topology)
-        if kind == fem.IntegralType.interior_facet:
-            facets = np.setdiff1d(range(topology.index_map(dim - 1).size_local), facets)
-        found = fem.compute_integration_domains(kind, topology, facets.astype(np.int32))
-    else:
-        if not isinstance(data, list) and (
-            data.dim != dim - 1 + of_cells
-            or data.topology.index_map(0) is not topology.index_map(0)
-        ):
-            raise ValueError(
-                f"The tags of a {kind.name} measure of a belong to another mesh, or to entities of "
-                "another dimension. Give dx the cell tags and ds the facet tags of its own mesh."
-            )
-        found = dict(get_integration_domains(kind, data, [tag])).get(tag, ())
-    return np.asarray(found, dtype=np.int32).reshape(-1, WIDTHS[kind])

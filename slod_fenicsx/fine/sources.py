@@ -4,6 +4,7 @@ Loading a stored basis finds its sources again by these rules, so a change needs
 """
 
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,6 +15,20 @@ from slod_fenicsx.support._loops import number_by_appearance
 CONTRAST = 30.0
 #: Where the medium is hyperbolic, each step of its anisotropy by this factor gets its own source.
 _STEP, _MOST_STEPS = 3.0, 8
+
+
+@dataclass(frozen=True)
+class SourceRule:
+    """How coarse cells are divided into sources.
+
+    Attributes:
+        cuts: How often each is halved, along each axis.
+        follows_medium: Whether a part gets several sources where its medium varies widely. The
+            paper has one source on each cell, whatever the medium.
+    """
+
+    cuts: int = 0
+    follows_medium: bool = False
 
 
 def parts_of_cells(graph: CoarseGraph, labels: np.ndarray, x: np.ndarray, cuts: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import scipy.linalg
 from slod_fenicsx.fine.condensed import Reduced
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import LoadResponses, Responses, Spectrum
-from slod_fenicsx.support._dense import invert_in_place
+from slod_fenicsx.support._dense import CONDITION, invert_in_place
 from slod_fenicsx.support._loops import add_submatrix
 from slod_fenicsx.support.arrays import rounded, times
 
@@ -26,7 +26,7 @@ class _Front(NamedTuple):
 
     pivots: np.ndarray
     border: np.ndarray
-    inverse: np.ndarray
+    inverse: "_Inverse"
     upper: np.ndarray
     lower: np.ndarray
 
@@ -65,8 +65,8 @@ class CondensedRoute:
             S = np.zeros((gluing.size, n), dtype)
             for matrix, (skeleton, inner, _) in zip(matrices, gluing.parts, strict=True):
                 add_submatrix(S, skeleton, inner, matrix)
-            inverse, couplings = _invert(S[:n]), [_Coupling(slice(None), slice(None), S[end:])]
-            U = inverse @ F[:n]
+            inverse, couplings = _Inverse(S[:n]), [_Coupling(slice(None), slice(None), S[end:])]
+            U = inverse.times(F[:n])
         else:
             parts = [(part.inner, S) for part, S in zip(gluing.parts, matrices, strict=True)]
             holders = np.bincount(np.concatenate([inner for inner, _ in parts]) + 1)[1:]
@@ -86,7 +86,7 @@ class CondensedRoute:
                 Z[loaded, np.arange(len(loaded))] = 1
                 _substitute(fronts, Z)
             else:
-                Z = inverse.take(loaded, axis=1)
+                Z = inverse.columns(loaded)
             return LoadResponses(Z, partial(_load_fluxes, couplings, Z))
 
         return Responses(U, fluxes, to_loads)
@@ -113,10 +113,31 @@ def _eigenpairs(R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return scipy.linalg.eigh(triangle, check_finite=False, driver="evr")
 
 
-def _invert(matrix: np.ndarray) -> np.ndarray:
-    if not invert_in_place(matrix):
-        raise np.linalg.LinAlgError("singular matrix")
-    return matrix
+class _Inverse:
+    """The inverse of a dense matrix: as a matrix, or as LU factors if that would lose digits."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._inverse = matrix.copy()
+        if not invert_in_place(self._inverse):
+            raise np.linalg.LinAlgError("singular matrix")
+        condition = np.abs(matrix.diagonal() * self._inverse.diagonal()).max(initial=0)
+        self._factors = None
+        if condition > CONDITION:
+            self._factors = scipy.linalg.lu_factor(matrix, check_finite=False)
+
+    def times(self, columns: np.ndarray) -> np.ndarray:
+        """Multiply some columns, and keep their precision."""
+        single = columns.dtype.char in "fF"
+        if self._factors is None:
+            return times(rounded(self._inverse, single), columns)
+        solved = scipy.linalg.lu_solve(self._factors, columns, check_finite=False)
+        return rounded(np.ascontiguousarray(solved), single)
+
+    def columns(self, which: np.ndarray) -> np.ndarray:
+        """Return some columns of the inverse."""
+        if self._factors is None:
+            return self._inverse.take(which, axis=1)
+        return self.times(np.eye(len(self._inverse))[:, which])
 
 
 def _substitute(fronts: list[_Front], u: np.ndarray) -> np.ndarray:
@@ -126,7 +147,7 @@ def _substitute(fronts: list[_Front], u: np.ndarray) -> np.ndarray:
         # Most columns are loaded in other parts of the patch.
         loads = u[pivots]
         columns = np.flatnonzero(loads.any(axis=0)).astype(np.int32)
-        solved = times(rounded(inverse, single), loads.take(columns, axis=1))
+        solved = inverse.times(loads.take(columns, axis=1))
         u[pivots] = 0
         add_submatrix(u, pivots, columns, solved)
         add_submatrix(u, border, columns, times(rounded(lower, single), -solved))
@@ -164,8 +185,8 @@ def _dissect(
     front = np.zeros((p + len(border),) * 2, np.result_type(*{m.dtype for _, m in parts}))
     for where, matrix in parts:
         add_submatrix(front, place[where], place[where], matrix)
-    inverse, lower = _invert(front[:p, :p].copy()), front[p:, :p].copy()
-    upper = inverse @ front[:p, p:]
+    inverse, lower = _Inverse(front[:p, :p]), front[p:, :p].copy()
+    upper = inverse.times(front[:p, p:])
     fronts.append(_Front(pivots, border, inverse, upper, lower))
     front[p:, p:] -= lower @ upper
     return border, front[p:, p:]

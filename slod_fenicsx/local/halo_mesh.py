@@ -13,7 +13,8 @@ from dolfinx import fem
 
 from slod_fenicsx.fine.blocks import Blocks, by_element
 from slod_fenicsx.fine.elements import transformations
-from slod_fenicsx.fine.problem import Domain, Problem
+from slod_fenicsx.fine.integrals import Domain, bind
+from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.support.arrays import groups_of
 from slod_fenicsx.support.parallel import Router
 
@@ -63,6 +64,7 @@ class HaloMesh:
         """Fetch the fine cells from their owners. Collective."""
         problem, elements = blocks.problem, blocks.elements
         self._problem, mesh, V = problem, problem.mesh, problem.V
+        self._compiled, self._domains = problem.compile_numbered(problem.a)
         labels = blocks.block_of[elements.labels]
         parts = [np.flatnonzero(np.isin(labels, b)) for b in problem.comm.allgather(wanted)]
         fine = np.concatenate(parts)
@@ -85,7 +87,7 @@ class HaloMesh:
         }
         # One bit per local facet, or one for the cell, says where each integral runs.
         self._bits = []
-        for domain in problem.domains:
+        for domain in self._domains:
             bits = np.zeros(len(labels), dtype=np.uint8)
             entities = domain.entities[domain.entities[:, 0] < len(labels)]
             np.bitwise_or.at(
@@ -128,13 +130,13 @@ class HaloMesh:
             _nodes(copy)[copy.function_space.dofmap.list] = values[record]
             coefficients[original] = copy
         domains = []
-        for domain, bits in zip(self._problem.domains, self._bits, strict=True):
+        for domain, bits in zip(self._domains, self._bits, strict=True):
             entities = np.argwhere(np.unpackbits(bits[record, None], axis=1, bitorder="little"))
             width = domain.entities.shape[1]
             domains.append(Domain(domain.type, domain.id, entities[:, :width].astype(np.int32)))
         submesh.topology.create_connectivity(dim - 1, dim)
         submesh.topology.create_connectivity(dim, dim - 1)
-        form = Problem.bind(self._problem.compiled, V, domains, coefficients)
+        form = bind(self._compiled, V, domains, coefficients)
         basis = sp.eye_array(len(dofs), format="csr")
         if self._bases is not None:
             change = self._bases[record] @ np.linalg.inv(transformations(V, np.arange(len(fine))))

@@ -30,6 +30,7 @@ class SubmeshRoute:
         # SLEPc's start and end are collective, so a rank without patches needs it too.
         load_slepc()
         self._skeleton, self._seed, self._halo = skeleton, seed, HaloMesh(blocks, wanted)
+        self._units = blocks.elements.units
         V, graph = blocks.problem.V, blocks.graph
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         forms = {"sources": source_form(V)}
@@ -44,6 +45,8 @@ class SubmeshRoute:
         """Solve a patch problem, or that of the transposed form."""
         problem, gluing = self._halo.cut(patch.blocks), patch.gluing
         A = problem.basis @ fem.assemble_matrix(problem.form).to_scipy().tocsr() @ problem.basis.T
+        test, trial = self._units.of_unknowns(A.shape[0])
+        A = sp.diags_array(test) @ A @ sp.diags_array(trial)
         A, B = sp.csr_array(A.T if transposed else A), self._sources(patch, problem)
 
         order, ids = np.argsort(problem.dofs), self._skeleton.ids[patch.rows]

@@ -1,1 +1,1 @@
-"""The order of the offline steps, their cost, and the loop that repeats them until they suffice."""
+"""From a problem to an engine: the passes, their cost and error, and the choice of the route."""

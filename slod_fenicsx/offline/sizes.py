@@ -1,7 +1,10 @@
 """Models of the bytes that the offline steps will take, from what is known before each."""
 
+from collections.abc import Container
+
 import numpy as np
 
+from slod_fenicsx.basis.families import Family
 from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.problem import Problem
@@ -20,28 +23,28 @@ def _one_patch(inner: float, sources: float, boundary: float) -> float:
 
 
 def before_blocks(
-    problem: Problem, graph: CoarseGraph, kind: str, order: int, cuts: int
+    problem: Problem, graph: CoarseGraph, family: Family, order: int, cuts: int
 ) -> dict[str, float]:
     """Return what any medium needs, from counts alone."""
-    (n, dim), ranks = graph.box.shape, problem.comm.size
-    if kind == "whole":
-        return {}
-    per_cell, boxes = problem.components * 2 ** (dim * cuts), np.ptp(graph.box, axis=0) + 1
-    side = np.minimum(boxes, 4 * order if kind == "tiles" else 2 * order + 1)
-    cells = n * float(np.prod(side / boxes))
-    skeleton = dim * (problem.unknowns / n) ** (1 - 1 / dim)
-    parts = {
-        "one patch": _one_patch(0, cells * per_cell, 0),
-        "coarse system": _coarse_system(n * per_cell, dim, 2 * order * per_cell ** (1 / dim))
-        / ranks,
+    n, dim = graph.box.shape
+    ranks = problem.comm.size
+    sources_per_cell = problem.components * 2 ** (dim * cuts)
+    boxes = np.ptp(graph.box, axis=0) + 1
+    cells_per_patch = n * float(np.prod(np.minimum(family.patch_width(order) / boxes, 1)))
+    block_width = family.block_width(order)
+    # Each patch lists its blocks, and the rows of their skeletons.
+    memberships = n / block_width**dim * cells_per_patch / block_width**dim
+    skeleton = dim * (problem.unknowns / n * block_width**dim) ** (1 - 1 / dim)
+    separator = 2 * order * sources_per_cell ** (1 / dim)
+    return {
+        "one patch": _one_patch(0, cells_per_patch * sources_per_cell, 0),
+        "coarse system": _coarse_system(n * sources_per_cell, dim, separator) / ranks,
+        "tables": memberships * (24 + 12 * skeleton / ranks),
     }
-    if kind == "cells":
-        parts["tables"] = n * cells * (24 + 12 * skeleton / ranks)
-    return parts
 
 
 def before_patches(
-    blocks: Blocks, patches: list[Patch], known: set[int], order: int
+    blocks: Blocks, patches: list[Patch], known: Container[int], order: int
 ) -> dict[str, float]:
     """Return what is still needed, given the distinct patches and the kinds already eliminated."""
     matrices = {block.matrix for block in blocks.own.values() if block.matrix.kind not in known}

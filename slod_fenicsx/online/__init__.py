@@ -1,1 +1,1 @@
-"""The coarse system, source correction, and all else that a load goes through."""
+"""What a load goes through on the SLOD route: its assembly, the operator, the coarse system."""

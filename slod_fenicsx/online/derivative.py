@@ -1,94 +1,97 @@
-"""The derivative ∂A/∂m of the element matrices, for a Function or Constant m of the form."""
+"""The derivative ∂A/∂m of the fine matrix, for a Function or Constant m of the form."""
 
+from functools import cached_property
 from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.classes import Abs, Condition, Conj, Imag, Real
 
-from slod_fenicsx.fine.elements import Elements, Kernels
 from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.support.parallel import collective
-
-_NOT_DIFFERENTIABLE = (
-    "a is not complex-differentiable in m, or its derivative is not finite. Look for conj, real, "
-    "imag or abs of m, also in the second factor of ufl.inner, which is conjugated: write "
-    "inner(m * u, v), not inner(u, m * v)."
-)
+from slod_fenicsx.support.parallel import on_any_rank
 
 
 class Derivative:
-    """Turns a change δm into element matrices δA, and sensitivities to those into ones to m.
+    """The bilinear form δa = (∂a/∂m) δm. All methods are collective.
 
     Attributes:
+        form: δa, compiled.
+        direction: The Function δm in it. It is the last of its coefficients.
         size: The length of δm on this rank.
     """
 
-    def __init__(self, problem: Problem, elements: Elements, m: Any) -> None:
-        """Compile the derivative, and check that it is one in the complex sense. Collective."""
-        self._problem, self._elements, a = problem, elements, problem.a
+    def __init__(self, problem: Problem, m: Any) -> None:
+        """Compile the derivative, and check that it is one in the complex sense."""
+        self._problem = problem
+        a = problem.a
         _check(a, m)
         self._is_constant = isinstance(m, fem.Constant)
-        # UFL differentiates by Functions only, so a Constant c becomes c + t with t = 0.
-        space = (
-            fem.functionspace(problem.mesh, ("DG", 0, m.ufl_shape))
-            if self._is_constant
-            else m.function_space
-        )
-        variable = fem.Function(space) if self._is_constant else m
-        # Made last, the direction comes last among the packed coefficients.
-        self._direction = fem.Function(space)
-        a = ufl.replace(a, {m: m + variable}) if self._is_constant else a
-        if _takes_modulus(a, variable):
-            raise ValueError(_NOT_DIFFERENTIABLE)
+        if self._is_constant:
+            # UFL differentiates by Functions only, so a Constant c becomes c + t with t = 0.
+            variable = fem.Function(fem.functionspace(problem.mesh, ("DG", 0, m.ufl_shape)))
+            a = ufl.replace(a, {m: m + variable})
+        else:
+            variable = m
+        self.direction = fem.Function(variable.function_space)
         try:
-            form = ufl.algorithms.expand_derivatives(ufl.derivative(a, variable, self._direction))
+            derivative = ufl.derivative(a, variable, self.direction)
+            self._ufl_form = ufl.algorithms.expand_derivatives(derivative)
         except (ValueError, NotImplementedError) as error:
             raise ValueError(f"UFL cannot differentiate a with respect to m: {error}") from error
-        if form.empty():
+        if self._ufl_form.empty():
             raise ValueError("a does not vary smoothly with m, which occurs in conditions only.")
-        compiled, domains = problem.compile(form)
-        self._form = problem.bind(compiled, problem.V, domains)
-        dofmap = space.dofmap
+        self.form = problem.compile(self._ufl_form)
+        dofmap = variable.function_space.dofmap
         self._owned = dofmap.index_map.size_local * dofmap.bs
         self.size = m.value.size if self._is_constant else self._owned
-        self._check_linear()
 
-    def along(self, change: np.ndarray) -> Kernels:
-        """Return the kernels of δA for a δm. Collective."""
-        x = self._direction.x
+    def set_direction(self, change: np.ndarray) -> None:
+        """Set δm."""
+        x = self.direction.x
         x.array[: self._owned] = np.resize(change, self._owned)
         x.scatter_forward()
-        return Kernels(self._elements, self._form)
 
-    def _check_linear(self) -> None:
-        """Compare δA for δm and for i δm, where each integral runs."""
-        elements, rng = self._elements, np.random.default_rng(0)
-        change = 1 + rng.random(self.size)
-        real, imaginary = self.along(change), self.along(1j * change)
-        samples = [np.arange(elements.num_cells, len(elements.labels))]
-        for integral in real.integrals:
-            if integral.kind != fem.IntegralType.interior_facet:
-                samples.append(np.flatnonzero(np.diff(integral.start)))
-        most = max(2**18 // elements.size**2, 64)
-        items = np.unique(
-            np.concatenate([rng.choice(s, min(len(s), most), False) for s in samples])
-        )
-        first, second = real.matrices(items), imaginary.matrices(items)
-        gap, size = (np.abs(d).sum(axis=(1, 2)) for d in (second - 1j * first, first))
-        with collective(self._problem.comm):
-            if not (gap <= 1e-8 * size + 1e-14 * size.max(initial=0)).all():
-                raise ValueError(_NOT_DIFFERENTIABLE)
+    def matrix(self, change: np.ndarray) -> Any:
+        """Return δA for a δm, as a PETSc matrix without boundary conditions."""
+        self.set_direction(change)
+        matrix = assemble_matrix(self.form)
+        matrix.assemble()
+        return matrix
 
-    def transpose(self) -> "Accumulator":
-        """Start a sum of sensitivities. Collective."""
-        return Accumulator(self._elements, self.along(np.zeros(self.size)), self._direction)
+    def sensitivity(self, adjoints: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """Return Σ λᵀ (∂A/∂m) u over the owned values of k pairs of fields λ and u."""
+        form, conjugate, u = self._sensitivity_form
+        total = np.zeros(len(self.direction.x.array), dtype=complex)
+        for adjoint, field in zip(adjoints.T, fields.T, strict=True):
+            for function, values in (conjugate, adjoint.conj()), (u, field):
+                function.x.array[: len(values)] = values
+                function.x.scatter_forward()
+            fem.assemble_vector(total, form)
+        return self.collect(total)
 
-    def collect(self, total: "Accumulator") -> np.ndarray:
-        """Return the finished sum, in the layout of δm. Collective."""
-        x = self._direction.x
-        x.array[:] = total.values
+    @cached_property
+    def _sensitivity_form(self) -> tuple[fem.Form[Any], fem.Function, fem.Function]:
+        """The linear form δm ↦ δa(u, λ̄), with its Functions λ̄ and u."""
+        test, trial = self._ufl_form.arguments()
+        conjugate = fem.Function(self._problem.V)
+        u = fem.Function(self._problem.V)
+        space = self.direction.function_space
+        # A test function must be conjugated, which changes nothing since the basis is real.
+        terms = {test: conjugate, trial: u, self.direction: ufl.conj(ufl.TestFunction(space))}
+        return self._problem.compile(ufl.replace(self._ufl_form, terms), space), conjugate, u
+
+    def collect(self, sensitivities: np.ndarray) -> np.ndarray:
+        """Sum each rank's values on the owned and ghost unknowns of m into the layout of δm."""
+        if on_any_rank(self._problem.comm, not np.isfinite(sensitivities).all()):
+            raise ValueError(
+                "The derivative of a is not finite at this m. Look for √m or 1/m at 0."
+            )
+        x = self.direction.x
+        x.array[:] = sensitivities
         x.scatter_reverse(dolfinx.la.InsertMode.add)
         owned = x.array[: self._owned].copy()
         if self._is_constant:
@@ -96,45 +99,23 @@ class Derivative:
         return owned
 
 
-class Accumulator:
-    """Sums G : ∂A/∂m_k over elements, for each owned and ghost degree of freedom k of m."""
-
-    def __init__(self, elements: Elements, kernels: Kernels, direction: fem.Function) -> None:
-        """Take the kernels of δA at δm = 0."""
-        self._elements, self._kernels, self._dofmap = (
-            elements,
-            kernels,
-            direction.function_space.dofmap,
-        )
-        self.values = np.zeros(len(direction.x.array), dtype=complex)
-
-    def add(self, items: np.ndarray, G: np.ndarray) -> None:
-        """Add the (m, p, p) sensitivities to the matrices of some elements."""
-        elements, nodes, bs = self._elements, self._dofmap.list, self._dofmap.bs
-        count, is_cell = nodes.shape[1] * bs, items < elements.num_cells
-        G = elements.orient_back(items, G).reshape(len(items), -1)
-        facets = elements.facets[(items[~is_cell] - elements.num_cells) // 4]
-        # An interior facet packs the values of its first cell, and then those of its second.
-        groups = [(is_cell, items[is_cell], count)]
-        groups += [(~is_cell, facets[:, 0], 2 * count), (~is_cell, facets[:, 2], count)]
-        for chosen, cells, back in groups:
-            for k in range(count if len(cells) else 0):
-                matrices = self._kernels.matrices(items[chosen], unit=k - back)
-                terms = np.einsum("ij,ij->i", matrices.reshape(len(cells), -1), G[chosen])
-                np.add.at(self.values, bs * nodes[cells, k // bs] + k % bs, terms)
-
-
-def _takes_modulus(a: ufl.Form, m: fem.Function) -> bool:
-    """Tell whether a holds |f(m)| outside conditions. UFL differentiates that as if f were real."""
-    pending, seen = [(integral.integrand(), False) for integral in a.integrals()], set()
+def _is_holomorphic(a: ufl.Form, m: Any) -> bool:
+    """Tell whether m is never conjugated in a, nor under real, imag or abs, outside conditions."""
+    # Each entry holds a node, whether it is conjugated, and whether it is under one of the others.
+    pending = [(each.integrand(), False, False) for each in apply_algebra_lowering(a).integrals()]
+    seen = set()
     while pending:
-        node, inside = pending.pop()
-        if inside and node is m:
-            return True
-        if (id(node), inside) not in seen and not isinstance(node, ufl.classes.Condition):
-            seen.add((id(node), inside))
-            pending += [(o, inside or isinstance(node, ufl.classes.Abs)) for o in node.ufl_operands]
-    return False
+        node, is_conjugated, is_made_real = pending.pop()
+        if node is m and (is_conjugated or is_made_real):
+            return False
+        key = (id(node), is_conjugated, is_made_real)
+        if key in seen or isinstance(node, Condition):
+            continue
+        seen.add(key)
+        is_conjugated ^= isinstance(node, Conj)
+        is_made_real |= isinstance(node, Abs | Real | Imag)
+        pending += [(operand, is_conjugated, is_made_real) for operand in node.ufl_operands]
+    return True
 
 
 def _check(a: Any, m: Any) -> None:
@@ -149,3 +130,9 @@ def _check(a: Any, m: Any) -> None:
         )
     if isinstance(m, fem.Function) and m.function_space.element.needs_dof_transformations:
         raise ValueError("m lies in an H(div) or H(curl) space. Use a Lagrange or DG space.")
+    if not _is_holomorphic(a, m):
+        raise ValueError(
+            "a is not complex-differentiable in m. Look for conj, real, imag or abs of m, also in "
+            "the second factor of ufl.inner, which is conjugated: write inner(m * u, v), not "
+            "inner(u, m * v)."
+        )

@@ -9,27 +9,23 @@ The coefficients of one side are *held*: that of the sources, unless the receive
 product then costs one coarse solve for each point of that side.
 """
 
-import weakref
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
 from slod_fenicsx.basis.functions import Share, stack
+from slod_fenicsx.fine.elements import Kernels
 from slod_fenicsx.fine.layout import cut_sparse
 from slod_fenicsx.fine.rounds import Round
 from slod_fenicsx.online.derivative import Derivative
-from slod_fenicsx.online.fields import block_width
-from slod_fenicsx.online.loads import LoadAssembler
-from slod_fenicsx.online.operator import Operator
-from slod_fenicsx.online.survey import WIDTH, as_tensors
+from slod_fenicsx.online.operator import SURVEY_BATCH, Operator
+from slod_fenicsx.online.sensitivities import Accumulator
 from slod_fenicsx.support._loops import sampled_product
 from slod_fenicsx.support._maps import Rows
-from slod_fenicsx.support.parallel import collective, one_blas_thread, reduce_all
+from slod_fenicsx.support.parallel import reduce_all
+from slod_fenicsx.support.sides import Side
 
 
 @dataclass(frozen=True)
@@ -56,7 +52,7 @@ def _sparse(rows: Rows, n: int) -> sp.csr_array:
 
 
 def _localise(operator: Operator, loads: sp.csc_array, side: int) -> _Local:
-    width, n = block_width(operator, False), loads.shape[1]
+    width, n = operator.batch_size(False), loads.shape[1]
     w, rest, inside = [], [], dict[int, sp.csc_array]()
     for first in range(0, n, width):
         batch = loads[:, first : first + width]
@@ -98,44 +94,27 @@ def _shapes(operator: Operator, local: _Local, number: int, shares: list[Share])
     return _Shapes(np.concatenate(index), np.hstack(values), loads)
 
 
-class Jacobian(LinearOperator):
-    """The derivative of a survey; see `Solver.jacobian`."""
+class BlockJacobian:
+    """The derivative of the data of n shots at m receivers, in the units of the blocks.
+
+    It holds no reference to its operator. All methods are collective.
+    """
 
     def __init__(
         self,
         operator: Operator,
-        loads: LoadAssembler,
-        m: Any,
-        sources: npt.ArrayLike,
-        receivers: npt.ArrayLike,
-        current: Callable[[], Operator | None],
+        derivative: Derivative,
+        shots: sp.csc_array,
+        receivers: sp.csc_array,
+        boundary_values: np.ndarray | None,
     ) -> None:
-        """Solve for one side on the coarse level. `current` tells if the operator is stale."""
-        blocks, self._current, self._made_for = operator.blocks, current, weakref.ref(operator)
-        self._derivative = Derivative(blocks.problem, blocks.elements, m)
-        shots, functionals = loads.points(sources, "source"), loads.points(receivers, "receiver")
-        self._n, self._m, self._d = shots.shape[1], functionals.shape[1], blocks.problem.components
-        super().__init__(complex, (self._n * self._m, self._derivative.size))
-        if not self._n * self._m:
-            raise ValueError("A Jacobian needs at least one source and one receiver.")
-        # The Dirichlet values are one more source, which every shot includes.
-        self._boundary = None
-        if dirichlet := loads.dirichlet():
-            shots = sp.hstack([shots, dirichlet.load], format="csc")
-            self._boundary = dirichlet.ghosted
-        sides = [_localise(operator, shots, 0), _localise(operator, functionals, 1)]
-        self._swapped = self._m < self._n and self._boundary is None
+        """Solve for one side on the coarse level. The arguments are as in `Engine.linearise`."""
+        self._derivative = derivative
+        self._boundary = boundary_values
+        sides = [_localise(operator, shots, 0), _localise(operator, receivers, 1)]
+        self._swapped = receivers.shape[1] < shots.shape[1] and boundary_values is None
         self._held, self._other = sides[::-1] if self._swapped else sides
         self._coefficients = _solve(operator, self._held.rest, self._swapped)
-
-    def _operator(self, vector: np.ndarray, name: str) -> Operator:
-        operator = self._current()
-        if operator is None or operator is not self._made_for():
-            raise ValueError("a has changed since this Jacobian was made. Call jacobian again.")
-        with collective(operator.blocks.comm):
-            if not np.isfinite(vector).all():
-                raise ValueError(f"The {name} has NaN or infinite entries.")
-        return operator
 
     def _weights(self, index: np.ndarray) -> np.ndarray:
         """Return the (r, points) coefficients of some shapes of the held side."""
@@ -156,14 +135,11 @@ class Jacobian(LinearOperator):
         piece[operator.blocks.own[number].matrix.structure.num_dofs :] = 0
         return piece
 
-    def _matvec(self, change: np.ndarray) -> np.ndarray:
-        operator = self._operator(change, "change of m")
-        with one_blas_thread():
-            return self._forward(operator, change.ravel())
-
-    def _forward(self, operator: Operator, change: np.ndarray) -> np.ndarray:
+    def forward(self, operator: Operator, change: np.ndarray) -> np.ndarray:
+        """Return the (n, m) change of the data, −λᵀ δA u."""
+        self._derivative.set_direction(change)
         blocks, elements, size = operator.blocks, operator.blocks.elements, operator.basis.size
-        kernels, shares = self._derivative.along(change), operator.basis.shares(blocks)
+        kernels, shares = Kernels(elements, self._derivative.form), operator.basis.shares(blocks)
         held, other = self._held, self._other
         # δA u for each held field, tested with each shape of the other side.
         tested = np.zeros((size + other.w.shape[1], held.w.shape[1]), dtype=complex)
@@ -189,26 +165,18 @@ class Jacobian(LinearOperator):
                     tested[v.index, -1] += np.tensordot(lifted, structure.rows_of(adjoint), 2)
         solved = _solve(operator, tested[:size], self._swapped)
         data = -reduce_all(blocks.comm, tested[size:] + other.rest.T @ solved)
-        data = data if self._swapped else data.T
-        data = data[: self._n] + data[self._n :].sum(axis=0)
-        return as_tensors(data, self._d).ravel()
+        return data if self._swapped else data.T
 
-    def _rmatvec(self, residual: np.ndarray) -> np.ndarray:
-        operator, d = self._operator(residual, "vector of data"), self._d
-        tensors = residual.conj().reshape(self._n // d, self._m // d, d, d)
-        with one_blas_thread():
-            mix = tensors.transpose(1, 3, 0, 2).reshape(self._m, self._n)
-            return -self._backward(operator, mix).conj()
-
-    def _backward(self, operator: Operator, mix: np.ndarray) -> np.ndarray:
-        """Return Σ mix[r, s] λ_rᵀ (∂A/∂m) u_s."""
-        blocks, p = operator.blocks, operator.blocks.elements.size
-        if self._boundary is not None:
-            mix = np.column_stack([mix, mix.sum(axis=1)])
+    def backward(self, operator: Operator, weights: np.ndarray) -> np.ndarray:
+        """Return −Σ weights[s, r] λ_rᵀ (∂A/∂m) u_s."""
+        blocks, p, mix = operator.blocks, operator.blocks.elements.size, -weights.T
         held, other, mix = self._held, self._other, mix.T if self._swapped else mix
         # For each held field, the coefficients of its combination of the other side's.
         adjoint = np.vstack([_solve(operator, other.rest, not self._swapped, mix), mix])
-        total, shares = self._derivative.transpose(), operator.basis.shares(blocks)
+        total, shares = (
+            Accumulator(blocks.elements, self._derivative),
+            operator.basis.shares(blocks),
+        )
         for step in blocks.rounds():
             G, g = np.empty((step.size, p, p), dtype=complex), self._send_boundary(operator, step)
             for arrival in step.arrivals:
@@ -229,7 +197,7 @@ class Jacobian(LinearOperator):
                 if g is not None and lifted is not None:
                     G[arrival.rows] += lifted * g[arrival.rows, None]
             total.add(step.items, step.router.reply(G))
-        return self._derivative.collect(total)
+        return self._derivative.collect(total.values)
 
     def _send_boundary(self, operator: Operator, step: Round) -> np.ndarray | None:
         """Return the (elements, p) Dirichlet values on the columns of the elements that arrive."""
@@ -249,10 +217,10 @@ def _solve(
         np.arange(size) if isinstance(loads, np.ndarray) else np.flatnonzero(np.diff(loads.indptr))
     )
     loads = loads if isinstance(loads, np.ndarray) else loads[used]
-    for first in range(0, n, WIDTH):
-        batch = slice(first, first + WIDTH)
+    for first in range(0, n, SURVEY_BATCH):
+        batch = slice(first, first + SURVEY_BATCH)
         values = loads[:, batch] if mix is None else loads @ mix[:, batch]
         rows = Rows(size, values.shape[1])
         rows.add(used.astype(np.int32), values.toarray() if sp.issparse(values) else values.copy())
-        solutions[:, batch] = operator.system.solve(rows, transposed)
+        solutions[:, batch] = operator.system.solve(rows, Side(transposed))
     return solutions

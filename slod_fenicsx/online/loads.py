@@ -13,11 +13,10 @@ from scipy.spatial import KDTree
 from ufl.classes import Zero
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
-from slod_fenicsx.fine.elements import Elements, Kernels
 from slod_fenicsx.fine.problem import Problem, check_linear, check_one_mesh
 from slod_fenicsx.physics.points import PointSource, PointValues
 from slod_fenicsx.support.forms import same_space
-from slod_fenicsx.support.parallel import collective, on_any_rank, owner_of
+from slod_fenicsx.support.parallel import collective, on_any_rank
 from slod_fenicsx.support.petsc import PETSc
 
 #: A linear form, a point source, an assembled vector, or a tuple of these to be summed.
@@ -49,10 +48,13 @@ def add(first: Column, second: Column) -> Column:
 class LoadAssembler:
     """Turns loads and points into columns. All is collective."""
 
-    def __init__(self, problem: Problem, coarse: CoarseMesh, elements: Elements) -> None:
-        """Remember the space."""
-        self._problem, self._coarse, self._elements = problem, coarse, elements
-        self._V, self._owned = problem.V, problem.num_owned
+    def __init__(self, problem: Problem, coarse: CoarseMesh | None) -> None:
+        """Take the problem and, to find points faster, any coarse mesh."""
+        self.problem = problem
+        self._coarse = coarse
+        self._V = problem.V
+        self._owned = problem.num_owned
+        self._last_dirichlet: Dirichlet | None = None
 
     def column(self, load: Load) -> Column:
         """Return one load. That of an assembled vector is no copy."""
@@ -61,7 +63,7 @@ class LoadAssembler:
             return add(first, self.column(load[1:])) if load[1:] else first
         if isinstance(load, PointSource):
             return self._point_sources([load])
-        with collective(self._problem.comm):
+        with collective(self.problem.comm):
             check_load(load, self._V)
         if isinstance(load, ufl.BaseForm) and not load.arguments():
             return sp.csc_array((self._owned, 1), dtype=complex)
@@ -72,17 +74,17 @@ class LoadAssembler:
         array = vector.array_r if isinstance(vector, PETSc.Vec) else vector.array
         values, fixed = (
             np.asarray(array[: self._owned], complex),
-            self._problem.fixed[: self._owned],
+            self.problem.fixed[: self._owned],
         )
         bad = not np.isfinite(np.vdot(values, values)) and not (np.isfinite(values) | fixed).all()
-        if on_any_rank(self._problem.comm, bad):
+        if on_any_rank(self.problem.comm, bad):
             raise ValueError("The load has NaN or infinite entries. Check its coefficients.")
         return values
 
     def _point_sources(self, sources: Sequence[PointSource]) -> sp.csc_array:
         """Return one column for each source, from a single search for all their points."""
-        with collective(self._problem.comm):
-            weights = [source._weights(self._problem.components) for source in sources]
+        with collective(self.problem.comm):
+            weights = [source._weights(self.problem.components) for source in sources]
         values = self.points(np.vstack([source.points for source in sources]), "point source")
         flat, start = np.concatenate(weights), np.cumsum([0, *map(len, weights)])
         return sp.csc_array(values @ sp.csc_array((flat, np.arange(len(flat)), start)))
@@ -98,48 +100,45 @@ class LoadAssembler:
 
     def dirichlet(self) -> Dirichlet | None:
         """Return the present Dirichlet values, or None if they vanish."""
-        problem, elements, bcs = self._problem, self._elements, self._problem.bcs
-        if not bcs:
+        problem = self.problem
+        if not problem.bcs:
             return None
-        g, index_map, bs = (
-            np.zeros(len(problem.fixed), complex),
-            self._V.dofmap.index_map,
-            self._V.dofmap.bs,
-        )
-        for bc in bcs:
+        g = np.zeros(len(problem.fixed), dtype=complex)
+        for bc in problem.bcs:
             bc.set(g)
-        values = np.concatenate([g[bc.dof_indices()[0]] for bc in bcs])
+        values = np.concatenate([g[bc.dof_indices()[0]] for bc in problem.bcs])
         if not on_any_rank(problem.comm, values.any()):
             return None
         if on_any_rank(problem.comm, not np.isfinite(values).all()):
             raise ValueError("A Dirichlet condition has NaN or infinite values.")
-        router, asked = owner_of(problem.comm, index_map.size_local, index_map.ghosts)
-        nodes = g.reshape(-1, bs)
-        nodes[index_map.size_local :] = router.reply(nodes[asked])
+        last = self._last_dirichlet
+        if last is None or on_any_rank(problem.comm, (g[: self._owned] != last.values).any()):
+            self._last_dirichlet = self._lift(g[: self._owned])
+        return self._last_dirichlet
 
-        items, kernels = self._at_the_boundary
-        matrices = elements.orient(items, kernels.matrices(items))
-        terms = -np.einsum("eij,ej->ei", matrices, g[elements.dofs(elements.columns[items])])
-        node, component = np.divmod(elements.dofs(elements.rows[items]).ravel(), bs)
-        router, rows = owner_of(
-            problem.comm, self._owned, bs * index_map.local_to_global(node) + component
-        )
-        load = sp.csc_array((router.send(terms.ravel()), (rows, 0 * rows)), shape=(self._owned, 1))
-        return Dirichlet(g[: self._owned], g, load)
-
-    @cached_property
-    def _at_the_boundary(self) -> tuple[np.ndarray, Kernels]:
-        """Return the elements with a fixed column, and what computes them."""
-        elements, dofmap = self._elements, self._V.dofmap
-        touched = self._problem.fixed.reshape(-1, dofmap.bs).any(axis=1)[dofmap.list].any(axis=1)
-        return np.flatnonzero(touched[elements.columns]), Kernels(elements, self._problem.form)
+    def _lift(self, values: np.ndarray) -> Dirichlet:
+        g = fem.Function(self._V)
+        g.x.array[: self._owned] = values
+        g.x.scatter_forward()
+        ghosted = g.x.array.copy()
+        # One condition on V itself stands for all: DOLFINx would skip those on a twin of the space.
+        nodes = np.flatnonzero(ghosted.reshape(-1, self._V.dofmap.bs).any(axis=1))
+        bc = fem.dirichletbc(g, nodes.astype(np.int32))
+        load = fem.Function(self._V).x
+        fem.apply_lifting(load.array, [self.problem.form], [[bc]])
+        load.scatter_reverse(dolfinx.la.InsertMode.add)
+        return Dirichlet(values, ghosted, sp.csc_array(load.array[: self._owned, None]))
 
     @cached_property
     def points(self) -> PointValues:
         """The values of the fine basis functions at points, found through the coarse cells."""
+        if self._coarse is None:
+            return PointValues(self._V)
         graph = self._coarse._graph
-        tree, reach = KDTree((graph.lower + graph.upper) / 2), (graph.upper - graph.lower).max()
-        return PointValues(self._V, partial(_cells_near, tree, 0.6 * reach, self._coarse.labels))
+        tree = KDTree((graph.lower + graph.upper) / 2)
+        # A little more than half the widest coarse cell, since curved cells bulge.
+        reach = 0.6 * (graph.upper - graph.lower).max()
+        return PointValues(self._V, partial(_cells_near, tree, reach, self._coarse.labels))
 
 
 def _cells_near(tree: KDTree, reach: float, labels: np.ndarray, x: np.ndarray) -> np.ndarray:

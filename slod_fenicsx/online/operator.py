@@ -15,6 +15,11 @@ from slod_fenicsx.fine.layout import Layout, Pieces
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.online.coarse_system import CoarseSystem
 from slod_fenicsx.support._maps import Maps, Rows
+from slod_fenicsx.support.sides import Side
+
+#: A batch of loads ends at so many columns, or at so many entries on one rank. A survey keeps no
+#: fields, and has room for more.
+_BATCH_COLUMNS, _BATCH_ENTRIES, SURVEY_BATCH = 32, 2**23, 128
 
 
 class Corrected(NamedTuple):
@@ -94,6 +99,12 @@ class Operator:
                     "γ⁻¹": (condensed.fit[side], sources, sources),
                     "[F; γ]": (loads, rows, sources),
                 }[name]
+
+    def batch_size(self, dense: bool, most: int = _BATCH_COLUMNS) -> int:
+        """Return how many dense or sparse loads to solve for at once."""
+        sizes = [block.matrix.structure.size for block in self.blocks.own.values()]
+        rows = sum(sizes) if dense else max([len(self.skeleton.ids) // 4, *sizes])
+        return int(np.clip(_BATCH_ENTRIES // max(1, *self.blocks.comm.allgather(rows)), 1, most))
 
     def take_off_means(self, loads: Rows, side: int = 0) -> Rows:
         """Subtract from condensed loads the sources g whose response has their means. Returns −g.
@@ -177,7 +188,7 @@ class Operator:
     def solve(self, loads: Pieces, k: int, correction: bool = True, side: int = 0) -> Solutions:
         """Solve for k loads, which are overwritten."""
         inside, w, rest = self.correct(loads, k, correction, side)
-        return Solutions(inside, w, self.system.solve(rest, bool(side)))
+        return Solutions(inside, w, self.system.solve(rest, Side(side)))
 
     def extend(
         self, solutions: Solutions, numbers: Iterable[int] | None = None, side: int = 0

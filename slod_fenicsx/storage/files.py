@@ -3,7 +3,7 @@
 import json
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -13,54 +13,80 @@ from scipy.spatial import KDTree
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.fine.problem import Problem
+from slod_fenicsx.fine.scope import obstacle_to_slod
 from slod_fenicsx.fine.signatures import cell_signatures
-from slod_fenicsx.offline import control, steps
-from slod_fenicsx.online.estimate import Estimate, estimate_error
-from slod_fenicsx.settings import Settings
+from slod_fenicsx.fine.units import Units
+from slod_fenicsx.offline import phase, reasons, steps
+from slod_fenicsx.offline.estimate import Estimate, estimate_error
+from slod_fenicsx.offline.job import Job, make_job
+from slod_fenicsx.offline.passes import Passes, Result
+from slod_fenicsx.settings import FAMILIES, WHOLE, Settings
 from slod_fenicsx.storage import identity, version1, version2
 from slod_fenicsx.storage.archive import Archive, write_archive
 from slod_fenicsx.support.cells import measure
-from slod_fenicsx.support.parallel import collective, on_any_rank, traffic
+from slod_fenicsx.support.parallel import collective, on_any_rank
+from slod_fenicsx.support.progress import Progress
 
-FORMAT, VERSION = "slod_fenicsx basis", 2
+FORMAT, VERSION = "slod_fenicsx basis", 3
 
 _SETTINGS = ("oversampling", "patches", "tol", "method", "local_solver", "selection", "seed")
-_CELL_FACTS = ("geometry", "fixed", "medium", "signature", "oversampling", "local_error")
+
+type _Arrays = dict[str, np.ndarray]
 
 
-def save(
-    path: str | os.PathLike[str], offline: control.Offline, coarse: CoarseMesh, settings: Settings
-) -> None:
-    """Write a basis with its correctors. Collective."""
-    done, estimate, blocks = offline.done, offline.estimate, offline.done.operator.blocks
-    problem, graph, comm = blocks.problem, blocks.graph, blocks.comm
+def save(path: str | os.PathLike[str], offline: phase.Offline, settings: Settings) -> None:
+    """Write a basis with its correctors or, for the direct route, what it solves. Collective."""
+    problem = offline.engine.problem
+    comm = problem.comm
     header = {
         "format": FORMAT,
         "version": VERSION,
         **identity.describe_problem(problem),
-        "H": coarse.H.tolist() if graph.by_box else None,
         "settings": {name: getattr(settings, name) for name in _SETTINGS},
-        "patches": done.level.kind,
-        "cuts": done.level.cuts,
+        "patches": offline.report.patches,
         "writers": comm.size,
-        "error_estimate": estimate.error,
-        "stability": estimate.stability,
     }
-    cells = identity.describe_cells(problem, graph) | {
-        "medium": blocks.medium,
-        "signature": cell_signatures(problem, graph, blocks.elements),
-        "orientation": identity.orientations(blocks),
-        "oversampling": done.level.oversampling,
-        "local_error": estimate.local_error,
-    }
-    first = {}
+    cells: _Arrays = {}
+    members: _Arrays = {}
+    matrices: Iterable[_Arrays] = ()
+    if not obstacle_to_slod(problem):
+        job = make_job(problem, offline.coarse, settings, Progress(comm, False))
+        header["H"] = job.graph.H.tolist() if job.graph.by_box else None
+        cells = identity.describe_cells(problem, job.graph)
+        cells["signature"] = cell_signatures(problem, job.graph, job.elements)
+        if not job.graph.by_box:
+            members[f"labels/{comm.rank}/midpoints"] = job.elements.geometry.midpoints
+            members[f"labels/{comm.rank}/labels"] = job.coarse.labels
+    if offline.result is not None:
+        of_basis, on_cells = _describe_basis(offline.result)
+        header |= of_basis
+        cells |= on_cells
+        basis = offline.result.basis
+        matrices = version2.parcels(basis.operator, basis.plan.patches)
     if comm.rank == 0:
-        first = {f"cells/{name}": array for name, array in cells.items()}
-        first["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
-    if not graph.by_box:
-        first[f"labels/{comm.rank}/midpoints"] = measure(coarse.mesh).midpoints
-        first[f"labels/{comm.rank}/labels"] = coarse.labels
-    write_archive(path, comm, chain([first], version2.parcels(done.operator, done.patches)))
+        members["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+        members |= {f"cells/{name}": array for name, array in cells.items()}
+    write_archive(path, comm, chain([members], matrices))
+
+
+def _describe_basis(result: Result) -> tuple[dict[str, Any], _Arrays]:
+    """Return what a basis adds to the header, and to the arrays on the coarse cells."""
+    plan = result.basis.plan
+    blocks = result.basis.operator.blocks
+    units = blocks.elements.units
+    header = {
+        "cuts": plan.cuts,
+        "units": [units.test.tolist(), units.trial.tolist()],
+        "error_estimate": result.estimate.error,
+        "stability": result.estimate.stability,
+    }
+    cells = {
+        "medium": blocks.medium,
+        "orientation": identity.orientations(blocks),
+        "oversampling": plan.oversampling,
+        "local_error": result.estimate.local_error,
+    }
+    return header, cells
 
 
 def load(
@@ -68,8 +94,8 @@ def load(
     problem: Problem,
     petsc_options: Mapping[str, Any] | None,
     verbose: bool,
-) -> tuple[control.Offline, CoarseMesh, Settings]:
-    """Read a basis, check that it belongs to the problem, and factor its matrix. Collective."""
+) -> tuple[phase.Offline, Settings]:
+    """Read a file, check that it belongs to the problem, and factor its matrix. Collective."""
     with collective(problem.comm):
         archive = Archive(path)
     try:
@@ -78,43 +104,72 @@ def load(
             stored = Settings(**header["settings"])
             settings = replace(stored, petsc_options=petsc_options, verbose=verbose)
         _refuse_if(archive, identity.problem_mismatch(header, problem))
-        coarse = _coarse_mesh(archive, header, problem)
-        return _restore(archive, header, control.start(problem, coarse, settings)), coarse, settings
+        return _restore(archive, header, problem, settings), settings
     finally:
         archive.close()
 
 
-def _restore(archive: Archive, header: dict[str, Any], job: steps.Job) -> control.Offline:
-    problem, graph, sent = job.problem, job.coarse._graph, traffic["bytes"]
-    with collective(problem.comm):
-        facts = {name: archive[f"cells/{name}"] for name in _CELL_FACTS}
-        orientation = archive["cells/orientation"] if header["version"] > 1 else 0
-    _refuse_if(archive, identity.cell_mismatch(facts, problem, graph))
-    level = steps.Level(
-        header.get("patches", "cells"), facts["oversampling"], header.get("cuts", 0)
-    )
-    if header["version"] == 1 and len(job.elements.facets):
+def _restore(
+    archive: Archive, header: dict[str, Any], problem: Problem, settings: Settings
+) -> phase.Offline:
+    progress = phase.begin(problem, None, settings)
+    if "H" not in header:
+        # SLOD does not support the problem, so the file has no coarse cells to compare it on.
+        return phase.solve_directly(problem, None, settings, progress, reasons.STORED)
+    _refuse_if(archive, obstacle_to_slod(problem) and "another form, which SLOD supports")
+    coarse = _coarse_mesh(archive, header, problem)
+    # Before version 3, blocks were made in the user's units.
+    units = Units.as_given(problem.V.dofmap.bs)
+    if "units" in header:
+        units = Units(*np.array(header["units"]))
+    job = make_job(problem, coarse, settings, progress, units)
+    facts = _read_cells(archive, job, "geometry", "fixed", "signature")
+    _refuse_if(archive, identity.cell_mismatch(facts, problem, job.graph))
+    if header.get("patches") != WHOLE:
+        return _restore_basis(archive, header, job, facts)
+    signatures = cell_signatures(problem, job.graph, job.elements)
+    _refuse_if(archive, identity.form_mismatch(facts, signatures, job.graph, None))
+    H_kappa = job.graph.H.max() * job.wavenumber
+    return phase.solve_directly(problem, coarse, settings, progress, reasons.STORED, H_kappa)
+
+
+def _restore_basis(
+    archive: Archive, header: dict[str, Any], job: Job, facts: _Arrays
+) -> phase.Offline:
+    facts = facts | _read_cells(archive, job, "medium", "oversampling", "local_error")
+    is_first_version = header["version"] == 1
+    if is_first_version and len(job.elements.facets):
         _refuse_if(archive, "another form (without integrals over interior facets)")
-    patches, blocks = steps.assemble(job, level)
-    if header["version"] == 1:
+    family = FAMILIES[job.settings.method, header.get("patches", "cells")]
+    plan = steps.make_plan(job, family, facts["oversampling"], header.get("cuts", 0))
+    blocks = steps.assemble(job, plan)
+    if is_first_version:
         cells, signatures = version1.describe(blocks)
-        _refuse_if(archive, identity.form_mismatch(facts, signatures, blocks))
-        done = version1.read(archive, header, job, level, patches, blocks, cells)
+        _refuse_if(archive, identity.form_mismatch(facts, signatures, job.graph, blocks.medium))
+        basis = version1.read(archive, header, job, plan, blocks, cells)
     else:
         with job.progress.step("cell matrices"):
-            signatures = cell_signatures(problem, graph, job.elements)
-        _refuse_if(archive, identity.form_mismatch(facts, signatures, blocks))
+            signatures = cell_signatures(job.problem, job.graph, job.elements)
+        _refuse_if(archive, identity.form_mismatch(facts, signatures, job.graph, blocks.medium))
+        orientation = _read_cells(archive, job, "orientation")["orientation"]
         if np.abs(orientation - identity.orientations(blocks)).max() > 1e-6:
             # DOLFINx orients Nédélec functions by its numbering, which follows the ranks.
-            return control.improve(job, level, sent)
-        done = version2.read(archive, job, level, blocks)
-    local = facts["local_error"]
-    estimate = Estimate(header["error_estimate"], header["stability"], local, local)
+            passes = Passes(job)
+            passes.redo(plan, blocks, None)
+            return phase.finish_passes(passes)
+        basis = version2.read(archive, job, plan, blocks)
+    local_error = facts["local_error"]
+    estimate = Estimate(header["error_estimate"], header["stability"], local_error, local_error)
     # Another coarse solver may be less accurate than the one that the estimate was made with.
     if job.settings.petsc_options:
         with job.progress.step("error estimate"):
-            estimate = estimate_error(done.operator, job.settings.tol is not None)
-    return control.finish(job, done, estimate, sent)
+            estimate = estimate_error(basis.operator, strict=job.settings.tol is not None)
+    return phase.use_basis(job, Result(basis, estimate), reasons.STORED)
+
+
+def _read_cells(archive: Archive, job: Job, *names: str) -> _Arrays:
+    with collective(job.problem.comm):
+        return {name: archive[f"cells/{name}"] for name in names}
 
 
 def _read_header(archive: Archive) -> dict[str, Any]:

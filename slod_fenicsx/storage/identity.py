@@ -13,7 +13,9 @@ from slod_fenicsx.support.parallel import reduce_all
 
 def describe_problem(problem: Problem) -> dict[str, dict[str, Any]]:
     """Return the facts that can be compared before anything is assembled."""
-    mesh, element = problem.mesh, problem.V.element.basix_element
+    mesh = problem.mesh
+    element = problem.V.ufl_element()
+    family = "mixed" if element.is_mixed else getattr(element.element_family, "name", "custom")
     return {
         "mesh": {
             "cell type": mesh.topology.cell_name(),
@@ -21,7 +23,7 @@ def describe_problem(problem: Problem) -> dict[str, dict[str, Any]]:
             "vertices": mesh.topology.index_map(0).size_global,
         },
         "space": {
-            "family": element.family.name,
+            "family": family,
             "components": problem.components,
             "degree": element.degree,
             "unknowns": problem.unknowns,
@@ -87,16 +89,21 @@ def cell_mismatch(
 
 
 def form_mismatch(
-    stored: Mapping[str, np.ndarray], signatures: np.ndarray, blocks: Blocks
+    stored: Mapping[str, np.ndarray],
+    signatures: np.ndarray,
+    graph: CoarseGraph,
+    medium: np.ndarray | None,
 ) -> str | None:
     """Say how the form differs from the described one, given its signature on each coarse cell."""
     gap = np.abs(stored["signature"] - signatures)
-    if gap.max() <= 5 * rounding(blocks.graph) * max(1, np.abs(signatures).max() / 10):
+    if gap.max() <= 5 * rounding(graph) * max(1, np.abs(signatures).max() / 10):
         return None
     cell = int(gap.argmax())
-    changed = ~np.isclose(stored["medium"][cell], blocks.medium[cell], rtol=1e-7, atol=0)
+    changed = np.zeros(1, dtype=bool)
+    if medium is not None:
+        changed = ~np.isclose(stored["medium"][cell], medium[cell], rtol=1e-7, atol=0)
     subject = "another coefficient, κ, boundary condition or mesh"
     if changed.any():
         subject = "another κ (the coefficient of u v)" if changed[0] else "another coefficient A"
         subject += ", or a mesh with moved vertices"
-    return f"{subject}, as in {blocks.graph.place(cell)}"
+    return f"{subject}, as in {graph.place(cell)}"

@@ -7,18 +7,20 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from slod_fenicsx.basis.build import blocks_of, deal, distinct, make_route, solve_patches
+from slod_fenicsx.basis.build import PatchProblems, assign_patches, blocks_of, distinct
+from slod_fenicsx.basis.families import Cells
 from slod_fenicsx.basis.functions import Functions, make_basis
-from slod_fenicsx.coarse.patches import Patches, from_cells
+from slod_fenicsx.coarse.patches import from_cells
 from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.condensed import Condensed, Pair, condense, fetch_reduced
+from slod_fenicsx.fine.condensed import Condensed, Pair, condense
 from slod_fenicsx.fine.elements import Kernels, source_form
 from slod_fenicsx.fine.matrix import BlockMatrix
 from slod_fenicsx.fine.medium import MediumReader
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.offline.steps import Job, Level, Pass, factor
-from slod_fenicsx.online.coarse_matrix import assemble_coarse
+from slod_fenicsx.offline.coarse_matrix import assemble_coarse
+from slod_fenicsx.offline.job import Job
+from slod_fenicsx.offline.steps import Pass, Plan, factor
 from slod_fenicsx.storage.archive import Archive
 from slod_fenicsx.support.arrays import groups_of
 from slod_fenicsx.support.parallel import collective, fetch, reduce_all
@@ -94,8 +96,7 @@ def read(
     archive: Archive,
     header: dict,
     job: Job,
-    level: Level,
-    patches: Patches,
+    plan: Plan,
     blocks: Blocks,
     cells: dict[int, Cell],
 ) -> Pass:
@@ -109,11 +110,11 @@ def read(
         )
     # The functions that stand for one cell have one support.
     marks = sp.csr_array((np.ones(len(cell), bool), (home[function], cell)), shape=(n, n))
-    supports = from_cells(blocks.graph, level.oversampling, np.arange(n), marks)
+    supports = from_cells(blocks.graph, plan.oversampling, np.arange(n), marks)
     with progress.step("condensation"):
-        batch = deal(blocks, supports, patches)
-        carriers, needed = batch.patches[0], blocks_of(batch.patches[0])
-        condensed, blocks = condense(blocks, {}, progress), blocks.lean()
+        batch = assign_patches(blocks, plan.patches, supports)
+        carriers, needed = batch.supports, blocks_of(batch.supports)
+        condensed, blocks = condense(blocks, {}, progress), blocks.without_entries()
         cells = fetch(comm, needed, blocks.owner, cells.__getitem__)
     with progress.step("reading"), collective(comm):
         sides = [
@@ -128,9 +129,7 @@ def read(
             mine = numbers[patch.number]
             values = [_values(patch, mine, pieces, cells) for pieces in sides]
             functions.append((patch, Functions((values[0], values[-1]), sigma[mine[0]], 0)))
-    correctors = cache(
-        partial(_correctors, job, blocks, condensed, batch.skeleton, batch.patches[1])
-    )
+    correctors = cache(partial(_correctors, job, blocks, condensed, batch.skeleton, batch.patches))
     basis = make_basis(blocks, supports, functions, correctors)
     # A redundant basis had the diagonal of its coarse matrix raised, by an amount not stored.
     plain = reduce_all(comm, assemble_coarse(blocks, condensed, basis).diagonal())
@@ -138,7 +137,7 @@ def read(
     basis = replace(
         basis, functions=[(p, replace(f, shift=shifts[p.number])) for p, f in functions]
     )
-    return Pass(level, patches, factor(job, blocks, condensed, batch.skeleton, basis), {}, 0)
+    return Pass(plan, factor(job, blocks, condensed, batch.skeleton, basis), {}, 0)
 
 
 def _pieces(
@@ -186,8 +185,9 @@ def _correctors(
     job: Job, blocks: Blocks, condensed: dict[int, Condensed], skeleton: Skeleton, mine: list[Patch]
 ) -> list[tuple[Patch, Pair]]:
     """Build the correctors, when a load first needs them. Collective."""
-    todo = distinct(mine, {})
-    reduced = fetch_reduced(blocks, condensed, blocks_of(todo))
-    route = make_route(blocks, skeleton, reduced, job.settings)
-    solved = solve_patches(blocks, skeleton, todo, "cells", route, job.progress)
+    unsolved = distinct(mine)
+    problems = PatchProblems.gather(
+        blocks, condensed, skeleton, unsolved, job.settings.route, job.progress
+    )
+    solved = problems.solve(unsolved, Cells.selection)
     return [(patch, solved[patch.key].correctors) for patch in mine]

@@ -1,20 +1,21 @@
-"""The functions and correctors of format version 2. `docs/storage.md` describes it."""
+"""The functions and correctors of format versions 2 and 3. `docs/storage.md` describes it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 
 from mpi4py import MPI
 
 import numpy as np
 
-from slod_fenicsx.basis.build import deal
+from slod_fenicsx.basis.build import assign_patches
 from slod_fenicsx.basis.functions import Functions, make_basis
 from slod_fenicsx.basis.slod import Solved
 from slod_fenicsx.coarse.patches import Patches
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.condensed import condense
 from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.offline.steps import Job, Level, Pass, factor
+from slod_fenicsx.offline.job import Job
+from slod_fenicsx.offline.steps import Pass, Plan, factor
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.storage.archive import Archive
 from slod_fenicsx.support.parallel import collective, reduce_all
@@ -22,7 +23,7 @@ from slod_fenicsx.support.parallel import collective, reduce_all
 #: Matrices are written in parts of about so many bytes, so that no rank ever holds all of them.
 _PART = 2**24
 _TYPES = ("<f8", "<c16", "<f4", "<c8")
-_TABLES = [field.name for field in fields(Patches) if field.name != "kind"]
+_TABLES = [field.name for field in fields(Patches)]
 
 type _Stored = Sequence[tuple[Patch, Sequence[np.ndarray]]]
 
@@ -92,18 +93,19 @@ def _read(archive: Archive, name: str, patches: list[Patch]) -> list[list[np.nda
     return [[arrays[tuple(place)] for place in places] for places in index]
 
 
-def read(archive: Archive, job: Job, level: Level, blocks: Blocks) -> Pass:
+def read(archive: Archive, job: Job, plan: Plan, blocks: Blocks) -> Pass:
     """Put the stored basis on assembled blocks, and factor its coarse system. Collective."""
     comm, progress = blocks.comm, job.progress
     with collective(comm):
         supports, patches = (
-            Patches(level.kind, *(archive[f"{name}/{table}"] for table in _TABLES))
+            Patches(*(archive[f"{name}/{table}"] for table in _TABLES))
             for name in ("functions", "correctors")
         )
     with progress.step("condensation"):
-        batch = deal(blocks, supports, patches)
-        carriers, mine = batch.patches
-        condensed, blocks = condense(blocks, {}, progress), blocks.lean()
+        batch = assign_patches(blocks, patches, supports)
+        carriers = batch.supports
+        mine = batch.patches
+        condensed, blocks = condense(blocks, {}, progress), blocks.without_entries()
     with progress.step("reading"), collective(comm):
         sigma, known, functions = archive["functions/sigma"], dict[int, Functions](), []
         for patch, (trial, test, shift) in zip(
@@ -116,7 +118,9 @@ def read(archive: Archive, job: Job, level: Level, blocks: Blocks) -> Pass:
             (p, (a, b)) for p, (a, b) in zip(mine, _read(archive, "correctors", mine), strict=True)
         ]
     solved = {}
-    if job.settings.method == "slod" and np.array_equal(supports.patch_of, patches.patch_of):
+    # An update can reuse the patches, unless the functions are those of the LOD or of version 1.
+    if not np.isnan(sigma).any() and np.array_equal(supports.patch_of, patches.patch_of):
         solved = {p.key: Solved(f, c) for (p, f), (_, c) in zip(functions, correctors, strict=True)}
     basis = make_basis(blocks, supports, functions, correctors.copy)
-    return Pass(level, patches, factor(job, blocks, condensed, batch.skeleton, basis), solved, 0)
+    operator = factor(job, blocks, condensed, batch.skeleton, basis)
+    return Pass(replace(plan, patches=patches), operator, solved, 0)

@@ -9,8 +9,12 @@ from cython.cimports.libc.math import fabs
 from cython.cimports.libc.stdlib import free, malloc
 from cython.cimports.libc.string import memcpy, memset
 from cython.cimports.scipy.linalg.cython_blas import dgemm, zgemm, zgemv
+from cython.cimports.scipy.linalg.cython_lapack import dgesv, zgesv
 
 Scalar = cython.fused_type(cython.double, cython.doublecomplex)
+#: Up to this condition number, the square of it times the rounding error is negligible.
+CONDITION = 1e4
+_CONDITION = cython.declare(double, CONDITION)
 
 
 def product(is_complex, transposed, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
@@ -128,6 +132,53 @@ def _eliminate(
                     other[j] = other[j] - factor * row[j]
                 other[k] = -factor * entry
     return True
+
+
+def is_well_conditioned(is_complex, n, a, inverse, lda):
+    """Tell whether products with the inverse of an (n, n) matrix can stand for solves with it.
+
+    Their error grows like the square of the condition number. That is judged by the diagonals,
+    which do not depend on the scales of the rows and columns.
+    """
+    z: cython.long = 1 + is_complex
+    for i in range(n):
+        at: cython.long = z * i * (lda + 1)
+        size: double = fabs(a[at]) + is_complex * fabs(a[at + is_complex])
+        if size * (fabs(inverse[at]) + is_complex * fabs(inverse[at + is_complex])) > _CONDITION:
+            return False
+    return True
+
+
+def solve_negated(is_complex, transposed, n, k, a, lda, b, ldb, x, ldx):
+    """Set the (n, k) matrix x to −op(a)⁻¹ b by LAPACK's LU. Tells whether that worked."""
+    z: cython.long = 1 + is_complex
+    matrix = cython.cast(p_double, malloc(8 * z * n * (n + k) + 4 * n))
+    if matrix == cython.NULL:
+        return False
+    columns = matrix + z * n * n
+    pivots = cython.cast(p_int, columns + z * n * k)
+    # LAPACK reads column by column.
+    for i in range(n):
+        for part in range(z):
+            for j in range(n):
+                entry = a[z * (j * lda + i if transposed else i * lda + j) + part]
+                matrix[z * (j * n + i) + part] = entry
+            for j in range(k):
+                columns[z * (j * n + i) + part] = -b[z * (i * ldb + j) + part]
+    info: cython.int = 0
+    pn: p_int = address(n)
+    if is_complex:
+        factors = cython.cast(p_doublecomplex, matrix)
+        solutions = cython.cast(p_doublecomplex, columns)
+        zgesv(pn, address(k), factors, pn, pivots, solutions, pn, address(info))
+    else:
+        dgesv(pn, address(k), matrix, pn, pivots, columns, pn, address(info))
+    for i in range(n):
+        for j in range(k):
+            for part in range(z):
+                x[z * (i * ldx + j) + part] = columns[z * (j * n + i) + part]
+    free(matrix)
+    return info == 0
 
 
 def invert_in_place(matrix) -> bint:

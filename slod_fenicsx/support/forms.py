@@ -55,8 +55,8 @@ def same_space(other: Any, V: fem.FunctionSpace) -> bool:
     )
 
 
-def space_of(form: fem.Form[Any], mesh: dolfinx.mesh.Mesh | None) -> fem.FunctionSpace | None:
-    """Return the test space of a compiled form as a Python object; None for a mixed space."""
+def space_of(form: fem.Form[Any], mesh: dolfinx.mesh.Mesh | None) -> fem.FunctionSpace:
+    """Return the test space of a compiled form as a Python object."""
     space = form.function_spaces[0]
     if mesh is None or not same_mesh(mesh, form.mesh):
         mesh = dolfinx.mesh.Mesh(form.mesh, None)
@@ -64,11 +64,20 @@ def space_of(form: fem.Form[Any], mesh: dolfinx.mesh.Mesh | None) -> fem.Functio
         variant = basix.LagrangeVariant(cmap.variant)
         geometry = basix.ufl.element("P", mesh.basix_cell(), cmap.degree, variant, shape=shape)
         mesh = dolfinx.mesh.Mesh(form.mesh, ufl.Mesh(geometry))
+    return fem.FunctionSpace(mesh, _ufl_element(space), space)
+
+
+def _ufl_element(space: Any) -> Any:
+    element = space.element
     try:
-        scalar = basix.finite_element.FiniteElement(space.element.basix_element)
-    except RuntimeError:
-        return None
-    element = basix.ufl.wrap_element(scalar)
-    if space.element.num_sub_elements:
-        element = basix.ufl.blocked_element(element, tuple(map(int, space.element.value_shape)))
-    return fem.FunctionSpace(mesh, element, space)
+        unblocked = basix.ufl.wrap_element(
+            basix.finite_element.FiniteElement(element.basix_element)
+        )
+    except RuntimeError:  # A mixed element has no Basix element of its own.
+        parts = [_ufl_element(space.sub([i])) for i in range(element.num_sub_elements)]
+        return basix.ufl.mixed_element(parts)
+    if not element.num_sub_elements:
+        return unblocked
+    shape = tuple(map(int, element.value_shape))
+    symmetric = element.num_sub_elements < np.prod(shape)
+    return basix.ufl.blocked_element(unblocked, shape, symmetry=True if symmetric else None)

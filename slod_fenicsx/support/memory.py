@@ -1,11 +1,15 @@
 """How much memory this process can still take, and the refusal of work that needs more."""
 
+import gc
 import resource
+import sys
+import types
 from collections.abc import Mapping
 from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
 import psutil
 
 from slod_fenicsx.support.parallel import collective
@@ -16,6 +20,10 @@ _CGROUPS = {
     "": ("", "memory.max", "anon"),
     "memory": ("memory", "memory.limit_in_bytes", "total_rss"),
 }
+
+#: What `held_by` looks into. The meshes, spaces and forms of DOLFINx are the user's.
+_CONTAINERS = (list, tuple, dict, types.BuiltinMethodType)
+_PACKAGES = ("slod_fenicsx.", "scipy.sparse.")
 
 ADVICE = (
     "A smaller H shrinks the patches, a larger H the coarse system, and less oversampling both. "
@@ -51,6 +59,42 @@ def process_room() -> float:
     limits = (resource.RLIMIT_AS, info.vms), (resource.RLIMIT_DATA, getattr(info, "data", 0))
     soft = [(resource.getrlimit(name)[0], used) for name, used in limits]
     return min((limit - used for limit, used in soft if limit >= 0), default=float("inf"))
+
+
+def room_per_rank(comm: MPI.Comm, limit: float | None) -> float:
+    """Return the bytes that every rank can add, if those of one machine share it. Collective."""
+    machines = comm.allgather(MPI.Get_processor_name())
+    room = limit or min(process_room(), machine_room() / machines.count(machines[comm.rank]))
+    return float(comm.allreduce(room, op=MPI.MIN))
+
+
+def with_advice(error: Exception) -> Exception:
+    """Add the cure to an allocation that failed although the estimate had allowed it."""
+    if not isinstance(error, MemoryError) or ADVICE in str(error):
+        return error
+    advised = MemoryError(f"The offline phase ran out of memory ({error}). {ADVICE}")
+    advised.__cause__ = error
+    return advised
+
+
+def held_by(*roots: object) -> int:
+    """Add up the arrays, the containers and this package's objects that some objects refer to."""
+    seen = set()
+    waiting = list(roots)
+    total = 0
+    while waiting:
+        item = waiting.pop()
+        if id(item) in seen:
+            continue
+        seen.add(id(item))
+        if isinstance(item, np.ndarray):
+            total += sys.getsizeof(item)
+            waiting.append(item.base)
+        elif isinstance(item, _CONTAINERS) or type(item).__module__.startswith(_PACKAGES):
+            # A compiled object does not show its arrays, and gives their size itself.
+            total += sys.getsizeof(item) + getattr(item, "array_bytes", 0)
+            waiting += gc.get_referents(item)
+    return total
 
 
 def require(comm: MPI.Comm, limit: float | None, parts: Mapping[str, float]) -> None:

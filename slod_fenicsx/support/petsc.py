@@ -6,10 +6,13 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc as _PETSc
 
 import numpy as np
 import scipy.sparse as sp
+
+from slod_fenicsx.support.parallel import swap
 
 # petsc4py's type stubs lack most of its classes.
 PETSc: Any = _PETSc
@@ -51,6 +54,11 @@ def reason_of(error: Exception) -> str:
     """Return PETSc's own words, without its call stack."""
     lines = [line.partition("] ")[2] for line in str(error).splitlines() if "() at " not in line]
     return " ".join(filter(None, lines)) or " ".join(str(error).split())
+
+
+def is_iterative(options: Mapping[str, Any]) -> bool:
+    """Tell whether the options of a KSP replace the factorisation by an iteration."""
+    return options.get("pc_type", "lu") not in ("lu", "cholesky")
 
 
 def make_ksp(matrix: Any, options: Mapping[str, Any]) -> Any:
@@ -122,6 +130,18 @@ def indices(array: np.ndarray) -> np.ndarray:
     return array.astype(PETSc.IntType, copy=False)
 
 
+def distribute(comm: MPI.Comm, part: sp.csr_array) -> Any:
+    """Sum the square sparse matrices of all ranks into one PETSc matrix. Collective."""
+    n = part.shape[0]
+    if comm.size > 1:
+        ends = np.linspace(0, n, comm.size + 1).astype(int)
+        parts = swap(comm, [part[ends[r] : ends[r + 1]] for r in range(comm.size)])
+        part = sum(parts[1:], parts[0])
+    part.sort_indices()
+    csr = indices(part.indptr), indices(part.indices), part.data
+    return PETSc.Mat().createAIJ(((part.shape[0], n),) * 2, csr=csr, comm=comm)
+
+
 def _dense(matrix: Any, columns: np.ndarray) -> Any:
     """Wrap this rank's rows of a Fortran-ordered array as right-hand sides for a matrix."""
     sizes = (matrix.getSizes()[0], (None, columns.shape[1]))
@@ -132,6 +152,17 @@ def _sparse(A: sp.csr_array) -> Any:
     A.sort_indices()
     csr = indices(A.indptr), indices(A.indices), A.data
     return PETSc.Mat().createAIJ(A.shape, csr=csr, comm=PETSc.COMM_SELF)
+
+
+def times_columns(matrix: Any, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """Multiply a square matrix, or its transpose, into this rank's (n, k) rows of k vectors."""
+    products = np.empty(columns.shape, dtype=complex, order="F")
+    with destroying(*matrix.createVecs()) as (x, y):
+        for column, product in zip(columns.T, products.T, strict=True):
+            x.array[:] = column
+            (matrix.multTranspose if transposed else matrix.mult)(x, y)
+            product[:] = y.array_r
+    return products
 
 
 def solve_columns(ksp: Any, columns: np.ndarray, transposed: bool = False) -> np.ndarray:

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
+from slod_fenicsx.support.parallel import traffic
+
 #: A bar appears only when its work has taken so many seconds.
 DELAY = 1.5
 
@@ -19,7 +21,13 @@ class Progress:
         self._watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         self._speaks = verbose and comm.rank == 0
         self._draws = (verbose or self._watched) and comm.rank == 0
+        self._sent_before = traffic["bytes"]
         self.timings: dict[str, float] = {}
+
+    @property
+    def bytes_sent(self) -> int:
+        """What this rank has sent to the others since the start."""
+        return traffic["bytes"] - self._sent_before
 
     def say(self, text: str) -> None:
         """Print a line, if `verbose` is set."""

@@ -1,28 +1,28 @@
-"""The exact answer: SLOD as the preconditioner of a Krylov solver on the fine system."""
+"""The exact answer: an engine as the preconditioner of a Krylov solver on the fine system."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from dolfinx.fem.petsc import assemble_matrix
 
-from slod_fenicsx.online.fields import write_fields
-from slod_fenicsx.online.operator import Operator
+from slod_fenicsx.engines.protocol import Engine
 from slod_fenicsx.support.errors import ConvergenceError
 from slod_fenicsx.support.lifetime import free_with
 from slod_fenicsx.support.parallel import one_blas_thread
 from slod_fenicsx.support.petsc import PETSc, destroying
+from slod_fenicsx.support.sides import Side
 
 #: GMRES restarts after so many steps, and gives up when a cycle fails to halve the true residual.
 _CYCLE, _MAX_CYCLES = 20, 10
 
 
 class Preconditioner:
-    """The context of a PETSc `python` preconditioner: one source-corrected SLOD solve."""
+    """The context of a PETSc `python` preconditioner: one solve of an engine."""
 
-    def __init__(self, current: Callable[[], Operator]) -> None:
-        """Take a function that returns the operator for the form as it is now."""
-        self._current, self._diagonal = current, np.zeros(0)
+    def __init__(self, current: Callable[[], Engine]) -> None:
+        """Take a function that returns the engine for the form as it is now."""
+        self._current = current
+        self._diagonal = np.zeros(0)
 
     def attach(self, ksp: Any) -> None:
         """Become the preconditioner of a KSP, also of one that has solved before."""
@@ -37,23 +37,24 @@ class Preconditioner:
         with destroying(*pc.getOperators()) as (_, A), destroying(A.getDiagonal()) as (diagonal,):
             self._diagonal = diagonal.array_r.copy()
 
-    def apply(self, pc: Any, x: Any, y: Any, side: int = 0) -> None:
+    def apply(self, pc: Any, x: Any, y: Any, side: Side = Side.FORM) -> None:
         """Set y to the approximate solution for the residual x."""
-        residual, values = x.array_r, y.array_w
+        residual = x.array_r
+        values = y.array_w
         with one_blas_thread():
-            operator = self._current()
-            problem = operator.blocks.problem
+            engine = self._current()
+            problem = engine.problem
             if x.getSize() != problem.unknowns or len(values) != problem.num_owned:
                 raise ValueError(
                     "The matrix of the KSP must be a, assembled on the solver's space."
                 )
-            write_fields(operator, [residual], True, [values], side)
-        fixed = np.flatnonzero(problem.fixed[: len(values)])
+            engine.solve([residual], [values], side)
+        fixed = problem.fixed_rows
         values[fixed] = residual[fixed] / self._diagonal[fixed]
 
     def applyTranspose(self, pc: Any, x: Any, y: Any) -> None:
         """Do the same for the transposed system."""
-        self.apply(pc, x, y, 1)
+        self.apply(pc, x, y, Side.TRANSPOSE)
 
 
 class FineSolver:
@@ -63,38 +64,30 @@ class FineSolver:
         close: Gives up the matrix, as dropping this object does.
     """
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, engine: Engine) -> None:
         """Assemble the matrix. Collective."""
-        self._operator, problem = operator, operator.blocks.problem
-        self._fixed = np.flatnonzero(problem.fixed[: problem.num_owned])
-        self._matrix = A = assemble_matrix(problem.form)
-        self.close = free_with(self, A, problem.comm)
-        A.assemble()
-        # Not by DOLFINx's `bcs`, which skips those on a twin of the space.
-        A.zeroRowsColumns((self._fixed + A.getOwnershipRange()[0]).astype(PETSc.IntType))
+        self._engine = engine
+        self._matrix = engine.problem.assemble_matrix()
+        self.close = free_with(self, self._matrix, engine.problem.comm)
 
     def solve(self, load: np.ndarray, rtol: float) -> tuple[np.ndarray, int]:
         """Return the owned values for the owned entries of a load, and the iterations."""
-        A, operator = self._matrix, self._operator
+        A = self._matrix
+        engine = self._engine
         objects = PETSc.KSP().create(A.comm), *A.createVecs(), *A.createVecs()
         with destroying(*objects) as (ksp, x, b, update, residual):
             ksp.setOperators(A)
             ksp.setType(PETSc.KSP.Type.FGMRES)
-            Preconditioner(lambda: operator).attach(ksp)
+            Preconditioner(lambda: engine).attach(ksp)
             b.array[:] = load
-            b.array[self._fixed] = 0
+            b.array[engine.problem.fixed_rows] = 0
             b.copy(residual)
             x.zeroEntries()
-            norms, iterations = [b.norm()], 0
+            norms = [b.norm()]
+            iterations = 0
             # GMRES judges by a recurrence, which drifts from the true residual.
             while not norms[-1] <= rtol * norms[0]:
-                if len(norms) > _MAX_CYCLES or (len(norms) > 1 and not norms[-1] < norms[-2] / 2):
-                    raise ConvergenceError(
-                        f"rtol = {rtol:g} was not reached: the true relative residual is "
-                        f"{min(norms) / norms[0]:.1e} after {iterations} iterations. If that is "
-                        "rounding level, ask for a larger rtol. Otherwise improve the basis with "
-                        "tol or oversampling."
-                    )
+                _check_progress(norms, rtol, iterations)
                 ksp.setTolerances(rtol=rtol * norms[0] / norms[-1], atol=0, max_it=_CYCLE)
                 try:
                     ksp.solve(residual, update)
@@ -107,3 +100,14 @@ class FineSolver:
                 residual.aypx(-1, b)
                 norms.append(residual.norm())
             return x.array_r.copy(), iterations
+
+
+def _check_progress(norms: list[float], rtol: float, iterations: int) -> None:
+    """Raise if the true residuals after each cycle show that another one is useless."""
+    has_stalled = len(norms) > 1 and not norms[-1] < norms[-2] / 2
+    if has_stalled or len(norms) > _MAX_CYCLES:
+        raise ConvergenceError(
+            f"rtol = {rtol:g} was not reached: the true relative residual is "
+            f"{min(norms) / norms[0]:.1e} after {iterations} iterations. If that is rounding "
+            "level, ask for a larger rtol. Otherwise improve the basis with tol or oversampling."
+        )

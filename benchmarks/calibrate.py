@@ -1,0 +1,124 @@
+"""Fit the weights of the cost model in `slod_fenicsx/offline/costs.py`, and say how well it does.
+
+Each symmetric large random problem is factored directly, and gets one pass on tiles. Each time is one
+equation: the counted work, times the weights, is the time in operations of a large matrix product.
+The weights minimise the relative misfit. Keep the machine otherwise idle.
+"""
+
+import argparse
+import json
+import time
+from dataclasses import asdict, fields
+from pathlib import Path
+
+from mpi4py import MPI  # noqa: F401  DOLFINx needs MPI started first.
+
+import numpy as np
+from large_problems import large_problem
+from scipy.optimize import nnls
+
+import slod_fenicsx as slod
+from slod_fenicsx.basis.families import Tiles
+from slod_fenicsx.engines.direct import DirectEngine
+from slod_fenicsx.fine.problem import Problem
+from slod_fenicsx.fine.scope import obstacle_to_slod
+from slod_fenicsx.offline import steps
+from slod_fenicsx.offline.costs import WEIGHTS, CostModel, Traits, Work
+from slod_fenicsx.offline.estimate import estimate_error
+from slod_fenicsx.offline.job import make_job
+from slod_fenicsx.offline.policy import Level
+from slod_fenicsx.settings import Settings
+from slod_fenicsx.support.errors import SingularError
+from slod_fenicsx.support.parallel import one_blas_thread
+from slod_fenicsx.support.progress import Progress
+
+#: A pass that is expected to take more than so many times the direct route is not run.
+LONGEST = 6.0
+NAMES = [field.name for field in fields(Work)]
+
+
+def timed(work):
+    """Return the result of a function, and the seconds that it took."""
+    start = time.process_time()
+    result = work()
+    return result, time.process_time() - start
+
+
+def operations_per_second() -> float:
+    """Return the best rate of a real matrix product."""
+    matrix = np.ones((1000, 1000))
+    return 2e9 / min(timed(lambda: matrix @ matrix)[1] for _ in range(5))
+
+
+def measure(a, bcs, H, order: int) -> dict[str, tuple[Work, float]]:
+    """Return the work and the seconds of the direct route, and of the two halves of a pass."""
+    problem = Problem(a, bcs)
+    if obstacle_to_slod(problem):
+        return {}
+    settings = Settings()
+    progress = Progress(problem.comm, verbose=False)
+    coarse = None if H is None else slod.CoarseMesh.boxes(problem.mesh, H)
+    job = make_job(problem, coarse, settings, progress)
+    model = CostModel(problem, job.graph)
+    level = Level(Tiles(), order)
+    plan = steps.make_plan(job, level.family, np.full(job.coarse.num_cells, order), 0)
+    steps.assemble(job, plan)  # Compiles the form of the sources.
+    blocks, assembly_seconds = timed(lambda: steps.assemble(job, plan))
+    if not blocks.symmetric:
+        return {}
+    cost = model.of_pass(level, plan.patches, Traits.of(blocks))
+    direct = model.direct
+    times = {
+        "direct": (direct.work, timed(lambda: DirectEngine(problem, settings, progress))[1]),
+        "assembly": (cost.assembly, assembly_seconds),
+    }
+
+    def solve() -> None:
+        estimate_error(steps.solve(job, plan, blocks, None).operator, strict=False)
+
+    if cost.basis.operations < LONGEST * direct.work.operations:
+        times["basis"] = (cost.basis, timed(solve)[1])
+    return times
+
+
+def fit(records: list[dict]) -> None:
+    """Print the best weights, and the predicted over the measured time with each set of them."""
+    counts = np.array([[record["work"][name] for name in NAMES] for record in records])
+    relative = counts / np.array([record["operations"] for record in records])[:, None]
+    scale = np.maximum(relative.max(axis=0), 1e-300)
+    best = nnls(relative / scale, np.ones(len(records)))[0] / scale
+    print("\n".join(f"{name}={weight:.2g}," for name, weight in zip(NAMES, best, strict=True)))
+    parts = np.array([record["part"] for record in records])
+    for title, weights in ("present", list(asdict(WEIGHTS).values())), ("best", best):
+        for part in np.unique(parts):
+            quantiles = np.quantile((relative @ weights)[parts == part], [0, 0.1, 0.5, 0.9, 1])
+            print(f"{title} weights, {part}: least, 10%, median, 90%, most", quantiles.round(2))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=1000, help="the first seed; default: 1000")
+    parser.add_argument("--count", type=int, default=60, help="default: 60")
+    parser.add_argument("--output", type=Path, default=Path("output"), help="default: output")
+    args = parser.parse_args()
+    args.output.mkdir(parents=True, exist_ok=True)
+    records = []
+    with one_blas_thread():
+        rate = operations_per_second()
+        print(f"Matrix products run at {rate / 1e9:.0f} GFlop/s.")
+        for seed in range(args.first, args.first + args.count):
+            problem = large_problem(seed)
+            try:
+                times = measure(problem.a, problem.bcs, problem.H, 3 if seed % 5 == 0 else 2)
+            except (SingularError, MemoryError) as error:
+                print(f"Seed {seed} is left out: {error}")
+                continue
+            for part, (work, seconds) in times.items():
+                record = {"seed": seed, "part": part, "operations": seconds * rate}
+                records.append(record | {"work": asdict(work)})
+            (args.output / "calibration.json").write_text(json.dumps(records))
+    fit(records)
+
+
+if __name__ == "__main__":
+    main()

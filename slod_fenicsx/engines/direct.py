@@ -1,0 +1,235 @@
+"""The direct engine: DOLFINx's assembly, and MUMPS through PETSc on all ranks."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+
+from slod_fenicsx.coarse.mesh import CoarseMesh
+from slod_fenicsx.engines.basis_function import piecewise_constant
+from slod_fenicsx.engines.equilibration import equilibrate
+from slod_fenicsx.engines.field_jacobian import FieldJacobian
+from slod_fenicsx.fine.problem import Problem
+from slod_fenicsx.online.derivative import Derivative
+from slod_fenicsx.online.loads import Column, dense
+from slod_fenicsx.settings import Settings
+from slod_fenicsx.support import memory
+from slod_fenicsx.support.errors import ConvergenceError, SingularError
+from slod_fenicsx.support.parallel import on_any_rank, reduce_all
+from slod_fenicsx.support.petsc import SolverFailure, destroying
+from slod_fenicsx.support.progress import Progress
+from slod_fenicsx.support.sides import Side
+from slod_fenicsx.support.system import System, mumps_options
+
+#: Values of MUMPS's ICNTL(7). Below three dimensions METIS takes longer than it saves. A MUMPS
+#: without METIS chooses for itself.
+_AMD, _METIS = 0, 5
+#: The bytes that assembling takes at the least, for each entry of an element matrix.
+_ASSEMBLY_BYTES = 10
+#: A batch of loads ends at so many columns, or at so many entries on one rank.
+_BATCH_COLUMNS, _BATCH_ENTRIES = 32, 2**25
+#: A random load with a larger relative residual than this calls for a closer look.
+_SUSPECT = 1e-9
+#: Below that, this multiple of it stands for the error of any load.
+_SAFETY = 10.0
+#: A scaled matrix, whose norm is about one, is singular to rounding if it shrinks a vector so much.
+_SINGULAR = 2e-15
+
+
+class DirectEngine:
+    """Solves the fine system exactly. `Engine` describes the methods.
+
+    Attributes:
+        problem: The problem.
+        system: Its scaled matrix, factored.
+        symmetric: Whether the matrix is complex symmetric.
+        error: The estimated relative error of a solve, which is that of rounding.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings, progress: Progress) -> None:
+        """Assemble and factor. Collective.
+
+        Raises:
+            SingularError: If the problem has no unique solution.
+            MemoryError: If the factors do not fit.
+        """
+        self.problem = problem
+        comm = problem.comm
+        dofmap = problem.V.dofmap
+        entries = len(dofmap.list) * (dofmap.list.shape[1] * dofmap.bs) ** 2
+        memory.require(comm, settings.memory_limit, {"fine matrix": _ASSEMBLY_BYTES * entries})
+        with progress.step("fine assembly"):
+            matrix = problem.assemble_matrix()
+            self._check_rows(matrix)
+            self._scales, self.symmetric = equilibrate(matrix)
+        with progress.step("fine factorisation"):
+            self.system = self._factor(matrix, settings)
+        with progress.step("error estimate"):
+            self.error = self._estimate_error()
+        self._free = ~problem.fixed[: problem.num_owned]
+
+    def _check_rows(self, matrix: Any) -> None:
+        """Raise if the matrix is not finite, and say where."""
+        with destroying(matrix.getRowSum()) as (sums,):
+            is_bad = ~np.isfinite(sums.array_r)
+        if on_any_rank(self.problem.comm, is_bad.any()):
+            matrix.destroy()
+            raise ValueError(
+                f"The form is NaN or infinite around {_place(self.problem, is_bad)}. Look there "
+                "for a division by zero in a coefficient, or for a degenerate fine cell."
+            )
+
+    def _factor(self, matrix: Any, settings: Settings) -> System:
+        comm = self.problem.comm
+        with destroying(matrix.getDiagonal()) as (diagonal,):
+            is_empty = diagonal.array_r == 0
+        room = memory.room_per_rank(comm, settings.memory_limit)
+        options = mumps_options(self.symmetric) | {
+            "mat_mumps_icntl_7": _METIS if self.problem.mesh.topology.dim == 3 else _AMD,
+            # With this, MUMPS refuses after its analysis what would not fit.
+            "mat_mumps_icntl_23": int(np.clip(room / 1e6, 1, 2**30)),
+        }
+        # The user's other options were meant for an iteration, or for the coarse system.
+        given = settings.ksp_options
+        options |= {name: given[name] for name in given if name.startswith("mat_mumps_")}
+        try:
+            return System(comm, matrix, self.symmetric, options, "fine system")
+        except MemoryError as error:
+            raise MemoryError(
+                f"The direct solver needs more than the {room / 1e9:.3g} GB that are available on "
+                f"each rank ({error}). Use more machines or a coarser mesh, or raise memory_limit."
+            ) from error
+        except ConvergenceError as error:
+            if isinstance(error.__cause__, SolverFailure) and error.__cause__.singular:
+                raise self._singular(is_empty) from error
+            raise
+
+    def _estimate_error(self) -> float:
+        """Return the relative error for a random load, or raise if the matrix is singular.
+
+        Its residual is another random vector, which the inverse amplifies alike, so the relative
+        residual is about the relative error. That fails near a singularity, where a second solve
+        gives the error itself, and a step of inverse iteration the least singular value.
+        """
+        rng = np.random.default_rng(self.problem.comm.rank)
+        load = rng.uniform(-1, 1, (self.problem.num_owned, 1)) + 0j
+        x = self.system.solve(load)
+        residual = load - self.system.times(x)
+        error = self._norm(residual) / self._norm(load)
+        if error < _SUSPECT:
+            return _SAFETY * max(error, float(np.finfo(float).eps))
+        size = self._norm(x)
+        correction, y = self.system.solve(np.hstack([residual, x.conj() / size])).T
+        if self._norm(y) > 1 / _SINGULAR:
+            largest = self.problem.comm.allreduce(np.abs(y).max(initial=0), op=MPI.MAX)
+            raise self._singular(np.abs(y) > largest / 2)
+        return self._norm(correction) / size
+
+    def _norm(self, values: np.ndarray) -> float:
+        return float(np.sqrt(self.problem.comm.allreduce(np.vdot(values, values).real)))
+
+    def _singular(self, where: np.ndarray) -> SingularError:
+        place = ""
+        if on_any_rank(self.problem.comm, where.any()):
+            place = f", most of all around {_place(self.problem, where)}"
+        return SingularError(
+            f"The problem is singular{place}: its matrix has a null vector, to rounding. Either "
+            "the form vanishes there, or a boundary condition is missing, or κ² is an eigenvalue "
+            "of a domain without loss. Check the coefficients and the conditions, or add some loss."
+        )
+
+    def batch_size(self, dense: bool) -> int:
+        """Return how many loads to solve for at once. All solutions are dense."""
+        rows = self.problem.comm.allreduce(self.problem.num_owned, op=MPI.MAX)
+        return int(np.clip(_BATCH_ENTRIES // max(rows, 1), 1, _BATCH_COLUMNS))
+
+    def solve(
+        self,
+        loads: list[Column],
+        solutions: list[np.ndarray],
+        side: Side = Side.FORM,
+        correction: bool = True,
+    ) -> None:
+        """Substitute all loads in one sweep through the factors."""
+        if all(map(sp.issparse, loads)):
+            fields = self.fields(sp.hstack(loads, format="csc"), side)
+        else:
+            fields = self.fields(np.array([dense(load) for load in loads]).T, side)
+        for solution, field in zip(solutions, fields.T, strict=True):
+            solution[: len(field)] = field
+
+    def fields(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
+        """Return the (owned, k) solutions for k loads. They vanish in the fixed rows."""
+        if isinstance(loads, np.ndarray):
+            scaled = self._scales[side][:, None] * loads
+            scaled[~self._free] = 0
+        else:
+            scaled = sp.csc_array(sp.diags_array(self._scales[side] * self._free) @ loads)
+        fields = self.system.solve(scaled, side)
+        fields *= self._scales[side.other][:, None]
+        return fields
+
+    def measure(self, shots: sp.csc_array, receivers: sp.csc_array) -> np.ndarray:
+        """Solve for the shots or, if they are fewer, for the receivers."""
+        if receivers.shape[1] < shots.shape[1]:
+            return self._products(receivers, shots, Side.TRANSPOSE).T.copy()
+        return self._products(shots, receivers, Side.FORM)
+
+    def _products(self, loads: sp.csc_array, functionals: sp.csc_array, side: Side) -> np.ndarray:
+        comm = self.problem.comm
+        data = np.zeros((loads.shape[1], functionals.shape[1]), dtype=complex)
+        used = np.unique(functionals.indices)
+        weights = sp.csr_array(functionals[used].T)
+        size = self.batch_size(False)
+        for first in Progress(comm, False).over(range(0, len(data), size), "sources"):
+            batch = slice(first, first + size)
+            data[batch] = (weights @ self.fields(loads[:, batch], side)[used]).T
+        return reduce_all(comm, data)
+
+    def linearise(
+        self,
+        derivative: Derivative,
+        shots: sp.csc_array,
+        receivers: sp.csc_array,
+        boundary_values: np.ndarray | None,
+    ) -> FieldJacobian:
+        """Return the derivative that works on whole fields."""
+        return FieldJacobian(derivative, shots, receivers, boundary_values)
+
+    def basis_function(self, coarse: CoarseMesh, cell: int, phi: np.ndarray) -> np.ndarray:
+        """Solve for the indicator function of the cell, in the first component of the field."""
+        V = self.problem.V
+        source = np.zeros((len(coarse.labels), self.problem.components), dtype=complex)
+        source[coarse.labels == cell, 0] = 1
+        load = ufl.inner(piecewise_constant(V, source), ufl.TestFunction(V)) * ufl.dx
+        vector = fem.assemble_vector(fem.form(load))
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        self.solve([vector.array[: self.problem.num_owned]], [phi])
+        return source
+
+    def close(self) -> None:
+        """Give up the matrix and its factors."""
+        self.system.close()
+
+
+def _place(problem: Problem, weights: np.ndarray) -> str:
+    """Name the midpoint of the fine cell with the largest weights on its owned unknowns."""
+    dofmap = problem.V.dofmap
+    mesh = problem.mesh
+    of_nodes = np.zeros(len(problem.fixed) // dofmap.bs)
+    of_nodes[: len(weights) // dofmap.bs] = weights.reshape(-1, dofmap.bs).sum(axis=1)
+    of_cells = of_nodes[dofmap.list].sum(axis=1)
+    best = (-1.0, ())
+    if len(of_cells):
+        # Of equal cells, the one nearest to their centre stands for all.
+        cells = np.flatnonzero(of_cells == of_cells.max())
+        x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.geometry.dim].mean(axis=1)
+        middle = x[np.linalg.norm(x - x.mean(axis=0), axis=1).argmin()]
+        best = (of_cells.max(), tuple(middle))
+    point = max(problem.comm.allgather(best))[1]
+    return f"({', '.join(f'{value:.4g}' for value in point)})"

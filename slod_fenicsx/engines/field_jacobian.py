@@ -1,0 +1,65 @@
+"""The derivative of a survey from whole fields, as an adjoint-state code computes it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from slod_fenicsx.online.derivative import Derivative
+from slod_fenicsx.support.parallel import reduce_all
+from slod_fenicsx.support.petsc import destroying, times_columns
+from slod_fenicsx.support.sides import Side
+
+
+class FieldJacobian:
+    """The `Linearisation` of the direct engine.
+
+    It keeps no fields. Each product takes two solves for each shot, or for each receiver if those
+    are fewer and the Dirichlet values are zero. These are the *leading* loads.
+    """
+
+    def __init__(
+        self,
+        derivative: Derivative,
+        shots: sp.csc_array,
+        receivers: sp.csc_array,
+        boundary_values: np.ndarray | None,
+    ) -> None:
+        """Take the arguments of `Engine.linearise`."""
+        self._derivative = derivative
+        self._boundary_values = boundary_values
+        by_receivers = receivers.shape[1] < shots.shape[1] and boundary_values is None
+        self._side = Side.TRANSPOSE if by_receivers else Side.FORM
+        self._leading = receivers if by_receivers else shots
+        self._others = shots if by_receivers else receivers
+
+    def forward(self, engine: Any, change: np.ndarray) -> np.ndarray:
+        """Return −λᵀ δA u."""
+        data = np.zeros((self._leading.shape[1], self._others.shape[1]), dtype=complex)
+        with destroying(self._derivative.matrix(change)) as (matrix,):
+            for batch, fields in self._leading_fields(engine):
+                loads = times_columns(matrix, fields, transposed=self._side == Side.TRANSPOSE)
+                data[batch] = -(self._others.T @ engine.fields(loads, self._side)).T
+        reduce_all(engine.problem.comm, data)
+        return data if self._side == Side.FORM else data.T
+
+    def backward(self, engine: Any, weights: np.ndarray) -> np.ndarray:
+        """Return −Σ weights[s, r] λ_rᵀ (∂A/∂m) u_s."""
+        weights = weights if self._side == Side.FORM else weights.T
+        total = np.zeros(self._derivative.size, dtype=complex)
+        for batch, fields in self._leading_fields(engine):
+            partners = engine.fields(self._others @ weights[batch].T, self._side.other)
+            u, adjoint = (fields, partners) if self._side == Side.FORM else (partners, fields)
+            total -= self._derivative.sensitivity(adjoint, u)
+        return total
+
+    def _leading_fields(self, engine: Any) -> Iterator[tuple[slice, np.ndarray]]:
+        count = self._leading.shape[1]
+        size = engine.batch_size(False)
+        for first in range(0, count, size):
+            batch = slice(first, first + size)
+            fields = engine.fields(self._leading[:, batch], self._side)
+            if self._boundary_values is not None and batch.stop >= count:
+                fields[:, -1] += self._boundary_values[: len(fields)]
+            yield batch, fields

@@ -1,0 +1,63 @@
+"""The choice between the routes for patch problems."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from slod_fenicsx.coarse.patches import positions
+from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.fine.condensed import Reduced
+from slod_fenicsx.fine.problem import Problem
+from slod_fenicsx.fine.skeleton import Skeleton
+from slod_fenicsx.local.condensed import CondensedRoute
+from slod_fenicsx.local.halo_mesh import check_copyable
+from slod_fenicsx.local.responses import Route
+from slod_fenicsx.local.submesh import SubmeshRoute
+
+
+class RouteChoice(Protocol):
+    """A route that has been asked for, before there are blocks to open it on."""
+
+    name: ClassVar[str]
+
+    def check(self, problem: Problem) -> None:
+        """Raise unless the route supports a problem."""
+
+    def open(self, blocks: Blocks, skeleton: Skeleton, reduced: Mapping[int, Reduced]) -> Route:
+        """Return the route for patches of the blocks that are given in reduced form. Collective."""
+
+
+@dataclass(frozen=True)
+class OnCondensedBlocks:
+    """The fast route."""
+
+    name: ClassVar[str] = "condensed"
+
+    def check(self, problem: Problem) -> None:
+        """Accept every problem that has blocks."""
+
+    def open(self, blocks: Blocks, skeleton: Skeleton, reduced: Mapping[int, Reduced]) -> Route:
+        """Return a `CondensedRoute`."""
+        return CondensedRoute(reduced, positions(blocks.graph, blocks.block_of))
+
+
+@dataclass(frozen=True)
+class OnSubmeshes:
+    """The reference route, in plain DOLFINx, PETSc and SLEPc.
+
+    Attributes:
+        seed: If given, sources are selected by the paper's sampling, with this seed.
+    """
+
+    name: ClassVar[str] = "submesh"
+    seed: int | None
+
+    def check(self, problem: Problem) -> None:
+        """Raise unless the form can be put on a submesh."""
+        check_copyable(problem)
+
+    def open(self, blocks: Blocks, skeleton: Skeleton, reduced: Mapping[int, Reduced]) -> Route:
+        """Return a `SubmeshRoute`."""
+        return SubmeshRoute(blocks, skeleton, np.fromiter(reduced, int), self.seed)

@@ -1,0 +1,217 @@
+"""The estimate of the relative error of a whole solve, without a fine factorisation.
+
+Random *probe* loads go through the corrected solve. Their residuals go through it again, and the
+result is close to the error. A basis that lacks a function would miss the same part twice, so the
+residual itself counts too. Both are compared with the solution around each coarse cell, since a
+load at the worst place meets the worst error.
+
+Most probes are loud everywhere. Two are loud at one place only. Behind a dense wall their field is
+faint, and the error that leaks through the wall is not. They show such quiet parts of the domain.
+
+Inside the blocks a solve is exact, up to the rounding that `Condensed` has measured. So all of this
+happens on the skeleton, where a load is a *flux* on the values and a source g.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.online.operator import Operator
+from slod_fenicsx.support._maps import Rows
+from slod_fenicsx.support.arrays import random_phases
+from slod_fenicsx.support.parallel import reduce_all
+
+
+class _Probing(NamedTuple):
+    """A number of probes, and the multiple of their worst error that stands for all other loads."""
+
+    probes: int
+    safety: float
+
+
+#: By default, and where a tolerance is promised.
+_USUAL, _STRICT = _Probing(2, 1.5), _Probing(4, 4.0)
+#: A further multiple for vector fields, whose energy overrates their stiff part, such as
+#: compression beside shear.
+_VECTOR_SAFETY = 2.5
+#: In a sound basis the residual is at most about so many times the error.
+_RESIDUAL = 4.0
+#: ‖κu‖² on a source is about this times (Hκ)² times the squared mean Bᵀu, up to this Hκ.
+_MASS, _MAX_H_KAPPA = 0.1, 2.2
+#: Where the local probes lie, along the diagonal of the mesh's bounding box.
+_PLACES = (0.3, 0.7)
+#: Below this share of its largest energy, a field is rounding error.
+_SILENT = 1e-16
+#: The rounding error of the fine problem itself is about this, times its unknowns along a side
+#: squared. No residual shows smaller errors.
+_FINE_ROUNDING = 1e-17
+#: Added to divisors that may vanish.
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The quality of a basis.
+
+    Attributes:
+        error: The estimated relative error in the energy norm.
+        stability: The largest ratio of ‖c‖ to the energy norm of Σ c φ among the probes.
+        local_error: (coarse cells,) the same estimate around each coarse cell.
+        error_shares: (coarse cells,) how much of the error arises in each. That is the local error
+            times the relative residual, which unlike the error does not travel.
+        quiet_error: For a load at one place, the largest error relative to the field around the
+            same coarse cell, among the cells in which waves travel.
+    """
+
+    error: float
+    stability: float
+    local_error: np.ndarray
+    error_shares: np.ndarray
+    quiet_error: float = 0.0
+
+
+class _Energies(NamedTuple):
+    """The (coarse cells, k) parts a(u, u) and ‖κu‖² of the squared energy norms of k fields."""
+
+    work: np.ndarray
+    mass: np.ndarray
+
+
+def estimate_error(operator: Operator, strict: bool) -> Estimate:
+    """Probe a basis, with more care if `strict`. Collective."""
+    blocks = operator.blocks
+    count, safety = _STRICT if strict else _USUAL
+    if blocks.problem.components > 1:
+        safety *= _VECTOR_SAFETY
+    meter = _Meter(operator)
+    travels = _waves_travel(blocks)
+    load = _probes(operator, count, travels)
+    load /= np.sqrt(meter.dual_norms(load).sum(axis=0) + _TINY)
+    x, coefficients = operator.solve_on_skeleton(load)
+    # Where sources outnumber the unknowns, some of their combinations are no load at all.
+    residual = operator.split(operator.joined(load - operator.load_of(x)))
+    of_solutions = meter.energies(x, load)
+    of_errors = meter.energies(operator.solve_on_skeleton(residual)[0], residual)
+
+    everywhere = np.s_[:, :count]
+    sizes = meter.squared_norms(of_solutions, 2)[everywhere]
+    residuals = meter.around(meter.dual_norms(residual), 2)[everywhere]
+    errors = np.maximum(meter.squared_norms(of_errors, 2)[everywhere], residuals / _RESIDUAL**2)
+    local_error = safety * (_largest_ratio(errors, meter.around(sizes, 1)) + _rounding(operator))
+    relative_residual = _largest_ratio(residuals, sizes.mean(axis=0))
+    stability = np.linalg.norm(coefficients[everywhere], axis=0) / np.sqrt(sizes.sum(0) + _TINY)
+
+    at_one_place = np.s_[:, count:]
+    levels = meter.squared_norms(of_solutions, 1)[at_one_place]
+    leaks = meter.squared_norms(of_errors, 1)[at_one_place]
+    quiet_error = _largest_ratio(leaks, levels + _SILENT * levels.max(axis=0))[travels]
+    return Estimate(
+        error=float(local_error.max()),
+        stability=float(stability.max()),
+        local_error=local_error,
+        error_shares=np.nan_to_num(relative_residual * np.minimum(local_error, 1 / _TINY)),
+        quiet_error=float(quiet_error.max(initial=0)),
+    )
+
+
+def _largest_ratio(errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return the worst relative error among the probes, given their squared norms."""
+    ratios = np.nan_to_num(errors / np.maximum(sizes, _TINY), nan=np.inf)
+    return np.sqrt(ratios.max(axis=1))
+
+
+def _rounding(operator: Operator) -> np.ndarray:
+    """Return the rounding error on each coarse cell, which no residual on the skeleton shows."""
+    blocks = operator.blocks
+    of_blocks = np.zeros(len(blocks.owner))
+    for number, block in blocks.own.items():
+        of_blocks[number] = operator.condensed[block.matrix.kind].rounding
+    of_problem = _FINE_ROUNDING * blocks.problem.unknowns ** (2 / blocks.graph.dim)
+    return of_problem + reduce_all(blocks.comm, of_blocks)[blocks.block_of]
+
+
+def _waves_travel(blocks: Blocks) -> np.ndarray:
+    """Mark the coarse cells in which a wave outlives its wavelength, unlike in a PML or a metal."""
+    stiffness = blocks.medium[:, 1:]
+    squares = blocks.medium[:, :1] * stiffness.conj()
+    return (squares.real > 2 * np.abs(squares.imag)).all(axis=1)
+
+
+def _probes(operator: Operator, count: int, travels: np.ndarray) -> np.ndarray:
+    """Return `count` loads that are loud everywhere, and then those that are loud at one place.
+
+    They excite soft and stiff material alike, and are the same on any number of ranks. Of the
+    first, the even ones are random on each fine unknown, and the odd ones on each source.
+    """
+    skeleton = operator.skeleton
+    blocks = operator.blocks
+    phases = random_phases((len(skeleton.kind), count))
+    phases[:, 1::2] = 0
+    noise = skeleton.zeros(count)
+    for number, block in blocks.own.items():
+        probe = operator.condensed[block.matrix.kind].probe
+        noise.add(skeleton.of(number), probe * phases[number])
+    loads = operator.split(noise)
+    sources = np.flatnonzero(skeleton.is_source)
+    table = random_phases((2**14 + 1, count // 2))
+    loads[sources, 1::2] = table[(skeleton.ids[sources] - blocks.problem.unknowns) % len(table)]
+
+    graph = blocks.graph
+    lowest = graph.lower.min(axis=0)
+    diagonal = graph.upper.max(axis=0) - lowest
+    local = []
+    for share in _PLACES:
+        distances = np.linalg.norm((graph.centres - lowest) / diagonal - share, axis=1)
+        # No distance is above 2, so a cell in which waves travel comes before any other.
+        cell = np.argmin(np.round(distances, 9) + 2 * ~travels)
+        is_near = graph.touching[[cell]].toarray()[0]
+        local.append(loads[:, 1] * is_near[skeleton.cell])
+    return np.column_stack([loads, *local])
+
+
+class _Meter:
+    """Measures skeleton vectors on each coarse cell. Methods that take those are collective."""
+
+    def __init__(self, operator: Operator) -> None:
+        blocks = operator.blocks
+        skeleton = operator.skeleton
+        graph = blocks.graph
+        self._operator = operator
+        self._touching = graph.touching
+        self._is_source = skeleton.is_source
+        rows = skeleton.rows[skeleton.mine]
+        # Each of the blocks that hold a row counts its share of it.
+        shares = 1 / np.maximum(skeleton.sharing[rows], 1)
+        shape = len(graph.box), len(skeleton.ids)
+        self._by_cell = sp.csr_array((shares, (skeleton.cell[rows], rows)), shape=shape)
+        sizes = Rows(len(skeleton.ids), 1)
+        sizes.add(rows, skeleton.sizes[skeleton.mine, None] + 0j)
+        self._sizes = np.where(self._is_source, 1, skeleton.whole(sizes).real)
+        H = graph.volumes ** (1 / graph.dim) / 2**blocks.cuts
+        self._mass = _MASS * np.minimum(H * blocks.wavenumbers(), _MAX_H_KAPPA)[:, None] ** 2
+
+    def _sum(self, values: np.ndarray) -> np.ndarray:
+        return reduce_all(self._operator.blocks.comm, self._by_cell @ values)
+
+    def around(self, values: np.ndarray, layers: int) -> np.ndarray:
+        """Replace the values on each coarse cell by their mean over its neighbours, repeatedly."""
+        for _ in range(layers):
+            values = self._touching @ values / np.diff(self._touching.indptr)[:, None]
+        return values
+
+    def energies(self, x: np.ndarray, load: np.ndarray) -> _Energies:
+        """Return the energies of solutions, given their loads."""
+        means = self._operator.means(x)
+        work = self._sum(np.where(self._is_source, means, x).conj() * load)
+        return _Energies(work, self._mass * self._sum(means.real**2 + means.imag**2))
+
+    def squared_norms(self, energies: _Energies, layers: int) -> np.ndarray:
+        """Return ‖u‖² = a(u, u) + 2‖κu‖², averaged over some layers of coarse cells."""
+        return np.abs(self.around(energies.work, layers)) + 2 * self.around(energies.mass, layers)
+
+    def dual_norms(self, load: np.ndarray) -> np.ndarray:
+        """Return about the squared dual norms of loads."""
+        return self._sum((load.real**2 + load.imag**2) / self._sizes)

@@ -1,0 +1,192 @@
+"""The driver of the passes: it asks the policy for each step, and runs it."""
+
+from dataclasses import dataclass, replace
+from math import inf
+
+import numpy as np
+
+from slod_fenicsx.basis.families import Cells
+from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.offline import policy, steps
+from slod_fenicsx.offline.costs import CostModel, PassCost, Traits
+from slod_fenicsx.offline.estimate import Estimate, estimate_error
+from slod_fenicsx.offline.job import Job
+from slod_fenicsx.offline.policy import Attempt, End, Goal, Level
+from slod_fenicsx.offline.repetition import repeating_kinds
+from slod_fenicsx.offline.steps import Pass, Plan
+from slod_fenicsx.support import memory
+from slod_fenicsx.support.errors import ConvergenceError, SingularError
+from slod_fenicsx.support.petsc import is_iterative
+
+#: The order of the first pass, and the estimated error at which the passes end, by default.
+FIRST_ORDER, TARGET = 2, 3e-3
+#: The error that is enough in the quiet parts of the domain, relative to their own level.
+QUIET_TARGET = 5e-3
+#: Sources must be small enough for the waves in this share of the coarse cells.
+_RESOLVED = 0.9
+#: A coarse system with more than this share of the fine unknowns saves nothing on a load.
+_TOO_LARGE = 1 / 3
+
+
+@dataclass(frozen=True)
+class Result:
+    """A pass with its estimated error."""
+
+    basis: Pass
+    estimate: Estimate
+
+
+class Passes:
+    """The passes of one offline phase. All methods are collective.
+
+    Attributes:
+        job: The problem, its coarse mesh and the options.
+        model: The model of the costs.
+        goal: What the passes are to reach.
+        history: Those that have run.
+        spent: The operations that they took, if there is a budget.
+        best: The one with the least error.
+        failure: Why the last one that failed did.
+        patches_solved: The patch problems that this rank solved for all of them.
+    """
+
+    def __init__(self, job: Job) -> None:
+        """Set the goal that the settings ask for."""
+        settings = job.settings
+        self.job = job
+        self.model = CostModel(job.problem, job.graph)
+        self.history: list[Attempt] = []
+        self.spent = 0.0
+        self.best: Result | None = None
+        self.failure: Exception | None = None
+        self.patches_solved = 0
+        self._traits = Traits.assumed(job.problem, job.coarse.num_cells)
+        self._plans: dict[Level, Plan] = {}
+        self._assembled: tuple[Level, Blocks] | None = None
+        self._seen: set[Level] = set()
+        self._last: Pass | None = None
+        self._error_shares = np.ones(job.coarse.num_cells)
+        base = Level(settings.family, settings.oversampling or FIRST_ORDER)
+        covering_order = (np.ptp(job.graph.box, axis=0).max() + 3) // 2
+        self.goal = Goal(settings.tol or TARGET, (base,), base, settings.refines, covering_order)
+
+    def redo(self, plan: Plan, blocks: Blocks, earlier: Pass | None) -> None:
+        """Make the first pass on given blocks, with the kinds that an earlier pass has solved."""
+        level = Level(plan.family, plan.order, plan.cuts)
+        self._plans[level] = plan
+        self._last = earlier
+        self._learn_from(blocks)
+        self._solve(level, blocks)
+
+    def run(self, direct_cost: float | None) -> End:
+        """Make passes until the policy ends them, or until one fails for good.
+
+        `direct_cost` is that of the direct route, or None if that is not open.
+        """
+        self.goal = replace(self.goal, direct_cost=direct_cost)
+        if not self.history:
+            self._offer_the_papers_patches()
+        try:
+            while isinstance(step := self._next_step(), Level):
+                self._advance(step)
+        except (MemoryError, ConvergenceError) as error:
+            # Without its traceback it no longer holds the memory of the pass.
+            self.failure = memory.with_advice(error.with_traceback(None))
+            step = End.KEEP_THE_BEST if direct_cost is None else End.SOLVE_DIRECTLY
+        self._assembled = None
+        self._last = None
+        return step
+
+    def _next_step(self) -> Level | End:
+        return policy.next_step(self.history, self.spent, self.goal, self.operations)
+
+    def _offer_the_papers_patches(self) -> None:
+        """Let the first pass take them where they may serve better than tiles."""
+        settings = self.job.settings
+        base = self.goal.base
+        if not settings.may_choose_family:
+            return
+        on_cells = replace(base, family=Cells())
+        if is_iterative(settings.ksp_options):
+            # The coarse matrix of tiles is worse conditioned.
+            self.goal = replace(self.goal, first=(on_cells,))
+        elif base.order <= FIRST_ORDER:
+            kinds = repeating_kinds(self.job, base.order)
+            if kinds is not None:
+                self._traits = replace(self._traits, kinds=kinds)
+                self.goal = replace(self.goal, first=(base, on_cells))
+
+    def _advance(self, level: Level) -> None:
+        """Assemble a level or, if the policy still wants it after that, solve it."""
+        if self._assembled is not None and self._assembled[0] == level:
+            blocks = self._assembled[1]
+        else:
+            self._assembled = None
+            earlier = self._last.operator.blocks if self._last else None
+            blocks = steps.assemble(self.job, self._plan(level), earlier)
+            self._learn_from(blocks)
+            if self.goal.direct_cost is not None:
+                self.spent += self.cost(level).assembly.operations
+            if level not in self._seen:
+                # The blocks show the sources and the wavelengths, which may change the choice.
+                self._seen.add(level)
+                self._assembled = (level, blocks)
+                return
+        if self.goal.direct_cost is not None:
+            self.spent += self.cost(level).basis.operations
+        self._assembled = None
+        self._solve(level, blocks)
+
+    def _learn_from(self, blocks: Blocks) -> None:
+        self._traits = Traits.of(blocks)
+        H_kappa = self.job.graph.H.max() * np.quantile(blocks.wavenumbers(), _RESOLVED)
+        self.goal = replace(self.goal, H_kappa=H_kappa)
+
+    def _solve(self, level: Level, blocks: Blocks) -> None:
+        job = self.job
+        try:
+            self._last = steps.solve(job, self._plan(level), blocks, self._last)
+        except SingularError as failure:
+            self.failure = failure.with_traceback(None)
+            self.history.append(Attempt(level, inf))
+            return
+        self.patches_solved += self._last.patches_solved
+        with job.progress.step("error estimate"):
+            estimate = estimate_error(self._last.operator, strict=job.settings.tol is not None)
+        self._error_shares = estimate.error_shares
+        error = estimate.error
+        if self.goal.refines:
+            error = max(error, estimate.quiet_error * self.goal.target / QUIET_TARGET)
+        if self.best is None or error < min(attempt.error for attempt in self.history):
+            self.best = Result(self._last, estimate)
+        self.history.append(Attempt(level, error))
+        job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {level.order}")
+
+    def _plan(self, level: Level) -> Plan:
+        """Return the plan of a level. Its patches grow from those of the last pass."""
+        if level not in self._plans:
+            job = self.job
+            oversampling = np.full(job.coarse.num_cells, level.order)
+            last = self.history[-1].level if self.history else None
+            if last is not None and last.family == level.family:
+                oversampling = self._plans[last].oversampling
+                if level.order > last.order:
+                    oversampling = level.family.grow(job.graph, oversampling, self._error_shares)
+            self._plans[level] = steps.make_plan(job, level.family, oversampling, level.cuts)
+        return self._plans[level]
+
+    def cost(self, level: Level) -> PassCost:
+        """Return the cost of a whole pass, by what is known of the medium so far."""
+        return self.model.of_pass(level, self._plan(level).patches, self._traits)
+
+    def operations(self, level: Level) -> float:
+        """Return the operations that a pass still needs; infinitely many if it is pointless."""
+        try:
+            cost = self.cost(level)
+        except MemoryError:
+            return inf
+        is_too_large = cost.coarse_unknowns > _TOO_LARGE * self.job.problem.unknowns
+        if is_too_large and self.goal.direct_cost is not None:
+            return inf
+        is_assembled = self._assembled is not None and self._assembled[0] == level
+        return cost.basis.operations + (0 if is_assembled else cost.assembly.operations)

@@ -1,0 +1,169 @@
+"""The choice of the next step of the offline phase, as a pure function of what has been tried.
+
+There is one rule. Take the cheapest pass that is expected to reach the target, as long as all
+passes together stay within a small multiple of the cost of the direct route. Otherwise solve
+directly. Where the direct route is not open, there is no budget, and if no pass is expected to
+reach the target, the one that comes closest is taken.
+
+Costs are counts of operations, never times, so the same input always takes the same route.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from itertools import pairwise
+from math import inf
+
+from slod_fenicsx.basis.families import Family
+
+#: All passes together may cost so many times the direct route. If they fail, that comes on top.
+BUDGET = 1.3
+#: They may always cost so many operations, about half a second, which nobody waits for.
+FREE_OPERATIONS = 2e10
+#: An error above this says only that the basis is useless, and not by how much.
+_USELESS = 0.3
+#: So many singular passes, each with other blocks, mean that the problem itself is singular.
+_MAX_SINGULAR = 3
+
+
+@dataclass(frozen=True)
+class Level:
+    """How hard a pass tries.
+
+    Attributes:
+        family: The family of its patches.
+        order: The highest order ℓ that they may have.
+        cuts: How often each coarse cell is halved into sources, along each axis.
+    """
+
+    family: Family
+    order: int
+    cuts: int = 0
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A pass that has run, with its estimated error. That is infinite if the pass was singular."""
+
+    level: Level
+    error: float
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What the passes are to reach, and what they may do for it.
+
+    Attributes:
+        target: The estimated error that is small enough.
+        first: The levels that the first pass may choose from.
+        base: The level whose patches and sources are refined.
+        refines: Whether they may be. If not, `base` is only the last resort after `first`.
+        max_order: The order at which one patch covers the whole mesh.
+        H_kappa: Hκ in the slow parts of the medium, or zero while that is unknown.
+        direct_cost: The operations of the direct route, or None if that is not open.
+    """
+
+    target: float
+    first: tuple[Level, ...]
+    base: Level
+    refines: bool
+    max_order: int
+    H_kappa: float = 0.0
+    direct_cost: float | None = None
+
+
+class End(Enum):
+    """The ways in which the passes end."""
+
+    KEEP_THE_BEST = auto()
+    SOLVE_DIRECTLY = auto()
+
+
+def next_step(
+    history: Sequence[Attempt], spent: float, goal: Goal, cost: Callable[[Level], float]
+) -> Level | End:
+    """Return the level of the next pass, or how the passes end.
+
+    Args:
+        history: The passes so far, in order.
+        spent: The operations spent on them.
+        goal: What they are to reach.
+        cost: Predicts the further operations of a pass. It is infinite for one that is pointless.
+    """
+    if history and history[-1].error <= goal.target:
+        return End.KEEP_THE_BEST
+    level = most_promising(history, goal, cost)
+    if goal.direct_cost is None:
+        return level or End.KEEP_THE_BEST
+    if level is None or expected_error(level, history, goal) > goal.target:
+        return End.SOLVE_DIRECTLY
+    budget = max(BUDGET * goal.direct_cost, FREE_OPERATIONS)
+    return level if spent + cost(level) <= budget else End.SOLVE_DIRECTLY
+
+
+def most_promising(
+    history: Sequence[Attempt], goal: Goal, cost: Callable[[Level], float]
+) -> Level | None:
+    """Return the cheapest level that is expected to reach the target, or else the closest one."""
+    expected = {level: expected_error(level, history, goal) for level in candidates(history, goal)}
+    enough = [level for level, error in expected.items() if error <= goal.target]
+    if len(enough) > 1:
+        return min(enough, key=cost)
+    return min(expected, key=expected.__getitem__, default=None)
+
+
+def candidates(history: Sequence[Attempt], goal: Goal) -> list[Level]:
+    """Return the levels that may come next."""
+    if sum(attempt.error == inf for attempt in history) >= _MAX_SINGULAR:
+        return []
+    own = [attempt for attempt in history if attempt.level.family == goal.base.family]
+    if not own:
+        starts = (goal.base,) if history else goal.first
+        return [_resolving(level, goal) for level in starts]
+    last = own[-1].level
+    if not goal.refines or last.order >= goal.max_order:
+        return []
+    refined = []
+    if last.order < last.family.max_order:
+        refined.append(replace(last, order=last.order + 1))
+    if last.cuts < last.family.max_cuts:
+        refined.append(replace(last, cuts=last.cuts + 1))
+    return [level for level in refined if _gain(level, own) > 1]
+
+
+def expected_error(level: Level, history: Sequence[Attempt], goal: Goal) -> float:
+    """Return the error that a candidate is expected to have: zero, if nothing speaks against it."""
+    own = [attempt for attempt in history if attempt.level.family == level.family]
+    if not own:
+        return 0.0
+    if own[-1].error == inf:
+        # Larger blocks have other eigenvalues. Smaller sources leave them as they are.
+        return 0.0 if level.order > own[-1].level.order else inf
+    return own[-1].error / _gain(level, own)
+
+
+def _resolving(level: Level, goal: Goal) -> Level:
+    """Halve the sources of a level until they are small enough for the wavelength."""
+    family = level.family
+    while goal.refines and level.cuts < family.max_cuts:
+        if goal.H_kappa / 2**level.cuts <= family.max_H_kappa:
+            break
+        level = replace(level, cuts=level.cuts + 1)
+    return level
+
+
+def _gain(level: Level, own: Sequence[Attempt]) -> float:
+    """Return by how much the refinement from the last pass to `level` should cut the error.
+
+    That is what the same refinement, a layer or a cut, gained the last time that it was tried.
+    """
+    adds_layer = level.order > own[-1].level.order
+    gain = level.family.layer_gain if adds_layer else level.family.cut_gain
+    for before, after in pairwise(own):
+        if (after.level.order > before.level.order) != adds_layer or before.error == inf:
+            continue
+        gain = before.error / after.error
+        if before.error > _USELESS:
+            # Among useless bases, a refinement that shows no gain may yet be needed.
+            gain = max(gain, 2.0)
+    return gain

@@ -1,0 +1,38 @@
+"""All singular values of one of the paper's patches, for plots and studies."""
+
+import numpy as np
+
+from slod_fenicsx.basis.build import PatchProblems
+from slod_fenicsx.basis.slod import decompose
+from slod_fenicsx.coarse.patches import cell_patches
+from slod_fenicsx.fine.blocks import assemble_blocks
+from slod_fenicsx.fine.condensed import condense
+from slod_fenicsx.fine.skeleton import make_skeleton
+from slod_fenicsx.fine.sources import SourceRule
+from slod_fenicsx.local.patch import glue
+from slod_fenicsx.offline.job import Job
+from slod_fenicsx.support.parallel import collective
+
+
+def singular_values(job: Job, cell: int, order: int) -> np.ndarray:
+    """Return the indicators σ of all sources on the patch N^order(cell), descending. Collective."""
+    graph = job.graph
+    patches = cell_patches(graph, np.full(len(graph.box), order), join=False)
+    members = patches.blocks(cell)
+    # The cells around the patch tell which of its unknowns lie on Γ.
+    wanted = graph.touching @ (graph.touching @ np.isin(patches.block_of, members))
+    blocks = assemble_blocks(
+        job.problem, graph, job.elements, patches.block_of, SourceRule(), job.progress, wanted
+    )
+    skeleton = make_skeleton(blocks, members)
+    (patch,) = glue(skeleton, patches, [cell])
+    condensed = condense(blocks, {}, job.progress)
+    problems = PatchProblems.gather(
+        blocks, condensed, skeleton, [patch], job.settings.route, job.progress
+    )
+    with collective(blocks.comm), problems.naming_singular(patch):
+        responses = problems.route.respond(patch, np.zeros(0, dtype=int), False)
+        criterion = responses.criterion
+        if criterion is None:
+            criterion = responses.fluxes / patch.weights(skeleton)[patch.gluing.num_values :, None]
+        return decompose(problems.route, criterion).sigma[::-1].copy()

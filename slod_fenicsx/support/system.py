@@ -1,0 +1,125 @@
+"""A distributed PETSc matrix with its solver, behind NumPy arrays."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from slod_fenicsx.support import petsc
+from slod_fenicsx.support.errors import ConvergenceError
+from slod_fenicsx.support.lifetime import free_with
+from slod_fenicsx.support.parallel import on_any_rank
+from slod_fenicsx.support.petsc import PETSc, destroying
+from slod_fenicsx.support.sides import Side
+
+#: MUMPS's INFO(22) holds the megabytes that the factorisation used on this rank.
+_MEGABYTES_USED = 22
+
+
+def mumps_options(symmetric: bool) -> dict[str, Any]:
+    """Return the options for a factorisation by MUMPS: LDLᵀ of a symmetric matrix, or else LU."""
+    return {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky" if symmetric else "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        # All our matrices come scaled.
+        "mat_mumps_icntl_8": 0,
+        # The number of right-hand sides in each sweep through the factors.
+        "mat_mumps_icntl_27": 128,
+    }
+
+
+class System:
+    """A linear system that is ready to be solved. All methods are collective.
+
+    Attributes:
+        ksp: The solver.
+        rows: The rows that this rank owns.
+        nbytes: About the memory that the matrix and its factors take on this rank.
+        close: Gives the solver up, as dropping this object does.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, matrix: Any, symmetric: bool, options: Mapping[str, Any], name: str
+    ) -> None:
+        """Set the solver up, which is where a direct one factors.
+
+        Args:
+            comm: The communicator.
+            matrix: The matrix. This object takes it over.
+            symmetric: Whether the matrix equals its transpose.
+            options: The options of the KSP.
+            name: What messages call the system.
+
+        Raises:
+            ConvergenceError: If the factorisation fails. Its cause is the `SolverFailure`.
+        """
+        self._comm = comm
+        self._symmetric = symmetric
+        self._name = name
+        self.rows = slice(*matrix.getOwnershipRange())
+        entries = matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"]
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        with destroying(matrix):
+            try:
+                self.ksp = petsc.make_ksp(matrix, options)
+            except petsc.SolverFailure as failure:
+                raise self._failed("factorisation", str(failure)) from failure
+        self.close = free_with(self, self.ksp, comm)
+        with destroying(self.ksp.getPC()) as (pc,):
+            is_factored = pc.getType() in ("lu", "cholesky")
+            self._is_direct = is_factored and self.ksp.getType() == "preonly"
+            self._is_mumps = self._is_direct and pc.getFactorSolverType() == "mumps"
+            # PETSc holds a value and a column for each entry, and hands MUMPS a copy.
+            self.nbytes = int(40 * entries)
+            if self._is_mumps:
+                with destroying(pc.getFactorMatrix()) as (factors,):
+                    self.nbytes += 10**6 * factors.getMumpsInfo(_MEGABYTES_USED)
+        # Sparse solves bypass the KSP, whose status would otherwise say that none has succeeded.
+        self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
+
+    def takes_sparse(self, side: Side) -> bool:
+        """Tell whether sparse right-hand sides are solved faster than dense ones."""
+        return self._is_mumps and self._comm.size == 1 and not self._is_transposed(side)
+
+    def solve(self, loads: np.ndarray | sp.csc_array, side: Side = Side.FORM) -> np.ndarray:
+        """Return this rank's (rows, k) solutions for its rows of k right-hand sides."""
+        if not isinstance(loads, np.ndarray):
+            if self.takes_sparse(side) and loads.nnz:
+                return self._checked(petsc.solve_sparse_rows, sp.csr_array(loads.T, dtype=complex))
+            loads = loads.toarray(order="F")
+        transposed = self._is_transposed(side)
+        if self._is_direct:
+            return self._checked(petsc.solve_columns, loads, transposed)
+        # After a block solve, an iterative KSP tells only how its last column went.
+        columns = np.hsplit(loads, loads.shape[1])
+        return np.hstack([self._checked(petsc.solve_columns, b, transposed) for b in columns])
+
+    def times(self, columns: np.ndarray) -> np.ndarray:
+        """Multiply the matrix into this rank's rows of some columns."""
+        with destroying(*self.ksp.getOperators()) as (matrix, _):
+            return petsc.times_columns(matrix, columns)
+
+    def _is_transposed(self, side: Side) -> bool:
+        return side == Side.TRANSPOSE and not self._symmetric
+
+    def _checked(self, solve: Callable[..., np.ndarray], *arguments: object) -> np.ndarray:
+        try:
+            result = solve(self.ksp, *arguments)
+        except PETSc.Error as error:
+            raise self._failed("solution", petsc.reason_of(error)) from error
+        reason = self.ksp.getConvergedReason()
+        if reason < 0:
+            raise self._failed("solution", f"the KSP stopped with reason {reason}")
+        if on_any_rank(self._comm, not np.isfinite(result.sum())):
+            raise self._failed("solution", "the result is not finite")
+        return result
+
+    def _failed(self, step: str, reason: str) -> ConvergenceError:
+        return ConvergenceError(
+            f"The {step} of the {self._name} failed: {reason}. Check petsc_options, and that the "
+            "problem has a unique solution."
+        )
