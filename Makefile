@@ -9,7 +9,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: help setup demo test test-packaging lint format bench
+.PHONY: help setup demo test test-packaging lint format bench bench-safety
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -39,3 +39,6 @@ format: setup ## Sort imports and format the code
 bench: ## Run the benchmarks, with MKL PARDISO as a second peer
 	@scripts/setup.sh bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
+
+bench-safety: setup ## Time the default settings against MUMPS on 100 larger random problems
+	$(BIN)/python benchmarks/safety.py $(ARGS)

@@ -23,6 +23,17 @@ class Row(NamedTuple):
 #: The largest error; the least speed-up on two ranks; the largest cost of an update against a new
 #: offline phase; and by how much work and memory may outgrow the unknowns.
 ERROR, TWO_RANKS, UPDATE, GROWTH = 1e-3, 1.6, 0.5, 1.2
+#: The largest time of a default build and one solve, over that of plain DOLFINx with MUMPS.
+DEFAULT_OVER_PLAIN = 2.5
+#: The largest offline time of the direct route, over that of MUMPS as LDLᵀ.
+WHOLE_OVER_PEER = 1.2
+#: By how much `report.memory` may differ from the memory that the process gained.
+MEMORY_DEVIATION = 0.3
+#: These cases run with default settings, and must stay on SLOD. All others ask for tiles.
+SLOD_BY_DEFAULT = (
+    *("pixels", "marmousi", "marmousi_q3", "uniform", "inclusions", "pml", "unstructured"),
+    *("elastic", "periodic_3d"),
+)
 
 MEASURES = {
     "offline": Measure("offline time", "s", ("source", "load")),

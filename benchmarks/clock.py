@@ -1,5 +1,7 @@
 """Times and memory, as the largest over the ranks."""
 
+import ctypes
+import gc
 import resource
 import time
 from collections.abc import Callable
@@ -7,6 +9,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
+
+import psutil
 
 COMM = MPI.COMM_WORLD
 #: Anything quicker than so many seconds is repeated.
@@ -34,6 +38,18 @@ class Clock:
             result = action()
             times.append(COMM.allreduce(time.perf_counter() - began, op=MPI.MAX))
         return Timing(result, min(times), times[0])
+
+
+def return_free_memory() -> None:
+    """Give freed memory back to the system, so that its reuse shows as a gain. Needs glibc."""
+    gc.collect()
+    libc = ctypes.CDLL(None)
+    if hasattr(libc, "malloc_trim"):
+        libc.malloc_trim(0)
+
+
+def resident_bytes() -> int:
+    return COMM.allreduce(psutil.Process().memory_info().rss, op=MPI.MAX)
 
 
 def peak_bytes() -> int:

@@ -37,8 +37,7 @@ def columns(case: cases.Case, points: np.ndarray) -> sp.csc_array:
 
 
 def source(problem: Problem) -> dolfinx.la.Vector:
-    load = problem.case.load(cases.cellwise(problem.case.mesh, problem.source))
-    return fem.assemble_vector(fem.form(load))
+    return fem.assemble_vector(fem.form(load_form(problem)))
 
 
 def rough_loads(case: cases.Case, count: int) -> list[dolfinx.la.Vector]:
@@ -50,6 +49,16 @@ def rough_loads(case: cases.Case, count: int) -> list[dolfinx.la.Vector]:
         f.x.array[:] = random.standard_normal(2 * len(f.x.array)).view(complex)
         loads.append(fem.assemble_vector(form))
     return loads
+
+
+def load_form(problem: Problem) -> ufl.Form:
+    """Return the load of the problem's source or, if it has none, of a random one."""
+    case = problem.case
+    if problem.source is not None:
+        return case.load(cases.cellwise(case.mesh, problem.source))
+    f = fem.Function(fem.functionspace(case.mesh, ("DG", 0, case.V.value_shape)))
+    f.x.array[:] = np.random.default_rng(1).standard_normal(len(f.x.array))
+    return case.load(f)
 
 
 def observed(problem: Problem) -> np.ndarray:

@@ -15,7 +15,7 @@ def iterations(scale: float) -> dict:
     counts = {}
     for kappa in (round(k * scale) for k in (32, 64, 128, 256)):
         case = cases.impedance(cases.unit_box(4 * kappa), float(kappa))
-        solver = case.solver(1 / kappa)
+        solver = case.solver(1 / kappa, patches="tiles")
         solver.solve(case.load(cases.bump((0.4, 0.5))), rtol=1e-10)
         counts[kappa] = solver.iterations
     return {"counts": counts}

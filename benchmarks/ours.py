@@ -1,6 +1,7 @@
 """Measure SLOD. The order of the steps matters, since peak memory only rises."""
 
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import deviation
@@ -14,24 +15,58 @@ from problems import Problem, cases
 import slod_fenicsx as slod
 
 
-def run(problem: Problem, clock: Clock, online: bool, **options: object) -> tuple[dict, dict]:
-    """Return the figures and the solutions. Without `online`, solve only to find the error."""
-    case, solutions = problem.case, {}
-    fem.form(case.a)  # Makes the facets of the mesh, which the peers also get off the clock.
-    before = psutil.Process().memory_info().rss
-    solver, seconds, _ = clock(lambda: case.solver(problem.H, **options))
+def describe(solver: slod.Solver) -> dict:
+    """Return the route that ran, its sizes, and the memory that the solver says it holds."""
     report = solver.report
     figures = {
+        "patches": report.patches,
+        "reason": report.reason,
+        "reported memory": report.memory,
+        "unknowns": report.fine_unknowns,
+        "coarse unknowns": report.coarse_unknowns,
+        "order": int(report.oversampling.max()),
+        "estimate": report.error_estimate,
+    }
+    if report.patches != "whole":
+        figures["H"] = float(solver.coarse.H.max())
+        figures["H kappa"] = float(report.H_kappa)
+    return figures
+
+
+def check_slod_ran(solver: slod.Solver) -> None:
+    """Refuse to pass off the figures of the direct route as those of SLOD."""
+    if solver.report.patches == "whole":
+        raise RuntimeError(f"The direct route ran in place of SLOD. {solver.report.reason}")
+
+
+def run(
+    problem: Problem, clock: Clock, online: bool, H: float | None, **options: object
+) -> tuple[dict, dict]:
+    """Return the figures and the solutions. Without `online`, solve only to find the error.
+
+    Raises:
+        RuntimeError: If the direct route ran, and `options` did not ask for it.
+    """
+
+    def build() -> slod.Solver:
+        solver = problem.solver(H, **options)
+        if options.get("patches") != "whole":
+            check_slod_ran(solver)
+        return solver
+
+    case = problem.case
+    solutions = {}
+    fem.form(case.a)  # Makes the facets of the mesh, which the peers also get off the clock.
+    before = psutil.Process().memory_info().rss
+    solver, seconds, _ = clock(build)
+    report = solver.report
+    figures = describe(solver) | {
         "offline": seconds,
         "offline memory": peak_bytes(),
         "added memory": psutil.Process().memory_info().rss - before,
         "steps": dict(report.timings),
         "per rank": dict(report.per_rank),
-        "unknowns": report.fine_unknowns,
-        "coarse unknowns": report.coarse_unknowns,
-        "patches": report.patches,
-        "order": int(report.oversampling.max()),
-        "estimate": report.error_estimate,
+        "default H": H is None,
     }
     if problem.survey is not None:
         data, seconds, first = clock(lambda: solver.survey(*problem.survey))
@@ -45,14 +80,15 @@ def run(problem: Problem, clock: Clock, online: bool, **options: object) -> tupl
         _loads(problem, clock, solver, figures, solutions)
     if problem.source is not None and COMM.size == 1:
         # The LOD and the paper's patches are compared as in the paper, without the correction.
-        u = solver.solve(inputs.source(problem), source_correction=False if options else "auto")
+        as_in_paper = options.get("method") == "lod" or options.get("patches") == "cells"
+        u = solver.solve(inputs.source(problem), source_correction=False if as_in_paper else "auto")
         solutions["source"] = u.x.array
     if online:
         for name in EXTRAS.keys() & problem.extras:
             figures |= EXTRAS[name](problem, clock, solver)
     solver.close()
     for count in problem.gradients if online else ():
-        (value, gradient), figures[f"gradient {count}"] = _gradient(problem, clock, count)
+        (value, gradient), figures[f"gradient {count}"] = _gradient(problem, clock, build, count)
         solutions |= {f"misfit {count}": value, f"gradient {count}": gradient}
     return figures, solutions
 
@@ -80,13 +116,13 @@ def _loads(
         figures["iterations"], solutions["rtol"] = solver.iterations, u.x.array
 
 
-def _gradient(problem: Problem, clock: Clock, count: int) -> tuple[tuple, float]:
+def _gradient(problem: Problem, clock: Clock, build: Callable, count: int) -> tuple[tuple, float]:
     """Time a misfit and its gradient from a new solver, which has nothing left over to reuse."""
     case, observed = problem.case, inputs.observed(problem)[:count]
     points = problem.inversion[:count], problem.survey[1]
 
     def evaluate() -> tuple[float, np.ndarray]:
-        with case.solver(problem.H) as solver:
+        with build() as solver:
             residual = (solver.survey(*points) - observed).ravel()
             gradient = solver.jacobian(case.kappa, *points).H @ residual
         return np.linalg.norm(residual) ** 2 / 2, gradient.real
@@ -121,8 +157,11 @@ def _update(problem: Problem, clock: Clock, solver: slod.Solver) -> dict:
         case.A.x.array[inside] = random.permutation(case.A.x.array[inside])
         solver.survey(point, point)
 
+    patches = solver.report.patches
     seconds = clock(update).best
-    fresh, rebuild, _ = clock(lambda: slod.Solver(case.a, solver.coarse, case.bcs))
+    if patches != "whole":
+        check_slod_ran(solver)
+    fresh, rebuild, _ = clock(lambda: slod.Solver(case.a, solver.coarse, case.bcs, patches=patches))
     (b,) = inputs.rough_loads(case, 1)
     found, exact = solver.solve(b), fresh.solve(b, rtol=1e-10)
     return {

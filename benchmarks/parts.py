@@ -18,10 +18,13 @@ AGAINST_PEERS = (
 PARTS = (
     *AGAINST_PEERS,
     *("elements", "lod", "growth", "repeats", "ranks", "iterations", "high_order", "large_3d"),
+    "routes",
 )
+#: The cases of the part "routes": all that MUMPS can factor.
+ROUTE_CASES = (*AGAINST_PEERS, "growth")
 #: These parts have the Schur complement as a further peer. Those depend on the velocity model.
 SURVEYS = ("marmousi", "marmousi_q3")
-SEISMIC = (*SURVEYS, "elements", "ranks", "repeats")
+SEISMIC = (*SURVEYS, "elements", "ranks", "repeats", "routes")
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -68,19 +71,32 @@ class Runner:
         for name, measured in figures:
             self._records.add(part, name, self.setting(part), measured)
 
-    def _measure(self, *arguments: object, scale: float = 1, ranks: int = 1) -> dict:
-        args = self._args
-        common = ["--work", self._work, "--scale", args.scale * scale, *["--quick"] * args.quick]
-        velocity = ["--velocity", args.velocity] if args.velocity else []
-        return run_script("measure.py", *arguments, *common, *velocity, ranks=ranks)
+    def _common_flags(self, scale: float = 1) -> list:
+        flags = ["--scale", self._args.scale * scale]
+        if self._args.quick:
+            flags.append("--quick")
+        if self._args.velocity:
+            flags += ["--velocity", self._args.velocity]
+        return flags
 
-    def _offline(self, problem: str, scale: float = 1, ranks: int = 1, **options: object) -> dict:
+    def _measure(self, *arguments: object, scale: float = 1, ranks: int = 1) -> dict:
+        flags = ["--work", self._work, *self._common_flags(scale)]
+        if self._args.fixed_H:
+            flags.append("--fixed-H")
+        return run_script("measure.py", *arguments, *flags, ranks=ranks)
+
+    def _offline(
+        self, problem: str, *flags: str, scale: float = 1, ranks: int = 1, **options: object
+    ) -> dict:
         arguments = problem, "slod", "--offline-only", "--options", json.dumps(options)
-        return self._measure(*arguments, scale=scale, ranks=ranks)
+        return self._measure(*arguments, *flags, scale=scale, ranks=ranks)
 
     def _reused(self, problem: str) -> dict:
-        """Return the serial figures of a problem, from its own part if that has run."""
-        return self._records.find(problem, "slod", self.setting(problem)) or self._offline(problem)
+        """Return the serial figures of a problem, from its own part if that ran with the same H."""
+        stored = self._records.find(problem, "slod", self.setting(problem))
+        if stored and stored.get("default H") == (not self._args.fixed_H):
+            return stored
+        return self._offline(problem)
 
     def _against_peers(self, part: str):
         solvers = ["MUMPS", *["Schur"] * (part in SURVEYS)]
@@ -89,19 +105,21 @@ class Runner:
             yield solver, self._measure(part, solver)
 
     def _lod(self):
+        """Compare the methods on one coarse mesh, which is the paper's."""
         if not self.has_solutions("uniform"):
             self._measure("uniform", "MUMPS")
-        yield "SLOD", self._reused("uniform")
-        yield 'SLOD, `patches="cells"`', self._offline("uniform", patches="cells", oversampling=2)
+        yield "SLOD", self._offline("uniform", "--fixed-H", patches="tiles")
+        figures = self._offline("uniform", "--fixed-H", patches="cells", oversampling=2)
+        yield 'SLOD, `patches="cells"`', figures
         for order in range(4, 8):
-            figures = self._offline("uniform", method="lod", oversampling=order)
+            figures = self._offline("uniform", "--fixed-H", method="lod", oversampling=order)
             if figures["source error"] <= 1e-3:
                 break
         yield "LOD", figures
 
     def _growth(self):
         for size, scale in (("small", 0.1**0.5), ("large", 1)):
-            yield size, self._offline("growth", scale)
+            yield size, self._offline("growth", scale=scale)
 
     def _repeats(self):
         """Alternate the offline phases, so that a slow spell of a shared host hits all alike."""
@@ -113,6 +131,26 @@ class Runner:
                     figures = self._measure(problem, solver, "--offline-only", ranks=n)
                     times[name].append(figures["offline"])
             yield problem, times
+
+    def _routes(self):
+        """Measure the default, the route that it did not take, and the two direct solvers."""
+
+        def build(problem: str, solver: str) -> dict:
+            return run_script("routes.py", problem, solver, *self._common_flags())
+
+        for problem in self._args.cases:
+            figures = {
+                "plain": build(problem, "plain"),
+                "default": build(problem, "default"),
+                "MUMPS": self._measure(problem, "MUMPS", "--offline-only"),
+            }
+            if figures["default"]["patches"] == "whole":
+                figures["whole"] = figures["default"]
+                figures["SLOD"] = build(problem, "tiles")
+            else:
+                figures["whole"] = build(problem, "whole")
+                figures["SLOD"] = figures["default"]
+            yield problem, figures
 
     def _ranks(self):
         cores = os.cpu_count() or 1

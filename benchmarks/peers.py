@@ -1,4 +1,7 @@
-"""The direct solvers to compare with. All factor the complex symmetric matrix as LDLᵀ."""
+"""The direct solvers to compare with.
+
+The peers factor the complex symmetric matrix as LDLᵀ. `solve_plainly` is what most scripts do.
+"""
 
 import ctypes
 import itertools
@@ -13,13 +16,28 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
+import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
+from dolfinx.fem.petsc import LinearProblem, assemble_matrix
 
 BLOCK = 32
 #: Values of ICNTL(7). In 2D, METIS saves under a tenth of the fill and takes longer than that
 #: gains, also for a Schur complement; AMF, PORD and QAMD are level with AMD.
 AMD, METIS = 0, 5
+
+
+def solve_plainly(a: ufl.Form, L: ufl.Form, bcs: list) -> LinearProblem:
+    """Assemble, factor by MUMPS as LU with its own ordering, and solve. The solution is `.u`."""
+    options = {
+        "ksp_type": "preonly",
+        "ksp_error_if_not_converged": True,
+        "pc_type": "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_14": 100,  # The percentage of room for delayed pivots.
+    }
+    problem = LinearProblem(a, L, bcs=bcs, petsc_options=options, petsc_options_prefix="plain_")
+    problem.solve()
+    return problem
 
 
 def assemble(form: fem.Form, bcs: list) -> PETSc.Mat:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -22,13 +23,16 @@ import slod_fenicsx as slod
 ELASTIC_3D_CELLS, MAXWELL_3D_CELLS = 20, 24
 #: Both equations have about a million unknowns on so many cells along each side of the square.
 VECTOR_2D_CELLS = 704
+#: The scale of the run that compiles the forms.
+WARM_UP = 1 / 16
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A case with its H, and what is measured on it.
+    """A case, and what is measured on it.
 
     Attributes:
+        H: A fixed H, for the measurements that need one. All others leave H to the solver.
         source: The source whose error goes with the offline phase.
         shots: The point sources whose whole fields are timed.
         survey: Sources and receivers.
@@ -36,6 +40,7 @@ class Problem:
         gradients: The numbers of sources of each gradient, counted from the start of `inversion`.
         inversion: The sources of the gradients. The receivers are those of the survey.
         extras: Any of "rtol", "update", "storage" and "residual", which only SLOD runs.
+        needs_fixed_H: Whether every measurement of tiles on this problem uses `H`.
     """
 
     case: cases.Case
@@ -47,6 +52,13 @@ class Problem:
     gradients: tuple[int, ...] = ()
     inversion: np.ndarray | None = None
     extras: tuple[str, ...] = ()
+    needs_fixed_H: bool = False
+
+    def solver(self, H: float | None, **options: Any) -> slod.Solver:
+        """Run the offline phase on boxes of size H, or on the solver's own choice for None."""
+        if H is None:
+            return slod.Solver(self.case.a, bcs=self.case.bcs, **options)
+        return self.case.solver(H, **options)
 
 
 def one(x: np.ndarray) -> np.ndarray:
@@ -76,7 +88,7 @@ def pml(scale: float, _: Path | None) -> Problem:
 
 
 def pixels(scale: float, _: Path | None) -> Problem:
-    """Random pixels of 2 × 2 cells and contrast 10, with H = 8h and Hκ = 1."""
+    """Random pixels of 2 × 2 cells and contrast 10. The fixed H is 8h, with Hκ = 1."""
     n = max(round(96 * scale), 8)
     case = cases.rough(cases.unit_box(8 * n), float(n), contrast=10.0, pixels=4 * n)
     return Problem(case, 1 / n, one, loads=32, extras=("rtol", "update"))
@@ -145,14 +157,15 @@ def unstructured(scale: float, _: Path | None) -> Problem:
 def growth(scale: float, _: Path | None) -> Problem:
     """A mildly rough medium in which all patches differ, with H = 8h and Hκ = 1."""
     n = max(round(128 * scale), 8)
-    return Problem(cases.rough(cases.unit_box(8 * n), float(n), 2.0, pixels=2 * n), 1 / n, one)
+    case = cases.rough(cases.unit_box(8 * n), float(n), 2.0, pixels=2 * n)
+    return Problem(case, 1 / n, one, needs_fixed_H=True)
 
 
 def vector_waves(equation: Callable, dim: int, cells: float) -> Problem:
-    """Random pixels of 2^d cells, with Hκ = 1 for the slowest wave.
+    """Random pixels of 2^d cells. The fixed H has Hκ = 1 for the slowest wave.
 
-    In 2D the contrast is 10 and H = 8h. In 3D it is 4, and H = 2h, since at H = 4h a single tile
-    would cover a mesh that MUMPS can factor in a minute.
+    In 2D the contrast is 10 and that H is 8h. In 3D the contrast is 4, and tiles always use H = 2h,
+    since at H = 4h a single tile would cover a mesh that MUMPS can factor in a minute.
     """
     ratio, contrast = (8, 10.0) if dim == 2 else (2, 4.0)
     n = max(round(cells / ratio), 3)
@@ -162,7 +175,8 @@ def vector_waves(equation: Callable, dim: int, cells: float) -> Problem:
     # The sources, one for each direction, fill three of the peer's blocks.
     survey = scattered(dim, 96 // dim), scattered(dim, 400, seed=1)
     survey[0][:, -1], survey[1][:, -1] = 0.9, 0.8
-    return Problem(equation(mesh, medium, float(n), contrast), 1 / n, survey=survey, loads=32)
+    case = equation(mesh, medium, float(n), contrast)
+    return Problem(case, 1 / n, survey=survey, loads=32, needs_fixed_H=dim == 3)
 
 
 def solid(mesh: dolfinx.mesh.Mesh, mu: fem.Function, kappa: float, _: float) -> cases.Case:

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import break_even
 import tables
-from parts import AGAINST_PEERS, PARTS, Runner
+from parts import AGAINST_PEERS, PARTS, ROUTE_CASES, Runner
 from records import Records
 
 
@@ -28,6 +28,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--ranks", type=int, nargs="+", default=[2, 4, 8], help="compared with one rank")
     add("--pardiso", nargs="+", default=[], metavar="PART", help="run PARDISO too in these parts")
     add("--only", choices=["slod", "PARDISO"], help="run this alone, against the stored MUMPS run")
+    add("--cases", nargs="+", default=ROUTE_CASES, metavar="CASE", help="of the part routes")
+    add("--fixed-H", action="store_true", help="use each problem's fixed H, not the default one")
     add("--quick", action="store_true", help="check the harness: no warm-ups, and no repeats")
     add("--print", action="store_true", help="run nothing, and print all stored tables")
     return parser
@@ -64,6 +66,8 @@ def main() -> None:
     for given, known in ((set(args.parts), PARTS), (with_pardiso, AGAINST_PEERS)):
         if unknown := given - set(known):
             parser.error(f"there is no part {', '.join(unknown)}; choose from {', '.join(known)}")
+    if unknown := set(args.cases) - set(ROUTE_CASES):
+        parser.error(f"there is no case {', '.join(unknown)}; choose from {', '.join(ROUTE_CASES)}")
     if args.velocity and not args.velocity.is_file():
         parser.error(f"there is no file {args.velocity}")
     records = Records(args.output / "benchmarks.json")

@@ -34,6 +34,10 @@ def name(problem: str, run: dict) -> str:
     return title if scale == 1 else f"{title}, scale {scale:g}"
 
 
+def route(run: dict) -> str:
+    return "whole" if run["patches"] == "whole" else f"{run['patches']}, ℓ = {run['order']}"
+
+
 def second_peer(runs: dict, peer: str, key: str, unit: str) -> str:
     """Return the best figure of all other peers, and of the other way to call this one."""
     found = [
@@ -76,13 +80,16 @@ def steps(results: dict) -> str:
         [
             name(problem, run),
             *(f"{run[key]:,}" for key in ("unknowns", "coarse unknowns")),
-            f"{run['patches']}, ℓ = {run['order']}",
+            route(run),
+            f"{run['H']:.3g}" if "H" in run else "",
+            f"{run['H kappa']:.2f}" if "H kappa" in run else "",
             *(f"{run['steps'].get(step, 0):.2f}" for step in names),
             f"{run['estimate']:.1e}",
         ]
         for problem, run in runs.items()
     ]
-    header = ["Case", "Unknowns", "Coarse", "Patches", *(f"{n}, s" for n in names), "Estimate"]
+    header = ["Case", "Unknowns", "Coarse", "Patches", "H", "Hκ"]
+    header += [*(f"{step}, s" for step in names), "Estimate"]
     return table("Where the offline time goes", header, rows)
 
 
@@ -215,6 +222,46 @@ def repeats(runs: dict) -> str:
     return table("Repeated offline phases", header, rows)
 
 
+def time_ratio(ours: float, theirs: float, aim: float) -> str:
+    missed = "" if ours <= aim * theirs else ", missed"
+    return f"{amount(ours, 's')} / {amount(theirs, 's')} = {ours / theirs:.2f}{missed}"
+
+
+def memory_ratio(run: dict) -> str:
+    reported = run["reported memory"]
+    gained = run["added memory"]
+    ratio = reported / gained if gained > 0 else float("inf")
+    missed = "" if abs(ratio - 1) <= aims.MEMORY_DEVIATION else ", missed"
+    return f"{amount(reported, 'MB')} / {amount(gained, 'MB')} = {ratio:.2f}{missed}"
+
+
+def routes(runs: dict) -> str:
+    rows = []
+    for problem, run in runs.items():
+        default = run["default"]
+        must_be_slod = problem in aims.SLOD_BY_DEFAULT and run["setting"]["scale"] >= 1
+        missed = ", missed" if must_be_slod and default["patches"] == "whole" else ""
+        rows.append(
+            [
+                name(problem, run),
+                route(default) + missed,
+                time_ratio(default["total"], run["plain"]["total"], aims.DEFAULT_OVER_PLAIN),
+                time_ratio(run["whole"]["offline"], run["MUMPS"]["offline"], aims.WHOLE_OVER_PEER),
+                memory_ratio(run["SLOD"]),
+                memory_ratio(run["whole"]),
+            ]
+        )
+    header = [
+        "Case",
+        "Default route",
+        "Default build and solve / plain DOLFINx",
+        'Offline time of `patches="whole"` / MUMPS as LDLᵀ',
+        "Memory reported / gained, SLOD",
+        "Memory reported / gained, whole",
+    ]
+    return table("The two routes", header, rows)
+
+
 def iterations(runs: dict) -> str:
     counts = runs["iterations"]["counts"]
     return table("Iterations", ["κ", *counts], [["Iterations", *map(str, counts.values())]])
@@ -246,5 +293,6 @@ def render(results: dict) -> str:
     """Return every table that the results allow, as Markdown."""
     parts = [against_peers(results), gradients(results), steps(results)]
     parts += [make(results[part]) for part, entry, make in SINGLE if entry in results.get(part, {})]
+    parts.append(routes(results.get("routes", {})))
     text = "\n\n".join(filter(None, parts))
     return f"{text}\n\n{FOOTNOTE}" if MARK in text else text

@@ -12,6 +12,7 @@ from mpi4py import MPI  # noqa: F401  DOLFINx needs MPI started first.
 import numpy as np
 import pytest
 import scipy.sparse.linalg
+import ufl
 from dolfinx import fem
 
 import slod_fenicsx as slod
@@ -22,7 +23,7 @@ TINY = 1 / 32
 
 @pytest.fixture(scope="module")
 def bench():
-    names = "clock", "deviation", "inputs", "peers", "problems", "theirs"
+    names = "clock", "deviation", "inputs", "large_problems", "ours", "peers", "problems", "theirs"
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(FOLDER)
         yield SimpleNamespace(**{name: importlib.import_module(name) for name in names})
@@ -89,18 +90,24 @@ def run(folder, *arguments, status=0):
     return done
 
 
+def stored(folder):
+    return json.loads((folder / "benchmarks.json").read_text())
+
+
 def comparison(output):
     """Return the rows of the first table."""
     return [line.split("|")[1:-1] for line in output.split("\n\n")[1].splitlines()[2:]]
 
 
 def test_a_survey_reports_ratios_and_errors(tmp_path):
-    rows = comparison(run(tmp_path, "marmousi").stdout)
+    # With the default H, one tile would cover so small a mesh.
+    rows = comparison(run(tmp_path, "marmousi", "--fixed-H").stdout)
     assert len(rows) == 10
     for row in rows:
         assert float(row[4]) > 0
         assert 0 < float(row[7]) < 1e-3
     assert (tmp_path / "break_even.png").stat().st_size > 0
+    assert stored(tmp_path)["marmousi"]["slod"]["patches"] == "tiles"
 
 
 def test_slod_runs_again_alone_and_is_marked(tmp_path):
@@ -108,9 +115,62 @@ def test_slod_runs_again_alone_and_is_marked(tmp_path):
     first = run(tmp_path, "pixels").stdout
     assert "†" not in first
     assert run(tmp_path, "--print").stdout == first
-    peer = json.loads((tmp_path / "benchmarks.json").read_text())["pixels"]["MUMPS"]
+    peer = stored(tmp_path)["pixels"]["MUMPS"]
+    ours = stored(tmp_path)["pixels"]["slod"]
+    assert ours["patches"] == "tiles"
+    assert ours["default H"]
+    assert ours["H kappa"] > 0
 
-    rows = comparison(run(tmp_path, "pixels", "--only", "slod").stdout)
+    rows = comparison(run(tmp_path, "pixels", "--only", "slod", "--fixed-H").stdout)
     assert len(rows) == 6
     assert all("†" in row[4] and float(row[7]) < 1e-3 for row in rows)
-    assert json.loads((tmp_path / "benchmarks.json").read_text())["pixels"]["MUMPS"] == peer
+    figures = stored(tmp_path)["pixels"]
+    assert figures["MUMPS"] == peer
+    assert figures["slod"]["patches"] == "tiles"
+    assert figures["slod"]["H"] == pytest.approx(1 / 8)
+
+
+def test_the_direct_route_does_not_pass_for_slod(bench):
+    """SLOD does not support a discontinuous space, so the default is the direct route."""
+    mesh = bench.problems.cases.unit_box(8)
+    V = fem.functionspace(mesh, ("DG", 1))
+    mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+    problem = bench.problems.Problem(bench.problems.cases.Case(V, mass, kappa=1.0), H=0.25)
+    with pytest.raises(RuntimeError, match="The direct route ran in place of SLOD."):
+        bench.ours.run(problem, bench.clock.Clock(1), online=False, H=None)
+
+
+def test_both_routes_are_measured(tmp_path):
+    assert "there is no case" in run(tmp_path, "routes", "--cases", "lod", status=2).stderr
+    done = run(tmp_path, "routes", "--cases", "maxwell")
+    (row,) = comparison(done.stdout)
+    assert all(" = " in ratio for ratio in row[2:])
+    figures = stored(tmp_path)["routes"]["maxwell"]
+    assert figures["SLOD"]["patches"] == "tiles"
+    assert figures["whole"]["patches"] == "whole"
+    assert figures["default"] in (figures["SLOD"], figures["whole"])
+
+
+def test_large_problems_are_repeatable_and_share_their_forms(bench):
+    problems = [bench.large_problems.large_problem(seed, TINY) for seed in range(100)]
+    assert bench.large_problems.large_problem(7, TINY).description == problems[7].description
+    drawn = {(problem.description["equation"], problem.description["dim"]) for problem in problems}
+    assert len(drawn) == 8
+    forms = {problem.a.signature() for problem in problems}
+    assert len(forms) <= len(bench.large_problems.FAMILIES)
+
+
+def test_the_safety_campaign_reports_every_problem(tmp_path):
+    options = ["--first", "2", "--count", "2", "--scale", "0.1", "--shortest", "0"]
+    command = [sys.executable, FOLDER / "safety.py", *options, "--output", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert "on 2 of 2 problems" in done.stdout, done.stderr
+    assert "| all | 2 |" in done.stdout
+    # At this size the ratios mean nothing, so either verdict will do.
+    assert done.returncode == ("These failed" in done.stdout)
+    results = [json.loads(line) for line in (tmp_path / "safety.jsonl").read_text().splitlines()]
+    assert [result["seed"] for result in results] == [2, 3]
+    for result in results:
+        assert result["route"] in ("tiles", "cells", "whole")
+        assert result["error"] < 1e-2
+        assert result["reason"]
