@@ -2,11 +2,15 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import fem
 from dolfinx.mesh import CellType, create_unit_cube, create_unit_interval, create_unit_square
 from exact import interpolant
+from test_physics_points import sample
+from test_physics_spaces import MESHES as OTHER_MESHES
+from test_physics_spaces import random_function, space
 
 from slod_fenicsx.view.output import write_field
 
@@ -78,6 +82,42 @@ def test_view_of_one_component_reads_back(tmp_path):
     np.testing.assert_allclose(grid["real"], grid.points[:, 1], atol=1e-14)
 
 
+@pytest.mark.parametrize(
+    ("name", "spec"),
+    [
+        ("triangle", [[("RT", 2), "MINI"], ("DG", 0), ("P", 1, (2, 2), True)]),
+        ("triangle", [("DG", 0), ("DG", 0, (3,))]),
+        ("triangle", ("P", 1, (3, 3), True)),
+        ("triangle", ("P", 3, (2, 3))),
+        ("triangle", ("DG", 0, (2, 2))),
+        ("triangles in 3D", [("RT", 1), ("CR", 1)]),
+        ("curve in 3D", ("DG", 1, (4,))),
+    ],
+    ids=str,
+)
+def test_any_space_reads_back_with_flattened_components(tmp_path, name, spec):
+    u = random_function(space(OTHER_MESHES[name](), spec))
+    last = np.prod(u.ufl_shape) - 1
+    write_field(tmp_path / "u.vtu", u)
+    write_field(tmp_path / "last.vtu", u, component=last)
+    grid = pyvista.read(tmp_path / "u.vtu")
+    np.testing.assert_array_equal(pyvista.read(tmp_path / "last.vtu")["real"], grid["real"][:, -1])
+    # The nodes move a little towards the centre of their cell, where the field has no jumps.
+    cells = grid.cell_connectivity.reshape(grid.n_cells, -1)
+    nodes = grid.points[cells]
+    nodes += 1e-6 * (nodes.mean(axis=1, keepdims=True) - nodes)
+    expected = sample(u, nodes.reshape(-1, 3)).reshape(*cells.shape, -1)
+    written = grid["real"][:, None] if grid.cell_data else grid["real"][cells]
+    assert abs(written - expected).max() < 1e-4 * abs(expected).max()
+
+
+def test_part_of_a_mixed_function_reads_back(tmp_path):
+    u = random_function(space(OTHER_MESHES["tetrahedron"](), [("P", 1), ("P", 3, (3,))]))
+    write_field(tmp_path / "u.vtu", u.sub(1))
+    grid = pyvista.read(tmp_path / "u.vtu")
+    np.testing.assert_allclose(grid["real"], sample(u, grid.points)[:, 1:].real, atol=1e-10)
+
+
 def test_bad_input_is_refused(tmp_path):
     mesh = MESHES["triangle"]()
     u = fem.Function(fem.functionspace(mesh, ("P", 1)))
@@ -87,9 +127,11 @@ def test_bad_input_is_refused(tmp_path):
         write_field(u, tmp_path / "u.vtu")
     with pytest.raises(TypeError, match="Interpolate"):
         write_field(tmp_path / "u.vtu", 2 * u)
-    for element in [("P", 1, (2, 2)), ("CR", 1)]:
-        with pytest.raises(ValueError, match="scalar Lagrange"):
-            write_field(tmp_path / "u.vtu", fem.Function(fem.functionspace(mesh, element)))
+    quadrature = fem.functionspace(mesh, basix.ufl.quadrature_element("triangle", degree=2))
+    with pytest.raises(ValueError, match="quadrature space"):
+        write_field(tmp_path / "u.vtu", fem.Function(quadrature))
+    with pytest.raises(ValueError, match="prism cells.*tetrahedra"):
+        write_field(tmp_path / "u.vtu", fem.Function(space(OTHER_MESHES["prism"](), ("P", 1))))
     with pytest.raises(ValueError, match="no components"):
         write_field(tmp_path / "u.vtu", u, component=0)
     vector = fem.Function(fem.functionspace(mesh, ("N1curl", 1)))

@@ -133,7 +133,7 @@ def test_the_space_decides_what_amplitudes_mean():
         PointSource(two, (1, 2))._weights(3)
     with pytest.raises(ValueError, match="space is scalar"):
         PointSource(two[0], (1, 2))._weights(1)
-    for amplitudes in ([1] * 4, [[1, 2]] * 3, [[[1, 2]]], [[1], [1, 2]], [1, np.nan], []):
+    for amplitudes in ([[1, 2]] * 3, [[[1, 2]]], [[1], [1, 2]], [1, np.nan], []):
         with pytest.raises(ValueError, match="amplitudes must be"):
             PointSource(two, amplitudes)
     with pytest.raises(ValueError, match="subspace"):

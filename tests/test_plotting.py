@@ -17,6 +17,7 @@ from dolfinx.mesh import (
     create_unit_square,
 )
 from exact import interpolant
+from test_physics_spaces import closed_curve, space, sphere
 
 import slod_fenicsx as slod
 from slod_fenicsx.coarse.mesh import CoarseMesh
@@ -136,6 +137,28 @@ def test_component_or_magnitude_of_a_vector_field(tmp_path, element):
         assert (bar.get_ylabel(), bar.get_ylim()) == (label, pytest.approx((0, size)))
     with pytest.raises(ValueError, match="coefficient must be a scalar"):
         plot_coefficient(u, path)
+
+
+def test_mixed_basis_function_and_its_source(tmp_path):
+    mesh = create_unit_square(MPI.COMM_WORLD, 4, 4)
+    phi = fem.Function(space(mesh, [("RT", 1), ("DG", 0)]))
+    phi.sub(0).interpolate(lambda x: np.outer([3, -4], np.ones(x.shape[1])))
+    phi.sub(1).interpolate(lambda x: np.where(x[0] < 0.5, 12, -12))
+    g = interpolant(space(mesh, ("DG", 0, (3,))), lambda x: np.outer([0, 1, -1], 1 + x[0]))
+    solver = SimpleNamespace(coarse=CoarseMesh.boxes(mesh, 0.5), basis_function=lambda _: (phi, g))
+    for component, hues in [(1, ["blue", "red"]), (2, ["red", "blue"])]:
+        figure = plot_basis_function(solver, 0, tmp_path / "basis.png", component=component)
+        assert [hue(colour(figure, 0.3, 0.6, panel)) for panel in (0, 1)] == hues
+    assert plot_field(phi, tmp_path / "u.png").axes[1].get_ylim() == pytest.approx((0, 13))
+
+
+def test_surface_is_drawn_and_curve_is_refused(tmp_path):
+    u = interpolant(space(sphere("triangle"), ("P", 2)), lambda x: np.sin(5 * x[2]))
+    pixels = np.asarray(plot_field(u, tmp_path / "u.png").axes[0].images[0].get_array())
+    redness = pixels[..., 0] - pixels[..., 2]
+    assert min((redness > 0.15).mean(), (redness < -0.15).mean()) > 0.02
+    with pytest.raises(ValueError, match="curve in 2D.*write_field"):
+        plot_field(fem.Function(space(closed_curve(2), ("P", 1))), tmp_path / "u.png")
 
 
 def test_vector_basis_function_and_source_in_3d(tmp_path):

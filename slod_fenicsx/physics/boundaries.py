@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 
+import basix
 import numpy as np
 import numpy.typing as npt
 import ufl
@@ -24,8 +25,19 @@ type PointFunction = Callable[[npt.NDArray[np.float64]], npt.ArrayLike]
 """Maps points of shape (3, n) to n values, or to vectors of shape (d, n), as in DOLFINx."""
 
 
+def has_mixed_facets(mesh: Mesh) -> bool:
+    """Tell whether the cells have both triangles and quadrilaterals as facets."""
+    return mesh.topology.cell_name() in ("prism", "pyramid")
+
+
 def boundary_facets(mesh: Mesh) -> npt.NDArray[np.int32]:
     """Return the owned facets on the boundary of the domain. Collective."""
+    if has_mixed_facets(mesh):
+        raise ValueError(
+            "DOLFINx cannot list the boundary facets of prisms or pyramids, which have two shapes. "
+            "Use tetrahedra or hexahedra, or for a Dirichlet condition find the dofs with "
+            "dolfinx.fem.locate_dofs_geometrical."
+        )
     mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
     return exterior_facet_indices(mesh.topology)
 
@@ -107,7 +119,8 @@ def interpolate(V: fem.FunctionSpace, value: Expr | PointFunction) -> fem.Functi
         value = fem.Expression(value, V.element.interpolation_points, comm=V.mesh.comm)
 
     def checked(x: npt.NDArray[np.float64]) -> np.ndarray:
-        values, shape = np.asarray(value(x)), (*V.value_shape, x.shape[1])
+        values = np.asarray(value(x))
+        shape = (*V.value_shape, x.shape[1])
         if values.size != math.prod(shape) or (values.size and values.shape[-1:] != shape[-1:]):
             raise ValueError(
                 f"For points of shape {x.shape} the function must return values of shape {shape}, "
@@ -131,10 +144,11 @@ def dirichlet_bc(
     """Prescribe u = value on tagged facets, or on the whole boundary. Collective.
 
     On a Nédélec space the condition holds for the tangential part only, so that the default
-    value makes a perfect conductor.
+    value makes a perfect conductor. On an H(div) space it holds for the normal part only.
 
     Args:
-        V: A scalar or vector Lagrange space, one component ``V.sub(i)``, or a Nédélec space.
+        V: A space with dofs on the facets, or one component or part ``V.sub(i)`` of a space.
+            A mixed space is constrained part by part.
         value: A number, a ``Constant``, a ``Function``, a UFL expression, or a function from
             points of shape (3, n) to n values. A field of d components takes 0, or vectors of
             shape (d,) or (d, n). The condition follows later changes of a ``Function`` on ``V``,
@@ -146,41 +160,72 @@ def dirichlet_bc(
         The boundary condition.
 
     Raises:
-        ValueError: If a tag does not exist, or the value is not finite or of the wrong shape.
+        ValueError: If a tag does not exist, the value is not finite or of the wrong shape, or
+            there is nothing to constrain, as on a discontinuous space.
     """
     mesh = space_mesh(V)
-    if V.ufl_element().is_mixed:
+    element = V.ufl_element()
+    dim = mesh.topology.dim - 1
+    if element.is_mixed:
         raise ValueError("V is a mixed space. Constrain one of its parts, V.sub(i).")
+    if element.is_quadrature or element.is_real or not any(element.num_entity_closure_dofs[dim]):
+        raise ValueError(
+            "V is discontinuous or has no dofs on facets, so a Dirichlet condition would constrain "
+            "nothing. Impose the value weakly, by boundary terms in the form (Nitsche's method)."
+        )
     if tags is not None:
         facets = tagged_facets(mesh, facet_tags, as_tags(tags, "tags"), "tags")
     elif facet_tags is None:
         facets = boundary_facets(mesh)
+        if not on_any_rank(mesh.comm, len(facets)):
+            raise ValueError(
+                "The mesh is a closed curve or surface, and has no boundary to constrain. "
+                "Omit the condition, or name interior facets with facet_tags and tags."
+            )
     else:
         raise ValueError(
             "facet_tags is given without tags. Name the tags to constrain, "
             "or omit both for the whole boundary."
         )
-    dim = mesh.topology.dim - 1
     data = _boundary_data(V, value)
     if isinstance(data, fem.Constant):
         dofs = fem.locate_dofs_topological(V, dim, facets)
-        condition, values = fem.dirichletbc(data, dofs, V), data.value
+        condition = fem.dirichletbc(data, dofs, V)
+        values = data.value
     elif V.component():
+        _check_same_dof_order(V, data.function_space)
         pairs = fem.locate_dofs_topological((V, data.function_space), dim, facets)
-        condition, values = fem.dirichletbc(data, pairs, V), data.x.array[pairs[1]]
+        condition = fem.dirichletbc(data, pairs, V)
+        values = data.x.array[pairs[1]]
     else:
         dofs = fem.locate_dofs_topological(V, dim, facets)
-        condition, values = fem.dirichletbc(data, dofs), data.x.array.reshape(-1, V.dofmap.bs)[dofs]
+        condition = fem.dirichletbc(data, dofs)
+        values = data.x.array.reshape(-1, V.dofmap.bs)[dofs]
     if on_any_rank(mesh.comm, not np.isfinite(values).all()):
         raise ValueError("value is NaN or infinite on the boundary. Give it finite values there.")
     return condition
 
 
+def _check_same_dof_order(part: fem.FunctionSpace, whole: fem.FunctionSpace) -> None:
+    """Raise unless all cells pair the dofs of a subspace and of its copy alike. Collective."""
+    bs = whole.dofmap.bs
+    in_part = part.dofmap.list.ravel()
+    in_whole = (bs * whole.dofmap.list[:, :, None] + np.arange(bs)).ravel()
+    partner = np.zeros(in_whole.max(initial=0) + 1, dtype=in_part.dtype)
+    partner[in_whole] = in_part
+    if on_any_rank(part.mesh.comm, (partner[in_whole] != in_part).any()):
+        raise ValueError(
+            "The space of value orders its dofs unlike V, as V.collapse() does for vectors of "
+            "degree 3 or more. Define value on fem.functionspace(V.mesh, V.ufl_element())."
+        )
+
+
 def _boundary_data(
     V: fem.FunctionSpace, value: Parameter | PointFunction
 ) -> fem.Constant | fem.Function:
-    """Return a value as DOLFINx takes it: a Constant, or a Function on V, collapsed. Collective."""
-    shape, part = tuple(V.value_shape), bool(V.component())
+    """Return a value as DOLFINx takes it: a Constant or a Function with V's element. Collective."""
+    shape = tuple(V.value_shape)
+    part = bool(V.component())
     data: Expr | PointFunction
     if callable(value) and not isinstance(value, Expr):
         data = value
@@ -191,13 +236,26 @@ def _boundary_data(
             wanted = f"0 or have the field's shape {shape}" if shape else "a scalar"
             raise ValueError(f"value must be {wanted}, but has shape {data.ufl_shape}.")
     if isinstance(data, fem.Constant):
-        if not shape or (V.element.interpolation_ident and not part):
+        one_dof_per_entry = V.element.interpolation_ident and data.value.size == V.dofmap.bs
+        if one_dof_per_entry and not (shape and part):
             return data
-        # The unknowns are not values at points. A Python function spares the compiler.
-        vector = data.value.reshape(-1, 1)
-        return interpolate(V.collapse()[0] if part else V, lambda x: np.tile(vector, x.shape[1]))
     if isinstance(data, fem.Function):
         W = data.function_space
         if (W.element == V.element and not W.component()) if part else W == V:
             return data
-    return interpolate(V.collapse()[0] if part else V, data)
+
+    # V.collapse() would misorder the dofs of a vector of degree 3 or more in a mixed space.
+    whole = fem.functionspace(V.mesh, V.ufl_element()) if part else V
+    piola_mapped = V.element.basix_element.map_type != basix.MapType.identity
+    if piola_mapped and V.mesh.topology.dim < V.mesh.geometry.dim:
+        if isinstance(data, fem.Constant) and not data.value.any():
+            return fem.Function(whole)
+        raise ValueError(
+            "DOLFINx cannot interpolate into an H(div) or Nédélec space on a surface. As value, "
+            "give 0 or a Function on V, such as the L² projection of the data."
+        )
+    if isinstance(data, fem.Constant):
+        # The unknowns are not values at points. A Python function spares the compiler.
+        vector = data.value.reshape(-1, 1)
+        return interpolate(whole, lambda x: np.tile(vector, x.shape[1]))
+    return interpolate(whole, data)

@@ -1,8 +1,9 @@
-"""Move points that lie on a curved boundary, and so just outside the mesh, onto the mesh.
+"""Move points that lie on a curved boundary or surface, and so just off the mesh, onto the mesh.
 
 A chord of length L on a circle, whose neighbours turn away by the angle θ, stays within Lθ/8 of
 the circle. So the turning of the facets tells how far outside the true boundary can be. Beside a
-flat side, or a hole, it tells that nothing can.
+flat side, or a hole, it tells that nothing can. In the same way, the turning of the cells of a
+manifold tells how far the true curve or surface can be from them.
 """
 
 import itertools
@@ -11,7 +12,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from slod_fenicsx.physics.boundaries import boundary_facets
+from slod_fenicsx.physics.boundaries import boundary_facets, has_mixed_facets
 from slod_fenicsx.physics.location import cell_nodes, points_in_boxes, push_forward
 from slod_fenicsx.support.arrays import ranges
 from slod_fenicsx.support.parallel import concatenate_all
@@ -29,15 +30,23 @@ _CURVED_CELLS = 0.2
 _AT_VERTICES = 0.1
 
 
-def onto_boundary(mesh: Mesh, x: np.ndarray) -> np.ndarray:
+def onto_mesh(mesh: Mesh, x: np.ndarray) -> np.ndarray:
     """Move (n, gdim) points outside the mesh onto it, if curvature explains the gap. Collective.
 
     Returns:
         The nearest point of the mesh for those that it does, and the others as they were.
     """
-    dim, comm = mesh.geometry.dim, mesh.comm
-    if dim == 1:
+    if mesh.topology.dim < mesh.geometry.dim:
+        return _onto_manifold(mesh, x)
+    if mesh.topology.dim == 1 or has_mixed_facets(mesh):
         return x
+    return _onto_boundary(mesh, x)
+
+
+def _onto_boundary(mesh: Mesh, x: np.ndarray) -> np.ndarray:
+    """Move points onto the boundary facets of a mesh with tdim = gdim. Collective."""
+    dim = mesh.geometry.dim
+    comm = mesh.comm
     cells, local = _boundary_simplices(mesh)
     nodes = mesh.geometry.dofmaps[0][cells[:, None], local]
     vertices = mesh.geometry.x[nodes, :dim]
@@ -67,21 +76,70 @@ def onto_boundary(mesh: Mesh, x: np.ndarray) -> np.ndarray:
     return result
 
 
+def _onto_manifold(mesh: Mesh, x: np.ndarray) -> np.ndarray:
+    """Move points onto the cells of a curve or a surface. Collective."""
+    tdim = mesh.topology.dim
+    cells = np.arange(mesh.topology.index_map(tdim).size_local)
+    local = np.tile(np.arange(mesh.ufl_cell().num_vertices), (len(cells), 1))
+    if not mesh.ufl_cell().is_simplex:
+        cells, local = _halves(mesh, cells, local)
+    nodes = mesh.geometry.dofmaps[0][cells[:, None], local]
+    vertices = mesh.geometry.x[nodes, : mesh.geometry.dim]
+    lower, upper = vertices.min(axis=1).T, vertices.max(axis=1).T
+    # This reach finds the simplex nearest to a point, and also its neighbours.
+    diameters = np.linalg.norm(upper - lower, axis=0)
+    point, simplex = points_in_boxes(x, lower - diameters, upper + diameters)
+
+    corners = basix.geometry(mesh.basix_cell())[local[simplex]]
+    _, shift = _nearest(mesh, cell_nodes(mesh, cells[simplex]) - x[point, None], corners)
+    edges = vertices[simplex, 1:] - vertices[simplex, :1]
+    tangents = np.linalg.qr(edges.transpose(0, 2, 1)).Q
+    numbers = mesh.geometry.index_map().local_to_global(nodes[simplex].ravel())
+    # The simplices around a point may belong to several ranks.
+    point, shift, tangents, numbers, diameters = (
+        concatenate_all(mesh.comm, array)
+        for array in (point, shift, tangents, numbers.reshape(-1, tdim + 1), diameters[simplex])
+    )
+
+    distance = np.linalg.norm(shift, axis=1)
+    order = np.lexsort((*shift.T, distance))
+    found, first = np.unique(point[order], return_index=True)
+    nearest = order[first]
+    # Compare each simplex with the one that is nearest to the same point.
+    index = np.searchsorted(found, point)
+    adjacent = (numbers[:, :, None] == numbers[nearest[index], None]).any(axis=(1, 2))
+    overlap = tangents.transpose(0, 2, 1) @ tangents[nearest[index]]
+    angles = np.arccos(np.linalg.svd(overlap, compute_uv=False)[:, -1].clip(max=1))
+    smooth = adjacent & (angles < _CORNER)
+    turning = np.zeros(len(found))
+    np.maximum.at(turning, index[smooth], angles[smooth])
+
+    share = _GAP * (_CURVED_CELLS if mesh.geometry.cmaps[0].degree > 1 else 1)
+    explained = distance[nearest] <= share * diameters[nearest] * turning
+    result = x.copy()
+    result[found[explained]] += shift[nearest[explained]]
+    return result
+
+
 def _boundary_simplices(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """Return the owned boundary facets, with quadrilaterals cut in two. Collective.
 
     Returns:
         The (n,) cell of each segment or triangle, and its (n, gdim) vertices within that cell.
     """
-    dim, facets = mesh.topology.dim, boundary_facets(mesh)
+    dim = mesh.topology.dim
+    facets = boundary_facets(mesh)
     mesh.topology.create_connectivity(dim, dim - 1)
     to_cells = mesh.topology.connectivity(dim - 1, dim)
     cells = to_cells.array[to_cells.offsets[facets]]
     table = np.array(basix.topology(mesh.basix_cell())[dim - 1])
     of_cells = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, len(table))
     local = table[(of_cells[cells] == facets[:, None]).argmax(axis=1)]
-    if local.shape[1] == dim:
-        return cells, local
+    return (cells, local) if local.shape[1] == dim else _halves(mesh, cells, local)
+
+
+def _halves(mesh: Mesh, cells: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Cut quadrilaterals, given by (n,) cells and (n, 4) vertices within them, into triangles."""
     # The diagonal starts at the lowest vertex, so that it is the same in any numbering.
     vertices = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[:, None], local]]
     lowest = np.lexsort(vertices.transpose(2, 0, 1))[:, :1]
@@ -108,7 +166,8 @@ def _gaps(facets: np.ndarray, *surface: np.ndarray, curved: bool) -> np.ndarray:
         curved: Whether the cells are curved. They can then miss a concave boundary too.
     """
     numbers, vertices, normals = surface
-    dim, order = numbers.shape[1], np.argsort(numbers.ravel())
+    dim = numbers.shape[1]
+    order = np.argsort(numbers.ravel())
     ascending = numbers.ravel()[order]
 
     def neighbours(of: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -124,7 +183,8 @@ def _gaps(facets: np.ndarray, *surface: np.ndarray, curved: bool) -> np.ndarray:
     asker, _, beside = neighbours(asked)
     near = np.union1d(asked, beside)
     place, vertex, other = neighbours(near)
-    own, turn = vertices[near[place]], normals[other] - normals[near[place]]
+    own = vertices[near[place]]
+    turn = normals[other] - normals[near[place]]
     bend = np.ptp(((own - own[:, :1]) * turn[:, None]).sum(axis=2), axis=1)  # Lθ
     if not curved:
         bend *= (turn * (vertices[other] - own).sum(axis=1)).sum(axis=1) > 0
@@ -139,19 +199,19 @@ def _gaps(facets: np.ndarray, *surface: np.ndarray, curved: bool) -> np.ndarray:
 
 
 def _nearest(mesh: Mesh, nodes: np.ndarray, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Find the point nearest to the origin on one facet per cell, by the Gauss-Newton method.
+    """Find the point nearest to the origin on one simplex per cell, by the Gauss-Newton method.
 
     Args:
         mesh: The mesh.
         nodes: The cells, (n, nodes per cell, gdim).
-        corners: The reference coordinates of the facets' vertices, (n, gdim, gdim).
+        corners: The reference coordinates of the simplices' k vertices, (n, k, tdim).
 
     Returns:
-        The point's (n, gdim) barycentric coordinates on the facet, and its position.
+        The point's (n, k) barycentric coordinates on the simplex, and its (n, gdim) position.
     """
     weights = np.full(corners.shape[:2], 1 / corners.shape[1])
     if len(nodes) == 0:
-        return weights, weights
+        return weights, np.zeros((0, mesh.geometry.dim))
     for _ in range(4):
         X = weights[:, None] @ corners
         x, J = push_forward(mesh, nodes, X[:, 0])
@@ -162,7 +222,8 @@ def _nearest(mesh: Mesh, nodes: np.ndarray, corners: np.ndarray) -> tuple[np.nda
 def _nearest_on_simplices(vertices: np.ndarray) -> np.ndarray:
     """Return the barycentric coordinates nearest to the origin, for (n, k, gdim) vertices."""
     count, k, _ = vertices.shape
-    best, least = np.zeros((count, k)), np.full(count, np.inf)
+    best = np.zeros((count, k))
+    least = np.full(count, np.inf)
     # The nearest point is the foot of the perpendicular on a vertex, an edge or the face.
     for size in range(1, k + 1):
         for first, *rest in itertools.combinations(range(k), size):
@@ -173,5 +234,6 @@ def _nearest_on_simplices(vertices: np.ndarray) -> np.ndarray:
             weights[:, first] = 1 - weights.sum(axis=1)
             distance = np.linalg.norm((weights[:, None] @ vertices)[:, 0], axis=1)
             better = (weights >= 0).all(axis=1) & (distance < least)
-            best[better], least[better] = weights[better], distance[better]
+            best[better] = weights[better]
+            least[better] = distance[better]
     return best

@@ -25,7 +25,21 @@ _BULGE = 0.2
 #: Newton's method needs about five steps in a cell that holds the point.
 _NEWTON_STEPS = 20
 
-#: No two cells around a point lie equally far along this direction, short of malice.
+#: Newton's method has converged once a step is this short, in reference coordinates.
+_NEWTON_TOLERANCE = 1e-10
+
+#: Each reference cell is the set of all X ≥ 0 with MX ≤ 1, for this matrix M.
+_REFERENCE_CELLS = {
+    "interval": np.eye(1),
+    "triangle": np.ones((1, 2)),
+    "quadrilateral": np.eye(2),
+    "tetrahedron": np.ones((1, 3)),
+    "hexahedron": np.eye(3),
+    "prism": np.array([[1.0, 1, 0], [0, 0, 1]]),
+    "pyramid": np.array([[1.0, 0, 1], [0, 1, 1]]),
+}
+
+#: A direction with irrational slopes, along which the cells around a point lie at distinct places.
 _GENERIC_DIRECTION = np.array([1, np.e / np.pi, np.euler_gamma])
 
 #: Large primes that scatter the bins of a grid over a hash table.
@@ -39,8 +53,8 @@ class Location:
     Attributes:
         points: Their numbers, (m,).
         cells: The owned cell of each, (m,).
-        reference: Their reference coordinates in it, (m, gdim).
-        jacobians: The derivative of the cell's map there, (m, gdim, gdim).
+        reference: Their reference coordinates in it, (m, tdim).
+        jacobians: The derivative of the cell's map there, (m, gdim, tdim).
         lost: The numbers of the points that no rank holds, the same on all ranks.
     """
 
@@ -64,9 +78,14 @@ def locate(mesh: Mesh, x: np.ndarray, cells: np.ndarray) -> Location:
     X, J, converged = _pull_back(mesh, nodes)
 
     rounding = 4 * np.finfo(float).eps * np.abs(x[point]).max(axis=1)
-    slack = _SLACK + rounding / np.linalg.norm(J, axis=1).min(axis=1).clip(np.finfo(float).tiny)
-    far_side = X.sum(axis=1) if mesh.ufl_cell().is_simplex else X.max(axis=1)
+    edge_lengths = np.linalg.norm(J, axis=1)
+    slack = _SLACK + rounding / edge_lengths.min(axis=1).clip(np.finfo(float).tiny)
+    far_side = (X @ _REFERENCE_CELLS[mesh.topology.cell_name()].T).max(axis=1)
     holds = np.flatnonzero(converged & (X.min(axis=1) >= -slack) & (far_side <= 1 + slack))
+    if mesh.topology.dim < mesh.geometry.dim and len(holds):
+        # On a manifold, X is only the foot of the perpendicular from the point.
+        distance = np.linalg.norm(push_forward(mesh, nodes[holds], X[holds])[0], axis=1)
+        holds = holds[distance <= slack[holds] * edge_lengths[holds].max(axis=1)]
 
     score = nodes[holds].mean(axis=1) @ _GENERIC_DIRECTION[: x.shape[1]]
     order = np.argsort(score)
@@ -86,11 +105,16 @@ def cell_nodes(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
 
 
 def push_forward(mesh: Mesh, nodes: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Map one reference point per cell: return (n, gdim) points and (n, gdim, gdim) Jacobians."""
+    """Map one reference point per cell: return (n, gdim) points and (n, gdim, tdim) Jacobians."""
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     table = element.tabulate(1, np.ascontiguousarray(X))[..., 0]
     mapped = table.transpose(1, 0, 2) @ nodes
     return mapped[:, 0], mapped[:, 1:].transpose(0, 2, 1)
+
+
+def left_inverse(J: np.ndarray) -> np.ndarray:
+    """Return the inverses of (n, gdim, tdim) Jacobians, or on a manifold their pseudo-inverses."""
+    return np.linalg.inv(J) if J.shape[1] == J.shape[2] else np.linalg.pinv(J)
 
 
 def points_in_boxes(
@@ -107,7 +131,8 @@ def points_in_boxes(
     left = np.arange(len(size) if len(x) else 0)
     while len(left):
         large = size[left] >= size[left].max() / 4
-        boxes, left = left[large], left[~large]
+        boxes = left[large]
+        left = left[~large]
         step = widths.take(boxes, axis=1).max(axis=1).clip(np.finfo(float).tiny)
         point, box = _in_adjacent_bins(x, lower.take(boxes, axis=1), step)
         box = boxes[box]
@@ -121,8 +146,10 @@ def _in_adjacent_bins(
     x: np.ndarray, corners: np.ndarray, step: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pair each point with the (gdim, m) corners up to one step below it, and a few others."""
-    dim, origin = len(step), corners.min(axis=1)
-    primes, slots = _PRIMES[:dim], 2 ** (16 * len(x) * 2**dim).bit_length()
+    dim = len(step)
+    origin = corners.min(axis=1)
+    primes = _PRIMES[:dim]
+    slots = 2 ** (16 * len(x) * 2**dim).bit_length()
     offsets = np.array(list(itertools.product((0, 1), repeat=dim))) @ primes
     bins = ((x - origin).clip(0, 2**31 * step) / step).astype(np.int64)
     wanted = ((bins @ primes)[:, None] - offsets).ravel() & (slots - 1)
@@ -132,7 +159,8 @@ def _in_adjacent_bins(
     keys &= slots - 1
     occupied = np.zeros(slots, dtype=bool)
     occupied[wanted] = True
-    hits, order = np.flatnonzero(occupied[keys]), np.argsort(wanted)
+    hits = np.flatnonzero(occupied[keys])
+    order = np.argsort(wanted)
     first, last = (np.searchsorted(wanted[order], keys[hits] + end) for end in (0, 1))
     return order[ranges(first, last - first)] // 2**dim, np.repeat(hits, last - first)
 
@@ -155,24 +183,31 @@ def _boxes(mesh: Mesh, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _pull_back(mesh: Mesh, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find the reference point that each cell maps to the origin, by Newton's method.
 
+    On a manifold it is the Gauss-Newton method, and finds the point nearest to the origin.
+
     Returns:
-        The (n, gdim) points, the Jacobians there, and whether the method converged. It need not
+        The (n, tdim) points, the Jacobians there, and whether the method converged. It need not
         for a point outside the cell.
     """
-    count, _, dim = nodes.shape
+    count, num_nodes, gdim = nodes.shape
+    tdim = mesh.topology.dim
     X = np.tile(basix.geometry(mesh.basix_cell()).mean(axis=0), (count, 1))
-    J, converged = np.zeros((count, dim, dim)), np.zeros(count, dtype=bool)
-    affine = nodes.shape[1] == dim + 1
+    J = np.zeros((count, gdim, tdim))
+    converged = np.zeros(count, dtype=bool)
+    affine = num_nodes == tdim + 1
     active = np.arange(count)
     for _ in range(_NEWTON_STEPS):
         if len(active) == 0:
             break
         residual, J[active] = push_forward(mesh, nodes[active], X[active])
-        regular = np.linalg.det(J[active]) != 0
-        active = active[regular]
-        step = np.linalg.solve(J[active], residual[regular, :, None])[:, :, 0]
+        if tdim == gdim:
+            regular = np.linalg.det(J[active]) != 0
+            active = active[regular]
+            step = np.linalg.solve(J[active], residual[regular, :, None])[:, :, 0]
+        else:
+            step = (left_inverse(J[active]) @ residual[:, :, None])[:, :, 0]
         # Far outside the cell its map may fold over.
         X[active] = (X[active] - step).clip(-0.25, 1.25)
-        converged[active] = affine or np.abs(step).max(axis=1) < 1e-10
+        converged[active] = affine or np.abs(step).max(axis=1) < _NEWTON_TOLERANCE
         active = active[~converged[active]]
     return X, J, converged

@@ -1,4 +1,4 @@
-"""Errors in the paper's V-norm."""
+"""Errors in the energy norm, which is the paper's V-norm."""
 
 import math
 
@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from slod_fenicsx.physics.elements import has_quadrature_element
 from slod_fenicsx.physics.parameters import (
     Parameter,
     as_diffusion,
@@ -28,10 +29,13 @@ def relative_error(
     """Return ‖u - reference‖ / ‖reference‖, where ‖v‖² = ∫ |A grad v · conj(grad v)| + |κv|².
 
     For real, positive A and κ this is the paper's weighted V-norm. A vector field is summed over
-    its components, and for ``u`` in a Nédélec space the curl replaces the gradient. Collective.
+    its components. For ``u`` in a Nédélec space the curl replaces the gradient, and in an H(div)
+    space the divergence does. The derivatives of a discontinuous function are taken cell by cell,
+    and its jumps do not count. With A = 0 and κ = 1 the norm is that of L². Collective.
 
     Args:
-        u: The approximation.
+        u: The approximation, a scalar or vector field. Of a mixed function, pass a part
+            ``u.sub(i)``.
         reference: A ``Function`` on any space of the same mesh, or a UFL expression.
         kappa: κ, as for ``helmholtz_form``.
         A: The weight of the gradient, as for ``helmholtz_form``, or of the curl. Take A = μ and
@@ -50,15 +54,26 @@ def relative_error(
         raise TypeError(
             f"reference must be a Function or a UFL expression, not {type(reference).__name__}."
         )
+    if u.ufl_element().is_mixed or len(u.ufl_shape) > 1:
+        raise ValueError(
+            "u must be a scalar or a vector field, not a mixed function or a tensor. "
+            "Measure its parts u.sub(i) one by one."
+        )
+    if has_quadrature_element(u.function_space):
+        raise ValueError("u is in a quadrature space, and has no gradient. Project it onto DG.")
     V = u.function_space
     mesh = space_mesh(V)
     reference = as_expression(mesh, reference, "reference")
-    if V.ufl_element().is_mixed or len(u.ufl_shape) > 1:
-        raise ValueError("u must be a scalar or a vector field. Measure its parts one by one.")
     if reference.ufl_shape != u.ufl_shape:
         wanted = f"a vector of shape {u.ufl_shape}" if u.ufl_shape else "a scalar"
         raise ValueError(f"reference must be {wanted}, but has shape {reference.ufl_shape}.")
-    kappa, A = as_wavenumber(mesh, kappa), as_diffusion(mesh, A)
+    kappa = as_wavenumber(mesh, kappa)
+    A = as_diffusion(mesh, A)
+    derivative = ufl.curl if is_nedelec(V) else ufl.grad
+    if V.ufl_element().sobolev_space == ufl.HDiv:
+        derivative = ufl.div
+        if A.ufl_shape:
+            raise ValueError("The divergence is a scalar, so its weight A must be a scalar too.")
     if is_nedelec(V) and A.ufl_shape == (2, 2):
         raise ValueError("In 2D the curl is a scalar, so its weight A must be a scalar too.")
     measure = ufl.dx if dx is None else dx
@@ -69,9 +84,11 @@ def relative_error(
 
     degree = V.ufl_element().degree
     if not isinstance(reference, fem.Function):
-        difference, degree = u - reference, degree + 2
-    elif reference.function_space != V:
-        difference, degree = u - reference, max(degree, reference.ufl_element().degree)
+        difference = u - reference
+        degree += 2
+    elif reference.function_space != V or V.component():
+        difference = u - reference
+        degree = max(degree, reference.ufl_element().degree)
     else:
         # Subtracting the coefficients first keeps the rounding of the gradients out of the error.
         difference = fem.Function(V)
@@ -80,7 +97,7 @@ def relative_error(
     measure = measure.reconstruct(domain=mesh.ufl_domain(), metadata=metadata)
 
     def norm(v: Expr) -> float:
-        slope = ufl.curl(v) if is_nedelec(V) else ufl.grad(v)
+        slope = derivative(v)
         slope = slope.T if len(slope.ufl_shape) == 2 else slope  # A acts on the derivatives
         density = abs(ufl.inner(A * slope, slope)) + ufl.inner(kappa * v, kappa * v)
         return math.sqrt(abs(mesh.comm.allreduce(fem.assemble_scalar(fem.form(density * measure)))))

@@ -9,11 +9,11 @@ import numpy.typing as npt
 import scipy.sparse as sp
 from dolfinx import fem
 
-from slod_fenicsx.physics.curved import onto_boundary
+from slod_fenicsx.physics.curved import onto_mesh
+from slod_fenicsx.physics.elements import factors, has_quadrature_element
 from slod_fenicsx.physics.location import Location, locate
 from slod_fenicsx.physics.parameters import space_mesh
 from slod_fenicsx.support.arrays import digest
-from slod_fenicsx.support.cells import check_supported
 from slod_fenicsx.support.parallel import collective, owner_of
 
 #: A value below this share of the largest at its point is a zero, blurred by rounding.
@@ -26,8 +26,9 @@ type Shortlist = Callable[[np.ndarray], np.ndarray]
 class PointSource:
     """The load v ↦ Σ amplitude · conj(v(x)). Every rank must give the same points.
 
-    On a scalar space an amplitude is a number. On a space of vectors with d components it is a
-    vector: a force, or a dipole.
+    On a scalar space an amplitude is a number. On a space with d components it is a vector of d
+    entries, such as a force or a dipole. The components of a tensor are counted row by row, and
+    those of a mixed space part by part, as in UFL.
 
     Attributes:
         points: (n, gdim) positions, or (n, 3) with zeros for the coordinates that the mesh lacks.
@@ -46,7 +47,7 @@ class PointSource:
             given = np.array(amplitudes, dtype=complex)
         except ValueError:
             raise ValueError(advice) from None
-        vectors = given.shape in ((2,), (3,)) or (given.ndim == 2 and given.shape[1] > 1)
+        vectors = given.ndim in (1, 2) and given.shape[-1] > 1
         fits = given.shape in ((), (count,)) or (vectors and given.shape[:-1] in ((), (count,)))
         if not fits or not np.isfinite(given).all():
             raise ValueError(advice)
@@ -56,7 +57,8 @@ class PointSource:
 
     def _weights(self, d: int) -> np.ndarray:
         """Return the (n·d,) amplitudes, point by point, for a space with d components, or raise."""
-        count, given = len(self.points), np.asarray(self.amplitudes, dtype=complex)
+        count = len(self.points)
+        given = np.asarray(self.amplitudes, dtype=complex)
         if d == 1 and given.shape not in ((), (count,)):
             raise ValueError(
                 f"The space is scalar, so the amplitudes of a point source must be one number, or "
@@ -72,7 +74,7 @@ class PointSource:
         return np.broadcast_to(given, (count, d) if d > 1 else count).flatten()
 
     def assemble(self, V: fem.FunctionSpace) -> dolfinx.la.Vector:
-        """Return the load vector on a Lagrange or Nédélec space, for any solver. Collective."""
+        """Return the load vector on the space ``V``, for any solver. Collective."""
         values = PointValues(V)
         with collective(V.mesh.comm):
             weights = self._weights(math.prod(V.value_shape))
@@ -123,21 +125,29 @@ def check_points(mesh: dolfinx.mesh.Mesh, points: npt.ArrayLike, name: str) -> n
 
 
 class PointValues:
-    """Evaluates the basis functions of a scalar, vector Lagrange or Nédélec space at points.
+    """Evaluates the basis functions of a space at points.
 
     Where the values jump between cells, they are those of one cell, chosen by its position. A
-    point on a curved boundary, just outside the mesh, stands for the nearest point of the mesh.
+    point on a curved boundary or surface, just off the mesh, stands for its nearest point on it.
     """
 
     def __init__(self, V: fem.FunctionSpace, shortlist: Shortlist | None = None) -> None:
         """Take the space and, to spare a pass over the whole mesh, a shortlist of cells."""
-        check_supported(space_mesh(V))
-        if V.ufl_element().is_mixed or V.dofmap.bs != V.dofmap.index_map_bs or V.component():
+        if space_mesh(V).geometry.x.dtype != np.float64:
+            raise ValueError("The mesh has single-precision coordinates. Create it with float64.")
+        if V.component():
             raise ValueError(
-                "Points cannot be evaluated on a mixed space or a subspace. Use a whole Lagrange "
-                "or Nédélec space, and a vector amplitude to pick a component."
+                "Points cannot be evaluated on a subspace. Use the whole space, and a vector "
+                "amplitude to pick a component."
             )
-        self._V, self._shortlist = V, shortlist
+        if has_quadrature_element(V):
+            raise ValueError(
+                "Points cannot be evaluated on a quadrature space, which has no values between "
+                "its quadrature points. Use a DG element in its place."
+            )
+        self._V = V
+        self._factors = factors(V)
+        self._shortlist = shortlist
 
     def __call__(self, points: npt.ArrayLike, name: str) -> sp.csc_array:
         """Return the values at (n, gdim) points, called `name` in errors. Collective.
@@ -146,26 +156,21 @@ class PointValues:
             A real matrix of shape (owned unrolled dofs, n·d), for a space with d components.
             Column i·d + c holds component c at point i.
         """
-        dofmap, comm = self._V.dofmap, self._V.mesh.comm
-        x = check_points(self._V.mesh, points, name)
+        mesh = self._V.mesh
+        dofmap = self._V.dofmap
+        d = math.prod(self._V.value_shape)
+        x = check_points(mesh, points, name)
         where = self._locate(x, name)
         if self._V.element.needs_dof_transformations:
-            self._V.mesh.topology.create_entity_permutations()
-        values = self._tabulate(where)
-        sizes = np.abs(values)
-        point, local, component = np.nonzero(
-            sizes > _NEGLIGIBLE * sizes.max(axis=(1, 2), keepdims=True)
-        )
-        dofs = dofmap.index_map.local_to_global(dofmap.list[where.cells[point], local])
-        router, rows = owner_of(comm, dofmap.index_map.size_local, dofs)
-        width = values.shape[2]
-        columns = router.send(where.points[point] * width + component)
-        data = router.send(values[point, local, component])
-        # A blocked space repeats its scalar element for each component.
-        bs, block = dofmap.bs, np.arange(dofmap.bs)
-        rows, columns = ((bs * index[:, None] + block).ravel() for index in (rows, columns))
-        shape = (bs * dofmap.index_map.size_local, bs * width * len(x))
-        return sp.csc_array((np.repeat(data, bs), (rows, columns)), shape=shape)
+            mesh.topology.create_entity_permutations()
+        point, cell_dof, component, values = self._nonzero_values(where)
+
+        block, in_block = np.divmod(cell_dof, dofmap.bs)
+        global_block = dofmap.index_map.local_to_global(dofmap.list[where.cells[point], block])
+        num_owned = dofmap.bs * dofmap.index_map.size_local
+        router, rows = owner_of(mesh.comm, num_owned, dofmap.bs * global_block + in_block)
+        columns = router.send(where.points[point] * d + component)
+        return sp.csc_array((router.send(values), (rows, columns)), shape=(num_owned, d * len(x)))
 
     def _locate(self, x: np.ndarray, name: str) -> Location:
         """Find a cell for every point, or raise. Collective."""
@@ -179,7 +184,7 @@ class PointValues:
         where = search(x)
         if len(where.lost):
             moved = x.copy()
-            moved[where.lost] = onto_boundary(mesh, x[where.lost])
+            moved[where.lost] = onto_mesh(mesh, x[where.lost])
             where = search(moved)
         if len(lost := where.lost):
             others = f", and so do {len(lost) - 1} more" if len(lost) > 1 else ""
@@ -189,16 +194,25 @@ class PointValues:
             )
         return where
 
-    def _tabulate(self, where: Location) -> np.ndarray:
-        """Return the (m, dofs per cell, components) physical values of the unblocked element."""
-        element, J = self._V.element, where.jacobians
-        reference = element.basix_element
-        if len(J) == 0:
-            return np.zeros((0, reference.dim, reference.value_size))
-        values = np.ascontiguousarray(reference.tabulate(0, where.reference)[0])
-        if element.needs_dof_transformations:
-            orientations = self._V.mesh.topology.get_cell_permutation_info()[where.cells]
-            element.T_apply(values.reshape(-1), orientations, values.shape[2])
-        if reference.value_size == 1:
-            return values
-        return reference.push_forward(values, J, np.linalg.det(J), np.linalg.inv(J))
+    def _nonzero_values(self, where: Location) -> tuple[np.ndarray, ...]:
+        """List the values of the basis functions that do not vanish at this rank's points.
+
+        Returns:
+            Four arrays of one length: the index into `where`, the unrolled dof within the cell,
+            the component, and the value.
+        """
+        if len(where.points) == 0:
+            no_indices = np.zeros(0, dtype=np.intp)
+            return no_indices, no_indices, no_indices, np.zeros(0)
+        entries = []
+        for factor in self._factors:
+            # Piola maps scale with the cell, so each factor has its own level of rounding.
+            table = factor.tabulate(where)
+            sizes = np.abs(table)
+            nonzero = sizes > _NEGLIGIBLE * sizes.max(axis=(1, 2), keepdims=True)
+            point, dof, component = np.nonzero(nonzero)
+            dofs, components = factor.place(dof, component)
+            copies = dofs.shape[1]
+            values = table[nonzero].repeat(copies)
+            entries.append((point.repeat(copies), dofs.ravel(), components.ravel(), values))
+        return tuple(np.concatenate(arrays) for arrays in zip(*entries, strict=True))

@@ -83,7 +83,7 @@ def gather_layer(
 ) -> Layer:
     """Gather ``u``. The default limits are its range, or symmetric about zero if ``centred``.
 
-    Of a vector field it takes one component, or else the length of the part that is asked for.
+    Of a field with components it takes one, or else the magnitude of the part that is asked for.
     """
     check_choice("part", part, tuple(PARTS))
     if clim is not None and not (np.shape(clim) == (2,) and -np.inf < clim[0] < clim[1] < np.inf):
@@ -199,7 +199,8 @@ def _draw_line(axes: Axes, layer: Layer, colour: str) -> None:
     """Draw a function on an interval, cell by cell so that jumps stay jumps."""
     lines = []
     for piece in layer.pieces:
-        x, values = piece.points[piece.cells, 0], PARTS[layer.part](piece.values)
+        x = piece.points[piece.cells, 0]
+        values = PARTS[layer.part](piece.values)
         y = np.broadcast_to(values[:, None], x.shape) if piece.cellwise else values[piece.cells]
         order = np.argsort(x, axis=1)
         lines.append([np.take_along_axis(z, order, axis=1) for z in (x, y)])
@@ -244,13 +245,20 @@ def draw_figure(
     """Draw one panel per list of layers. Volumes are cut at ``focus``, by default their centre."""
     file = None if path is None else as_path(path)
     box = bounding_box(mesh)
-    lengths, gdim = box[1] - box[0], mesh.geometry.dim
-    if mesh.topology.dim != gdim:
-        raise ValueError("Curves and surfaces in space cannot be drawn. Use write_field for them.")
+    lengths = box[1] - box[0]
+    tdim, gdim = mesh.topology.dim, mesh.geometry.dim
+    if tdim == 1 and gdim > 1:
+        raise ValueError(
+            f"The mesh is a curve in {gdim}D space, which cannot be drawn. "
+            "Save the field with write_field and open it in ParaView."
+        )
     slices = None
-    if gdim == 3:  # A slice exactly along the faces of cells would show both neighbours at once.
+    if tdim == 3:  # A slice exactly along the faces of cells would show both neighbours at once.
         slices = (box.mean(axis=0) if focus is None else focus) + 1e-5 * lengths
-    aspect = {1: 2.0, 2: float(np.clip(lengths[0] / lengths[-1], 0.3, 6)), 3: 1.0}[gdim]
+    if gdim == 2:
+        aspect = float(np.clip(lengths[0] / lengths[1], 0.3, 6))
+    else:
+        aspect = 2.0 if gdim == 1 else 1.0
     height = min(4.5, 9 / aspect)
     rows, columns = (len(panels), 1) if aspect > 1.5 else (1, len(panels))
     size = (columns * (aspect * height + 0.8 + len(panels[0])), rows * (height + 0.6) + 0.3)

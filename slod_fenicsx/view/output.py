@@ -4,6 +4,7 @@ DOLFINx's own writers do not serve here: ``vtkhdf`` drops imaginary parts, ``XDM
 the degree of the mesh, ``VTKFile`` writes text, and PyVista cannot read ``VTXWriter``'s files.
 """
 
+import math
 import os
 import sys
 from collections.abc import Callable
@@ -19,7 +20,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, plot
 
-from slod_fenicsx.physics.parameters import is_nedelec
+from slod_fenicsx.physics.elements import factors, has_quadrature_element
 from slod_fenicsx.support.errors import check_integer
 from slod_fenicsx.support.parallel import collective
 
@@ -44,7 +45,8 @@ class Piece:
         points: Shape (num_points, 3).
         cells: The points of each owned cell, shape (num_cells, points per cell).
         cell_type: VTK's number for the cells.
-        values: Shape (num_cells,) if ``cellwise``, else (num_points,). Vectors add an axis.
+        values: Shape (num_cells,) if ``cellwise``, else (num_points,). A field with
+            components adds one axis, along which they are flattened.
         cellwise: Whether the field is constant on each cell.
     """
 
@@ -62,60 +64,92 @@ def vtk_piece(u: fem.Function, name: str = "u", component: int | None = None) ->
             f"{name} must be a dolfinx.fem.Function, not {type(u).__name__}. "
             "Interpolate an expression into one first."
         )
-    V, element = u.function_space, u.ufl_element()
-    mesh, shape = V.mesh, V.mesh.topology.cell_name()
-    lagrange = not element.is_mixed and element.element_family == basix.ElementFamily.P
-    if len(u.ufl_shape) > 1 or not (lagrange or is_nedelec(V)):
+    mesh = u.function_space.mesh
+    cell_name = mesh.topology.cell_name()
+    if has_quadrature_element(u.function_space):
         raise ValueError(
-            f"{name} must be a scalar Lagrange or DG function, a vector of those, or a Nédélec "
-            "function. Interpolate it, or one component of it, into such a space."
+            f"{name} is in a quadrature space, which has no values between its quadrature points. "
+            "Project it onto a DG space."
         )
     if component is not None:
         _check_component(component, u.ufl_shape, name)
-    if V.component():
-        u = u.collapse()
-        V = u.function_space
-    if shape not in _VTK_CELL_TYPES:
-        raise ValueError(f"{shape} cells are not supported. Use one of {list(_VTK_CELL_TYPES)}.")
+    if cell_name not in _VTK_CELL_TYPES:
+        raise ValueError(
+            f"Fields on {cell_name} cells cannot be drawn or written. Interpolate {name} onto a "
+            "mesh of tetrahedra or hexahedra, with Function.interpolate_nonmatching."
+        )
 
     num_cells = mesh.topology.index_map(mesh.topology.dim).size_local
-    degree = element.embedded_superdegree
+    degree = _vtk_degree(u.function_space)
+    nodal = _as_lagrange(u, degree)
+    V = nodal.function_space
+    values = nodal.x.array.reshape(-1, V.dofmap.bs) if u.ufl_shape else nodal.x.array
     if degree == 0:
         cells, _, points = plot.vtk_mesh(mesh)
         cell_size = mesh.geometry.dofmaps[0].shape[1]
-        values = u.x.array.reshape(-1, *u.ufl_shape)[V.dofmap.list[:num_cells, 0]]
+        values = values[V.dofmap.list[:num_cells, 0]]
     else:
-        if degree > 2 or element.discontinuous or not lagrange:
-            # VTK takes the nodes to be equispaced, which DOLFINx's are only up to degree 2.
-            equispaced = basix.ufl.element(
-                "Lagrange",
-                shape,
-                degree,
-                lagrange_variant=basix.LagrangeVariant.equispaced,
-                discontinuous=element.discontinuous or not lagrange,
-                shape=u.ufl_shape or None,
-            )
-            V, original = fem.functionspace(mesh, equispaced), u
-            u = fem.Function(V, dtype=original.dtype)
-            u.interpolate(original)
         cells, _, points = plot.vtk_mesh(V, np.arange(num_cells))
         cell_size = V.dofmap.dof_layout.num_dofs
-        values = u.x.array.reshape(-1, *u.ufl_shape)
     if component is not None:
         values = values[:, component]
-    cell_type = _VTK_CELL_TYPES[shape][cell_size > mesh.ufl_cell().num_vertices]
+    cell_type = _VTK_CELL_TYPES[cell_name][cell_size > mesh.ufl_cell().num_vertices]
     cells = cells.reshape(num_cells, cell_size + 1)[:, 1:]
     return Piece(points, cells, cell_type, values, cellwise=degree == 0)
 
 
+def _vtk_degree(V: fem.FunctionSpace) -> int:
+    """Return the degree of the Lagrange cells that show the functions of a space."""
+    degrees = []
+    for factor in factors(V):
+        element = factor.space.element.basix_element
+        # A macro element is a polynomial on each half of an edge.
+        pieces_per_edge = 1 if element.polyset_type == basix.PolysetType.standard else 2
+        degrees.append(pieces_per_edge * element.embedded_superdegree)
+    return max(degrees)
+
+
+def _as_lagrange(u: fem.Function, degree: int) -> fem.Function:
+    """Return ``u`` with one dof for each component at each of VTK's nodes. Collective."""
+    mesh = u.function_space.mesh
+    element = u.ufl_element()
+    lagrange = (
+        not (element.is_mixed or element.is_symmetric or element.is_real)
+        and element.element_family == basix.ElementFamily.P
+    )
+    # A part is not collapsed: DOLFINx then misorders the dofs of vectors of degree 3 and more.
+    whole_lagrange = lagrange and not u.function_space.component()
+    # VTK takes the nodes to be equispaced, which DOLFINx's are only up to degree 2.
+    if whole_lagrange and (degree == 0 or (degree <= 2 and not element.discontinuous)):
+        return u
+    equispaced = basix.ufl.element(
+        "Lagrange",
+        mesh.topology.cell_name(),
+        degree,
+        lagrange_variant=basix.LagrangeVariant.equispaced,
+        discontinuous=not lagrange or element.discontinuous,
+        shape=u.ufl_shape or None,
+        dtype=mesh.geometry.x.dtype,
+    )
+    V = fem.functionspace(mesh, equispaced)
+    nodal = fem.Function(V, dtype=u.dtype)
+    if whole_lagrange:
+        nodal.interpolate(u)
+    else:
+        # Unlike the function itself, an expression can be interpolated from any element.
+        points = V.element.interpolation_points
+        nodal.interpolate(fem.Expression(u, points, comm=mesh.comm, dtype=u.dtype))
+    return nodal
+
+
 def _check_component(component: int, shape: tuple[int, ...], name: str) -> None:
-    """Raise unless a field of this shape has that component."""
+    """Raise unless a field of this shape has that component, counted as if it were flat."""
     if not shape:
         raise ValueError(f"{name} is a scalar field, which has no components. Omit component.")
-    if check_integer("component", component, 0) >= shape[0]:
+    count = math.prod(shape)
+    if check_integer("component", component, 0) >= count:
         raise ValueError(
-            f"component must be from 0 to {shape[0] - 1}, or None for all of {name}, "
-            f"not {component}."
+            f"component must be from 0 to {count - 1}, or None for all of {name}, not {component}."
         )
 
 
@@ -184,15 +218,17 @@ def write_field(
     data on cells of the function's degree. Each rank writes its own piece, so none holds the
     whole mesh, and points between two pieces appear in both.
 
-    For a vector field, "real" and "imag" are vectors, and "abs" is the magnitude.
+    For a field with components, "real" and "imag" hold all of them, and "abs" is the magnitude.
+    Those of a tensor are counted row by row, and those of a mixed function part by part.
 
     Args:
         path: The file, ending in ``.vtu``. Missing folders are created.
-        u: A scalar or vector Lagrange or DG function, or a Nédélec function, of any degree.
-        component: Of a vector field, write only this component, counted from 0, as a scalar.
+        u: A function in any space but a quadrature space.
+        component: Write only this component, counted from 0, as a scalar.
 
     Raises:
-        ValueError: If the path has another ending, or the function is of another kind.
+        ValueError: If the path has another ending, the function is in a quadrature space, or the
+            cells are prisms or pyramids.
         OSError: If the file cannot be written.
     """
     path = as_path(path)

@@ -1,9 +1,10 @@
 """Pictures of fields, coefficients, patches and basis functions, with or without a screen.
 
 PyVista renders the mesh off screen, and Matplotlib adds axes and colour bars. One dimension gives
-a line plot, and three give slices. All functions are collective: rank 0 gathers the data, draws,
-and returns the figure, while the other ranks return ``None``. Without a ``path`` the figure
-belongs to ``matplotlib.pyplot``, so that ``pyplot.show()`` or a notebook displays it.
+a line plot, three give slices, and a surface in space is drawn whole. All functions are collective:
+rank 0 gathers the data, draws, and returns the figure, while the other ranks return ``None``.
+Without a ``path`` the figure belongs to ``matplotlib.pyplot``, so that ``pyplot.show()`` or a
+notebook displays it.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 _LABELS = {"real": "Re {}", "imag": "Im {}", "abs": "|{}|"}
 
 
-def _is_vector(u: fem.Function) -> bool:
+def _has_components(u: fem.Function) -> bool:
     """Tell whether ``u`` has components. What is no function at all is refused later."""
     return getattr(u, "ufl_shape", ()) != ()
 
@@ -41,7 +42,7 @@ def _wave_layer(
 ) -> Layer:
     """Gather a wave field. Its colours are white at zero if another layer is to show through."""
     cmap: str | list[str] = ["#08306b", "#2f7fd0", "white", "#e8482f", "#67000d"]
-    magnitude = _is_vector(u) and component is None
+    magnitude = _has_components(u) and component is None
     if part == "abs" or magnitude:
         cmap = cmap[2:] if overlay else "magma"
     label = _LABELS.get(part, "").format(name if component is None else f"{name}[{component}]")
@@ -52,10 +53,10 @@ def _wave_layer(
 
 def _check_scalar(coefficient: fem.Function, name: str) -> None:
     """Refuse a coefficient of which one colour cannot tell the value."""
-    if _is_vector(coefficient):
+    if _has_components(coefficient):
         raise ValueError(
-            f"{name} must be a scalar Lagrange or DG function. "
-            "Interpolate one component of it into such a space."
+            f"{name} must be a scalar function. "
+            "Interpolate one component of it into a Lagrange or DG space."
         )
 
 
@@ -78,11 +79,11 @@ def plot_field(
     """Draw a wave field.
 
     Args:
-        u: A scalar or vector Lagrange or DG function, or a Nédélec function.
+        u: A function in any space but a quadrature space.
         path: The picture to write, such as "u.png" or "u.pdf". Missing folders are created.
         part: "real", "imag" or "abs".
-        component: Which component of a vector field to draw, counted from 0. By default the
-            magnitude of the part: |Re u|, |Im u| or |u|.
+        component: Which component to draw, counted from 0: row by row in a tensor, and part by
+            part in a mixed function. By default the magnitude of the part: |Re u|, |Im u| or |u|.
         clim: The values at the ends of the colour bar. By default it covers all values, evenly
             about zero; narrow it to see the waves far from a point source.
         over: A coefficient on the same mesh, whose real part is drawn underneath in grey.
@@ -93,6 +94,7 @@ def plot_field(
         The Matplotlib figure on rank 0, else ``None``.
 
     Raises:
+        ValueError: If the mesh is a curve in the plane or in space, or has prisms or pyramids.
         ImportError: If PyVista or Matplotlib is missing.
         RuntimeError: If VTK finds no OpenGL to render with.
     """
@@ -119,7 +121,7 @@ def plot_coefficient(
     """Draw a coefficient, such as A or the wave speed.
 
     Args:
-        coefficient: A scalar Lagrange or DG function. Its ``name`` labels the colour bar.
+        coefficient: A scalar function. Its ``name`` labels the colour bar.
         path: The picture to write.
         part: "real", "imag" or "abs".
         clim: The values at the ends of the colour bar. By default, the coefficient's range.
@@ -168,7 +170,8 @@ def plot_patches(
     check_choice("patches", patches, ("cells", "tiles"))
     if patches == "tiles":
         core, patch = coarse._tile(cell, oversampling)
-        nested, label = [core, patch], "0: cell, 1: core, 2: patch, 3: outside"
+        nested = [core, patch]
+        label = "0: cell, 1: core, 2: patch, 3: outside"
     else:
         nested = [coarse.patch(cell, order) for order in range(1, oversampling + 1)]
         label = f"patch order ({oversampling + 1}: outside)"
@@ -206,7 +209,7 @@ def plot_basis_function(
             centre.
         path: The picture to write.
         part: "real", "imag" or "abs".
-        component: Which component of vector fields to draw. By default their magnitude.
+        component: Which component to draw, as for ``plot_field``. By default the magnitude.
         title: A heading.
 
     Returns:
