@@ -18,11 +18,13 @@ from slod_fenicsx.support.errors import check_positive
 from slod_fenicsx.support.forms import same_space
 from slod_fenicsx.support.parallel import collective
 
+#: The attributes of DOLFINx's class that do not exist here, each with the end of its message.
 _REFUSED = {
     "A": ": the fine matrix is not kept. Use dolfinx.fem.petsc.assemble_matrix.",
     "b": ": the load is not kept. Use dolfinx.fem.petsc.assemble_vector.",
     "x": ": the solution is no PETSc vector. Use problem.u.x.petsc_vec.",
-    **dict.fromkeys(("P_mat", "preconditioner"), ": SLOD needs no preconditioner, and ignores P."),
+    "P_mat": ": SLOD needs no preconditioner, and ignores P.",
+    "preconditioner": ": SLOD needs no preconditioner, and ignores P.",
 }
 
 
@@ -76,26 +78,29 @@ class LinearProblem:
                 "the coefficients onto the mesh of the function space."
             )
         mesh = u.function_space.mesh if isinstance(u, fem.Function) else None
-        self._problem = problem = Problem(a, bcs, mesh, **compiler)
+        problem = Problem(a, bcs, mesh, **compiler)
+        self._problem = problem
         with collective(problem.comm):
             self._settings = Settings(**options)
             self._correction = check_mode(source_correction)
             self._rtol = check_positive("rtol", rtol, below=1)
             check_load(L, problem.V)
-            if u is not None and not (
-                isinstance(u, fem.Function) and same_space(u.function_space, problem.V)
-            ):
+            is_in_space = isinstance(u, fem.Function) and same_space(u.function_space, problem.V)
+            if u is not None and not is_in_space:
                 raise ValueError("u must be a Function in the space of a.")
-        self._L = self._load = L
+        self._L = L
+        self._load = L
         if isinstance(L, ufl.Form) and L.arguments():
             self._load = fem.form(
-                L, **{name: dict(given or {}) for name, given in compiler.items()}
+                L,
+                form_compiler_options=dict(form_compiler_options or {}),
+                jit_options=dict(jit_options or {}),
             )
         self._u = fem.Function(problem.V) if u is None else u
         self._coarse = None if H is None else CoarseMesh.boxes(problem.mesh, H)
         self._solver: Solver | None = None
 
-    def _ready(self) -> Solver:
+    def _built_solver(self) -> Solver:
         """Return the solver, which is built at the first call."""
         if self._solver is None:
             self._solver = Solver._of(self._problem, self._coarse, self._settings)
@@ -103,7 +108,7 @@ class LinearProblem:
 
     def solve(self) -> fem.Function:
         """Solve the problem into `u`, and return `u`. Collective."""
-        solution = self._ready().solve(self._load, self._correction, self._rtol)
+        solution = self._built_solver().solve(self._load, self._correction, self._rtol)
         self.u.x.array[:] = solution.x.array
         return self.u
 
@@ -130,7 +135,7 @@ class LinearProblem:
     @property
     def report(self) -> Report:
         """The report of the last offline phase, which runs now if none has."""
-        return self._ready().report
+        return self._built_solver().report
 
     @property
     def solver(self) -> Any:
@@ -138,7 +143,8 @@ class LinearProblem:
 
         It stays valid when that system is replaced or closed.
         """
-        return copy.copy(self._ready()._last_offline().engine.system.ksp)
+        engine = self._built_solver()._last_offline().engine
+        return copy.copy(engine.system.ksp)
 
     def close(self) -> None:
         """Free the solver, as `Solver.close` does. A further `solve` builds a new one."""

@@ -15,6 +15,7 @@ from slod_fenicsx.support.petsc import is_iterative
 from slod_fenicsx.support.sides import Side
 from slod_fenicsx.support.system import System, mumps_options
 
+#: PETSc's options for a coarse system that is factored.
 _FACTORISATION = {
     "ksp_rtol": 1e-12,
     # The basis is normalised, so a matching of the rows would not pay.
@@ -24,6 +25,7 @@ _FACTORISATION = {
     # but the usual threshold would delay thousands of them into one dense front.
     "mat_mumps_cntl_1": 1e-8,
 }
+#: The same for one that is solved iteratively.
 _ITERATION = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_gmres_restart": 100}
 #: Right-hand sides count as sparse if at most this share of their rows is used.
 _SPARSE = 0.25
@@ -63,6 +65,6 @@ class CoarseSystem:
             shape = (self._size, loads.k)
             mine = sp.csc_array((found.data, used[found.indices], found.indptr), shape)
         else:
-            part = loads.take(np.arange(self._size, dtype=np.int32))
-            mine = reduce_all(self._comm, part)[self.system.rows]
+            whole = reduce_all(self._comm, loads.take(np.arange(self._size, dtype=np.int32)))
+            mine = whole[self.system.rows]
         return concatenate_all(self._comm, by_rows(self.system.solve(mine, side)))

@@ -51,9 +51,8 @@ class Derivative:
 
     def set_direction(self, change: np.ndarray) -> None:
         """Set δm."""
-        x = self.direction.x
-        x.array[: self._owned] = np.resize(change, self._owned)
-        x.scatter_forward()
+        # The change of a Constant is repeated on each fine cell.
+        _set_owned(self.direction, np.resize(change, self._owned))
 
     def matrix(self, change: np.ndarray) -> Any:
         """Return δA for a δm, as a PETSc matrix without boundary conditions."""
@@ -67,9 +66,8 @@ class Derivative:
         form, conjugate, u = self._sensitivity_form
         total = np.zeros(len(self.direction.x.array), dtype=complex)
         for adjoint, field in zip(adjoints.T, fields.T, strict=True):
-            for function, values in (conjugate, adjoint.conj()), (u, field):
-                function.x.array[: len(values)] = values
-                function.x.scatter_forward()
+            _set_owned(conjugate, adjoint.conj())
+            _set_owned(u, field)
             fem.assemble_vector(total, form)
         return self.collect(total)
 
@@ -82,7 +80,8 @@ class Derivative:
         space = self.direction.function_space
         # A test function must be conjugated, which changes nothing since the basis is real.
         terms = {test: conjugate, trial: u, self.direction: ufl.conj(ufl.TestFunction(space))}
-        return self._problem.compile(ufl.replace(self._ufl_form, terms), space), conjugate, u
+        form = self._problem.compile(ufl.replace(self._ufl_form, terms), space)
+        return form, conjugate, u
 
     def collect(self, sensitivities: np.ndarray) -> np.ndarray:
         """Sum each rank's values on the owned and ghost unknowns of m into the layout of δm."""
@@ -97,6 +96,12 @@ class Derivative:
         if self._is_constant:
             return self._problem.comm.allreduce(owned.reshape(-1, self.size).sum(axis=0))
         return owned
+
+
+def _set_owned(function: fem.Function, values: np.ndarray) -> None:
+    """Set the owned values of a Function, and update its ghosts."""
+    function.x.array[: len(values)] = values
+    function.x.scatter_forward()
 
 
 def _is_holomorphic(a: ufl.Form, m: Any) -> bool:

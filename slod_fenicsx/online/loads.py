@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import dolfinx
 import numpy as np
@@ -23,6 +23,10 @@ from slod_fenicsx.support.petsc import PETSc
 type Load = ufl.Form | fem.Form | PointSource | dolfinx.la.Vector | PETSc.Vec | tuple[Load, ...]
 #: One load: an (owned dofs, 1) sparse matrix, or a vector. Fixed entries do not count.
 type Column = sp.csc_array | np.ndarray
+
+#: A point is looked for in the coarse cells whose centres lie within this share of the widest one.
+#: It is a little more than half, since curved cells bulge.
+_REACH = 0.6
 
 
 class Dirichlet(NamedTuple):
@@ -59,8 +63,9 @@ class LoadAssembler:
     def column(self, load: Load) -> Column:
         """Return one load. That of an assembled vector is no copy."""
         if isinstance(load, tuple) and load:
-            first = self.column(load[0])
-            return add(first, self.column(load[1:])) if load[1:] else first
+            if len(load) == 1:
+                return self.column(load[0])
+            return add(self.column(load[0]), self.column(load[1:]))
         if isinstance(load, PointSource):
             return self._point_sources([load])
         with collective(self.problem.comm):
@@ -72,30 +77,33 @@ class LoadAssembler:
             vector = fem.assemble_vector(fem.form(load))
             vector.scatter_reverse(dolfinx.la.InsertMode.add)
         array = vector.array_r if isinstance(vector, PETSc.Vec) else vector.array
-        values, fixed = (
-            np.asarray(array[: self._owned], complex),
-            self.problem.fixed[: self._owned],
-        )
-        bad = not np.isfinite(np.vdot(values, values)) and not (np.isfinite(values) | fixed).all()
-        if on_any_rank(self.problem.comm, bad):
+        values = np.asarray(array[: self._owned], complex)
+        if on_any_rank(self.problem.comm, not self._is_finite(values)):
             raise ValueError("The load has NaN or infinite entries. Check its coefficients.")
         return values
 
-    def _point_sources(self, sources: Sequence[PointSource]) -> sp.csc_array:
-        """Return one column for each source, from a single search for all their points."""
+    def _is_finite(self, values: np.ndarray) -> bool:
+        """Tell whether a load is finite in all rows that are not fixed. Local."""
+        # The norm is much faster than a test of each entry, and nearly always settles it.
+        if np.isfinite(np.vdot(values, values)):
+            return True
+        return bool((np.isfinite(values) | self.problem.fixed[: self._owned]).all())
+
+    def _point_sources(self, loads: Sequence[PointSource]) -> sp.csc_array:
+        """Return one column for each point load, from a single search for all their points."""
         with collective(self.problem.comm):
-            weights = [source._weights(self.problem.components) for source in sources]
-        values = self.points(np.vstack([source.points for source in sources]), "point source")
-        flat, start = np.concatenate(weights), np.cumsum([0, *map(len, weights)])
-        return sp.csc_array(values @ sp.csc_array((flat, np.arange(len(flat)), start)))
+            weights = [load._weights(self.problem.components) for load in loads]
+        values = self.points(np.vstack([load.points for load in loads]), "point source")
+        all_weights = np.concatenate(weights)
+        start = np.cumsum([0, *map(len, weights)])
+        sums = sp.csc_array((all_weights, np.arange(len(all_weights)), start))
+        return sp.csc_array(values @ sums)
 
     def columns(self, loads: Iterable[Load]) -> Iterator[Column]:
         """Yield each load as by `column`. A generator is advanced only as they are asked for."""
-        listed: Sequence[Any] = loads if isinstance(loads, Sequence) else ()
-        shapes = {s.points.shape[1:] if isinstance(s, PointSource) else None for s in listed}
-        if len(shapes) == 1 and None not in shapes:
-            matrix = self._point_sources(listed)
-            return (matrix[:, j : j + 1] for j in range(len(listed)))
+        if isinstance(loads, Sequence) and _are_like_points(loads):
+            matrix = self._point_sources(loads)
+            return (matrix[:, j : j + 1] for j in range(len(loads)))
         return map(self.column, loads)
 
     def dirichlet(self) -> Dirichlet | None:
@@ -136,56 +144,71 @@ class LoadAssembler:
             return PointValues(self._V)
         graph = self._coarse._graph
         tree = KDTree((graph.lower + graph.upper) / 2)
-        # A little more than half the widest coarse cell, since curved cells bulge.
-        reach = 0.6 * (graph.upper - graph.lower).max()
+        reach = _REACH * (graph.upper - graph.lower).max()
         return PointValues(self._V, partial(_cells_near, tree, reach, self._coarse.labels))
 
 
+def _are_like_points(loads: Sequence[Any]) -> TypeGuard[Sequence[PointSource]]:
+    """Tell whether there are only point loads, whose points all have the same dimension."""
+    if not all(isinstance(load, PointSource) for load in loads):
+        return False
+    return len({load.points.shape[1:] for load in loads}) == 1
+
+
 def _cells_near(tree: KDTree, reach: float, labels: np.ndarray, x: np.ndarray) -> np.ndarray:
-    near = np.zeros(tree.n, dtype=bool)
-    near[np.concatenate([[], *tree.query_ball_point(x, reach, p=np.inf)]).astype(int)] = True
-    return np.flatnonzero(near.take(labels)).astype(np.int32)
+    """Return the fine cells of the coarse cells whose centres are within reach of some points."""
+    coarse_cells = np.concatenate([[], *tree.query_ball_point(x, reach, p=np.inf)]).astype(int)
+    is_near = np.zeros(tree.n, dtype=bool)
+    is_near[coarse_cells] = True
+    return np.flatnonzero(is_near.take(labels)).astype(np.int32)
 
 
 def check_load(load: Any, V: fem.FunctionSpace) -> None:
     """Raise unless a load is one for the space V."""
-    owned = V.dofmap.index_map.size_local * V.dofmap.bs
     if isinstance(load, tuple) and load:
         for term in load:
             check_load(term, V)
-        return
-    if isinstance(load, ufl.Form) and all(
-        isinstance(i.integrand(), Zero) for i in load.integrals()
-    ):
-        return  # UFL drops the test function from 0 * v * dx.
-    if isinstance(load, ufl.Form | ufl.ZeroBaseForm | fem.Form):
-        compiled = isinstance(load, fem.Form)
-        spaces = (
-            load.function_spaces if compiled else [v.ufl_function_space() for v in load.arguments()]
-        )
-        if len(spaces) != 1:
-            raise ValueError(
-                f"L must be a linear form, with a test function only, but it has "
-                f"{len(spaces)} arguments."
-            )
-        if not same_space(spaces[0], V):
-            raise ValueError(
-                "L belongs to another mesh or space than a. Build it with the test function of a."
-            )
-        if isinstance(load, ufl.Form):
-            check_one_mesh(load, "L", V)
-            check_linear(load, "L", "antilinear in its test function")
+    elif isinstance(load, ufl.Form | ufl.ZeroBaseForm | fem.Form):
+        _check_form(load, V)
     elif isinstance(load, dolfinx.la.Vector | PETSc.Vec):
-        petsc = isinstance(load, PETSc.Vec)
-        size = load.getLocalSize() if petsc else load.index_map.size_local * load.block_size
-        if size != owned:
-            raise ValueError(
-                f"The load vector belongs to another mesh or space than a: it has {size} "
-                f"entries on this rank, where the space has {owned}."
-            )
+        _check_vector(load, V)
     elif not isinstance(load, PointSource):
         raise TypeError(
             "A load must be a linear form, a PointSource, an assembled vector, or a tuple of "
             f"these to be summed, not {type(load).__name__}. For a source f, write "
             "ufl.inner(f, v) * ufl.dx; for a list of loads, call solve_many."
+        )
+
+
+def _check_form(L: Any, V: fem.FunctionSpace) -> None:
+    if isinstance(L, ufl.Form) and all(isinstance(i.integrand(), Zero) for i in L.integrals()):
+        return  # UFL drops the test function from 0 * v * dx.
+    if isinstance(L, fem.Form):
+        spaces = L.function_spaces
+    else:
+        spaces = [argument.ufl_function_space() for argument in L.arguments()]
+    if len(spaces) != 1:
+        raise ValueError(
+            f"L must be a linear form, with a test function only, but it has "
+            f"{len(spaces)} arguments."
+        )
+    if not same_space(spaces[0], V):
+        raise ValueError(
+            "L belongs to another mesh or space than a. Build it with the test function of a."
+        )
+    if isinstance(L, ufl.Form):
+        check_one_mesh(L, "L", V)
+        check_linear(L, "L", "antilinear in its test function")
+
+
+def _check_vector(vector: Any, V: fem.FunctionSpace) -> None:
+    owned = V.dofmap.index_map.size_local * V.dofmap.bs
+    if isinstance(vector, PETSc.Vec):
+        size = vector.getLocalSize()
+    else:
+        size = vector.index_map.size_local * vector.block_size
+    if size != owned:
+        raise ValueError(
+            f"The load vector belongs to another mesh or space than a: it has {size} "
+            f"entries on this rank, where the space has {owned}."
         )

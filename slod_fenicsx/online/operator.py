@@ -1,4 +1,8 @@
-"""The SLOD solution operator, from pieces of fine loads to pieces of fine solutions."""
+"""The SLOD solution operator, from pieces of fine loads to pieces of fine solutions.
+
+`solve` and `extend` are steps 3 to 7 of "One load, from form to field" in `docs/method.md`. The
+matrices S, F and γ are defined in `skeleton_maps.py`.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -14,12 +18,16 @@ from slod_fenicsx.fine.condensed import Condensed
 from slod_fenicsx.fine.layout import Layout, Pieces
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.online.coarse_system import CoarseSystem
+from slod_fenicsx.online.skeleton_maps import SkeletonMaps
 from slod_fenicsx.support._maps import Maps, Rows
 from slod_fenicsx.support.sides import Side
 
-#: A batch of loads ends at so many columns, or at so many entries on one rank. A survey keeps no
-#: fields, and has room for more.
-_BATCH_COLUMNS, _BATCH_ENTRIES, SURVEY_BATCH = 32, 2**23, 128
+#: A batch of loads ends at so many columns, or at so many entries on one rank.
+_BATCH_COLUMNS, _BATCH_ENTRIES = 32, 2**23
+#: A survey keeps no fields, and has room for so many columns.
+SURVEY_BATCH = 128
+#: A sparse load is taken to reach one in so many rows of the skeleton.
+_SPARSITY = 4
 
 
 class Corrected(NamedTuple):
@@ -53,9 +61,9 @@ class Solutions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """The result of the offline phase. All methods are collective.
+    """The result of the offline phase. Methods are collective unless they say otherwise.
 
-    `side` is 0 for the form and 1 for its transpose, whose trial functions are the test functions.
+    The trial functions of the transposed side are the test functions of the form.
     """
 
     blocks: Blocks
@@ -70,168 +78,192 @@ class Operator:
         return Layout(self.blocks)
 
     @cached_property
-    def _made(self) -> dict[tuple[str, int], Maps]:
-        return {}
-
-    def _maps(self, name: str, side: int) -> Maps:
-        """Return the "functions", the "correctors", or the blocks' "S", "γ", "γ⁻¹" or "[F; γ]"."""
-        side = 0 if self.blocks.symmetric else side
-        if (name, side) not in self._made:
-            self._made[name, side] = Maps(self._entries(name, side))
-        return self._made[name, side]
-
-    def _entries(self, name: str, side: int) -> Iterator[tuple[np.ndarray, ...]]:
-        if name == "correctors":
-            for patch, pair in self.basis.correctors():
-                yield pair[side], patch.rows[: len(pair[side])], patch.rows[patch.gluing.loaded]
-        elif name == "functions":
-            for patch, functions in self.basis.functions:
-                matrix, first = functions.values[side], self.basis.first[patch.number]
-                yield matrix, patch.rows[: len(matrix)], np.arange(first, first + len(functions))
-        else:
-            for number, block in self.blocks.own.items():
-                condensed, rows = self.condensed[block.matrix.kind], self.skeleton.of(number)
-                S, loads = condensed.reduced.schur[side], condensed.reduced.loads[side]
-                values, sources = rows[: len(S)], rows[len(S) :]
-                yield {
-                    "S": (S, values, values),
-                    "γ": (loads[len(S) :], sources, sources),
-                    "γ⁻¹": (condensed.fit[side], sources, sources),
-                    "[F; γ]": (loads, rows, sources),
-                }[name]
+    def _maps(self) -> tuple[SkeletonMaps, SkeletonMaps]:
+        """The matrices of each side."""
+        parts = (self.blocks, self.condensed, self.skeleton, self.basis)
+        of_form = SkeletonMaps(*parts, Side.FORM)
+        if self.blocks.symmetric:
+            return of_form, of_form
+        return of_form, SkeletonMaps(*parts, Side.TRANSPOSE)
 
     def batch_size(self, dense: bool, most: int = _BATCH_COLUMNS) -> int:
         """Return how many dense or sparse loads to solve for at once."""
-        sizes = [block.matrix.structure.size for block in self.blocks.own.values()]
-        rows = sum(sizes) if dense else max([len(self.skeleton.ids) // 4, *sizes])
-        return int(np.clip(_BATCH_ENTRIES // max(1, *self.blocks.comm.allgather(rows)), 1, most))
+        piece_sizes = [block.matrix.structure.size for block in self.blocks.own.values()]
+        if dense:
+            rows = sum(piece_sizes)
+        else:
+            rows = max([len(self.skeleton.ids) // _SPARSITY, *piece_sizes])
+        most_rows = max(1, *self.blocks.comm.allgather(rows))
+        return int(np.clip(_BATCH_ENTRIES // most_rows, 1, most))
 
-    def take_off_means(self, loads: Rows, side: int = 0) -> Rows:
+    # From loads to coarse solutions.
+
+    def solve(
+        self, loads: Pieces, k: int, correction: bool = True, side: Side = Side.FORM
+    ) -> Solutions:
+        """Solve for k loads, which are overwritten."""
+        inside, w, rest = self.correct(loads, k, correction, side)
+        return Solutions(inside, w, self.system.solve(rest, side))
+
+    def correct(
+        self, loads: Pieces, k: int, correction: bool = True, side: Side = Side.FORM
+    ) -> Corrected:
+        """Do the local work for k loads, which are overwritten.
+
+        Without `correction` all is left to the coarse space, as in the paper.
+        """
+        for_coarse_space = self.skeleton.zeros(k)
+        if not correction:
+            for number, piece in loads.items():
+                for_coarse_space.add(self.skeleton.of(number), self._condense(number, piece, side))
+            w = self.skeleton.zeros(k)
+            return Corrected({}, w, self._test_residual(for_coarse_space, w, side))
+
+        for_correctors = self.skeleton.zeros(k)
+        for number, piece in loads.items():
+            rows = self.skeleton.of(number)
+            condensed = self._condense(number, piece, side)
+            for_correctors.add(rows, condensed)
+            # The response inside the block is added exactly, so the sources have no load left.
+            num_sources = len(self.blocks.own[number].matrix.scale)
+            for_coarse_space.add(rows[:-num_sources], condensed)
+        w = self.take_off_means(for_correctors, side)
+        self._maps[side].correctors.add_product(self.skeleton.sum(for_correctors), w)
+        rest = self._test_residual(for_coarse_space, self.skeleton.sum(w), side)
+        return Corrected(loads, w, rest)
+
+    def _condense(self, number: int, piece: np.ndarray, side: Side) -> np.ndarray:
+        """Sweep a piece up to the skeleton in place, and return its rows there. Local."""
+        matrix = self.blocks.own[number].matrix
+        _sweep(self.condensed[matrix.kind].factor, piece, side)
+        return piece[matrix.structure.num_interior :]
+
+    def take_off_means(self, loads: Rows, side: Side = Side.FORM) -> Rows:
         """Subtract from condensed loads the sources g whose response has their means. Returns −g.
 
         Near a resonance of a block its response to a load is huge, and what remains here is not.
         Nothing remains of a piecewise constant load. This is local to each block.
         """
+        maps = self._maps[side]
         minus_g = self.skeleton.zeros(loads.k)
-        self._maps("γ⁻¹", side).add_product(loads, minus_g, -1)
-        self._maps("[F; γ]", side).add_product(minus_g, loads)
+        maps.fit.add_product(loads, minus_g, sign=-1)
+        maps.source_loads.add_product(minus_g, loads)
         return minus_g
 
-    def correct(self, loads: Pieces, k: int, correction: bool = True, side: int = 0) -> Corrected:
-        """Do the local work for k loads, which are overwritten.
-
-        Without `correction` all is left to the coarse space, as in the paper.
-        """
-        tested, remainder = self.skeleton.zeros(k), self.skeleton.zeros(k)
-        for number, piece in loads.items():
-            matrix, rows = self.blocks.own[number].matrix, self.skeleton.of(number)
-            _condense(self.condensed[matrix.kind].factor, piece, side)
-            condensed = piece[matrix.structure.num_interior :]
-            if correction:
-                remainder.add(rows, condensed)
-                # The response inside the block is added exactly, so the sources have no load left.
-                rows = rows[: -len(matrix.scale)]
-            tested.add(rows, condensed)
-        if not correction:
-            return Corrected({}, remainder, self._test(tested, remainder, side))
-        w = self.take_off_means(remainder, side)
-        self._maps("correctors", side).add_product(self.skeleton.sum(remainder), w)
-        return Corrected(loads, w, self._test(tested, self.skeleton.sum(w), side))
-
-    def _test(self, loads: Rows, w: Rows, side: int) -> Rows:
+    def _test_residual(self, loads: Rows, w: Rows, side: Side) -> Rows:
         """Return this rank's part of Ψᵀ(loads − diag(S, γ) w), given its part of the loads."""
-        for name in ("S", "γ"):
-            self._maps(name, side).add_product(w, loads, -1)
-        rest = Rows(self.basis.size, loads.k)
-        functions = self._maps("functions", 1 - side)
-        functions.add_product(self.skeleton.sum(loads), rest, transposed=True)
-        return rest
+        maps = self._maps[side]
+        maps.schur.add_product(w, loads, sign=-1)
+        maps.source_means.add_product(w, loads, sign=-1)
+        test_functions = self._maps[side.other].functions
+        tested = Rows(self.basis.size, loads.k)
+        test_functions.add_product(self.skeleton.sum(loads), tested, transposed=True)
+        return tested
 
-    def _times(self, name: str, x: np.ndarray, side: int = 0, transposed: bool = False) -> Rows:
-        product = self.skeleton.zeros(x.shape[1])
-        self._maps(name, side).add_product(_as_rows(x), product, transposed=transposed)
-        return product
-
-    def split(self, loads: Rows) -> np.ndarray:
-        """Return the fluxes and the least sources g that make up condensed loads, used up here."""
-        skeleton, minus_g = self.skeleton, self.take_off_means(loads)
-        return skeleton.whole(loads) * ~skeleton.is_source - skeleton.whole(minus_g)
-
-    def joined(self, load: np.ndarray) -> Rows:
-        """Return this rank's part of the condensed loads that fluxes and sources make up."""
-        skeleton, loads = self.skeleton, self._times("[F; γ]", load)
-        rows = skeleton.rows[skeleton.mine]
-        loads.add(
-            rows, (load / np.where(skeleton.is_source, np.inf, skeleton.sharing[:, None]))[rows]
-        )
-        return loads
-
-    def solve_on_skeleton(self, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the coordinates and the coefficients of the solutions for fluxes and sources."""
-        skeleton, tested = self.skeleton, self.joined(load)
-        w = skeleton.sum(self._times("correctors", load))
-        coefficients = self.system.solve(self._test(tested, w, 0))
-        x = skeleton.whole(self._times("functions", coefficients))
-        w.add_to(np.arange(len(x), dtype=np.int32), x)
-        return x, coefficients
-
-    def load_of(self, x: np.ndarray) -> np.ndarray:
-        """Return the fluxes S u − F g and the sources g that some coordinates solve for."""
-        fluxes = self._times("S", x)
-        self._maps("[F; γ]", 0).add_product(_as_rows(x), fluxes, -1)
-        return np.where(self.skeleton.is_source, x, self.skeleton.whole(fluxes))
-
-    def means(self, x: np.ndarray) -> np.ndarray:
-        """Return the means Bᵀu of functions, in the rows of the sources."""
-        return self.skeleton.whole(self._times("[F; γ]", x, 1, transposed=True))
-
-    def solve(self, loads: Pieces, k: int, correction: bool = True, side: int = 0) -> Solutions:
-        """Solve for k loads, which are overwritten."""
-        inside, w, rest = self.correct(loads, k, correction, side)
-        return Solutions(inside, w, self.system.solve(rest, Side(side)))
+    # From coarse solutions to fields.
 
     def extend(
-        self, solutions: Solutions, numbers: Iterable[int] | None = None, side: int = 0
+        self, solutions: Solutions, numbers: Iterable[int] | None = None, side: Side = Side.FORM
     ) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield the solutions on some blocks of this rank, by default all. This uses them up."""
-        (inside, w, coefficients), skeleton, wanted = solutions, self.skeleton, None
+        """Yield the solutions on some blocks of this rank, by default all. This uses them up.
+
+        The call is collective, and the iteration is not.
+        """
+        inside, w, coefficients = solutions
+        skeleton = self.skeleton
+        wanted = None
+        # In parallel, other ranks may need any row of this rank's functions.
         if numbers is not None and self.blocks.comm.size == 1:
             wanted = np.zeros(len(skeleton.ids), dtype=np.uint8)
             for number in numbers:
                 wanted[skeleton.of(number)] = 1
-        x = skeleton.zeros(w.k)
-        self._maps("functions", side).add_product(_as_rows(coefficients), x, wanted=wanted)
-        skeleton.sum(x)
+        coarse_part = skeleton.zeros(w.k)
+        self._maps[side].functions.add_product(_as_rows(coefficients), coarse_part, wanted=wanted)
+        skeleton.sum(coarse_part)
 
         def pieces() -> Iterator[tuple[int, np.ndarray]]:
             for number in self.blocks.own if numbers is None else numbers:
-                rows, loads = skeleton.of(number), inside.pop(number, None)
-                coordinates = x.take(rows)
+                rows = skeleton.of(number)
+                coordinates = coarse_part.take(rows)
                 w.add_to(rows, coordinates)
+                loads = inside.pop(number, None)
                 yield number, self.extend_block(number, coordinates, loads, side)
 
         return pieces()
 
     def extend_block(
-        self, number: int, coordinates: np.ndarray, loads: np.ndarray | None, side: int
+        self, number: int, coordinates: np.ndarray, loads: np.ndarray | None, side: Side
     ) -> np.ndarray:
         """Return the piece with given coordinates, and swept loads that it overwrites. Local."""
         matrix = self.blocks.own[number].matrix
-        shape = matrix.structure.size, coordinates.shape[1]
+        shape = (matrix.structure.size, coordinates.shape[1])
         piece = np.empty(shape, dtype=complex) if loads is None else loads
         piece[matrix.structure.num_interior :] = coordinates
-        self.condensed[matrix.kind].factor.extend(piece, side, loads is not None)
+        factor = self.condensed[matrix.kind].factor
+        factor.extend(piece, side == Side.TRANSPOSE, loads is not None)
         return piece
 
+    # The estimate works on the skeleton alone. There a load is a dense array, with a flux in the
+    # row of each value, and g in the rows of the sources.
 
-def _condense(factor: Factor, piece: np.ndarray, side: int) -> None:
-    """Sweep a piece. Of many point sources, few lie in any one block."""
+    def split(self, loads: Rows) -> np.ndarray:
+        """Return the fluxes and the least sources g that make up condensed loads, used up here."""
+        skeleton = self.skeleton
+        minus_g = self.take_off_means(loads)
+        fluxes = skeleton.whole(loads) * ~skeleton.is_source
+        return fluxes - skeleton.whole(minus_g)
+
+    def joined(self, load: np.ndarray) -> Rows:
+        """Return this rank's part of the condensed loads that fluxes and sources make up."""
+        skeleton = self.skeleton
+        condensed = self._times(self._maps[Side.FORM].source_loads, load)
+        # Each block that holds a value adds its share of the flux. The sources add nothing more.
+        flux_shares = load / np.where(skeleton.is_source, np.inf, skeleton.sharing[:, None])
+        rows = skeleton.rows[skeleton.mine]
+        condensed.add(rows, flux_shares[rows])
+        return condensed
+
+    def solve_on_skeleton(self, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coordinates and the coefficients of the solutions for fluxes and sources."""
+        maps = self._maps[Side.FORM]
+        condensed = self.joined(load)
+        w = self.skeleton.sum(self._times(maps.correctors, load))
+        coefficients = self.system.solve(self._test_residual(condensed, w, Side.FORM))
+        x = self.skeleton.whole(self._times(maps.functions, coefficients))
+        w.add_to(np.arange(len(x), dtype=np.int32), x)
+        return x, coefficients
+
+    def load_of(self, x: np.ndarray) -> np.ndarray:
+        """Return the fluxes S u − F g and the sources g that some coordinates solve for."""
+        maps = self._maps[Side.FORM]
+        fluxes = self._times(maps.schur, x)
+        maps.source_loads.add_product(_as_rows(x), fluxes, sign=-1)
+        return np.where(self.skeleton.is_source, x, self.skeleton.whole(fluxes))
+
+    def means(self, x: np.ndarray) -> np.ndarray:
+        """Return the means Bᵀu of functions, in the rows of the sources."""
+        # A mean is the product of the coordinates with the load of a source on the other side.
+        source_loads = self._maps[Side.TRANSPOSE].source_loads
+        return self.skeleton.whole(self._times(source_loads, x, transposed=True))
+
+    def _times(self, matrix: Maps, x: np.ndarray, *, transposed: bool = False) -> Rows:
+        """Return this rank's part of a product, as skeleton vectors. Local."""
+        product = self.skeleton.zeros(x.shape[1])
+        matrix.add_product(_as_rows(x), product, transposed=transposed)
+        return product
+
+
+def _sweep(factor: Factor, piece: np.ndarray, side: Side) -> None:
+    """Sweep the columns of a piece that are not zero. Of many point loads, few lie in one block."""
+    transposed = side == Side.TRANSPOSE
     if piece.shape[1] == 1 or piece[0].all():
-        factor.condense(piece, side)
+        factor.condense(piece, transposed)
         return
-    used = np.flatnonzero(piece.view(float).any(axis=0).reshape(-1, 2).any(axis=1))
+    # The search is faster on the real and imaginary parts than on complex numbers.
+    is_nonzero = piece.view(float).any(axis=0)
+    used = np.flatnonzero(is_nonzero.reshape(-1, 2).any(axis=1))
     columns = piece.take(used, axis=1)
-    factor.condense(columns, side)
+    factor.condense(columns, transposed)
     piece[:, used] = columns
 
 

@@ -23,15 +23,36 @@ class Accumulator:
 
     def add(self, items: np.ndarray, G: np.ndarray) -> None:
         """Add the (m, p, p) sensitivities to the matrices of some elements."""
-        elements, nodes, bs = self._elements, self._dofmap.list, self._dofmap.bs
-        count, is_cell = nodes.shape[1] * bs, items < elements.num_cells
+        elements = self._elements
         G = elements.orient_back(items, G).reshape(len(items), -1)
-        facets = elements.facets[(items[~is_cell] - elements.num_cells) // 4]
-        # An interior facet packs the values of its first cell, and then those of its second.
-        groups = [(is_cell, items[is_cell], count)]
-        groups += [(~is_cell, facets[:, 0], 2 * count), (~is_cell, facets[:, 2], count)]
-        for chosen, cells, back in groups:
-            for k in range(count if len(cells) else 0):
-                matrices = self._kernels.matrices(items[chosen], unit=k - back)
-                terms = np.einsum("ij,ij->i", matrices.reshape(len(cells), -1), G[chosen])
-                np.add.at(self.values, bs * nodes[cells, k // bs] + k % bs, terms)
+        is_cell = items < elements.num_cells
+        self._add_on_cells(items[is_cell], G[is_cell], items[is_cell], cells_from_end=1)
+        # Each interior facet has four elements. Its row lists a cell and its local facet, twice.
+        on_facets = items[~is_cell]
+        facets = elements.facets[(on_facets - elements.num_cells) // 4]
+        # It packs the values of its first cell, and then those of its second.
+        self._add_on_cells(on_facets, G[~is_cell], facets[:, 0], cells_from_end=2)
+        self._add_on_cells(on_facets, G[~is_cell], facets[:, 2], cells_from_end=1)
+
+    def _add_on_cells(
+        self, items: np.ndarray, G: np.ndarray, cells: np.ndarray, cells_from_end: int
+    ) -> None:
+        """Add the derivatives of some elements by the values of m on one fine cell of each.
+
+        Args:
+            items: The elements.
+            G: Their sensitivities, one flat matrix in each row.
+            cells: The fine cell of each.
+            cells_from_end: Where that cell's values of δm start, counted in cells from the end of
+                the packed coefficients.
+        """
+        if len(items) == 0:
+            return
+        nodes = self._dofmap.list
+        bs = self._dofmap.bs
+        values_per_cell = nodes.shape[1] * bs
+        for k in range(values_per_cell):
+            matrices = self._kernels.matrices(items, unit=k - cells_from_end * values_per_cell)
+            terms = np.einsum("ij,ij->i", matrices.reshape(len(items), -1), G)
+            node, component = divmod(k, bs)
+            np.add.at(self.values, bs * nodes[cells, node] + component, terms)

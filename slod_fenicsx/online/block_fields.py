@@ -1,0 +1,123 @@
+"""The fields of many point loads on one block, as combinations of a few shapes.
+
+The *shapes* of a block are the basis functions that live on it, and the local solutions of the
+loads nearby. They are numbered as the basis functions are, and load j has the number
+`basis.size + j`. The field of a load is its own local solution plus a combination of basis
+functions.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from slod_fenicsx.basis.functions import Share, stack
+from slod_fenicsx.fine.layout import cut_sparse
+from slod_fenicsx.online.operator import Operator
+from slod_fenicsx.support._maps import Rows
+from slod_fenicsx.support.sides import Side
+
+
+@dataclass(frozen=True)
+class LocalSolutions:
+    """The local work for n loads, as in `Corrected` but in sparse matrices.
+
+    Attributes:
+        side: The form for shots, and its transpose for receivers.
+        w: (skeleton, n) their local solutions.
+        inside: For each loaded block, the (unknowns, n) swept loads.
+        rest: (functions, n) this rank's part of their coarse loads.
+    """
+
+    side: Side
+    w: sp.csr_array
+    inside: dict[int, sp.csc_array]
+    rest: sp.csr_array
+
+    @property
+    def num_loads(self) -> int:
+        """The number n of loads."""
+        return self.w.shape[1]
+
+
+def solve_locally(operator: Operator, loads: sp.csc_array, side: Side) -> LocalSolutions:
+    """Do the local work for some loads, batch by batch. Collective."""
+    batch_size = operator.batch_size(dense=False)
+    num_loads = loads.shape[1]
+    w = []
+    rest = []
+    inside: dict[int, sp.csc_array] = {}
+    for first in range(0, num_loads, batch_size):
+        batch = loads[:, first : first + batch_size]
+        corrected = operator.correct(cut_sparse(operator.blocks, batch), batch.shape[1], side=side)
+        w.append(_to_sparse(corrected.w, len(operator.skeleton.ids)))
+        rest.append(_to_sparse(corrected.rest, operator.basis.size))
+        for number, piece in corrected.inside.items():
+            rows, columns = np.nonzero(piece)
+            shape = (len(piece), num_loads)
+            swept = sp.csc_array((piece[rows, columns], (rows, first + columns)), shape)
+            inside[number] = inside[number] + swept if number in inside else swept
+    return LocalSolutions(side, sp.hstack(w, format="csr"), inside, sp.hstack(rest, format="csr"))
+
+
+def _to_sparse(rows: Rows, num_rows: int) -> sp.csr_array:
+    used = np.flatnonzero(rows.present()).astype(np.int32)
+    found = sp.coo_array(rows.take(used))
+    return sp.csr_array((found.data, (used[found.row], found.col)), shape=(num_rows, rows.k))
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """The r shapes of one side on one block.
+
+    Attributes:
+        block: The block.
+        side: The side.
+        numbers: (r,) their numbers.
+        coordinates: (coordinates, r) their values on the skeleton, and their sources.
+        loads: (unknowns, r) their swept loads, or None if no load lies in the block.
+    """
+
+    block: int
+    side: Side
+    numbers: np.ndarray
+    coordinates: np.ndarray
+    loads: np.ndarray | None
+
+    def fields(self, operator: Operator, combinations: np.ndarray | None = None) -> np.ndarray:
+        """Return (r, k) combinations of the shapes on the unknowns of the block.
+
+        Without combinations this returns the shapes themselves, and overwrites `loads`.
+        """
+        coordinates = self.coordinates
+        loads = self.loads
+        if combinations is not None:
+            coordinates = coordinates @ combinations
+            if loads is not None:
+                loads = loads @ combinations
+        piece = operator.extend_block(self.block, coordinates, loads, self.side)
+        # The last rows of a piece hold the sources, which are no part of a field.
+        matrix = operator.blocks.own[self.block].matrix
+        piece[matrix.structure.num_dofs :] = 0
+        return piece
+
+
+def shapes_on(operator: Operator, local: LocalSolutions, block: int, shares: list[Share]) -> Shapes:
+    """Return the shapes on a block, given the basis functions that live there."""
+    numbers = [share.numbers for share in shares]
+    coordinates = [stack(shares, local.side)]
+    loads = None
+    rows = operator.skeleton.of(block)
+    inside = local.inside.get(block)
+    indptr = local.w.indptr
+    if inside is not None or (indptr[rows + 1] > indptr[rows]).any():
+        # A load is near if it lies in the block, or if its local solution reaches the block.
+        w = local.w[rows]
+        in_block = [] if inside is None else inside.nonzero()[1]
+        near = np.union1d(w.indices, in_block).astype(int)
+        if inside is not None:
+            num_functions = sum(map(len, numbers))
+            loads = np.pad(inside[:, near].toarray("C"), ((0, 0), (num_functions, 0)))
+        numbers.append(operator.basis.size + near)
+        coordinates.append(w[:, near].toarray())
+    return Shapes(block, local.side, np.concatenate(numbers), np.hstack(coordinates), loads)
