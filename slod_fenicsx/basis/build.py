@@ -37,17 +37,22 @@ class Batch:
 
 def assign_patches(blocks: Blocks, patches: Patches, supports: Patches) -> Batch:
     """Give each rank its batch of the patches and of the supports, with their halo. Collective."""
-    comm = blocks.comm
-    layouts = [patches] if supports is patches else [patches, supports]
-    numbers = []
-    halo = [np.zeros(0, dtype=int)]
-    for layout in layouts:
-        mine = np.flatnonzero(layout.owners(blocks.graph, comm.size) == comm.rank)
-        numbers.append(mine)
-        halo += [layout.blocks(number) for number in mine.tolist()]
-    skeleton = make_skeleton(blocks, np.concatenate(halo))
-    glued = [glue(skeleton, layout, mine) for layout, mine in zip(layouts, numbers, strict=True)]
-    return Batch(skeleton, glued[0], glued[-1])
+    my_patches = _owned(blocks, patches)
+    my_supports = [] if supports is patches else _owned(blocks, supports)
+    needed = [np.zeros(0, dtype=int)]
+    needed += [patches.blocks(number) for number in my_patches]
+    needed += [supports.blocks(number) for number in my_supports]
+    skeleton = make_skeleton(blocks, np.concatenate(needed))
+    glued = glue(skeleton, patches, my_patches)
+    if supports is patches:
+        return Batch(skeleton, glued, glued)
+    return Batch(skeleton, glued, glue(skeleton, supports, my_supports))
+
+
+def _owned(blocks: Blocks, patches: Patches) -> list[int]:
+    """Return the numbers of the patches that this rank solves."""
+    owners = patches.owners(blocks.graph, blocks.comm.size)
+    return np.flatnonzero(owners == blocks.comm.rank).tolist()
 
 
 def distinct(patches: list[Patch], known: Container[bytes] = ()) -> list[Patch]:
@@ -105,7 +110,7 @@ class PatchProblems:
 
     @contextmanager
     def naming_singular(self, patch: Patch) -> Iterator[None]:
-        """Turn a singular matrix in the block into an error that says where the patch lies."""
+        """Turn a `LinAlgError` into a `SingularError` that says where the patch lies."""
         try:
             yield
         except np.linalg.LinAlgError:

@@ -12,6 +12,7 @@ from slod_fenicsx.fine.condensed import Pair
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.support.arrays import starts
 from slod_fenicsx.support.parallel import reduce_all, swap
+from slod_fenicsx.support.sides import Side
 
 #: Neighbouring patches together have more functions than sources, and some combinations of those
 #: are as small as σ. Where that is rounding error, this keeps the coarse matrix regular.
@@ -20,7 +21,7 @@ SHIFT = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Functions:
-    """The k basis functions of one kind of patch, as patch vectors with a V-norm of about one.
+    """The k basis functions of one kind of patch, as patch vectors of energy norm about one.
 
     Attributes:
         values: (num_values, k) the trial functions φ, and the conjugates ψ of the test functions.
@@ -33,7 +34,7 @@ class Functions:
     shift: float | np.ndarray = SHIFT
 
     def __len__(self) -> int:
-        return self.values[0].shape[1]
+        return self.values[Side.FORM].shape[1]
 
 
 class Share(NamedTuple):
@@ -56,17 +57,26 @@ class Share(NamedTuple):
         """The numbers of the functions."""
         return np.arange(self.first, self.first + len(self.functions), dtype=np.int32)
 
+    @property
+    def places(self) -> np.ndarray:
+        """The entry of a patch vector for each coordinate of the block."""
+        return self.patch.gluing.of(self.slot)
 
-def stack(shares: list[Share], side: int) -> np.ndarray:
-    """Return a block's coordinates of the trial (0) or test (1) functions that live on it."""
+
+def stack(shares: list[Share], side: Side) -> np.ndarray:
+    """Return a block's coordinates of the functions of one side that live on it, as columns."""
     arrays = [share.functions.values[side] for share in shares]
     dtype = complex if any(values.dtype == complex for values in arrays) else float
-    places = [share.patch.gluing.of(share.slot) for share in shares]
-    stacked, first = np.empty((len(places[0]), sum(a.shape[1] for a in arrays)), dtype), 0
+    places = [share.places for share in shares]
+    num_functions = sum(values.shape[1] for values in arrays)
+    stacked = np.empty((len(places[0]), num_functions), dtype)
+    first = 0
     for values, where in zip(arrays, places, strict=True):
-        columns = slice(first, first := first + values.shape[1])
+        columns = slice(first, first + values.shape[1])
         stacked[:, columns] = values.take(where, axis=0, mode="clip")
+        # The places beyond the stored values lie on Γ, where the functions vanish.
         stacked[where >= len(values), columns] = 0
+        first = columns.stop
     return stacked
 
 
@@ -98,6 +108,7 @@ class Basis:
         parcels: list[list[tuple[Patch, Functions]]] = [[] for _ in range(comm.size)]
         for patch, functions in self.functions:
             for rank in set(blocks.owner[patch.blocks].tolist()):
+                # The rows of a patch mean nothing on another rank, and are not sent.
                 sent = patch if rank == comm.rank else replace(patch, rows=patch.rows[:0])
                 parcels[rank].append((sent, functions))
         found: dict[int, list[Share]] = {number: [] for number in blocks.own}

@@ -4,10 +4,10 @@ The basis function of a cell T is (1 − Σ_K C_K) P_H 1_T. Here P_H 1_T is the 
 I_H 1_T plus the bubbles that restore its cell means, and the element corrector C_K v solves
 a(C_K v, w) = a_K(v, w) among the functions on the patch of K whose cell means vanish.
 
-Identical corrector problems and identical functions are done once.
+The blocks are single cells with one source each, which is their last coordinate. Identical
+corrector problems and identical functions are done once.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,16 +19,21 @@ from slod_fenicsx.basis.interpolation import quasi_interpolants
 from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.coarse.patches import Patches, cell_patches, from_cells
 from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.condensed import Reduced
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.local.patch import Patch, glue
-from slod_fenicsx.local.responses import Route
+from slod_fenicsx.local.responses import as_pair, sides_to_solve
 from slod_fenicsx.support.arrays import digest, ranges
 from slod_fenicsx.support.parallel import collective
+from slod_fenicsx.support.sides import Side
+
+#: Interpolants that agree to so many decimals count as equal.
+_DECIMALS = 11
+#: This is added before rounding, so that fractions such as 2⁻¹² do not lie on a tie.
+_OFFSET = 1.234e-12
 
 
 @dataclass(frozen=True, slots=True)
-class _Element:
+class _CorrectorProblem:
     """The corrector problem of a cell K.
 
     Attributes:
@@ -47,7 +52,8 @@ class _Element:
 def supports(graph: CoarseGraph, order: int) -> Patches:
     """Return the support of each cell's function: the patches of the cells that touch it."""
     n = len(graph.box)
-    return from_cells(graph, np.full(n, order), np.arange(n), graph.touching @ graph.patches(order))
+    members = graph.touching @ graph.patches(order)
+    return from_cells(graph, np.full(n, order), np.arange(n), members)
 
 
 def check_room(blocks: Blocks) -> None:
@@ -70,107 +76,144 @@ def lod_functions(
     blocks = problems.blocks
     skeleton = problems.skeleton
     progress = problems.progress
-    graph = blocks.graph
-    interpolants = quasi_interpolants(blocks, skeleton, graph.H).T.tocsr()
-    around = from_cells(graph, np.zeros(0), np.zeros(0), graph.touching)
-    patches = cell_patches(graph, np.full(len(graph.box), order), join=False)
-    cells = np.unique(graph.touching[[support.number for support in mine]].indices if mine else [])
-    elements = {
-        patch.number: _element(patch, around.blocks(patch.number), skeleton, interpolants)
-        for patch in glue(skeleton, patches, cells)
-    }
-    sides = (False, True)[: 2 - blocks.symmetric]
+    neighbours = from_cells(blocks.graph, np.zeros(0), np.zeros(0), blocks.graph.touching)
+    of_cells = _corrector_problems(blocks, skeleton, mine, neighbours, order)
+    distinct = {problem.key: problem for problem in of_cells.values()}
+    sides = sides_to_solve(blocks.symmetric)
     corrections: dict[bytes, list[np.ndarray]] = {}
     known: dict[tuple[bytes, ...], Functions] = {}
-    place, functions = np.zeros(len(skeleton.ids), dtype=int), []
+    functions = []
+    scratch = np.zeros(len(skeleton.ids), dtype=int)
     with collective(blocks.comm):
-        for element in progress.over({e.key: e for e in elements.values()}.values(), "correctors"):
-            cell = element.patch.number
-            mean = skeleton.sizes[skeleton.start[cell + 1] - 1] * graph.volumes[cell]
-            with problems.naming_singular(element.patch):
-                corrections[element.key] = [
-                    _correct(element, mean, problems.route, problems.reduced, side)
-                    for side in sides
-                ]
+        for problem in progress.over(distinct.values(), "correctors"):
+            with problems.naming_singular(problem.patch):
+                corrections[problem.key] = [_correct(problem, problems, side) for side in sides]
         for support in progress.over(mine, "basis functions"):
-            cell, size = support.number, support.gluing.num_values
-            parts = [elements[other] for other in around.blocks(cell).tolist()]
-            key = support.key, *(e.key + (e.neighbours == cell).tobytes() for e in parts)
+            cell = support.number
+            around = [of_cells[other] for other in neighbours.blocks(cell).tolist()]
+            # Equal functions take the same columns of equal corrections, on equal supports.
+            columns = [problem.key + (problem.neighbours == cell).tobytes() for problem in around]
+            key = (support.key, *columns)
             if key not in known:
-                place[support.rows] = np.arange(len(support.rows))
-                values = [
-                    _add_up(
-                        cell,
-                        parts,
-                        [corrections[e.key][side] for e in parts],
-                        skeleton,
-                        place,
-                        size,
-                    )
-                    for side in range(len(sides))
-                ]
-                scale = np.linalg.norm(support.weights(skeleton)[:size, None] * values[0])
-                scaled = [v / scale for v in values]
-                known[key] = Functions((scaled[0], scaled[-1]), np.nan)
+                known[key] = _function(support, around, corrections, sides, skeleton, scratch)
             functions.append((support, known[key]))
     return functions, len(corrections)
 
 
-def _element(
-    patch: Patch, neighbours: np.ndarray, skeleton: Skeleton, interpolants: sp.csr_array
-) -> _Element:
-    rows = skeleton.of(patch.number)[:-1]
-    counts = interpolants.indptr[rows + 1] - interpolants.indptr[rows]
-    which = ranges(interpolants.indptr[rows], counts)
-    values = np.zeros((len(rows), len(neighbours)))
-    columns = (interpolants.indices[which, None] == neighbours).argmax(axis=1)
-    values[np.arange(len(rows)).repeat(counts), columns] = interpolants.data[which]
-    key = patch.key + digest(np.round(values + 1.234e-12, 11), neighbours == patch.number)
-    return _Element(patch, neighbours, values, key)
+def _corrector_problems(
+    blocks: Blocks, skeleton: Skeleton, mine: list[Patch], neighbours: Patches, order: int
+) -> dict[int, _CorrectorProblem]:
+    """Return the problem of each cell that touches the cell of one of the supports. Collective."""
+    graph = blocks.graph
+    interpolants = quasi_interpolants(blocks, skeleton, graph.H).T.tocsr()
+    if not mine:
+        return {}
+    patches = cell_patches(graph, np.full(len(graph.box), order), join=False)
+    cells = np.unique(graph.touching[[support.number for support in mine]].indices)
+    problems = {}
+    for patch in glue(skeleton, patches, cells):
+        cell = patch.number
+        around = neighbours.blocks(cell)
+        values = _submatrix(interpolants, skeleton.of(cell)[:-1], around)
+        key = patch.key + digest(np.round(values + _OFFSET, _DECIMALS), around == cell)
+        problems[cell] = _CorrectorProblem(patch, around, values, key)
+    return problems
 
 
-def _correct(
-    element: _Element,
-    mean: float,
-    route: Route,
-    reduced: Mapping[int, Reduced],
-    transposed: bool,
-) -> np.ndarray:
+def _submatrix(matrix: sp.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return some rows, whose entries all lie in the given columns. SciPy's indexing is slower."""
+    counts = matrix.indptr[rows + 1] - matrix.indptr[rows]
+    entries = ranges(matrix.indptr[rows], counts)
+    row_of = np.arange(len(rows)).repeat(counts)
+    column_of = (matrix.indices[entries, None] == columns).argmax(axis=1)
+    values = np.zeros((len(rows), len(columns)))
+    values[row_of, column_of] = matrix.data[entries]
+    return values
+
+
+def _correct(problem: _CorrectorProblem, problems: PatchProblems, side: Side) -> np.ndarray:
     """Return −C_K v plus the bubble of v on K, for v = P_H 1_T. One column per neighbour T."""
-    patch, gluing = element.patch, element.patch.gluing
-    # The transposed form's loads [F'; γ] give the mean of a function from its coordinates.
-    functionals = [reduced[block].loads[not transposed][:, 0] for block in patch.blocks]
-    slot = int(np.argmax(patch.blocks == patch.number))
-    K, here, own = reduced[patch.number], gluing.of(slot), element.neighbours == patch.number
-    bubbles = (mean * own - functionals[slot][:-1] @ element.values) / functionals[slot][-1]
-    # The bubble's load equals a cell source, which the constraint absorbs, less F.
-    loads = K.schur[transposed] @ element.values - K.loads[transposed][:-1] * bubbles
-    inner = here[:-1] < gluing.num_inner
-    responses = route.respond(patch, here[:-1][inner], transposed)
-    s, z = gluing.num_sources, responses.to_loads(False).values @ loads[inner]
-    both = np.zeros((gluing.size, s + len(own)), np.result_type(z, responses.values))
-    both[: gluing.num_inner] = np.hstack([responses.values, z])
-    both[gluing.num_inner + np.arange(s), np.arange(s)] = 1
-    means = np.array([f @ both[places] for f, places in zip(functionals, gluing, strict=True)])
-    corrected = both[:, :s] @ np.linalg.solve(means[:, :s], means[:, s:]) - both[:, s:]
-    corrected[here[-1]] += bubbles
-    return corrected[: gluing.num_values]
+    patch = problem.patch
+    gluing = patch.gluing
+    cell = patch.number
+    slot = int(np.argmax(patch.blocks == cell))
+    places = gluing.of(slot)
+    value_places = places[:-1]
+    source_place = places[-1]
+    # The other side's loads [F; γ] give the mean of a function on a cell from its coordinates.
+    other = side.other
+    functionals = [problems.reduced[block].loads[other][:, 0] for block in patch.blocks]
+    bubbles = _bubbles(problem, problems, functionals[slot])
+
+    # The load is a_K(v, ·). That of the bubble is a source, which the constraint absorbs, less F.
+    K = problems.reduced[cell]
+    loads = K.schur[side] @ problem.values - K.loads[side][:-1] * bubbles
+    is_inner = value_places < gluing.num_inner
+    responses = problems.route.respond(patch, value_places[is_inner], side)
+    z = responses.to_loads(False).values @ loads[is_inner]
+
+    # These patch vectors are the responses to the s sources, and then those to the loads.
+    s = gluing.num_sources
+    vectors = np.zeros((gluing.size, s + z.shape[1]), np.result_type(z, responses.values))
+    vectors[: gluing.num_inner] = np.hstack([responses.values, z])
+    vectors[gluing.num_inner + np.arange(s), np.arange(s)] = 1
+    # The sources are the Lagrange multipliers that make all cell means of C_K v vanish.
+    means = np.array([f @ vectors[where] for f, where in zip(functionals, gluing, strict=True)])
+    multipliers = np.linalg.solve(means[:, :s], means[:, s:])
+    correction = vectors[:, :s] @ multipliers - vectors[:, s:]
+    correction[source_place] += bubbles
+    return correction[: gluing.num_values]
+
+
+def _bubbles(
+    problem: _CorrectorProblem, problems: PatchProblems, functional: np.ndarray
+) -> np.ndarray:
+    """Return the multiple of the bubble of K that gives each interpolant the mean of 1_T on K."""
+    cell = problem.patch.number
+    skeleton = problems.skeleton
+    scale = skeleton.sizes[skeleton.start[cell + 1] - 1]
+    volume = problems.blocks.graph.volumes[cell]
+    of_indicators = np.where(problem.neighbours == cell, scale * volume, 0.0)
+    of_interpolants = functional[:-1] @ problem.values
+    of_bubble = functional[-1]
+    return (of_indicators - of_interpolants) / of_bubble
+
+
+def _function(
+    support: Patch,
+    around: list[_CorrectorProblem],
+    corrections: dict[bytes, list[np.ndarray]],
+    sides: tuple[Side, ...],
+    skeleton: Skeleton,
+    place: np.ndarray,
+) -> Functions:
+    """Return the normalised function of a cell. `place` is scratch, with one entry for each row."""
+    place[support.rows] = np.arange(len(support.rows))
+    values = []
+    for side in sides:
+        of_side = [corrections[problem.key][side] for problem in around]
+        values.append(_add_up(support, around, of_side, skeleton, place))
+    weights = support.weights(skeleton)[: support.gluing.num_values, None]
+    norm = np.linalg.norm(weights * values[Side.FORM])
+    return Functions(as_pair([each / norm for each in values]), sigma=np.nan)
 
 
 def _add_up(
-    cell: int,
-    parts: list[_Element],
+    support: Patch,
+    around: list[_CorrectorProblem],
     corrections: list[np.ndarray],
     skeleton: Skeleton,
     place: np.ndarray,
-    size: int,
 ) -> np.ndarray:
-    """Return the (size, 1) function of a cell, given the place of each row in its support."""
+    """Return the interpolant of a cell plus its corrections, given the place of each row."""
+    cell = support.number
+    size = support.gluing.num_values
     total = np.zeros((size, 1), np.result_type(*{c.dtype for c in corrections}))
-    for element in parts:
-        where = place[skeleton.of(element.patch.number)[:-1]]
-        total[where[where < size]] = element.values[where < size][:, element.neighbours == cell]
-    for element, correction in zip(parts, corrections, strict=True):
-        where = place[element.patch.rows[: len(correction)]]
-        total[where] += correction[:, element.neighbours == cell]
+    for problem in around:
+        where = place[skeleton.of(problem.patch.number)[:-1]]
+        is_inner = where < size
+        total[where[is_inner]] = problem.values[is_inner][:, problem.neighbours == cell]
+    for problem, correction in zip(around, corrections, strict=True):
+        where = place[problem.patch.rows[: len(correction)]]
+        total[where] += correction[:, problem.neighbours == cell]
     return total

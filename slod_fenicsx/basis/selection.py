@@ -38,7 +38,8 @@ def nearest_first(spectrum: Spectrum, core: np.ndarray) -> Spectrum:
     if exact <= len(core):
         return spectrum
     vectors = spectrum.vectors.copy()
-    vectors[:, :exact] = vectors[:, :exact] @ np.linalg.svd(vectors[core, :exact]).Vh.conj().T
+    rotation = np.linalg.svd(vectors[core, :exact]).Vh.conj().T
+    vectors[:, :exact] = vectors[:, :exact] @ rotation
     return spectrum._replace(vectors=vectors)
 
 
@@ -56,18 +57,41 @@ def aligned(g: np.ndarray, core: np.ndarray) -> np.ndarray:
 
 def select(spectrum: Spectrum, core: np.ndarray, cover: float) -> int:
     """Return how many singular vectors to keep, from the smallest σ upwards."""
-    sigma, rows = spectrum.sigma, spectrum.vectors[core]
+    sigma = spectrum.sigma
+    count = _fewest_that_cover(spectrum.vectors[core], cover)
+    # Sources with equal σ are kept together, since the choice among them would be arbitrary.
+    while count < len(sigma) and _NOISE * sigma[-1] < sigma[count] < _TIE * sigma[count - 1]:
+        count += 1
+    return count
 
-    def covers(count: int) -> bool:
-        gram = rows[:, :count] @ rows[:, :count].conj().T - cover**2 * np.eye(len(core))
-        return bool(get_lapack_funcs("potrf", (gram,))(gram)[1] == 0)
 
-    low = high = len(core)
-    while high < len(sigma) and not covers(high):
-        low, high = high + 1, min(2 * high - len(core) + 1, len(sigma))
+def _fewest_that_cover(on_core: np.ndarray, cover: float) -> int:
+    """Return how many leading sources cover the core, given the rows of all on the core."""
+    core_size, num_sources = on_core.shape
+    # Few more than the core has are usually enough, so the search takes steps of 1, 2, 4, …
+    low = core_size
+    high = core_size
+    step = 1
+    while high < num_sources and not _covers(on_core[:, :high], cover):
+        low = high + 1
+        high = min(high + step, num_sources)
+        step *= 2
+    # The answer now lies between low and high, and bisection finds it.
     while low < high:
         middle = (low + high) // 2
-        low, high = (low, middle) if covers(middle) else (middle + 1, high)
-    while high < len(sigma) and _NOISE * sigma[-1] < sigma[high] < _TIE * sigma[high - 1]:
-        high += 1
+        if _covers(on_core[:, :middle], cover):
+            high = middle
+        else:
+            low = middle + 1
     return high
+
+
+def _covers(on_core: np.ndarray, cover: float) -> bool:
+    """Tell whether the least singular value of a wide matrix G is above `cover`.
+
+    That is so if G Gᴴ − cover² is positive definite, and so has a Cholesky factorisation.
+    """
+    shifted = on_core @ on_core.conj().T - cover**2 * np.eye(len(on_core))
+    cholesky = get_lapack_funcs("potrf", (shifted,))
+    _, info = cholesky(shifted)
+    return bool(info == 0)

@@ -15,7 +15,7 @@ from slod_fenicsx.basis.functions import Functions
 from slod_fenicsx.basis.selection import SelectionRule, aligned, nearest_first, select
 from slod_fenicsx.fine.condensed import Pair
 from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.local.responses import Responses, Route, Spectrum
+from slod_fenicsx.local.responses import Responses, Route, Spectrum, as_pair, sides_to_solve
 from slod_fenicsx.support._dense import invert_in_place
 from slod_fenicsx.support.arrays import rounded
 
@@ -23,9 +23,14 @@ from slod_fenicsx.support.arrays import rounded
 _SINGULAR = 1e11
 #: Sources with a σ below this would cancel little and amplify rounding.
 _FLOOR = 1e-11
-#: A corrector is made in single precision if it is large, its σ is far above that precision, and
-#: the units keep it in range.
-_LARGE, _COARSE, _RANGE = 2**17, 3e-5, 1e8
+#: A corrector is made in single precision if it has more entries than this,
+_LARGE = 2**17
+#: if its σ is above this, and so far above that precision,
+_SINGLE_SIGMA = 3e-5
+#: and if the weights of its patch are within this factor of one, so that nothing overflows.
+_SINGLE_RANGE = 1e8
+#: Up to this condition number, the Cholesky factor of a Gram matrix is accurate enough.
+_GRAM_CONDITION = 1e10
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +48,14 @@ def decompose(route: Route, matrix: np.ndarray, smallest: int = 0) -> Spectrum:
         numpy.linalg.LinAlgError: If the patch problem is singular to rounding.
     """
     b, s = matrix.shape
+    # The comparison is written so that NaN counts as singular too.
     if not np.abs(matrix).max(initial=0) < _SINGULAR:
         raise np.linalg.LinAlgError("singular patch")
     if b == 0:
         return Spectrum(np.zeros(s), np.eye(s), matrix)
     if b >= s:
         return route.svd(matrix, smallest)
+    # With fewer values on Γ than sources, rows of zeros make the matrix square.
     spectrum = route.svd(np.pad(matrix, ((0, s - b), (0, 0))), 0)
     return spectrum._replace(left=spectrum.left[:b])
 
@@ -57,47 +64,86 @@ def solve_patch(
     patch: Patch, weights: np.ndarray, route: Route, rule: SelectionRule, symmetric: bool
 ) -> Solved:
     """Return the functions and correctors of a patch, given its `Patch.weights`."""
-    gluing, core = patch.gluing, patch.gluing.core
-    inside, outside = weights[: gluing.num_values, None], 1 / weights[gluing.num_values :, None]
-    sides = [route.respond(patch, gluing.loaded, t) for t in (False, True)[: 2 - symmetric]]
-    of_fluxes = [decompose(route, outside * side.fluxes, len(core)) for side in sides]
-    spectra = [
-        nearest_first(found if side.criterion is None else decompose(route, side.criterion), core)
-        for side, found in zip(sides, of_fluxes, strict=True)
+    gluing = patch.gluing
+    core = gluing.core
+    value_weights = weights[: gluing.num_values, None]
+    flux_weights = 1 / weights[gluing.num_values :, None]
+
+    # Each of these lists has one entry for each side that is solved.
+    responses = [route.respond(patch, gluing.loaded, side) for side in sides_to_solve(symmetric)]
+    of_fluxes = [decompose(route, flux_weights * each.fluxes, len(core)) for each in responses]
+    rankings = [
+        _ranking(route, each, spectrum, core)
+        for each, spectrum in zip(responses, of_fluxes, strict=True)
     ]
     # Trial and test spaces need the same dimension.
-    count = max(select(spectrum, core, rule.cover) for spectrum in spectra)
-    sigma = float(max(spectrum.sigma[count - 1] for spectrum in spectra))
-    values = []
-    for side, spectrum in zip(sides, spectra, strict=True):
-        g = spectrum.vectors[:, :count]
-        g = aligned(g, core) if rule.aligns else g
-        values.append(_orthonormal(np.concatenate([side.values @ g, g]), inside))
-    single = gluing.num_values * len(gluing.loaded) > _LARGE and sigma > _COARSE
-    single = single and weights.min() > 1 / _RANGE and weights.max() < _RANGE
-    pairs = zip(sides, of_fluxes, strict=True)
-    correctors = [_corrector(*pair, outside, count, single) for pair in pairs]
-    return Solved(Functions((values[0], values[-1]), sigma), (correctors[0], correctors[-1]))
+    count = max(select(ranking, core, rule.cover) for ranking in rankings)
+    sigma = float(max(ranking.sigma[count - 1] for ranking in rankings))
+
+    functions = []
+    for each, ranking in zip(responses, rankings, strict=True):
+        g = ranking.vectors[:, :count]
+        if rule.aligns:
+            g = aligned(g, core)
+        functions.append(_orthonormal(_response(each, g), value_weights))
+    single = _single_precision_will_do(patch, weights, sigma)
+    correctors = [
+        _corrector(each, spectrum, flux_weights, count, single)
+        for each, spectrum in zip(responses, of_fluxes, strict=True)
+    ]
+    return Solved(Functions(as_pair(functions), sigma), as_pair(correctors))
+
+
+def _ranking(route: Route, responses: Responses, of_fluxes: Spectrum, core: np.ndarray) -> Spectrum:
+    """Return the sources from the best to the worst: by flux, or by the route's own criterion."""
+    if responses.criterion is None:
+        return nearest_first(of_fluxes, core)
+    return nearest_first(decompose(route, responses.criterion), core)
+
+
+def _response(responses: Responses, g: np.ndarray) -> np.ndarray:
+    """Return the responses to some sources as patch vectors: U g, and then g itself."""
+    return np.concatenate([responses.values @ g, g])
+
+
+def _single_precision_will_do(patch: Patch, weights: np.ndarray, sigma: float) -> bool:
+    entries = patch.gluing.num_values * len(patch.gluing.loaded)
+    if entries <= _LARGE or sigma <= _SINGLE_SIGMA:
+        return False
+    return bool(weights.min() > 1 / _SINGLE_RANGE and weights.max() < _SINGLE_RANGE)
 
 
 def _orthonormal(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Orthonormalise the columns in a weighted norm."""
     scaled = weights * functions
     gram = scaled.conj().T @ scaled
-    # With orthonormal sources in it, no eigenvalue is below one. Only a resonance makes one huge.
-    is_tame = np.trace(gram).real < 1e10
-    change = np.linalg.cholesky(gram, upper=True) if is_tame else np.linalg.qr(scaled, mode="r")
-    change = np.ascontiguousarray(change)
-    invert_in_place(change)
-    return functions @ change
+    # The sources in these vectors are orthonormal, so no eigenvalue is below one, and the trace
+    # bounds the condition number. Only a resonance makes it huge.
+    if np.trace(gram).real < _GRAM_CONDITION:
+        triangle = np.linalg.cholesky(gram, upper=True)
+    else:
+        triangle = np.linalg.qr(scaled, mode="r")
+    inverse = np.ascontiguousarray(triangle)
+    invert_in_place(inverse)
+    return functions @ inverse
 
 
 def _corrector(
-    side: Responses, spectrum: Spectrum, weights: np.ndarray, kept: int, single: bool
+    responses: Responses, spectrum: Spectrum, flux_weights: np.ndarray, kept: int, single: bool
 ) -> np.ndarray:
-    sigma, vectors, left = (part[..., kept:] for part in spectrum)
-    z, fluxes = side.to_loads(single)
-    projections, g = fluxes((left.conj() * weights).T), vectors * (-sigma / (sigma**2 + _FLOOR**2))
-    corrector = rounded(np.concatenate([side.values @ g, g]), single) @ rounded(projections, single)
+    """Return the matrix from b to w, given the spectrum of the weighted fluxes.
+
+    The best g solves a least-squares problem for the flux of z, in the sources after the first
+    `kept`. The singular value decomposition gives its solution.
+    """
+    sigma = spectrum.sigma[kept:]
+    vectors = spectrum.vectors[:, kept:]
+    left = spectrum.left[:, kept:]
+    z, times_fluxes = responses.to_loads(single)
+    # These are the components of the weighted flux of z along the left singular vectors.
+    components = times_fluxes((left.conj() * flux_weights).T)
+    # Each is cancelled by its right singular vector over −σ, with Tikhonov's damping.
+    minus_g = vectors * (-sigma / (sigma**2 + _FLOOR**2))
+    corrector = rounded(_response(responses, minus_g), single) @ rounded(components, single)
     corrector[: len(z)] += z
     return corrector

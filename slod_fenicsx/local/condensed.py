@@ -1,6 +1,10 @@
-"""The fast route: a patch problem is the system on the skeleton between its condensed blocks."""
+"""The condensed route: a patch problem is the system on the skeleton between its blocks.
 
-from collections.abc import Mapping
+The Schur complements of the blocks sum to a matrix S, and the condensed loads of their sources to
+F. With I for the inner values, the responses are U = S_II⁻¹ F_I, and the fluxes S_ΓI U − F_Γ.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -9,34 +13,43 @@ import numpy as np
 import scipy.linalg
 
 from slod_fenicsx.fine.condensed import Reduced
-from slod_fenicsx.local.patch import Patch
+from slod_fenicsx.local.dissection import Dissection, Inverse, Term, is_single
+from slod_fenicsx.local.patch import Gluing, Patch
 from slod_fenicsx.local.responses import LoadResponses, Responses, Spectrum
-from slod_fenicsx.support._dense import CONDITION, invert_in_place
 from slod_fenicsx.support._loops import add_submatrix
 from slod_fenicsx.support.arrays import rounded, times
+from slod_fenicsx.support.sides import Side
 
 #: A patch, or a part of one, with more inner values than this is dissected.
 _DENSE = 256
 #: The eigenvalues of RᴴR give singular values down to this share of the largest to five digits.
 _SQUARABLE = 3e-6
-
-
-class _Front(NamedTuple):
-    """An eliminated front [[P, Q], [R, S]]: its unknowns, P⁻¹, P⁻¹Q and R."""
-
-    pivots: np.ndarray
-    border: np.ndarray
-    inverse: "_Inverse"
-    upper: np.ndarray
-    lower: np.ndarray
+#: Eigenvalues of RᴴR below this share of the largest are rounding error, and may be negative.
+_ROUNDING = 1e-16
+#: From so many sources it pays to form only one triangle of RᴴR, and to use LAPACK's MRRR.
+_MANY_SOURCES = 200
 
 
 class _Coupling(NamedTuple):
-    """A dense part of the matrix, between some values on Γ and some inner ones."""
+    """A dense part of S_ΓI, between some values on Γ and some inner ones."""
 
     outer: np.ndarray | slice
     inner: np.ndarray | slice
     matrix: np.ndarray
+
+
+class _Solution(NamedTuple):
+    """A patch problem that is solved for its sources.
+
+    Attributes:
+        U: The responses.
+        couplings: The parts of S_ΓI.
+        inverse_columns: Returns some columns of S_II⁻¹, given whether single precision will do.
+    """
+
+    U: np.ndarray
+    couplings: list[_Coupling]
+    inverse_columns: Callable[[np.ndarray, bool], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -51,51 +64,38 @@ class CondensedRoute:
     reduced: Mapping[int, Reduced]
     positions: np.ndarray
 
-    def respond(self, patch: Patch, loaded: np.ndarray, transposed: bool) -> Responses:
-        """Solve a patch problem, or that of the transposed form."""
-        gluing, n, end = patch.gluing, patch.gluing.num_inner, patch.gluing.num_values
+    def respond(self, patch: Patch, loaded: np.ndarray, side: Side) -> Responses:
+        """Solve one side of a patch problem, for its sources and for loads on some inner values."""
+        gluing = patch.gluing
         blocks = [self.reduced[block] for block in patch.blocks.tolist()]
-        matrices = [block.schur[transposed] for block in blocks]
+        matrices = [block.schur[side] for block in blocks]
         dtype = complex if any(matrix.dtype == complex for matrix in matrices) else float
         F = np.zeros((gluing.size, gluing.num_sources), dtype)
-        for block, (skeleton, _, sources) in zip(blocks, gluing.parts, strict=True):
-            add_submatrix(F, skeleton, sources, block.loads[transposed])
-        fronts: list[_Front] = []
-        if n <= _DENSE:
-            S = np.zeros((gluing.size, n), dtype)
-            for matrix, (skeleton, inner, _) in zip(matrices, gluing.parts, strict=True):
-                add_submatrix(S, skeleton, inner, matrix)
-            inverse, couplings = _Inverse(S[:n]), [_Coupling(slice(None), slice(None), S[end:])]
-            U = inverse.times(F[:n])
+        for block, part in zip(blocks, gluing.parts, strict=True):
+            add_submatrix(F, part.skeleton, part.sources, block.loads[side])
+        F_I = F[: gluing.num_inner]
+        F_gamma = F[gluing.num_values :]
+
+        if gluing.num_inner <= _DENSE:
+            solution = _solve_densely(gluing, matrices, F_I)
         else:
-            parts = [(part.inner, S) for part, S in zip(gluing.parts, matrices, strict=True)]
-            holders = np.bincount(np.concatenate([inner for inner, _ in parts]) + 1)[1:]
-            _dissect(parts, self.positions[patch.blocks], holders, fronts)
-            U, couplings = _substitute(fronts, F[:n].copy()), []
-            for matrix, (skeleton, inner, _) in zip(matrices, gluing.parts, strict=True):
-                rows, columns = np.flatnonzero(skeleton >= end), np.flatnonzero(inner >= 0)
-                between = matrix.take(rows, axis=0).take(columns, axis=1)
-                couplings.append(_Coupling(skeleton[rows] - end, inner[columns], between))
-        fluxes = -F[end:]
+            solution = _solve_by_dissection(gluing, matrices, F_I, self.positions[patch.blocks])
+        U, couplings, inverse_columns = solution
+        fluxes = -F_gamma
         for coupling in couplings:
             fluxes[coupling.outer] += times(coupling.matrix, U[coupling.inner])
 
         def to_loads(single: bool) -> LoadResponses:
-            if fronts:
-                Z = np.zeros((n, len(loaded)), rounded(F[:0], single).dtype)
-                Z[loaded, np.arange(len(loaded))] = 1
-                _substitute(fronts, Z)
-            else:
-                Z = inverse.columns(loaded)
-            return LoadResponses(Z, partial(_load_fluxes, couplings, Z))
+            Z = inverse_columns(loaded, single)
+            return LoadResponses(Z, partial(_times_fluxes, couplings, Z))
 
         return Responses(U, fluxes, to_loads)
 
     def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum:
         """Decompose a matrix; through the much cheaper RᴴR where that is accurate enough."""
         if smallest:
-            squares, vectors = _eigenpairs(matrix)
-            sigma = np.sqrt(np.maximum(squares, 1e-16 * squares[-1]))
+            squares, vectors = _gram_eigenpairs(matrix)
+            sigma = np.sqrt(np.maximum(squares, _ROUNDING * squares[-1]))
             if sigma[smallest - 1] > _SQUARABLE * sigma[-1]:
                 return Spectrum(sigma, vectors, matrix @ (vectors / sigma))
         try:
@@ -105,97 +105,57 @@ class CondensedRoute:
         return Spectrum(sigma[::-1], right[::-1].conj().T, left[:, ::-1])
 
 
-def _eigenpairs(R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Decompose RᴴR. For a large one it pays to form one triangle only, and to use MRRR."""
-    if R.shape[1] < 200:
-        return np.linalg.eigh(R.conj().T @ R)
-    triangle = scipy.linalg.get_blas_funcs("herk" if R.dtype == complex else "syrk", (R,))(1, R.T).T
-    return scipy.linalg.eigh(triangle, check_finite=False, driver="evr")
+def _solve_densely(gluing: Gluing, matrices: list[np.ndarray], F_I: np.ndarray) -> _Solution:
+    """Sum the matrices of the blocks, and invert S_II as a whole."""
+    S = np.zeros((gluing.size, gluing.num_inner), F_I.dtype)
+    for matrix, part in zip(matrices, gluing.parts, strict=True):
+        add_submatrix(S, part.skeleton, part.inner, matrix)
+    inverse = Inverse(S[: gluing.num_inner])
+    coupling = _Coupling(slice(None), slice(None), S[gluing.num_values :])
+    return _Solution(inverse.times(F_I), [coupling], lambda which, _single: inverse.columns(which))
 
 
-class _Inverse:
-    """The inverse of a dense matrix: as a matrix, or as LU factors if that would lose digits."""
+def _solve_by_dissection(
+    gluing: Gluing, matrices: list[np.ndarray], F_I: np.ndarray, positions: np.ndarray
+) -> _Solution:
+    """Factor S_II by nested dissection, and leave S_ΓI in one part for each block."""
+    terms = [Term(part.inner, matrix) for part, matrix in zip(gluing.parts, matrices, strict=True)]
+    dissection = Dissection(terms, positions, _DENSE)
+    U = F_I.copy()
+    dissection.solve_in_place(U)
+    couplings = []
+    for matrix, part in zip(matrices, gluing.parts, strict=True):
+        rows = np.flatnonzero(part.skeleton >= gluing.num_values)
+        columns = np.flatnonzero(part.inner >= 0)
+        between = matrix.take(rows, axis=0).take(columns, axis=1)
+        outer = part.skeleton[rows] - gluing.num_values
+        couplings.append(_Coupling(outer, part.inner[columns], between))
 
-    def __init__(self, matrix: np.ndarray) -> None:
-        self._inverse = matrix.copy()
-        if not invert_in_place(self._inverse):
-            raise np.linalg.LinAlgError("singular matrix")
-        condition = np.abs(matrix.diagonal() * self._inverse.diagonal()).max(initial=0)
-        self._factors = None
-        if condition > CONDITION:
-            self._factors = scipy.linalg.lu_factor(matrix, check_finite=False)
+    def inverse_columns(which: np.ndarray, single: bool) -> np.ndarray:
+        dtype = rounded(np.empty(0, U.dtype), single).dtype
+        Z = np.zeros((gluing.num_inner, len(which)), dtype)
+        Z[which, np.arange(len(which))] = 1
+        dissection.solve_in_place(Z)
+        return Z
 
-    def times(self, columns: np.ndarray) -> np.ndarray:
-        """Multiply some columns, and keep their precision."""
-        single = columns.dtype.char in "fF"
-        if self._factors is None:
-            return times(rounded(self._inverse, single), columns)
-        solved = scipy.linalg.lu_solve(self._factors, columns, check_finite=False)
-        return rounded(np.ascontiguousarray(solved), single)
-
-    def columns(self, which: np.ndarray) -> np.ndarray:
-        """Return some columns of the inverse."""
-        if self._factors is None:
-            return self._inverse.take(which, axis=1)
-        return self.times(np.eye(len(self._inverse))[:, which])
-
-
-def _substitute(fronts: list[_Front], u: np.ndarray) -> np.ndarray:
-    """Overwrite loads with their responses, in the precision that they have."""
-    single = u.dtype.char in "fF"
-    for pivots, border, inverse, _, lower in fronts:
-        # Most columns are loaded in other parts of the patch.
-        loads = u[pivots]
-        columns = np.flatnonzero(loads.any(axis=0)).astype(np.int32)
-        solved = inverse.times(loads.take(columns, axis=1))
-        u[pivots] = 0
-        add_submatrix(u, pivots, columns, solved)
-        add_submatrix(u, border, columns, times(rounded(lower, single), -solved))
-    for front in fronts[-2::-1]:
-        u[front.pivots] -= times(rounded(front.upper, single), u[front.border])
-    return u
+    return _Solution(U, couplings, inverse_columns)
 
 
-def _dissect(
-    parts: list[tuple[np.ndarray, np.ndarray]], x: np.ndarray, holders: np.ndarray, fronts: list
-) -> tuple[np.ndarray, np.ndarray]:
-    """Eliminate the values that only some blocks hold, and return the rest with its matrix.
-
-    Args:
-        parts: For each block, the inner value in each row of its matrix, or −1; and that matrix.
-        x: The positions of the blocks.
-        holders: For each inner value, the number of blocks of the patch that hold it.
-        fronts: Receives the fronts, children first.
-    """
-    places = np.concatenate([where for where, _ in parts])
-    count = np.bincount(places + 1, minlength=len(holders) + 1)[1:]
-    if len(parts) > 2 and np.count_nonzero(count) > _DENSE:
-        along = x[:, np.ptp(x, axis=0).argmax()]
-        order = np.argsort(along, kind="stable")
-        split = np.count_nonzero(along < (along.min() + along.max()) / 2) or len(parts) // 2
-        halves = np.split(order, [split])
-        parts = [_dissect([parts[i] for i in half], x[half], holders, fronts) for half in halves]
-        left = np.zeros(len(count), dtype=bool)
-        left[parts[0][0]] = left[parts[1][0]] = True
-        count *= left
-    pivots = np.flatnonzero(count == holders).astype(np.int32)
-    border = np.flatnonzero((count > 0) & (count < holders)).astype(np.int32)
-    p, place = len(pivots), np.full(len(count) + 1, -1, dtype=np.int32)
-    place[pivots], place[border] = np.arange(p), p + np.arange(len(border))
-    front = np.zeros((p + len(border),) * 2, np.result_type(*{m.dtype for _, m in parts}))
-    for where, matrix in parts:
-        add_submatrix(front, place[where], place[where], matrix)
-    inverse, lower = _Inverse(front[:p, :p]), front[p:, :p].copy()
-    upper = inverse.times(front[:p, p:])
-    fronts.append(_Front(pivots, border, inverse, upper, lower))
-    front[p:, p:] -= lower @ upper
-    return border, front[p:, p:]
-
-
-def _load_fluxes(couplings: list[_Coupling], Z: np.ndarray, left: np.ndarray) -> np.ndarray:
-    single = Z.dtype.char in "fF"
+def _times_fluxes(couplings: list[_Coupling], Z: np.ndarray, left: np.ndarray) -> np.ndarray:
+    """Return (left S_ΓI) Z, in the precision of Z."""
+    single = is_single(Z)
     left = rounded(left, single)
-    weights = np.zeros((len(Z), len(left)), np.result_type(left, Z))
+    transposed_product = np.zeros((len(Z), len(left)), np.result_type(left, Z))
     for outer, inner, matrix in couplings:
-        weights[inner] += times(rounded(matrix, single).T, left.T[outer])
-    return weights.T @ Z
+        transposed_product[inner] += times(rounded(matrix, single).T, left.T[outer])
+    return transposed_product.T @ Z
+
+
+def _gram_eigenpairs(R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenvalues of RᴴR, ascending, and its eigenvectors."""
+    if R.shape[1] < _MANY_SOURCES:
+        return np.linalg.eigh(R.conj().T @ R)
+    rank_k_update = scipy.linalg.get_blas_funcs("herk" if R.dtype == complex else "syrk", (R,))
+    # BLAS stores by columns, so it takes the transpose without a copy.
+    triangle = rank_k_update(1, R.T).T
+    return scipy.linalg.eigh(triangle, check_finite=False, driver="evr")

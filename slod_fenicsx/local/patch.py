@@ -12,6 +12,9 @@ from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.support._loops import number_by_appearance
 from slod_fenicsx.support.arrays import digest, ranges, starts
 
+#: The roles of the entries of a patch vector, in the order in which it holds them.
+_INNER, _SOURCE, _ON_GAMMA = 0, 1, 2
+
 
 class Part(NamedTuple):
     """Where one block lies in a patch.
@@ -62,11 +65,14 @@ class Gluing:
     @cached_property
     def parts(self) -> list[Part]:
         """The `Part` of each block."""
-        parts, n = [], self.num_inner
+        parts = []
+        n = self.num_inner
         for places in self:
+            # The coordinates of a block are its values on the skeleton, and then its sources.
             count = np.count_nonzero((places < n) | (places >= self.num_values))
             skeleton = places[:count]
-            parts.append(Part(skeleton, np.where(skeleton < n, skeleton, -1), places[count:] - n))
+            inner = np.where(skeleton < n, skeleton, -1)
+            parts.append(Part(skeleton, inner, sources=places[count:] - n))
         return parts
 
     def of(self, slot: int) -> np.ndarray:
@@ -97,7 +103,7 @@ class Patch:
     rows: np.ndarray
 
     def weights(self, skeleton: Skeleton) -> np.ndarray:
-        """Return w such that w u has about the V-norm of values u, and r / w that of a flux r."""
+        """Return w such that ‖w u‖ is about the energy norm of u, and ‖r / w‖ its dual norm."""
         sizes = skeleton.sizes[_entries(skeleton, self.blocks)]
         weights = np.sqrt(np.bincount(self.gluing.places, sizes))
         weights[self.gluing.num_inner : self.gluing.num_values] = 1
@@ -111,25 +117,54 @@ def glue(skeleton: Skeleton, patches: Patches, numbers: Iterable[int]) -> list[P
     for number in map(int, numbers):
         blocks = patches.blocks(number)
         rows = skeleton.rows[_entries(skeleton, blocks)]
-        places, first = number_by_appearance(rows.astype(np.int64))
+        # Each distinct row gets a label, which does not depend on where the patch lies.
+        labels, first = number_by_appearance(rows.astype(np.int64))
         rows = rows[first]
-        sharing = skeleton.sharing[rows]
-        # 0 for inner values, which have all their blocks here, 1 for sources and 2 for Γ.
-        role = (sharing == 0) + np.int8(2) * (np.bincount(places) < sharing)
+        roles = _roles(skeleton.sharing[rows], np.bincount(labels))
         in_core = patches.patch_of[skeleton.cell[rows]] == number
-        order, key = np.argsort(role, kind="stable"), digest(places, role, in_core)
+        order = np.argsort(roles, kind="stable")
+        key = digest(labels, roles, in_core)
         if key not in gluings:
-            inner, values, size = np.cumsum(np.bincount(role, minlength=3)).tolist()
-            place = np.empty(size, dtype=np.int32)
-            place[order] = np.arange(size)
             start = starts(skeleton.start[blocks + 1] - skeleton.start[blocks])
-            core, loaded = (np.flatnonzero(in_core[role == r]) for r in (1, 0))
-            gluings[key] = Gluing(key, inner, values, size, place[places], start, core, loaded)
-        name = key + digest(skeleton.kind[blocks])
-        glued.append(Patch(number, name, blocks, gluings[key], rows[order]))
+            gluings[key] = _gluing(key, labels, roles, in_core, order, start)
+        patch_key = key + digest(skeleton.kind[blocks])
+        glued.append(Patch(number, patch_key, blocks, gluings[key], rows[order]))
     return glued
 
 
+def _roles(holders: np.ndarray, holders_in_patch: np.ndarray) -> np.ndarray:
+    """Return the role of each row, given how many blocks hold it in all and in the patch."""
+    roles = np.full(len(holders), _INNER, dtype=np.int8)
+    roles[holders == 0] = _SOURCE
+    roles[holders_in_patch < holders] = _ON_GAMMA
+    return roles
+
+
+def _gluing(
+    key: bytes,
+    labels: np.ndarray,
+    roles: np.ndarray,
+    in_core: np.ndarray,
+    order: np.ndarray,
+    start: np.ndarray,
+) -> Gluing:
+    """Return the gluing whose patch vectors hold the labelled rows in the given order."""
+    num_inner, num_sources, _ = np.bincount(roles, minlength=3).tolist()
+    place = np.empty(len(roles), dtype=np.int32)
+    place[order] = np.arange(len(roles))
+    return Gluing(
+        key=key,
+        num_inner=num_inner,
+        num_values=num_inner + num_sources,
+        size=len(roles),
+        places=place[labels],
+        start=start,
+        core=np.flatnonzero(in_core[roles == _SOURCE]),
+        loaded=np.flatnonzero(in_core[roles == _INNER]),
+    )
+
+
 def _entries(skeleton: Skeleton, blocks: np.ndarray) -> np.ndarray:
+    """Return where the coordinates of some blocks lie in `skeleton.rows`."""
     first = skeleton.start[blocks]
     return ranges(first, skeleton.start[blocks + 1] - first)

@@ -1,12 +1,14 @@
 """What a route delivers for a patch: the interface between `local` and its callers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from slod_fenicsx.fine.condensed import Pair
 from slod_fenicsx.local.patch import Patch
+from slod_fenicsx.support.sides import Side
 
 
 class LoadResponses(NamedTuple):
@@ -57,8 +59,8 @@ class Spectrum(NamedTuple):
 class Route(Protocol):
     """A way to solve patch problems. No method communicates."""
 
-    def respond(self, patch: Patch, loaded: np.ndarray, transposed: bool) -> Responses:
-        """Solve a patch problem, or that of the transposed form, with loads on some values.
+    def respond(self, patch: Patch, loaded: np.ndarray, side: Side) -> Responses:
+        """Solve one side of a patch problem, for its sources and for loads on some inner values.
 
         Raises:
             numpy.linalg.LinAlgError: If it is singular.
@@ -69,3 +71,18 @@ class Route(Protocol):
 
         The `smallest` values need not be told apart from each other.
         """
+
+
+def sides_to_solve(symmetric: bool) -> tuple[Side, ...]:
+    """Return the sides whose patch problems differ. A symmetric form is its own transpose."""
+    if symmetric:
+        return (Side.FORM,)
+    return (Side.FORM, Side.TRANSPOSE)
+
+
+def as_pair(results: Sequence[np.ndarray]) -> Pair:
+    """Return an array for each side, given one for each of the `sides_to_solve`."""
+    if len(results) == 1:
+        return results[0], results[0]
+    of_form, of_transpose = results
+    return of_form, of_transpose

@@ -31,7 +31,7 @@ class RouteChoice(Protocol):
 
 @dataclass(frozen=True)
 class OnCondensedBlocks:
-    """The fast route."""
+    """The condensed route, which is the fast one."""
 
     name: ClassVar[str] = "condensed"
 
@@ -45,7 +45,7 @@ class OnCondensedBlocks:
 
 @dataclass(frozen=True)
 class OnSubmeshes:
-    """The reference route, in plain DOLFINx, PETSc and SLEPc.
+    """The submesh route, which is the reference. It is in plain DOLFINx, PETSc and SLEPc.
 
     Attributes:
         seed: If given, sources are selected by the paper's sampling, with this seed.

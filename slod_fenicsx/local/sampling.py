@@ -8,6 +8,8 @@ import scipy.sparse as sp
 
 #: The paper draws five samples per coarse cell of the patch.
 SAMPLES_PER_CELL = 5
+#: Eigenvalues of a Gram matrix below this share of the largest are rounding error.
+_ROUNDING = 1e-15
 
 
 def project_harmonic_samples(
@@ -22,23 +24,24 @@ def project_harmonic_samples(
     Args:
         extend: Maps real (nΓ, s) boundary data to their (n, s) Helmholtz-harmonic extensions.
         num_boundary: nΓ.
-        gram: (n, n) matrix of the V-norm on the patch.
+        gram: (n, n) matrix of the energy norm on the patch.
         B: (n, nc) loads of the scaled indicator functions.
         seed: Seed of the uniformly distributed boundary data.
 
     Returns:
-        The (s, nc) products of a V-orthonormal basis of the sample with the indicator functions.
+        The (s, nc) products of an orthonormal basis of the sample with the indicator functions.
     """
     count = min(SAMPLES_PER_CELL * B.shape[1], num_boundary)
     if count == 0:
         return np.zeros((0, B.shape[1]))
     data = np.random.default_rng(seed).uniform(-1, 1, (num_boundary, count))
-    # The same span, well conditioned even when there are as many samples as boundary nodes.
+    # Q has the same span, and is well conditioned even with as many samples as boundary nodes.
     Y = extend(np.linalg.qr(data).Q)
     products = (B.T @ Y).conj().T
-    # Twice, because near a resonance of the patch one pass leaves the basis far from orthonormal.
+    # The samples are orthonormalised twice. Near a resonance of the patch, once is not enough.
     for _ in range(2):
         squares, vectors = scipy.linalg.eigh(Y.conj().T @ (gram @ Y))
-        change = vectors / np.sqrt(np.maximum(squares, 1e-15 * squares[-1]))
-        Y, products = Y @ change, change.conj().T @ products
+        change = vectors / np.sqrt(np.maximum(squares, _ROUNDING * squares[-1]))
+        Y = Y @ change
+        products = change.conj().T @ products
     return products

@@ -1,8 +1,21 @@
 """The reference route: the paper's construction in plain FEniCSx.
 
-Each patch gets a DOLFINx submesh with the user's form assembled on it, a PETSc solver for the
-responses, and a SLEPc singular value decomposition.
+For a patch ω with the artificial boundary Γ, `SubmeshRoute.respond` takes these steps.
+
+1. It makes a DOLFINx submesh of ω, and assembles the user's form on it. That gives the matrix A.
+2. It assembles the loads B of the sources, which are scaled indicator functions.
+3. It splits the unknowns into those on Γ and the others, I.
+4. It solves the patch problems with zero values on Γ by MUMPS. Their responses are U = A_II⁻¹ B_I.
+5. It takes their discrete conormal derivatives on Γ, the fluxes R = A_ΓI U − B_Γ.
+
+The best sources g are the right singular vectors of R with the smallest σ, which SLEPc finds in
+`SubmeshRoute.svd`. The paper finds them without R, as the sources that are nearly orthogonal to
+all Helmholtz-harmonic functions on ω. With a seed this route does so too; see `sampling.py`.
 """
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +31,21 @@ from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import LoadResponses, Responses, Spectrum
 from slod_fenicsx.local.sampling import project_harmonic_samples
 from slod_fenicsx.support.petsc import destroying, factored, load_slepc, singular_triplets
+from slod_fenicsx.support.sides import Side
+
+
+class _Unknowns(NamedTuple):
+    """The degrees of freedom of a submesh, by their role in the patch problem.
+
+    Attributes:
+        interior: I, those that are neither on Γ nor fixed by a Dirichlet condition.
+        gamma: Those on Γ, in the order of a patch vector.
+        inner: Those of I on the skeleton, in that order. They are all that the caller keeps.
+    """
+
+    interior: np.ndarray
+    gamma: np.ndarray
+    inner: np.ndarray
 
 
 class SubmeshRoute:
@@ -29,55 +57,43 @@ class SubmeshRoute:
         """Copy some blocks to this rank. With a seed, sample as the paper does. Collective."""
         # SLEPc's start and end are collective, so a rank without patches needs it too.
         load_slepc()
-        self._skeleton, self._seed, self._halo = skeleton, seed, HaloMesh(blocks, wanted)
+        self._skeleton = skeleton
+        self._seed = seed
+        self._halo = HaloMesh(blocks, wanted)
         self._units = blocks.elements.units
-        V, graph = blocks.problem.V, blocks.graph
-        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        forms = {"sources": source_form(V)}
-        if seed is not None:
-            forms["stiffness"] = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-            forms["mass"] = ufl.inner(u, v) * ufl.dx
-            self._kappa = blocks.wavenumbers().max() or 1 / (graph.upper - graph.lower).max()
-            self._stiffness = np.median(np.abs(blocks.medium[:, 1]) / graph.volumes)
-        self._forms = {name: fem.compile_form(blocks.comm, form) for name, form in forms.items()}
+        self._source_form = fem.compile_form(blocks.comm, source_form(blocks.problem.V))
+        self._energy_norm = None if seed is None else _EnergyNorm(blocks)
 
-    def respond(self, patch: Patch, loaded: np.ndarray, transposed: bool) -> Responses:
-        """Solve a patch problem, or that of the transposed form."""
-        problem, gluing = self._halo.cut(patch.blocks), patch.gluing
-        A = problem.basis @ fem.assemble_matrix(problem.form).to_scipy().tocsr() @ problem.basis.T
-        test, trial = self._units.of_unknowns(A.shape[0])
-        A = sp.diags_array(test) @ A @ sp.diags_array(trial)
-        A, B = sp.csr_array(A.T if transposed else A), self._sources(patch, problem)
+    def respond(self, patch: Patch, loaded: np.ndarray, side: Side) -> Responses:
+        """Solve one side of a patch problem, for its sources and for loads on some inner values."""
+        problem = self._halo.cut(patch.blocks)
+        A = self._matrix(problem, side)
+        B = self._source_loads(patch, problem)
+        unknowns = self._unknowns(patch, problem)
+        I, gamma, inner = unknowns
+        A_II = A[I][:, I]
+        A_GI = A[gamma][:, I]
 
-        order, ids = np.argsort(problem.dofs), self._skeleton.ids[patch.rows]
-        inner, gamma = (
-            order[np.searchsorted(problem.dofs, part, sorter=order)]
-            for part in (ids[: gluing.num_inner], ids[gluing.num_values :])
-        )
-        inside = np.setdiff1d(np.flatnonzero(problem.dofs >= 0), gamma)
-        A_II, A_GI = A[inside][:, inside], A[gamma][:, inside]
-        s = gluing.num_sources
-        loads = np.hstack([B.toarray(), np.zeros((A.shape[0], len(loaded)))])
-        loads[inner[loaded], s + np.arange(len(loaded))] = 1
+        # The corrector, which the paper does not have, also needs the responses to unit loads.
+        unit_loads = np.zeros((A.shape[0], len(loaded)))
+        unit_loads[inner[loaded], np.arange(len(loaded))] = 1
+        loads = np.hstack([B.toarray(), unit_loads])
 
-        u, criterion = np.zeros(loads.shape, dtype=complex), None
+        responses = np.zeros(loads.shape, dtype=complex)
+        criterion = None
         with factored(A_II) as solve:
-            u[inside] = solve(loads[inside], False)
-
-            def extend(data: np.ndarray) -> np.ndarray:
-                # Harmonic in the paper's sense, a(v, y) = 0, so it is the adjoint that is solved.
-                y = np.zeros((A.shape[0], data.shape[1]), dtype=complex)
-                y[gamma], y[inside] = data, -solve(A_GI.T @ data, True).conj()
-                return y
-
-            if self._seed is not None:
-                stiffness, mass = (self._assemble(name, problem) for name in ("stiffness", "mass"))
-                gram = self._stiffness * (stiffness + self._kappa**2 * mass) @ problem.basis.T
-                gram = problem.basis @ gram
+            responses[I] = solve(loads[I], False)
+            if self._seed is not None and self._energy_norm is not None:
+                extend = partial(_harmonic_extension, solve, A_GI, unknowns, A.shape[0])
+                gram = self._energy_norm.matrix(problem)
                 criterion = project_harmonic_samples(extend, len(gamma), gram, B, self._seed)
-        fluxes = A_GI @ u[inside] - loads[gamma]
-        to_loads = LoadResponses(u[inner, s:], fluxes[:, s:].__rmatmul__)
-        return Responses(u[inner, :s], fluxes[:, :s], lambda _: to_loads, criterion)
+        fluxes = A_GI @ responses[I] - loads[gamma]
+
+        s = patch.gluing.num_sources
+        U = responses[inner, :s]
+        R = fluxes[:, :s]
+        to_unit_loads = LoadResponses(responses[inner, s:], lambda left: left @ fluxes[:, s:])
+        return Responses(U, R, lambda _single: to_unit_loads, criterion)
 
     def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum:
         """Decompose a matrix with SLEPc, after a QR factorisation that makes it square."""
@@ -85,31 +101,101 @@ class SubmeshRoute:
         left, sigma, right = singular_triplets(triangle)
         return Spectrum(sigma[::-1], right[:, ::-1], Q @ left[:, ::-1])
 
-    def _assemble(
-        self, name: str, problem: PatchProblem, trial: fem.FunctionSpace | None = None
-    ) -> sp.csr_array:
-        V = problem.V
-        form = fem.create_form(self._forms[name], [V, trial or V], V.mesh, {}, {}, {})
-        # DOLFINx's own matrices cannot pair a blocked space with one that is not.
-        with destroying(assemble_matrix(form)) as (A,):
-            A.assemble()
-            indptr, indices, values = A.getValuesCSR()
-            return sp.csr_array((values.real, indices, indptr), shape=A.getSize())
+    def _matrix(self, problem: PatchProblem, side: Side) -> sp.csr_array:
+        """Return A, in the basis of the whole mesh and in the units of the blocks."""
+        on_submesh = fem.assemble_matrix(problem.form).to_scipy().tocsr()
+        A = problem.basis @ on_submesh @ problem.basis.T
+        test_units, trial_units = self._units.of_unknowns(A.shape[0])
+        A = sp.diags_array(test_units) @ A @ sp.diags_array(trial_units)
+        return sp.csr_array(A if side == Side.FORM else A.T)
 
-    def _sources(self, patch: Patch, problem: PatchProblem) -> sp.csr_array:
+    def _source_loads(self, patch: Patch, problem: PatchProblem) -> sp.csr_array:
         """Return B: the loads of the fine cells, summed over each scaled indicator function."""
-        constants = fem.functionspace(problem.V.mesh, ("DG", 0, problem.V.value_shape))
-        loads = problem.basis @ self._assemble("sources", problem, constants)
-        gluing, skeleton, d = patch.gluing, self._skeleton, constants.dofmap.bs
+        V = problem.V
+        constants = fem.functionspace(V.mesh, ("DG", 0, V.value_shape))
+        of_fine_cells = problem.basis @ _assemble(self._source_form, V, constants)
+
+        # These arrays have one entry for each fine cell, each of its unknowns and each component.
+        d = constants.dofmap.bs
+        components = np.arange(d)
         rows, columns = np.broadcast_arrays(
-            problem.cell_dofs[:, :, None], d * constants.dofmap.list[:, :, None] + range(d)
+            problem.cell_dofs[:, :, None], d * constants.dofmap.list[:, :, None] + components
         )
         # The sources of a patch are those of block after block.
-        is_source = [skeleton.sharing[skeleton.of(block)] == 0 for block in patch.blocks]
-        first = np.cumsum([0, *map(np.count_nonzero, is_source)])
-        source = (first[problem.slots, None] + d * problem.sources)[:, :, None] + range(d)
-        sizes = [skeleton.sizes[skeleton.start[b] : skeleton.start[b + 1]] for b in patch.blocks]
-        scale = np.concatenate(sizes)[np.concatenate(is_source)]
-        values = loads[rows.ravel(), columns.ravel()] * scale[source.ravel()]
-        shape = len(problem.dofs), gluing.num_sources
-        return sp.csr_array((values, (rows.ravel(), source.ravel())), shape=shape)
+        scales = [self._source_scales(block) for block in patch.blocks]
+        first = np.cumsum([0, *map(len, scales)])
+        sources = (first[problem.slots, None] + d * problem.sources)[:, :, None] + components
+
+        rows = rows.ravel()
+        sources = sources.ravel()
+        values = of_fine_cells[rows, columns.ravel()] * np.concatenate(scales)[sources]
+        shape = (len(problem.dofs), patch.gluing.num_sources)
+        return sp.csr_array((values, (rows, sources)), shape=shape)
+
+    def _source_scales(self, block: int) -> np.ndarray:
+        """Return the scale of each source of a block."""
+        skeleton = self._skeleton
+        sizes = skeleton.sizes[skeleton.start[block] : skeleton.start[block + 1]]
+        return sizes[skeleton.sharing[skeleton.of(block)] == 0]
+
+    def _unknowns(self, patch: Patch, problem: PatchProblem) -> _Unknowns:
+        """Find the skeleton of a patch on its submesh, by the global degrees of freedom."""
+        order = np.argsort(problem.dofs)
+
+        def on_submesh(rows: np.ndarray) -> np.ndarray:
+            return order[np.searchsorted(problem.dofs, self._skeleton.ids[rows], sorter=order)]
+
+        inner = on_submesh(patch.rows[: patch.gluing.num_inner])
+        gamma = on_submesh(patch.rows[patch.gluing.num_values :])
+        free = np.flatnonzero(problem.dofs >= 0)
+        return _Unknowns(np.setdiff1d(free, gamma), gamma, inner)
+
+
+def _harmonic_extension(
+    solve: Callable[[np.ndarray, bool], np.ndarray],
+    A_GI: sp.csr_array,
+    unknowns: _Unknowns,
+    size: int,
+    data: np.ndarray,
+) -> np.ndarray:
+    """Return the Helmholtz-harmonic functions y with given real values on Γ.
+
+    In the paper that means a(v, y) = 0 for all v that vanish on Γ, so the adjoint is solved.
+    """
+    y = np.zeros((size, data.shape[1]), dtype=complex)
+    y[unknowns.gamma] = data
+    y[unknowns.interior] = -solve(A_GI.T @ data, True).conj()
+    return y
+
+
+class _EnergyNorm:
+    """The norm in which samples are orthonormalised, with one A and one κ for the whole mesh."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        """Compile its forms. Collective."""
+        graph = blocks.graph
+        u = ufl.TrialFunction(blocks.problem.V)
+        v = ufl.TestFunction(blocks.problem.V)
+        stiffness = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        self._stiffness_form = fem.compile_form(blocks.comm, stiffness)
+        self._mass_form = fem.compile_form(blocks.comm, ufl.inner(u, v) * ufl.dx)
+        # Without waves, the inverse size of a coarse cell takes the place of κ.
+        self._kappa = blocks.wavenumbers().max() or 1 / (graph.upper - graph.lower).max()
+        self._coefficient = np.median(np.abs(blocks.medium[:, 1]) / graph.volumes)
+
+    def matrix(self, problem: PatchProblem) -> sp.csr_array:
+        """Return its Gram matrix on a patch."""
+        stiffness = _assemble(self._stiffness_form, problem.V, problem.V)
+        mass = _assemble(self._mass_form, problem.V, problem.V)
+        gram = self._coefficient * (stiffness + self._kappa**2 * mass)
+        return problem.basis @ (gram @ problem.basis.T)
+
+
+def _assemble(compiled: Any, test: fem.FunctionSpace, trial: fem.FunctionSpace) -> sp.csr_array:
+    """Return the matrix of a real form without coefficients on a submesh."""
+    form = fem.create_form(compiled, [test, trial], test.mesh, {}, {}, {})
+    # DOLFINx's own matrices cannot pair a blocked space with one that is not.
+    with destroying(assemble_matrix(form)) as (A,):
+        A.assemble()
+        indptr, indices, values = A.getValuesCSR()
+        return sp.csr_array((values.real, indices, indptr), shape=A.getSize())

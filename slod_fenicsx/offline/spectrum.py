@@ -12,6 +12,7 @@ from slod_fenicsx.fine.sources import SourceRule
 from slod_fenicsx.local.patch import glue
 from slod_fenicsx.offline.job import Job
 from slod_fenicsx.support.parallel import collective
+from slod_fenicsx.support.sides import Side
 
 
 def singular_values(job: Job, cell: int, order: int) -> np.ndarray:
@@ -31,8 +32,10 @@ def singular_values(job: Job, cell: int, order: int) -> np.ndarray:
         blocks, condensed, skeleton, [patch], job.settings.route, job.progress
     )
     with collective(blocks.comm), problems.naming_singular(patch):
-        responses = problems.route.respond(patch, np.zeros(0, dtype=int), False)
+        no_loads = np.zeros(0, dtype=int)
+        responses = problems.route.respond(patch, no_loads, Side.FORM)
         criterion = responses.criterion
         if criterion is None:
-            criterion = responses.fluxes / patch.weights(skeleton)[patch.gluing.num_values :, None]
+            on_gamma = patch.weights(skeleton)[patch.gluing.num_values :, None]
+            criterion = responses.fluxes / on_gamma
         return decompose(problems.route, criterion).sigma[::-1].copy()
