@@ -10,6 +10,18 @@ from slod_fenicsx.fine.blocks import Blocks, rounding
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.support.parallel import reduce_all
 
+#: Arbitrary numbers that mix a fine cell's orientation and position into a checksum. Stored files
+#: depend on them.
+_CODE_WEIGHT, _POSITION_WEIGHTS = 1 + 1e-9, (7, 5, 3)
+#: Coarse cells may have moved by this share of their size, plus the rounding of their coordinates.
+_MOVED, _COORDINATE_ROUNDING = 1e-9, 1e-13
+#: Signatures may differ by this multiple of the rounding error of a block's matrix.
+_SIGNATURE_SLACK = 5
+#: Signatures above this size may differ by more, in proportion.
+_USUAL_SIGNATURE = 10
+#: A coefficient is named as the cause of a mismatch if it differs by more than this share.
+_CHANGED = 1e-7
+
 
 def describe_problem(problem: Problem) -> dict[str, dict[str, Any]]:
     """Return the facts that can be compared before anything is assembled."""
@@ -42,18 +54,17 @@ def describe_cells(problem: Problem, graph: CoarseGraph) -> dict[str, np.ndarray
 
 def orientations(blocks: Blocks) -> np.ndarray:
     """Return a number per coarse cell for how DOLFINx orients its edges and faces. Collective."""
-    elements, graph = blocks.elements, blocks.graph
+    elements = blocks.elements
+    graph = blocks.graph
     sums = np.zeros(len(graph.box))
     if elements.oriented:
         cells = np.arange(elements.num_cells)
-        codes, labels = (
-            elements.mesh.topology.get_cell_permutation_info()[cells],
-            elements.labels[cells],
-        )
+        codes = elements.mesh.topology.get_cell_permutation_info()[cells]
+        labels = elements.labels[cells]
+        # This is the position of each fine cell within the box of its coarse cell.
         x = (elements.positions(cells) - graph.lower[labels]) / (graph.upper - graph.lower)[labels]
-        sums += np.bincount(
-            labels, np.sin(codes * (1 + 1e-9) + x @ [7, 5, 3][: x.shape[1]]), len(sums)
-        )
+        terms = np.sin(codes * _CODE_WEIGHT + x @ _POSITION_WEIGHTS[: x.shape[1]])
+        sums += np.bincount(labels, terms, len(sums))
     return reduce_all(blocks.comm, sums)
 
 
@@ -74,7 +85,8 @@ def cell_mismatch(
     """Say how the coarse cells or the conditions differ from the described ones. Collective."""
     here = describe_cells(problem, graph)
     geometry = here["geometry"]
-    slack = 1e-9 * (graph.upper - graph.lower).max() + 1e-13 * np.abs(geometry).max()
+    slack = _MOVED * (graph.upper - graph.lower).max()
+    slack += _COORDINATE_ROUNDING * np.abs(geometry).max()
     if (
         stored["geometry"].shape != geometry.shape
         or np.abs(stored["geometry"] - geometry).max() > slack
@@ -96,14 +108,16 @@ def form_mismatch(
 ) -> str | None:
     """Say how the form differs from the described one, given its signature on each coarse cell."""
     gap = np.abs(stored["signature"] - signatures)
-    if gap.max() <= 5 * rounding(graph) * max(1, np.abs(signatures).max() / 10):
+    size = max(1, np.abs(signatures).max() / _USUAL_SIGNATURE)
+    if gap.max() <= _SIGNATURE_SLACK * rounding(graph) * size:
         return None
     cell = int(gap.argmax())
-    changed = np.zeros(1, dtype=bool)
-    if medium is not None:
-        changed = ~np.isclose(stored["medium"][cell], medium[cell], rtol=1e-7, atol=0)
     subject = "another coefficient, κ, boundary condition or mesh"
-    if changed.any():
-        subject = "another κ (the coefficient of u v)" if changed[0] else "another coefficient A"
-        subject += ", or a mesh with moved vertices"
+    if medium is not None:
+        # The first entry of a medium is κ², and the others are A.
+        changed = ~np.isclose(stored["medium"][cell], medium[cell], rtol=_CHANGED, atol=0)
+        if changed[0]:
+            subject = "another κ (the coefficient of u v), or a mesh with moved vertices"
+        elif changed.any():
+            subject = "another coefficient A, or a mesh with moved vertices"
     return f"{subject}, as in {graph.place(cell)}"

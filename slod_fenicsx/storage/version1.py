@@ -1,4 +1,9 @@
-"""Reads format version 1, which holds the paper's functions cell by cell, and no correctors."""
+"""Reads format version 1, which holds the paper's functions cell by cell, and no correctors.
+
+Its files name no unknowns. They list those of each cell in the order of their positions, and
+recognise the form by a *signature*, a weighted sum of the entries of each cell's matrix. Both are
+rebuilt here, so none of the arbitrary numbers in them may change.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -9,8 +14,8 @@ from dolfinx import fem
 
 from slod_fenicsx.basis.build import PatchProblems, assign_patches, blocks_of, distinct
 from slod_fenicsx.basis.families import Cells
-from slod_fenicsx.basis.functions import Functions, make_basis
-from slod_fenicsx.coarse.patches import from_cells
+from slod_fenicsx.basis.functions import Basis, Functions, make_basis
+from slod_fenicsx.coarse.patches import Patches, from_cells
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.condensed import Condensed, Pair, condense
 from slod_fenicsx.fine.elements import Kernels, source_form
@@ -18,12 +23,31 @@ from slod_fenicsx.fine.matrix import BlockMatrix
 from slod_fenicsx.fine.medium import MediumReader
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.local.patch import Patch
+from slod_fenicsx.local.responses import as_pair
 from slod_fenicsx.offline.coarse_matrix import assemble_coarse
 from slod_fenicsx.offline.job import Job
 from slod_fenicsx.offline.steps import Pass, Plan, factor
 from slod_fenicsx.storage.archive import Archive
 from slod_fenicsx.support.arrays import groups_of
 from slod_fenicsx.support.parallel import collective, fetch, reduce_all
+
+#: In the sort key of an unknown, each axis weighs so much less than the one before.
+_AXIS_WEIGHT = 1.234567e-3
+#: This is added to the keys on the skeleton, which puts them after those of the interior.
+_SKELETON_KEY = 2
+#: Unknowns whose keys are closer than this coincide.
+_COINCIDENT = 1e-10
+#: Their keys then move by about so much, by an offset along the direction (1, c, c²) with this c.
+_SLIT_SHIFT, _SLIT_DIRECTION = 1e-9, 0.7071
+#: Entry k of a matrix has a weight in the signature that comes from the hash a k² + b k mod m.
+_HASH_A, _HASH_B, _HASH_MODULUS = 40503, 2654435761, 2**16
+#: The weight of the imaginary parts in the signature.
+_IMAGINARY_WEIGHT = 0.618
+#: This keeps the logarithm of an empty sum finite.
+_TINY = 1e-300
+
+#: The stored coordinates of each pair of a cell and a function.
+type _Coordinates = dict[tuple[int, int], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -43,53 +67,73 @@ class Cell:
 
 def describe(blocks: Blocks) -> tuple[dict[int, Cell], np.ndarray]:
     """Return this rank's cells, and the signatures of all. Collective."""
-    elements, V = blocks.elements, blocks.problem.V
-    weights, loads = MediumReader(V).node_weights, Kernels(elements, fem.form(source_form(V)))
-    cells, signatures = {}, np.zeros(len(blocks.owner))
+    elements = blocks.elements
+    V = blocks.problem.V
+    node_weights = MediumReader(V).node_weights
+    source_kernels = Kernels(elements, fem.form(source_form(V)))
+    cells = {}
+    signatures = np.zeros(len(blocks.owner))
     for step in blocks.rounds():
         x = elements.coordinates(step.items)
-        points = step.router.send(weights @ x[:, :, : V.mesh.geometry.dim])
-        volumes = step.router.send(loads.on_cells(step.items, x, 1).real.sum(axis=(1, 2)))
+        points = step.router.send(node_weights @ x[:, :, : V.mesh.geometry.dim])
+        # The loads of a constant on a fine cell sum to its volume.
+        loads = source_kernels.on_cells(step.items, x, 1)
+        volumes = step.router.send(loads.real.sum(axis=(1, 2)))
         for arrival in step.arrivals:
             matrix = blocks.own[arrival.block].matrix
-            order, inside = _order(matrix, points[arrival.rows]), matrix.structure.num_interior
-            unit = 1 / (matrix.scale[0] * np.sqrt(volumes[arrival.rows].sum()))
-            cells[arrival.block] = Cell(
-                order[inside:] - inside, unit, _signature(matrix, blocks.values[matrix.kind], order)
+            num_interior = matrix.structure.num_interior
+            order = _order(matrix, points[arrival.rows])
+            cell = Cell(
+                order=order[num_interior:] - num_interior,
+                unit=1 / (matrix.scale[0] * np.sqrt(volumes[arrival.rows].sum())),
+                signature=_signature(matrix, blocks.values[matrix.kind], order),
             )
-            signatures[arrival.block] = cells[arrival.block].signature
+            cells[arrival.block] = cell
+            signatures[arrival.block] = cell.signature
     return cells, reduce_all(blocks.comm, signatures)
 
 
 def _order(matrix: BlockMatrix, points: np.ndarray) -> np.ndarray:
     """Sort a cell's unknowns, interior ones first, given its elements' (m, p, gdim) points."""
-    rows, n, dim = matrix.structure.element_rows, matrix.structure.num_dofs, points.shape[2]
-    low, high = points.min(axis=(0, 1)), points.max(axis=(0, 1))
-    keys = np.empty(n + 1)
-    keys[rows] = (points - low) @ (1.234567e-3 ** np.arange(dim) / (high - low))
-    keys = keys[:n] + 2 * (np.arange(n) >= matrix.structure.num_interior)
-    if np.diff(np.sort(keys)).min(initial=1) < 1e-10:
-        # The two sides of a slit coincide, and are told apart by where their fine cells lie.
-        along, free = points @ 0.7071 ** np.arange(dim), rows >= 0
-        scale = np.abs(points[:, 1] - points[:, 0]).sum(axis=1, keepdims=True)
-        sides = ((along.mean(axis=1, keepdims=True) - along) / scale)[free]
-        keys += 1e-9 * np.bincount(rows[free], sides) / np.bincount(rows[free])
+    structure = matrix.structure
+    rows = structure.element_rows
+    dim = points.shape[2]
+    low = points.min(axis=(0, 1))
+    high = points.max(axis=(0, 1))
+    # Fixed unknowns have the row −1, and so write to a spare entry at the end.
+    keys = np.empty(structure.num_dofs + 1)
+    keys[rows] = (points - low) @ (_AXIS_WEIGHT ** np.arange(dim) / (high - low))
+    keys = keys[:-1]
+    keys[structure.num_interior :] += _SKELETON_KEY
+    if np.diff(np.sort(keys)).min(initial=1) < _COINCIDENT:
+        # The two faces of a slit coincide, and are told apart by where their fine cells lie.
+        along = points @ _SLIT_DIRECTION ** np.arange(dim)
+        h = np.abs(points[:, 1] - points[:, 0]).sum(axis=1, keepdims=True)
+        offsets = (along.mean(axis=1, keepdims=True) - along) / h
+        is_free = rows >= 0
+        sums = np.bincount(rows[is_free], offsets[is_free])
+        keys += _SLIT_SHIFT * sums / np.bincount(rows[is_free])
     return np.argsort(keys)
 
 
 def _signature(matrix: BlockMatrix, values: np.ndarray, order: np.ndarray) -> float:
-    structure, n = matrix.structure, len(order)
+    """Return the signature of a cell, given its CSR values and the order of its unknowns."""
+    structure = matrix.structure
+    n = len(order)
+    # The sources get the place n, and are left out.
     place = np.full(structure.size, n)
     place[order] = np.arange(n)
-    rows, columns = place.repeat(np.diff(structure.indptr)), place[structure.indices]
+    rows = place.repeat(np.diff(structure.indptr))
+    columns = place[structure.indices]
     entries = np.flatnonzero((rows < n) & (columns < n))
-    entries, k = entries[np.lexsort((columns[entries], rows[entries]))], np.arange(len(entries))
-    weights, values = (
-        ((k * k * 40503 + k * 2654435761) & 0xFFFF) / 65536 + 0.5,
-        values[entries],
-    )
-    terms = weights * (values.real + 0.618 * values.imag) / matrix.sizes[order[rows[entries]]]
-    return float(terms.sum() / max(n, 1) + np.log(matrix.sizes.sum() + 1e-300))
+    entries = entries[np.lexsort((columns[entries], rows[entries]))]
+
+    k = np.arange(len(entries))
+    weights = (k * k * _HASH_A + k * _HASH_B) % _HASH_MODULUS / _HASH_MODULUS + 0.5
+    values = values[entries]
+    row_sizes = matrix.sizes[order[rows[entries]]]
+    terms = weights * (values.real + _IMAGINARY_WEIGHT * values.imag) / row_sizes
+    return float(terms.sum() / max(n, 1) + np.log(matrix.sizes.sum() + _TINY))
 
 
 def read(
@@ -101,83 +145,110 @@ def read(
     cells: dict[int, Cell],
 ) -> Pass:
     """Put the stored basis on assembled cells, and factor its coarse system. Collective."""
-    comm, progress, n = blocks.comm, job.progress, len(blocks.owner)
+    comm = blocks.comm
+    progress = job.progress
     with collective(comm):
-        home, parts = archive["functions/home"], archive["cells/part"]
-        cell, function = (
-            np.concatenate([archive[f"trial/{part}/{name}"] for part in np.unique(parts)])
-            for name in ("cell", "function")
-        )
-    # The functions that stand for one cell have one support.
-    marks = sp.csr_array((np.ones(len(cell), bool), (home[function], cell)), shape=(n, n))
-    supports = from_cells(blocks.graph, plan.oversampling, np.arange(n), marks)
+        # The *home* of a function is the cell that it stands for.
+        home = archive["functions/home"]
+        part_of = archive["cells/part"]
+        pair_cells = _of_all_parts(archive, part_of, "cell")
+        pair_functions = _of_all_parts(archive, part_of, "function")
+    supports = _supports(blocks, plan, home[pair_functions], pair_cells)
     with progress.step("condensation"):
         batch = assign_patches(blocks, plan.patches, supports)
-        carriers, needed = batch.supports, blocks_of(batch.supports)
-        condensed, blocks = condense(blocks, {}, progress), blocks.without_entries()
+        needed = blocks_of(batch.supports)
+        condensed = condense(blocks, {}, progress)
+        blocks = blocks.without_entries()
         cells = fetch(comm, needed, blocks.owner, cells.__getitem__)
     with progress.step("reading"), collective(comm):
-        sides = [
-            _pieces(archive, side, np.unique(parts[needed]), cells) for side in header["sides"]
-        ]
-        diagonal, sigma = (
-            _diagonal(archive, header["writers"], len(home)),
-            archive["functions/sigma"],
-        )
-        numbers, functions = groups_of(home), list[tuple[Patch, Functions]]()
-        for patch in carriers:
-            mine = numbers[patch.number]
-            values = [_values(patch, mine, pieces, cells) for pieces in sides]
-            functions.append((patch, Functions((values[0], values[-1]), sigma[mine[0]], 0)))
+        parts = np.unique(part_of[needed])
+        of_sides = [_read_coordinates(archive, folder, parts, cells) for folder in header["sides"]]
+        diagonal = _read_diagonal(archive, header["writers"], len(home))
+        sigma = archive["functions/sigma"]
+        functions_of = groups_of(home)
+        functions = []
+        for patch in batch.supports:
+            numbers = functions_of[patch.number]
+            values = [_patch_vectors(patch, numbers, of_side, cells) for of_side in of_sides]
+            functions.append((patch, Functions(as_pair(values), sigma[numbers[0]], shift=0)))
     correctors = cache(partial(_correctors, job, blocks, condensed, batch.skeleton, batch.patches))
     basis = make_basis(blocks, supports, functions, correctors)
-    # A redundant basis had the diagonal of its coarse matrix raised, by an amount not stored.
-    plain = reduce_all(comm, assemble_coarse(blocks, condensed, basis).diagonal())
-    shifts = np.split(diagonal[np.concatenate(numbers)] - plain, basis.first[1:])
-    basis = replace(
-        basis, functions=[(p, replace(f, shift=shifts[p.number])) for p, f in functions]
-    )
+    basis = _with_diagonal(basis, diagonal[np.concatenate(functions_of)], blocks, condensed)
     return Pass(plan, factor(job, blocks, condensed, batch.skeleton, basis), {}, 0)
 
 
-def _pieces(
-    archive: Archive, side: str, parts: np.ndarray, cells: dict[int, Cell]
-) -> dict[tuple[int, int], np.ndarray]:
-    """Return the stored coordinates of each pair of a cell and a function."""
-    pieces = {}
+def _of_all_parts(archive: Archive, part_of: np.ndarray, name: str) -> np.ndarray:
+    """Return one column of the table that lists the pairs of a cell and a function on it."""
+    return np.concatenate([archive[f"trial/{part}/{name}"] for part in np.unique(part_of)])
+
+
+def _supports(blocks: Blocks, plan: Plan, homes: np.ndarray, cells: np.ndarray) -> Patches:
+    """Return one support for all functions of each home, given pairs of a home and a cell in it."""
+    n = len(blocks.owner)
+    members = sp.csr_array((np.ones(len(cells), bool), (homes, cells)), shape=(n, n))
+    return from_cells(blocks.graph, plan.oversampling, np.arange(n), members)
+
+
+def _with_diagonal(
+    basis: Basis, diagonal: np.ndarray, blocks: Blocks, condensed: dict[int, Condensed]
+) -> Basis:
+    """Give the functions the shifts that restore the diagonal of the coarse matrix. Collective.
+
+    A redundant basis had that diagonal raised, by an amount that was not stored.
+    """
+    unshifted = reduce_all(blocks.comm, assemble_coarse(blocks, condensed, basis).diagonal())
+    shifts = np.split(diagonal - unshifted, basis.first[1:])
+    shifted = [
+        (patch, replace(functions, shift=shifts[patch.number]))
+        for patch, functions in basis.functions
+    ]
+    return replace(basis, functions=shifted)
+
+
+def _read_coordinates(
+    archive: Archive, folder: str, parts: np.ndarray, cells: dict[int, Cell]
+) -> _Coordinates:
+    """Return the coordinates of the trial or the test functions on some cells."""
+    coordinates = {}
     for part in parts:
-        names = "cell", "function", "offsets", "values"
-        *columns, pool = (archive[f"{side}/{part}/{name}"] for name in names)
-        for cell, function, (real, imaginary) in zip(*(c.tolist() for c in columns), strict=True):
-            if cell in cells:
-                size = len(cells[cell].order) + 1
-                pieces[cell, function] = pool[real : real + size]
-                if imaginary >= 0:
-                    pieces[cell, function] = pieces[cell, function] + 1j * pool[imaginary:][:size]
-    return pieces
+        pair_cells = archive[f"{folder}/{part}/cell"].tolist()
+        pair_functions = archive[f"{folder}/{part}/function"].tolist()
+        # These say where the real and imaginary parts start in the pool. A negative one is absent.
+        offsets = archive[f"{folder}/{part}/offsets"].tolist()
+        pool = archive[f"{folder}/{part}/values"]
+        for cell, function, (real, imag) in zip(pair_cells, pair_functions, offsets, strict=True):
+            if cell not in cells:
+                continue
+            size = len(cells[cell].order) + 1
+            values = pool[real : real + size]
+            if imag >= 0:
+                values = values + 1j * pool[imag : imag + size]
+            coordinates[cell, function] = values
+    return coordinates
 
 
-def _values(
-    patch: Patch,
-    functions: np.ndarray,
-    pieces: dict[tuple[int, int], np.ndarray],
-    cells: dict[int, Cell],
+def _patch_vectors(
+    patch: Patch, functions: np.ndarray, coordinates: _Coordinates, cells: dict[int, Cell]
 ) -> np.ndarray:
+    """Return some functions on their support. They are real if they can be."""
     values = np.zeros((patch.gluing.size, len(functions)), dtype=complex)
     for cell, places in zip(patch.blocks.tolist(), patch.gluing, strict=True):
         for column, function in enumerate(functions.tolist()):
-            piece = pieces[cell, function]
-            values[places[cells[cell].order], column] = piece[:-1]
-            values[places[-1], column] = piece[-1] * cells[cell].unit
+            # The values on the skeleton come first, and the coefficient of the bubble last.
+            stored = coordinates[cell, function]
+            values[places[cells[cell].order], column] = stored[:-1]
+            values[places[-1], column] = stored[-1] * cells[cell].unit
     values = values[: patch.gluing.num_values]
     return (values if values.imag.any() else values.real).copy()
 
 
-def _diagonal(archive: Archive, writers: int, size: int) -> np.ndarray:
+def _read_diagonal(archive: Archive, writers: int, size: int) -> np.ndarray:
+    """Return the diagonal of the stored coarse matrix."""
     diagonal = np.zeros(size, dtype=complex)
     for writer in range(writers):
-        row, column, values = (archive[f"matrix/{writer}/{n}"] for n in ("row", "column", "values"))
-        diagonal[row[row == column]] = values[row == column]
+        rows = archive[f"matrix/{writer}/row"]
+        is_diagonal = rows == archive[f"matrix/{writer}/column"]
+        diagonal[rows[is_diagonal]] = archive[f"matrix/{writer}/values"][is_diagonal]
     return diagonal
 
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import fields, replace
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
 from slod_fenicsx.basis.build import assign_patches
-from slod_fenicsx.basis.functions import Functions, make_basis
+from slod_fenicsx.basis.functions import Basis, Functions, make_basis
 from slod_fenicsx.basis.slod import Solved
 from slod_fenicsx.coarse.patches import Patches
 from slod_fenicsx.fine.blocks import Blocks
@@ -22,29 +23,58 @@ from slod_fenicsx.support.parallel import collective, reduce_all
 
 #: Matrices are written in parts of about so many bytes, so that no rank ever holds all of them.
 _PART = 2**24
+#: The data types of matrices, in the order in which the index numbers them.
 _TYPES = ("<f8", "<c16", "<f4", "<c8")
+#: The arrays that describe a set of patches.
 _TABLES = [field.name for field in fields(Patches)]
+#: The number of matrices of a patch: its trial functions, test functions and shifts; or the
+#: corrector of each side.
+_FUNCTION_MATRICES, _CORRECTOR_MATRICES = 3, 2
 
+#: Some patches, each with its matrices.
 type _Stored = Sequence[tuple[Patch, Sequence[np.ndarray]]]
+
+
+class _Place(NamedTuple):
+    """An entry of the index, which says where a matrix is stored, and how.
+
+    Attributes:
+        writer: The rank that wrote it.
+        part: The number of the part among those of that rank.
+        offset: The byte of that part at which it starts.
+        dtype: Its position in `_TYPES`.
+        rows: The number of its rows.
+        columns: That of its columns; one for a vector.
+    """
+
+    writer: int
+    part: int
+    offset: int
+    dtype: int
+    rows: int
+    columns: int
 
 
 def parcels(operator: Operator, patches: Patches) -> Iterator[dict[str, np.ndarray]]:
     """Return this rank's members of the archive, a few at a time. The call is collective."""
-    comm, basis = operator.blocks.comm, operator.basis
+    comm = operator.blocks.comm
+    basis = operator.basis
     sigma = np.zeros(len(basis.supports))
-    sigma[[patch.number for patch, _ in basis.functions]] = [f.sigma for _, f in basis.functions]
+    for patch, functions in basis.functions:
+        sigma[patch.number] = functions.sigma
     common = {"functions/sigma": reduce_all(comm, sigma)}
-    shifts = {id(f): np.full(len(f), f.shift) for _, f in basis.functions}
-    functions = [(patch, (*f.values, shifts[id(f)])) for patch, f in basis.functions]
-    families = (
-        ("functions", basis.supports, functions, 3),
-        ("correctors", patches, basis.correctors(), 2),
-    )
     parts: dict[str, list[np.ndarray]] = {}
-    for name, family, stored, width in families:
-        common[f"{name}/index"], mine = _index(comm, stored, (len(family), width))
-        common |= {f"{name}/{table}": getattr(family, table) for table in _TABLES}
-        parts |= {f"{name}/{comm.rank}/{number}": arrays for number, arrays in enumerate(mine)}
+
+    def add_folder(name: str, all_patches: Patches, stored: _Stored, per_patch: int) -> None:
+        index, my_parts = _index(comm, stored, (len(all_patches), per_patch))
+        common[f"{name}/index"] = index
+        for table in _TABLES:
+            common[f"{name}/{table}"] = getattr(all_patches, table)
+        for number, arrays in enumerate(my_parts):
+            parts[f"{name}/{comm.rank}/{number}"] = arrays
+
+    add_folder("functions", basis.supports, _function_matrices(basis), _FUNCTION_MATRICES)
+    add_folder("correctors", patches, basis.correctors(), _CORRECTOR_MATRICES)
 
     def pack() -> Iterator[dict[str, np.ndarray]]:
         if comm.rank == 0:
@@ -55,72 +85,108 @@ def parcels(operator: Operator, patches: Patches) -> Iterator[dict[str, np.ndarr
     return pack()
 
 
+def _function_matrices(basis: Basis) -> _Stored:
+    """Return the matrices of this rank's supports. Those of one kind share the same objects."""
+    matrices = {}
+    for _, functions in basis.functions:
+        shifts = np.full(len(functions), functions.shift)
+        matrices[id(functions)] = (*functions.values, shifts)
+    return [(patch, matrices[id(functions)]) for patch, functions in basis.functions]
+
+
 def _index(
     comm: MPI.Comm, stored: _Stored, shape: tuple[int, int]
 ) -> tuple[np.ndarray, list[list[np.ndarray]]]:
-    """Sort distinct matrices into parts, and say where each is. Collective."""
-    index, places = np.zeros((*shape, 6), dtype=np.int64), {}
+    """Sort distinct matrices into parts, and return the `_Place` of each too. Collective."""
+    index = np.zeros((*shape, len(_Place._fields)), dtype=np.int64)
+    places: dict[int, _Place] = {}
     parts: list[list[np.ndarray]] = []
-    offset = _PART
+    offset = 0
     for patch, arrays in stored:
-        for column, array in enumerate(arrays):
+        for position, array in enumerate(arrays):
             if id(array) not in places:
-                if offset >= _PART:
-                    parts, offset = [*parts, []], 0
-                kind, size = _TYPES.index(array.dtype.str), (*array.shape, 1)[:2]
-                places[id(array)] = comm.rank, len(parts) - 1, offset, kind, *size
+                if not parts or offset >= _PART:
+                    parts.append([])
+                    offset = 0
+                places[id(array)] = _Place(
+                    writer=comm.rank,
+                    part=len(parts) - 1,
+                    offset=offset,
+                    dtype=_TYPES.index(array.dtype.str),
+                    rows=len(array),
+                    columns=array.shape[1] if array.ndim == 2 else 1,
+                )
                 parts[-1].append(array)
                 offset += array.nbytes
-            index[patch.number, column] = places[id(array)]
+            index[patch.number, position] = places[id(array)]
     return reduce_all(comm, index), parts
-
-
-def _read(archive: Archive, name: str, patches: list[Patch]) -> list[list[np.ndarray]]:
-    """Return the matrices of some patches. Those that were one object are again."""
-    index = archive[f"{name}/index"][[patch.number for patch in patches]].tolist()
-    arrays, last = {}, None
-    for place in sorted({tuple(place) for places in index for place in places}):
-        writer, number, offset, kind, rows, columns = place
-        if last != (writer, number):
-            part, last = archive[f"{name}/{writer}/{number}"], (writer, number)
-        with archive.damage():
-            flat = np.frombuffer(part, _TYPES[kind], rows * columns, offset)
-        arrays[place] = flat.reshape(rows, columns).copy()
-    with archive.damage():
-        for patch, places in zip(patches, index, strict=True):
-            if len(arrays[tuple(places[0])]) != patch.gluing.num_values:
-                raise ValueError(f"patch {patch.number} has other sources than this form gives it")
-    return [[arrays[tuple(place)] for place in places] for places in index]
 
 
 def read(archive: Archive, job: Job, plan: Plan, blocks: Blocks) -> Pass:
     """Put the stored basis on assembled blocks, and factor its coarse system. Collective."""
-    comm, progress = blocks.comm, job.progress
+    comm = blocks.comm
+    progress = job.progress
     with collective(comm):
-        supports, patches = (
-            Patches(*(archive[f"{name}/{table}"] for table in _TABLES))
-            for name in ("functions", "correctors")
-        )
+        supports = _read_patches(archive, "functions")
+        patches = _read_patches(archive, "correctors")
     with progress.step("condensation"):
         batch = assign_patches(blocks, patches, supports)
-        carriers = batch.supports
-        mine = batch.patches
-        condensed, blocks = condense(blocks, {}, progress), blocks.without_entries()
+        condensed = condense(blocks, {}, progress)
+        blocks = blocks.without_entries()
     with progress.step("reading"), collective(comm):
-        sigma, known, functions = archive["functions/sigma"], dict[int, Functions](), []
-        for patch, (trial, test, shift) in zip(
-            carriers, _read(archive, "functions", carriers), strict=True
-        ):
-            if id(trial) not in known:
-                known[id(trial)] = Functions((trial, test), sigma[patch.number], shift.ravel())
-            functions.append((patch, known[id(trial)]))
-        correctors = [
-            (p, (a, b)) for p, (a, b) in zip(mine, _read(archive, "correctors", mine), strict=True)
-        ]
+        sigma = archive["functions/sigma"]
+        functions = _read_functions(archive, batch.supports, sigma)
+        correctors = []
+        for patch, (of_form, of_transpose) in _read_matrices(archive, "correctors", batch.patches):
+            correctors.append((patch, (of_form, of_transpose)))
     solved = {}
     # An update can reuse the patches, unless the functions are those of the LOD or of version 1.
     if not np.isnan(sigma).any() and np.array_equal(supports.patch_of, patches.patch_of):
-        solved = {p.key: Solved(f, c) for (p, f), (_, c) in zip(functions, correctors, strict=True)}
+        for (patch, of_patch), (_, pair) in zip(functions, correctors, strict=True):
+            solved[patch.key] = Solved(of_patch, pair)
     basis = make_basis(blocks, supports, functions, correctors.copy)
     operator = factor(job, blocks, condensed, batch.skeleton, basis)
     return Pass(replace(plan, patches=patches), operator, solved, 0)
+
+
+def _read_patches(archive: Archive, name: str) -> Patches:
+    return Patches(*(archive[f"{name}/{table}"] for table in _TABLES))
+
+
+def _read_functions(
+    archive: Archive, supports: list[Patch], sigma: np.ndarray
+) -> list[tuple[Patch, Functions]]:
+    """Return the functions of some supports. Those of one kind share one object."""
+    known: dict[int, Functions] = {}
+    functions = []
+    for patch, (trial, test, shift) in _read_matrices(archive, "functions", supports):
+        if id(trial) not in known:
+            known[id(trial)] = Functions((trial, test), sigma[patch.number], shift.ravel())
+        functions.append((patch, known[id(trial)]))
+    return functions
+
+
+def _read_matrices(archive: Archive, name: str, patches: list[Patch]) -> _Stored:
+    """Return the matrices of some patches. Those that were one object when written are again."""
+    index = archive[f"{name}/index"][[patch.number for patch in patches]].tolist()
+    places = [[_Place(*entry) for entry in of_patch] for of_patch in index]
+    arrays = {}
+    # In sorted order each part is read once, and only one is in memory.
+    open_member = None
+    for place in sorted({place for of_patch in places for place in of_patch}):
+        member = f"{name}/{place.writer}/{place.part}"
+        if member != open_member:
+            part = archive[member]
+            open_member = member
+        with archive.damage():
+            size = place.rows * place.columns
+            flat = np.frombuffer(part, _TYPES[place.dtype], size, place.offset)
+        arrays[place] = flat.reshape(place.rows, place.columns).copy()
+    stored = []
+    with archive.damage():
+        for patch, of_patch in zip(patches, places, strict=True):
+            matrices = [arrays[place] for place in of_patch]
+            if len(matrices[0]) != patch.gluing.num_values:
+                raise ValueError(f"patch {patch.number} has other sources than this form gives it")
+            stored.append((patch, matrices))
+    return stored
