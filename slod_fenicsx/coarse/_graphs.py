@@ -40,10 +40,12 @@ def connect(
             while link >= 0 and labels[cell[link]] != labels[c]:
                 link = after[link]
             if link >= 0:
-                a, b = _root(parent, c), _root(parent, cell[link])
+                a = _root(parent, c)
+                b = _root(parent, cell[link])
                 parent[max(a, b)] = min(a, b)
             else:
-                cell[used], after[used] = c, head[vertices[c, k]]
+                cell[used] = c
+                after[used] = head[vertices[c, k]]
                 head[vertices[c, k]] = used
                 used += 1
 
@@ -52,7 +54,8 @@ def connect(
     count: Py_ssize_t = 0
     for c in range(n):
         if _root(parent, c) == c:
-            of_cell[c], first[count] = count, c
+            of_cell[c] = count
+            first[count] = c
             count += 1
         else:
             of_cell[c] = of_cell[_root(parent, c)]
@@ -64,7 +67,8 @@ def connect(
         link = head[v]
         if link >= 0 and (shared[v] or after[link] >= 0):
             while link >= 0:
-                vertex[used], fragment[used] = v, of_cell[cell[link]]
+                vertex[used] = v
+                fragment[used] = of_cell[cell[link]]
                 used += 1
                 link = after[link]
     arrays = of_cell, first[:count], vertex[:used], fragment[:used]
@@ -79,9 +83,11 @@ def largest_superset(
     for cell in range(len(best)):
         for k in range(start[cell], start[cell + 1]):
             other = cells[k]
+            # A longer row wins, and of two equally long ones the lower.
             gain = start[other + 1] - start[other] - (start[best[cell] + 1] - start[best[cell]])
             if gain < 0 or (gain == 0 and other >= best[cell]):
                 continue
+            # Both rows are sorted, so one sweep shows whether the other contains this one.
             found = start[cell]
             for j in range(start[other], start[other + 1]):
                 if found < start[cell + 1] and cells[j] == cells[found]:

@@ -6,10 +6,14 @@ from cython import Py_ssize_t, double
 
 #: A part of the block becomes a front when it can eliminate so many unknowns.
 FEWEST_PIVOTS = cython.declare(cython.int, 8)
+#: A later axis is halved only if it is longer by this factor, so that rounding breaks no tie.
+LONGER = cython.declare(double, 1.001)
+#: Where an axis is halved: just off its middle, on which points of a regular mesh may lie.
+MIDDLE = cython.declare(double, 0.50012345)
 
 
 def bisect(points: cython.const[double][:, ::1]) -> tuple:
-    """Halve a set of points again and again, across its longest side.
+    """Halve a set of points again and again, across its longest axis.
 
     The result depends on the points alone, not on their order, and not on rounding.
 
@@ -34,17 +38,23 @@ def _halve(
     depth: cython.p_int,
     level: cython.int,
 ) -> cython.void:
+    """Sort the n points `order` into two halves, and then each of those."""
     if n < 2:
         return
     axis: Py_ssize_t = 0
-    longest, middle = -1.0, 0.0
+    longest: double = -1.0
+    middle: double = 0.0
     for d in range(dim):
         low: double = x[order[0] * dim + d]
         high: double = low
         for i in range(1, n):
-            low, high = min(low, x[order[i] * dim + d]), max(high, x[order[i] * dim + d])
-        if high - low > 1.001 * longest:
-            axis, longest, middle = d, high - low, low + 0.50012345 * (high - low)
+            low = min(low, x[order[i] * dim + d])
+            high = max(high, x[order[i] * dim + d])
+        if high - low > LONGER * longest:
+            axis = d
+            longest = high - low
+            middle = low + MIDDLE * (high - low)
+    # The lower points are swapped to the front, without a branch that could be mispredicted.
     split: Py_ssize_t = 0
     for i in range(n):
         point = order[i]
@@ -59,7 +69,18 @@ def _halve(
 
 @cython.cclass
 class _Walk:
-    """Walks the halvings, and gives each unknown to the smallest part that holds it."""
+    """Walks the halvings, and gives each unknown to the smallest part that holds it.
+
+    Attributes:
+        depth: As from `bisect`.
+        first: The first element that holds each unknown.
+        last: The last one.
+        unknowns: The interior unknowns, which the walk sorts by part.
+        waiting: A stack of the unknowns of parts that are too small for a front of their own.
+        order: The pivots of the fronts so far.
+        ends: Where each front's pivots start in `order`, and end.
+        children: The number of children of each front.
+    """
 
     depth: cython.const[cython.int][::1]
     first: cython.int[::1]
@@ -77,14 +98,17 @@ class _Walk:
     @cython.final
     @cython.exceptval(check=False)
     def visit(self, low: cython.int, high: cython.int, a: cython.int, b: cython.int) -> cython.int:
-        """Treat `unknowns[a:b]`, inside the elements low to high. Returns its topmost fronts."""
-        before, own = self.num_waiting, a
+        """Treat `unknowns[a:b]`, inside the elements low to high. Count its topmost fronts."""
+        before: cython.int = self.num_waiting
+        own: cython.int = a
         count: cython.int = 0
         if high - low > 1 and b - a > FEWEST_PIVOTS:
             split = low
             for e in range(low, high - 1):
                 if self.depth[e] < self.depth[split]:
                     split = e
+            # The unknowns of the left half come first, then those of the right half. From `own`
+            # on there remain those that both halves hold, which are this part's pivots.
             for i in range(a, b):
                 if self.last[self.unknowns[i]] <= split:
                     self.unknowns[i], self.unknowns[own] = self.unknowns[own], self.unknowns[i]
@@ -127,8 +151,10 @@ def order_interior(
         The order; where each front's pivots start in it, and end; and each front's children.
     """
     walk = _Walk()
-    walk.depth, n = depth, len(inside)
-    walk.first, walk.last = np.full(n, -1, np.int32), np.empty(n, np.int32)
+    n = len(inside)
+    walk.depth = depth
+    walk.first = np.full(n, -1, np.int32)
+    walk.last = np.empty(n, np.int32)
     for e in range(elements.shape[0]):
         for i in range(elements.shape[1]):
             if elements[e, i] >= 0:
@@ -152,12 +178,15 @@ def compress(
         The row starts, the columns, the position of each given entry, and for each position that
         of the transposed entry.
     """
-    # A linked list of the entries in each column.
+    # The entries of each column form a linked list.
     head: cython.int[::1] = np.full(n, -1, np.int32)
     after: cython.int[::1] = np.empty(len(rows), np.int32)
     for k in range(len(rows)):
         if rows[k] >= 0 and columns[k] >= 0:
-            after[k], head[columns[k]] = head[columns[k]], k
+            after[k] = head[columns[k]]
+            head[columns[k]] = k
+
+    # By symmetry, a row has as many entries as its column has distinct rows.
     seen: cython.int[::1] = np.full(n, -1, np.int32)
     indptr: cython.int[::1] = np.zeros(n + 1, np.int32)
     for column in range(n):
@@ -165,9 +194,11 @@ def compress(
         count: cython.int = 0
         while link >= 0:
             count += seen[rows[link]] != column
-            seen[rows[link]], link = column, after[link]
+            seen[rows[link]] = column
+            link = after[link]
         indptr[column + 1] = indptr[column] + count
 
+    # The columns are visited in order, so each row is filled in order.
     indices: cython.int[::1] = np.empty(indptr[n], np.int32)
     positions: cython.int[::1] = np.full(len(rows), -1, np.int32)
     cursor: cython.int[::1] = np.array(indptr)
@@ -177,9 +208,12 @@ def compress(
         while link >= 0:
             row = rows[link]
             if seen[row] != column:
-                seen[row], indices[cursor[row]] = column, column
+                seen[row] = column
+                indices[cursor[row]] = column
                 cursor[row] += 1
-            positions[link], link = cursor[row] - 1, after[link]
+            positions[link] = cursor[row] - 1
+            link = after[link]
+
     mirror: cython.int[::1] = np.empty(indptr[n], np.int32)
     cursor[:] = indptr
     for k in range(len(indices)):
@@ -210,20 +244,27 @@ def find_borders(
         if used + n > len(border):
             border = np.resize(border, 2 * len(border))
         end = pivots[front + 1]
-        for i in range(end, n if front == count - 1 else end):
-            seen[i], border[used] = front, i
-            used += 1
+        if front == count - 1:
+            for i in range(end, n):
+                seen[i] = front
+                border[used] = i
+                used += 1
+        # A front inherits the borders of its children, and adds the neighbours of its pivots.
         top -= children[front]
         for c in range(top, top + children[front]):
             for k in range(start[stack[c]], start[stack[c] + 1]):
                 if border[k] >= end and seen[border[k]] != front:
-                    seen[border[k]], border[used] = front, border[k]
+                    seen[border[k]] = front
+                    border[used] = border[k]
                     used += 1
         for j in range(indptr[pivots[front]], indptr[end]):
             if indices[j] >= end and seen[indices[j]] != front:
-                seen[indices[j]], border[used] = front, indices[j]
+                seen[indices[j]] = front
+                border[used] = indices[j]
                 used += 1
-        stack[top], start[front + 1] = front, used
+        start[front + 1] = used
+        stack[top] = front
         top += 1
+    # With these offsets the lists do not mix, so one call sorts them all.
     offsets = np.repeat(n * np.arange(count), np.diff(start))
     return np.asarray(start), (np.sort(offsets + border[:used]) - offsets).astype(np.int32)

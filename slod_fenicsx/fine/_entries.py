@@ -6,9 +6,12 @@ from cython import Py_ssize_t, double
 from cython.cimports.libc.math import fabs, log, sqrt
 
 #: Entries that differ from their mirror images by more than this, relative to their row, make a
-#: matrix unsymmetric. An imaginary part below the second is rounding error.
+#: matrix unsymmetric.
 SYMMETRY = cython.declare(double, 1e-14)
+#: An imaginary part below this, relative to its row, is rounding error.
 LOSSLESS = cython.declare(double, 1e-17)
+#: The size of a row of zeros, which can still be divided by.
+EMPTY_ROW = cython.declare(double, 1e-200)
 
 
 def gather(
@@ -48,12 +51,14 @@ def finish(structure: object, values: double[:, ::1], width: double) -> tuple:
         size = 0
         for k in range(indptr[i], indptr[i + 1]):
             size += (fabs(values[k, 0]) + fabs(values[k, 1])) / 2
-        sizes[i] = size = max(size, 1e-200)
+        size = max(size, EMPTY_ROW)
+        sizes[i] = size
+        # Later rows weigh more, so that the mark tells a medium from its mirror image.
         mark += log(size) * (0.5 * n + i) / n / n
         for k in range(indptr[i], indptr[i + 1]):
-            skew = fabs(values[k, 0] - values[mirror[k], 0]) + fabs(
-                values[k, 1] - values[mirror[k], 1]
-            )
+            skew: double = fabs(values[k, 0] - values[mirror[k], 0])
+            skew += fabs(values[k, 1] - values[mirror[k], 1])
+            # The columns of the sources are still empty, and do not count.
             symmetric &= (indices[k] >= n) | (skew <= SYMMETRY * size)
             if fabs(values[k, 1]) > LOSSLESS * size:
                 lossy = True
@@ -65,7 +70,9 @@ def finish(structure: object, values: double[:, ::1], width: double) -> tuple:
             size += values[k, 0] * values[k, 0] / sizes[indices[k]]
         scale[i - n] = 2 / (width * sqrt(size)) if size > 0 else 1
         for k in range(indptr[i], indptr[i + 1]):
-            values[k, 0] = values[mirror[k], 0] = -scale[i - n] * values[k, 0]
+            entry: double = -scale[i - n] * values[k, 0]
+            values[k, 0] = entry
+            values[mirror[k], 0] = entry
     return np.asarray(sizes), np.asarray(scale), lossy, symmetric, mark
 
 
@@ -80,13 +87,19 @@ def agree(
     indptr: cython.const[cython.int][::1] = structure.indptr
     indices: cython.const[cython.int][::1] = structure.indices
     n: Py_ssize_t = len(sizes)
+    # An entry has one part if it is real, and two if it is complex.
     parts: Py_ssize_t = len(values) // max(len(indices), 1)
     if len(values) != len(others):
         return False
     for i in range(n):
         for k in range(indptr[i], indptr[i + 1]):
             gap: double = fabs(values[parts * k] - others[parts * k])
-            gap += fabs(values[parts * k + parts - 1] - others[parts * k + parts - 1]) * (parts - 1)
-            if gap > tol * sizes[i] if indices[k] < n else gap * gap > tol * tol * sizes[i]:
+            if parts == 2:
+                gap += fabs(values[2 * k + 1] - others[2 * k + 1])
+            if indices[k] < n:
+                if gap > tol * sizes[i]:
+                    return False
+            # The scaled loads of the sources go with the square root of their row.
+            elif gap * gap > tol * tol * sizes[i]:
                 return False
     return True

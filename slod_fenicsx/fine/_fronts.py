@@ -4,6 +4,9 @@ A *front* is a dense matrix [[P, Q], [R, S]] on some pivots and their border. It
 −P⁻¹Q, and −(RP⁻¹)ᵀ too unless the matrix is symmetric, and hands S − RP⁻¹Q to its parent. A front
 is real unless one of its entries, or of its children's, is complex. Of a symmetric front only the
 upper triangle is valid.
+
+Throughout, front f has p pivots and a border of q unknowns, and n = p + q. Matrices are stored by
+rows as real numbers, z to an entry: one in a real front, and two in a complex one.
 """
 
 import cython
@@ -20,6 +23,10 @@ from cython.cimports.slod_fenicsx.support._dense import (
 
 # Cython defines its complex type only in a module that has a variable of it.
 _UNUSED = cython.declare(doublecomplex, 0)
+#: A triangle is updated in about so many strips. More would waste less below the diagonal.
+STRIPS = cython.declare(Py_ssize_t, 8)
+#: A strip has at least so many rows, since BLAS is slow on thinner ones.
+THINNEST_STRIP = cython.declare(Py_ssize_t, 24)
 
 
 class SingularFront(ArithmeticError):
@@ -47,8 +54,10 @@ class Factor:
 
     def eliminate(self, structure: object, values: np.ndarray, symmetric: bint) -> np.ndarray:
         """Factor the matrix with these CSR values, and return the Schur complement."""
-        self.pivots, self.children = structure.pivots, structure.children
-        self.start, self.border = structure.border_start, structure.border
+        self.pivots = structure.pivots
+        self.children = structure.children
+        self.start = structure.border_start
+        self.border = structure.border
         self.symmetric = symmetric
         indptr: cython.const[cython.int][::1] = structure.indptr
         indices: cython.const[cython.int][::1] = structure.indices
@@ -66,16 +75,21 @@ class Factor:
         # workspace, and the current front after them.
         top: Py_ssize_t = 0
         for f in range(count):
-            first, z = self.pivots[f], 1 + self.is_complex[f]
+            first = self.pivots[f]
+            z = 1 + self.is_complex[f]
             p: Py_ssize_t = self.pivots[f + 1] - first
             q: Py_ssize_t = self.start[f + 1] - self.start[f]
             n: Py_ssize_t = p + q
             front = address(workspace[place[top]])
             memset(front, 0, 8 * z * n * n)
+
+            # `where` gives the row in this front of each of its unknowns.
             for i in range(p):
                 where[first + i] = i
             for i in range(q):
                 where[self.border[self.start[f] + i]] = p + i
+
+            # Copy the rows and columns of the pivots. The last front takes all other entries too.
             for i in range(n if f == count - 1 else p):
                 for k in range(indptr[first + i], indptr[first + i + 1]):
                     if indices[k] < (first if i < p else first + p):
@@ -85,20 +99,27 @@ class Factor:
                         front[z * (i * n + j) + part] = a[parts * k + part]
                         if i < p <= j:
                             front[z * (j * n + i) + part] = a[parts * mirror[k] + part]
+
+            # Add the Schur complements of the children, which are the top of the stack.
             top -= self.children[f]
             for c in range(top, top + self.children[f]):
                 size = self.start[stack[c] + 1] - self.start[stack[c]]
                 for i in range(size):
                     scratch[i] = z * where[self.border[self.start[stack[c]] + i]]
-                child, is_complex = address(workspace[place[c]]), self.is_complex[stack[c]]
+                child = address(workspace[place[c]])
+                is_complex = self.is_complex[stack[c]]
                 _extend_add(front, n, child, size, is_complex, symmetric, address(scratch[0]))
+
+            # Eliminate the pivots, and push the Schur complement in the children's place.
             if not self._factor(f, front, p, q, address(scratch[0])):
                 raise SingularFront(first)
             for i in range(q):
-                row, packed = front + z * ((p + i) * n + p), address(workspace[place[top]])
-                for j in range(z * i * symmetric, z * q):
+                row = front + z * ((p + i) * n + p)
+                packed = address(workspace[place[top]])
+                for j in range(z * i if symmetric else 0, z * q):
                     packed[z * q * i + j] = row[j]
-            stack[top], place[top + 1] = f, place[top] + z * q * q
+            stack[top] = f
+            place[top + 1] = place[top] + z * q * q
             top += 1
         size = self.start[count] - self.start[count - 1]
         if symmetric:
@@ -118,25 +139,29 @@ class Factor:
     ) -> Py_ssize_t:
         """Find the complex fronts and make room for the factor. Returns the size of the work."""
         count: Py_ssize_t = len(self.children)
-        self.is_complex, self.offsets = np.zeros(count, np.int32), np.zeros(count + 1, np.intp)
+        self.is_complex = np.zeros(count, np.int32)
+        self.offsets = np.zeros(count + 1, np.intp)
         top: Py_ssize_t = 0
         most: Py_ssize_t = 1
         for f in range(count):
             p: Py_ssize_t = self.pivots[f + 1] - self.pivots[f]
             q: Py_ssize_t = self.start[f + 1] - self.start[f]
             end = len(a) // parts if f == count - 1 else indptr[self.pivots[f + 1]]
-            for k in range(indptr[self.pivots[f]], end if parts == 2 else 0):
-                self.is_complex[f] |= (a[2 * k + 1] != 0) | (a[2 * mirror[k] + 1] != 0)
+            if parts == 2:
+                for k in range(indptr[self.pivots[f]], end):
+                    self.is_complex[f] |= (a[2 * k + 1] != 0) | (a[2 * mirror[k] + 1] != 0)
             for c in range(top - self.children[f], top):
                 self.is_complex[f] |= self.is_complex[stack[c]]
             z = 1 + self.is_complex[f]
             most = max(most, place[top] + z * (p + q) * (p + q))
             top -= self.children[f]
-            stack[top], place[top + 1] = f, place[top] + z * q * q
+            stack[top] = f
+            place[top + 1] = place[top] + z * q * q
             top += 1
             self.offsets[f + 1] = self.offsets[f] + z * p * (p + (q if self.symmetric else 2 * q))
             self.widest = max(self.widest, p + q)
-        self.entries, self.array_bytes = np.empty(self.offsets[count] + 1), 8 * self.offsets[count]
+        self.entries = np.empty(self.offsets[count] + 1)
+        self.array_bytes = 8 * self.offsets[count]
         return most
 
     @cython.cfunc
@@ -145,12 +170,13 @@ class Factor:
     def _factor(
         self, f: Py_ssize_t, front: p_double, p: Py_ssize_t, q: Py_ssize_t, scratch: cython.p_int
     ) -> bint:
+        """Eliminate the pivots of an assembled front, and tell whether they were regular."""
         is_complex = self.is_complex[f]
         z = 1 + is_complex
         n = p + q
         if p == 0:
             return True
-        # The blocks Q, R and S of the front, and P⁻¹, −P⁻¹Q and −(RP⁻¹)ᵀ in the factor.
+        # These point to Q, R and S in the front, and to P⁻¹, −P⁻¹Q and −(RP⁻¹)ᵀ in the factor.
         Q = front + z * p
         R = front + z * p * n
         S = R + z * p
@@ -187,21 +213,27 @@ class Factor:
         """Sweep k loads, the columns of an array with one row per unknown, up to the border."""
         k: Py_ssize_t = work.shape[1]
         buffer: double[::1] = np.empty(2 * k * self.widest + 1)
-        found, x = address(buffer[0]), cython.cast(p_double, address(work[0, 0]))
+        found = address(buffer[0])
+        x = cython.cast(p_double, address(work[0, 0]))
         for f in range(len(self.children)):
             p: Py_ssize_t = self.pivots[f + 1] - self.pivots[f]
             q: Py_ssize_t = self.start[f + 1] - self.start[f]
             load = x + 2 * k * self.pivots[f]
+            # A front without a load is skipped, so a point load visits only a few.
             i: Py_ssize_t = 0
             while i < 2 * k * p and load[i] == 0:
                 i += 1
             if i == 2 * k * p:
                 continue
-            kept, z = address(self.entries[self.offsets[f]]), 1 + self.is_complex[f]
+            is_complex = self.is_complex[f]
+            z = 1 + is_complex
+            inverse = address(self.entries[self.offsets[f]])
+            upper = inverse + z * p
+            lower = inverse + z * p * (p + q)
             if self.symmetric or transposed:
-                apply(z - 1, True, q, p, k, 1, kept + z * p, p + q, load, 0, found)
+                apply(is_complex, True, q, p, k, 1, upper, p + q, load, 0, found)
             else:
-                apply(z - 1, True, q, p, k, 1, kept + z * p * (p + q), q, load, 0, found)
+                apply(is_complex, True, q, p, k, 1, lower, q, load, 0, found)
             for i in range(q):
                 row = x + 2 * k * self.border[self.start[f] + i]
                 for j in range(2 * k):
@@ -211,28 +243,35 @@ class Factor:
         """Fill in the interior from the other rows, and from its swept loads if it is `loaded`."""
         k: Py_ssize_t = work.shape[1]
         buffer: double[::1] = np.empty(2 * k * self.widest + 1)
-        given, x = address(buffer[0]), cython.cast(p_double, address(work[0, 0]))
+        given = address(buffer[0])
+        x = cython.cast(p_double, address(work[0, 0]))
         for f in range(len(self.children) - 1, -1, -1):
             p: Py_ssize_t = self.pivots[f + 1] - self.pivots[f]
             q: Py_ssize_t = self.start[f + 1] - self.start[f]
-            own, around = x + 2 * k * self.pivots[f], given + 2 * k * p
+            own = x + 2 * k * self.pivots[f]
+            around = given + 2 * k * p
             for i in range(q):
                 row = x + 2 * k * self.border[self.start[f] + i]
                 if k == 1:
-                    around[2 * i], around[2 * i + 1] = row[0], row[1]
+                    around[2 * i] = row[0]
+                    around[2 * i + 1] = row[1]
                 else:
                     memcpy(around + 2 * k * i, row, 16 * k)
-            kept, z = address(self.entries[self.offsets[f]]), 1 + self.is_complex[f]
+            is_complex = self.is_complex[f]
+            z = 1 + is_complex
+            inverse = address(self.entries[self.offsets[f]])
+            upper = inverse + z * p
+            lower = inverse + z * p * (p + q)
             if loaded:
                 memcpy(given, own, 16 * k * p)
             if transposed and not self.symmetric:
-                apply(z - 1, False, p, q, k, 1, kept + z * p * (p + q), q, around, 0, own)
+                apply(is_complex, False, p, q, k, 1, lower, q, around, 0, own)
                 if loaded:
-                    apply(z - 1, True, p, p, k, 1, kept, p + q, given, 1, own)
+                    apply(is_complex, True, p, p, k, 1, inverse, p + q, given, 1, own)
             elif loaded:
-                apply(z - 1, False, p, p + q, k, 1, kept, p + q, given, 0, own)
+                apply(is_complex, False, p, p + q, k, 1, inverse, p + q, given, 0, own)
             else:
-                apply(z - 1, False, p, q, k, 1, kept + z * p, p + q, around, 0, own)
+                apply(is_complex, False, p, q, k, 1, upper, p + q, around, 0, own)
 
 
 @cython.cfunc
@@ -247,7 +286,7 @@ def _add_upper_triangle(
     stride: Py_ssize_t,
 ) -> cython.void:
     """Add leftᵀ right, of two (p, q) matrices, to the upper triangle of a third, strip by strip."""
-    strip: Py_ssize_t = max(24, q // 8)
+    strip: Py_ssize_t = max(THINNEST_STRIP, q // STRIPS)
     first: Py_ssize_t = 0
     while first < q:
         m = min(strip, q - first)
@@ -273,12 +312,13 @@ def _extend_add(
     """Add a child's Schur complement to a front. `where` counts in real numbers."""
     for i in range(size):
         row = front + where[i] * n
+        first: Py_ssize_t = i if symmetric else 0
         if is_complex:
-            for j in range(i * symmetric, size):
+            for j in range(first, size):
                 row[where[j]] += child[2 * (i * size + j)]
                 row[where[j] + 1] += child[2 * (i * size + j) + 1]
         else:
-            for j in range(i * symmetric, size):
+            for j in range(first, size):
                 row[where[j]] += child[i * size + j]
 
 

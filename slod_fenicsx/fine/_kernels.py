@@ -53,12 +53,14 @@ def quadratic_forms(
             real: double = 0
             imaginary: double = 0
             for i in range(p):
-                a: double = 0
-                b: double = 0
-                for j in range(p if v[i] != 0 else 0):
-                    a += A[2 * (i * p + j)] * v[j]
-                    b += A[2 * (i * p + j) + 1] * v[j]
-                real += v[i] * a
-                imaginary += v[i] * b
-            values[e, r, 0], values[e, r, 1] = real, imaginary
+                row_real: double = 0
+                row_imaginary: double = 0
+                if v[i] != 0:
+                    for j in range(p):
+                        row_real += A[2 * (i * p + j)] * v[j]
+                        row_imaginary += A[2 * (i * p + j) + 1] * v[j]
+                real += v[i] * row_real
+                imaginary += v[i] * row_imaginary
+            values[e, r, 0] = real
+            values[e, r, 1] = imaginary
     return np.asarray(values).view(complex)[:, :, 0]

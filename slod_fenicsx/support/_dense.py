@@ -15,6 +15,13 @@ Scalar = cython.fused_type(cython.double, cython.doublecomplex)
 #: Up to this condition number, the square of it times the rounding error is negligible.
 CONDITION = 1e4
 _CONDITION = cython.declare(double, CONDITION)
+#: A matrix of up to so many rows is inverted as one panel, since BLAS gains nothing on it.
+_ONE_PANEL = cython.declare(cython.int, 20)
+#: Up to so many rows the panels are narrow, since the work inside them does not use BLAS.
+_SMALL = cython.declare(cython.int, 256)
+#: The columns of a narrow panel, and of a wide one, whose products are faster.
+_NARROW_PANEL = cython.declare(cython.int, 12)
+_WIDE_PANEL = cython.declare(cython.int, 32)
 
 
 def product(is_complex, transposed, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
@@ -38,7 +45,8 @@ def product(is_complex, transposed, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc
         return
     scale: doublecomplex = alpha
     keep: doublecomplex = beta
-    za, zb = cython.cast(p_doublecomplex, a), cython.cast(p_doublecomplex, b)
+    za = cython.cast(p_doublecomplex, a)
+    zb = cython.cast(p_doublecomplex, b)
     zc = cython.cast(p_doublecomplex, c)
     if k == 1 and n > 0:
         how = plain if transposed else ord("T")
@@ -63,7 +71,13 @@ def invert(is_complex, n, a, lda, pivots):
     """
     z: cython.long = 1 + is_complex
     stride: cython.long = z * lda
-    width: cython.int = n if n <= 20 else 12 if n <= 256 else 32
+    width: cython.int
+    if n <= _ONE_PANEL:
+        width = n
+    elif n <= _SMALL:
+        width = _NARROW_PANEL
+    else:
+        width = _WIDE_PANEL
     rows = cython.cast(p_double, malloc(8 * z * width * n + 8))
     regular: bint = rows != cython.NULL
     first: cython.int = 0
@@ -74,22 +88,31 @@ def invert(is_complex, n, a, lda, pivots):
         else:
             regular = _eliminate(n, a, lda, first, end, pivots)
         # The panel now holds the columns of the elimination, which the others have yet to undergo.
-        for i in range(first, end if width < n else first):
-            memcpy(rows + z * (i - first) * n, a + i * stride, 8 * z * n)
-            memset(a + i * stride, 0, 8 * z * first)
-            memset(a + i * stride + z * end, 0, 8 * z * (n - end))
-        panel, count = a + z * first, end - first
+        if width < n:
+            for i in range(first, end):
+                memcpy(rows + z * (i - first) * n, a + i * stride, 8 * z * n)
+                memset(a + i * stride, 0, 8 * z * first)
+                memset(a + i * stride + z * end, 0, 8 * z * (n - end))
+        panel = a + z * first
+        count = end - first
         product(is_complex, False, n, count, first, 1, panel, lda, rows, n, 1, a, lda)
-        rest, right = rows + z * end, a + z * end
+        rest = rows + z * end
+        right = a + z * end
         product(is_complex, False, n, count, n - end, 1, panel, lda, rest, n, 1, right, lda)
         first = end
     free(rows)
-    for k in range(n - 1, -1 if regular else n, -1):
-        for i in range(n if pivots[k] != k else 0):
+    if not regular:
+        return False
+    # The swaps of rows are undone, in reverse, as swaps of the columns of the inverse.
+    for k in range(n - 1, -1, -1):
+        if pivots[k] == k:
+            continue
+        for i in range(n):
             for j in range(z):
-                one, other = a + i * stride + z * k + j, a + i * stride + z * pivots[k] + j
+                one = a + i * stride + z * k + j
+                other = a + i * stride + z * pivots[k] + j
                 one[0], other[0] = other[0], one[0]
-    return regular
+    return True
 
 
 @cython.cfunc
@@ -106,20 +129,24 @@ def _eliminate(
     size: double
     entry: Scalar
     for k in range(first, end):
-        best, largest = k, 0.0
+        best = k
+        largest: double = 0.0
         for i in range(k, n):
             if Scalar is double:
                 size = fabs(a[i * lda + k])
             else:
                 size = fabs(a[i * lda + k].real) + fabs(a[i * lda + k].imag)
             if size > largest:
-                best, largest = i, size
+                best = i
+                largest = size
         if not largest > 0:
             return False
         pivots[k] = best
-        row, other = a + k * lda, a + best * lda
-        for j in range(n if best != k else 0):
-            row[j], other[j] = other[j], row[j]
+        row = a + k * lda
+        other = a + best * lda
+        if best != k:
+            for j in range(n):
+                row[j], other[j] = other[j], row[j]
         entry = 1 / row[k]
         row[k] = 1
         for j in range(first, end):
@@ -143,8 +170,12 @@ def is_well_conditioned(is_complex, n, a, inverse, lda):
     z: cython.long = 1 + is_complex
     for i in range(n):
         at: cython.long = z * i * (lda + 1)
-        size: double = fabs(a[at]) + is_complex * fabs(a[at + is_complex])
-        if size * (fabs(inverse[at]) + is_complex * fabs(inverse[at + is_complex])) > _CONDITION:
+        size: double = fabs(a[at])
+        inverse_size: double = fabs(inverse[at])
+        if is_complex:
+            size += fabs(a[at + 1])
+            inverse_size += fabs(inverse[at + 1])
+        if size * inverse_size > _CONDITION:
             return False
     return True
 

@@ -27,6 +27,7 @@ def number_by_appearance(ids: cython.const[longlong][::1]) -> tuple:
         The number of each entry, or −1 for a negative one; and the position of the first entry
         with each number.
     """
+    # The numbers are kept in a hash table with linear probing, which is at most half full.
     size: Py_ssize_t = 16
     while size < 2 * len(ids):
         size *= 2
@@ -42,7 +43,8 @@ def number_by_appearance(ids: cython.const[longlong][::1]) -> tuple:
         while table[slot] >= 0 and ids[first[table[slot]]] != ids[i]:
             slot = (slot + 1) & (size - 1)
         if table[slot] < 0:
-            table[slot], first[count] = count, i
+            table[slot] = count
+            first[count] = i
             count += 1
         number[i] = table[slot]
     return np.asarray(number), np.asarray(first)[:count]
@@ -78,24 +80,27 @@ def add_submatrix(
     target: np.ndarray,
     rows: cython.const[cython.int][::1],
     columns: cython.const[cython.int][::1],
-    source: np.ndarray,
+    addend: np.ndarray,
 ) -> None:
-    """Add `source[i, j]` to `target[rows[i], columns[j]]`, where neither is negative.
+    """Add `addend[i, j]` to `target[rows[i], columns[j]]`, where neither is negative.
 
-    Both have one precision and contiguous rows, and `target` is complex if `source` is.
+    Both have one precision and contiguous rows, and `target` is complex if `addend` is.
     """
     is_single: cython.bint = target.dtype.char in "fF"
     step: Py_ssize_t = target.itemsize // (4 if is_single else 8)
-    parts: Py_ssize_t = source.itemsize // (4 if is_single else 8)
+    parts: Py_ssize_t = addend.itemsize // (4 if is_single else 8)
     into: cython.size_t = target.ctypes.data
-    terms: cython.size_t = source.ctypes.data
+    terms: cython.size_t = addend.ctypes.data
     down: Py_ssize_t = target.strides[0]
-    stride: Py_ssize_t = source.strides[0]
+    stride: Py_ssize_t = addend.strides[0]
+    # For each column that is added, this lists its offsets in a row of both arrays.
     kept: cython.int[:, ::1] = np.empty((len(columns), 2), np.int32)
     count: Py_ssize_t = 0
     for j in range(len(columns)):
-        kept[count, 0], kept[count, 1] = step * columns[j], parts * j
-        count += columns[j] >= 0
+        if columns[j] >= 0:
+            kept[count, 0] = step * columns[j]
+            kept[count, 1] = parts * j
+            count += 1
     pairs = address(kept[0, 0])
     for i in range(len(rows)):
         row: cython.size_t = into + rows[i] * down
@@ -130,14 +135,17 @@ def add_to_csr(
 ) -> None:
     """Add a dense block in the rows and columns `where`. `position` has room for one row."""
     for i in range(len(where)):
-        row, before = where[i], where[max(i - 1, 0)]
+        row = where[i]
+        before = where[max(i - 1, 0)]
         size = indptr[row + 1] - indptr[row]
         # The functions of one patch follow each other, and have the same columns.
         same: cython.bint = i > 0 and size == indptr[before + 1] - indptr[before]
-        for j in range(len(where) if same else 0):
-            same &= indices[indptr[row] + position[where[j]]] == where[j]
-        for k in range(0 if same else size):
-            position[indices[indptr[row] + k]] = k
+        if same:
+            for j in range(len(where)):
+                same &= indices[indptr[row] + position[where[j]]] == where[j]
+        if not same:
+            for k in range(size):
+                position[indices[indptr[row] + k]] = k
         for j in range(len(where)):
             entry = indptr[row] + position[where[j]]
             values[entry] = values[entry] + block[i, j]
@@ -160,10 +168,12 @@ def csr_product(
             for k in range(indptr[i], indptr[i + 1]):
                 real += values[k, 0] * given[indices[k] * width + j]
                 imaginary += values[k, 0] * given[indices[k] * width + j + 1]
-            for k in range(indptr[i], indptr[i + 1] if values.shape[1] == 2 else 0):
-                real -= values[k, 1] * given[indices[k] * width + j + 1]
-                imaginary += values[k, 1] * given[indices[k] * width + j]
-            out[i, j], out[i, j + 1] = real, imaginary
+            if values.shape[1] == 2:
+                for k in range(indptr[i], indptr[i + 1]):
+                    real -= values[k, 1] * given[indices[k] * width + j + 1]
+                    imaginary += values[k, 1] * given[indices[k] * width + j]
+            out[i, j] = real
+            out[i, j + 1] = imaginary
     return np.asarray(out).view(complex)
 
 
@@ -185,7 +195,8 @@ def sampled_product(
                 ii += a[2 * j + 1] * b[2 * j + 1]
                 ri += a[2 * j] * b[2 * j + 1]
                 ir += a[2 * j + 1] * b[2 * j]
-            values[k, 0], values[k, 1] = rr - ii, ri + ir
+            values[k, 0] = rr - ii
+            values[k, 1] = ri + ir
     return np.asarray(values).view(complex).ravel()
 
 
@@ -195,7 +206,9 @@ def measure_cells(
     gradients: cython.const[double][:, ::1],
 ) -> tuple:
     """Return midpoints, |det J| and bounding boxes, given the (dim, vertices) shape gradients."""
-    dim, corners, n = gradients.shape[0], gradients.shape[1], nodes.shape[0]
+    dim = gradients.shape[0]
+    corners = gradients.shape[1]
+    n = nodes.shape[0]
     midpoints: double[:, ::1] = np.empty((n, dim))
     lower: double[:, ::1] = np.empty((n, dim))
     upper: double[:, ::1] = np.empty((n, dim))
@@ -207,10 +220,13 @@ def measure_cells(
             high: double = low
             total: double = 0
             for v in range(nodes.shape[1]):
-                low, high = min(low, x[nodes[c, v], d]), max(high, x[nodes[c, v], d])
+                low = min(low, x[nodes[c, v], d])
+                high = max(high, x[nodes[c, v], d])
             for v in range(corners):
                 total += x[nodes[c, v], d]
-            lower[c, d], upper[c, d], midpoints[c, d] = low, high, total / corners
+            lower[c, d] = low
+            upper[c, d] = high
+            midpoints[c, d] = total / corners
             for e in range(dim):
                 total = 0.0
                 for v in range(corners):

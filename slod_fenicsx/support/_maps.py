@@ -14,7 +14,7 @@ TYPES = (np.float64, np.complex128, np.float32, np.complex64)
 class Rows:
     """An (n, k) complex array that gives room to a row only when it is first written.
 
-    A point source so costs what it touches, in time and in memory.
+    A point load so costs what it touches, in time and in memory.
     """
 
     slot: cython.int[::1]
@@ -26,9 +26,12 @@ class Rows:
         """Start as zero, or as the given contiguous array."""
         self.k = k
         if values is None:
-            self.slot, self.data = np.full(n, -1, np.int32), np.empty((n, k), complex)
+            self.slot = np.full(n, -1, np.int32)
+            self.data = np.empty((n, k), complex)
         else:
-            self.slot, self.data, self.used = np.arange(n, dtype=np.int32), values, n
+            self.slot = np.arange(n, dtype=np.int32)
+            self.data = values
+            self.used = n
 
     @cython.cfunc
     @cython.final
@@ -67,7 +70,9 @@ class Rows:
     def add_to(self, rows: cython.const[cython.int][::1], out: doublecomplex[:, ::1]) -> None:
         """Add some rows to an array."""
         for i in range(len(rows)):
-            for j in range(self.k if self.slot[rows[i]] >= 0 else 0):
+            if self.slot[rows[i]] < 0:
+                continue
+            for j in range(self.k):
                 out[i, j] = out[i, j] + self.data[self.slot[rows[i]], j]
 
     def add(self, rows: cython.const[cython.int][::1], values: doublecomplex[:, ::1]) -> None:
@@ -78,12 +83,12 @@ class Rows:
 
 @cython.cclass
 class Maps:
-    """A matrix that is a sum of dense blocks, each with a list of rows and one of columns.
+    """A matrix that is a sum of dense terms, each with a list of rows and one of columns.
 
-    Blocks may share their entries. They may be real or complex, in single or double precision.
+    Terms may share their entries. They may be real or complex, in single or double precision.
     """
 
-    blocks: list
+    terms: list
     addresses: cython.size_t[::1]
     types: cython.int[::1]
     starts: cython.longlong[:, ::1]
@@ -92,17 +97,17 @@ class Maps:
     largest_single: Py_ssize_t
 
     def __init__(self, entries: object) -> None:
-        """Take triples of a C-contiguous (m, n) block, its m rows and its n columns."""
+        """Take triples of a C-contiguous (m, n) term, its m rows and its n columns."""
         entries = [entry for entry in entries if entry[0].size]
-        self.blocks = [np.ascontiguousarray(entry[0]) for entry in entries]
-        self.addresses = np.array([block.ctypes.data for block in self.blocks], np.uintp)
-        self.types = np.array([TYPES.index(block.dtype) for block in self.blocks], np.int32)
+        self.terms = [np.ascontiguousarray(entry[0]) for entry in entries]
+        self.addresses = np.array([term.ctypes.data for term in self.terms], np.uintp)
+        self.types = np.array([TYPES.index(term.dtype) for term in self.terms], np.int32)
         lists = [indices for entry in entries for indices in entry[1:]]
         ends = np.cumsum([0, *map(len, lists)], dtype=np.int64)
         self.starts = np.column_stack([ends[: len(lists) : 2], ends[1::2], ends[2::2]])
         self.indices = np.concatenate([np.zeros(0, np.int32), *lists], dtype=np.int32)
         self.widest = np.diff(ends).max(initial=1)
-        single = [block.size for block in self.blocks if block.dtype in TYPES[2:]]
+        single = [term.size for term in self.terms if term.dtype in TYPES[2:]]
         self.largest_single = max(single, default=1)
 
     def add_product(
@@ -128,6 +133,7 @@ class Maps:
             stride: cython.int = n
             if transposed:
                 rows, columns, m, n = columns, rows, n, m
+            # A term is skipped if x is zero in all its columns, or if none of its rows is wanted.
             i: Py_ssize_t = 0
             while i < n and x.slot[columns[i]] < 0:
                 i += 1
@@ -136,22 +142,31 @@ class Maps:
                 j += 1
             if i == n or j == m:
                 continue
+            # In `TYPES`, the odd ones are complex, and the last two have single precision.
             is_complex: bint = self.types[b] % 2
-            block = cython.cast(p_double, self.addresses[b])
+            term = cython.cast(p_double, self.addresses[b])
             if self.types[b] >= 2:
-                single, block = cython.cast(cython.p_float, block), address(widened[0])
+                single = cython.cast(cython.p_float, term)
+                term = address(widened[0])
                 for i in range(cython.cast(Py_ssize_t, m) * n * (1 + is_complex)):
-                    block[i] = single[i]
+                    term[i] = single[i]
             x._read(columns, n, given)
             count = _drop_zero_columns(given, n, k, address(used[0]))
-            apply(is_complex, transposed, m, n, count, sign, block, stride, given, 0, found)
+            apply(is_complex, transposed, m, n, count, sign, term, stride, given, 0, found)
+            if count == 0:
+                continue
             memset(given, 0, 16 * k)
-            for j in range(m if count else 0):
+            for j in range(m):
+                if wanted is not None and not wanted[rows[j]]:
+                    continue
                 row = found + 2 * j * count
-                for i in range(count if count < k else 0):
-                    given[2 * used[i]], given[2 * used[i] + 1] = row[2 * i], row[2 * i + 1]
-                if wanted is None or wanted[rows[j]]:
-                    y._add(rows[j], given if count < k else row)
+                if count < k:
+                    # Put the zero columns back, with `given` as the buffer.
+                    for i in range(count):
+                        given[2 * used[i]] = row[2 * i]
+                        given[2 * used[i] + 1] = row[2 * i + 1]
+                    row = given
+                y._add(rows[j], row)
 
 
 @cython.cfunc
@@ -163,12 +178,16 @@ def _drop_zero_columns(x: p_double, n: cython.int, k: cython.int, used: cython.p
         i: Py_ssize_t = 0
         while i < n and x[2 * (i * k + j)] == 0 and x[2 * (i * k + j) + 1] == 0:
             i += 1
-        used[count] = j
-        count += i < n
-    for i in range(n if count < k else 0):
-        for j in range(count):
-            to, source = x + 2 * (i * count + j), x + 2 * (i * k + used[j])
-            to[0], to[1] = source[0], source[1]
+        if i < n:
+            used[count] = j
+            count += 1
+    if count < k:
+        for i in range(n):
+            for j in range(count):
+                packed = x + 2 * (i * count + j)
+                entry = x + 2 * (i * k + used[j])
+                packed[0] = entry[0]
+                packed[1] = entry[1]
     return count
 
 
@@ -186,7 +205,9 @@ class Columns:
 
     def __init__(self, arrays: list, n: int, spill: np.ndarray) -> None:
         """Take contiguous vectors of at least n entries."""
-        self.arrays, self.n, self.spill = arrays, n, spill
+        self.arrays = arrays
+        self.n = n
+        self.spill = spill
         self.addresses = np.array([array.ctypes.data for array in arrays], np.uintp)
 
     def read(self, rows: cython.const[cython.int][::1], out: doublecomplex[:, ::1]) -> bint:
