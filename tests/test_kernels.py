@@ -12,6 +12,7 @@ from slod_fenicsx.fine.matrix import Register
 from slod_fenicsx.support import _loops
 from slod_fenicsx.support._dense import invert_in_place
 from slod_fenicsx.support._maps import Maps, Rows
+from slod_fenicsx.support.sides import Side
 
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**16)
@@ -26,7 +27,10 @@ def random(rng, dtype, *shape):
 @types
 @pytest.mark.parametrize("n", [1, 7, 20, 21, 90, 270])
 def test_inverse_needs_no_diagonal_and_reports_singularity(dtype, n):
-    a = random(np.random.default_rng(n), dtype, n, n) * (1 - np.eye(n) * (n > 1))
+    a = random(np.random.default_rng(n), dtype, n, n)
+    if n > 1:
+        np.fill_diagonal(a, 0)
+    # The rows of this copy are further apart than their length, as in a front.
     inverse = np.pad(a, 2)[2:-2, 2:-2]
     assert invert_in_place(inverse)
     np.testing.assert_allclose(inverse @ a, np.eye(n), atol=1e-8)
@@ -37,13 +41,19 @@ def test_inverse_needs_no_diagonal_and_reports_singularity(dtype, n):
 @quick
 @given(seed=seeds, k=st.integers(1, 4), transposed=st.booleans())
 def test_maps_are_a_sparse_matrix(seed, k, transposed):
-    rng, dense, entries = np.random.default_rng(seed), np.zeros((20, 20), complex), []
+    rng = np.random.default_rng(seed)
+    dense = np.zeros((20, 20), complex)
+    entries = []
     for dtype in (np.float64, np.complex128, np.float32, np.complex64):
-        rows, columns = (rng.choice(20, rng.integers(0, 9), replace=False) for _ in range(2))
-        kind = complex if np.dtype(dtype).kind == "c" else float
-        entries.append((random(rng, kind, len(rows), len(columns)).astype(dtype), rows, columns))
-        dense[np.ix_(rows, columns)] += entries[-1][0]
-    x, y, everything = Rows(20, k), Rows(20, k), np.arange(20, dtype=np.int32)
+        rows = rng.choice(20, rng.integers(0, 9), replace=False)
+        columns = rng.choice(20, rng.integers(0, 9), replace=False)
+        scalar = complex if np.dtype(dtype).kind == "c" else float
+        term = random(rng, scalar, len(rows), len(columns)).astype(dtype)
+        entries.append((term, rows, columns))
+        dense[np.ix_(rows, columns)] += term
+    x = Rows(20, k)
+    y = Rows(20, k)
+    everything = np.arange(20, dtype=np.int32)
     x.add(rng.integers(20, size=6, dtype=np.int32), random(rng, complex, 6, k))
     wanted = rng.random(20) < 0.7
     Maps(entries).add_product(x, y, -1, transposed, wanted.view(np.uint8))
@@ -52,28 +62,33 @@ def test_maps_are_a_sparse_matrix(seed, k, transposed):
 
 
 class OneRank:
-    size, rank = 1, 0
+    size = 1
+    rank = 0
 
 
 @quick
-@given(seed=seeds, side=st.integers(1, 11), symmetric=st.booleans(), lossy=st.floats(0, 0.2))
-def test_fronts_solve_and_leave_the_schur_complement(seed, side, symmetric, lossy):
+@given(seed=seeds, width=st.integers(1, 11), symmetric=st.booleans(), lossy=st.floats(0, 0.2))
+def test_fronts_solve_and_leave_the_schur_complement(seed, width, symmetric, lossy):
     """A grid of random element matrices, a few of them complex, with some unknowns shared."""
-    rng, cells = np.random.default_rng(seed), np.indices((side, side)).reshape(2, -1).T
+    rng = np.random.default_rng(seed)
+    cells = np.indices((width, width)).reshape(2, -1).T
     rows, depth = bisect(cells + rng.uniform(0.3, 0.7, cells.shape))
-    nodes = (cells @ [side + 1, 1])[:, None] + [0, 1, side + 1, side + 2]
+    nodes = (cells @ [width + 1, 1])[:, None] + [0, 1, width + 1, width + 2]
     unknowns, first = _loops.number_by_appearance(nodes[rows].ravel())
     matrices = random(rng, float, len(cells), 4, 4) + 8 * np.eye(4) + 0j
     matrices[rng.random(len(cells)) < lossy] *= 1 + 1j
-    matrices = matrices + matrices.mT if symmetric else matrices
-    register, sources = Register(OneRank, 1e-13, [], {}), (cells[rows, :1] % 2).astype(np.int32)
+    if symmetric:
+        matrices = matrices + matrices.mT
+    register = Register(OneRank, 1e-13, [], {})
+    sources = (cells[rows, :1] % 2).astype(np.int32)
     shared = rng.random(len(first)) < 0.2
     structure = register.structure(unknowns.reshape(-1, 4), shared, sources, depth, (4, 1))
-    matrix = register.matrix(
-        structure, matrices, np.ones((len(cells), 4, 1), complex), rows + np.int64(0), 2
-    )
+    loads = np.ones((len(cells), 4, 1), complex)
+    matrix = register.matrix(structure, matrices, loads, rows.astype(np.int64), 2)
     assert matrix.symmetric == symmetric
-    values, n, d = register.values[matrix.kind], structure.num_interior, structure.num_dofs
+    values = register.values[matrix.kind]
+    n = structure.num_interior
+    d = structure.num_dofs
     M = sp.csr_array((values, structure.indices, structure.indptr)).toarray()
     where = structure.element_rows
     summed = sp.coo_array((matrices[rows].ravel(), (where.repeat(4), np.tile(where, 4).ravel())))
@@ -83,14 +98,14 @@ def test_fronts_solve_and_leave_the_schur_complement(seed, side, symmetric, loss
     schur = factor.eliminate(structure, values, symmetric)
     expected = M[n:, n:] - M[n:, :n] @ np.linalg.solve(M[:n, :n], M[:n, n:])
     np.testing.assert_allclose(schur, expected, atol=1e-10)
-    for transposed, A in enumerate((M, M.T)):
+    for side, A, S in ((Side.FORM, M, schur), (Side.TRANSPOSE, M.T, schur.T)):
         x = random(rng, complex, len(M), 3)
         np.testing.assert_allclose(structure.times(values, x), M @ x, atol=1e-12)
         work = A @ x
-        factor.condense(work, transposed)
-        np.testing.assert_allclose(work[n:], (schur.T if transposed else schur) @ x[n:], atol=1e-9)
+        factor.condense(work, side)
+        np.testing.assert_allclose(work[n:], S @ x[n:], atol=1e-9)
         work[n:] = x[n:]
-        factor.extend(work, transposed, True)
+        factor.extend(work, side, loaded=True)
         np.testing.assert_allclose(work, x, atol=1e-9)
 
 
@@ -117,5 +132,7 @@ def test_numbering_by_appearance(values, seed):
 @given(seed=seeds)
 def test_checksum_sees_swaps_and_signs(seed):
     x = np.random.default_rng(seed).normal(size=9)
-    variants = x, x[[1, 0, *range(2, 9)]], x * [-1, -1, *[1] * 7], np.nextafter(x, 9)
-    assert len({_loops.checksum(np.copy(v).view(np.uint8)) for v in (*variants, x)}) == 4
+    swapped = x[[1, 0, *range(2, 9)]]
+    negated = np.concatenate([-x[:2], x[2:]])
+    variants = [x, swapped, negated, np.nextafter(x, 9), x.copy()]
+    assert len({_loops.checksum(variant.view(np.uint8)) for variant in variants}) == 4

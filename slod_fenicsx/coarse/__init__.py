@@ -1,1 +1,1 @@
-"""Coarse cells, their patches and groups, and their batches per rank. Knows no forms."""
+"""Coarse cells, their blocks and patches, and the batch of each rank. Knows nothing of forms."""

@@ -10,6 +10,14 @@ from slod_fenicsx.support.cells import FineGeometry
 #: A part of a box with less than this share of its volume joins a neighbour. Just under 40%, so
 #: that rounding does not decide for a part of exactly 40%.
 SLIVER = 0.4 - 1e-9
+#: H may fall short of the width of a fine cell by this share, which is rounding error.
+_WIDTH_ROUNDING = 1e-9
+#: A point this close below a face, in box widths, counts as above it, whatever the rounding.
+_ON_FACE = 1e-7
+#: Centres are compared to so many decimals of H, so that rounding does not decide their order.
+_DECIMALS = 6
+#: An arbitrary shift, which keeps the centres of regular meshes away from the ties of that.
+_SHIFT = 0.123456789
 
 
 def box_size(H: object, fine: FineGeometry) -> np.ndarray:
@@ -21,7 +29,7 @@ def box_size(H: object, fine: FineGeometry) -> np.ndarray:
         raise ValueError(f"H must be one length or {len(fine.extent)} lengths, not {H!r}.")
     if not np.all(np.isfinite(size) & (size > 0)):
         raise ValueError(f"H must be positive and finite, not {H!r}.")
-    if np.any(size < fine.widest * (1 - 1e-9)):
+    if np.any(size < fine.widest * (1 - _WIDTH_ROUNDING)):
         widths = " × ".join(f"{w:.4g}" for w in fine.widest)
         raise ValueError(
             f"H = {H} is finer than the mesh, whose cells measure up to {widths}. Choose an H of "
@@ -32,7 +40,7 @@ def box_size(H: object, fine: FineGeometry) -> np.ndarray:
 
 def box_index(points: np.ndarray, origin: np.ndarray, H: np.ndarray) -> np.ndarray:
     """Return the (n, gdim) box of each point. Rounding does not decide for one on a face."""
-    return ((points - origin) / H + 1e-7).astype(np.int64)
+    return ((points - origin) / H + _ON_FACE).astype(np.int64)
 
 
 def merge(fragments: Fragments, H: np.ndarray, volume: float) -> tuple[np.ndarray, np.ndarray]:
@@ -46,19 +54,32 @@ def merge(fragments: Fragments, H: np.ndarray, volume: float) -> tuple[np.ndarra
     Returns:
         The coarse cell of each fragment, and the box label of each coarse cell, ascending.
     """
+    part_of = _connected_parts(fragments)
+    box_of_part = np.empty(part_of.max() + 1, dtype=np.int64)
+    box_of_part[part_of] = fragments.labels
+    _, volumes, centres = fragments.totals(part_of)
+
+    # The parts are numbered by box and then by centre, which does not depend on the ranks.
+    rounded_centres = np.round(centres / H + _SHIFT, _DECIMALS)
+    order = np.lexsort((*rounded_centres.T, box_of_part))
+    new_number = np.argsort(order)
+    part_of = new_number[part_of]
+    box_of_part = box_of_part[order]
+    volumes = volumes[order]
+
+    host_of_part = _hosts(fragments.contacts(part_of), volumes, volume)
+    hosts, cell_of_part = np.unique(host_of_part, return_inverse=True)
+    return cell_of_part[part_of], box_of_part[hosts]
+
+
+def _connected_parts(fragments: Fragments) -> np.ndarray:
+    """Return the connected part of its box that each fragment lies in. Collective."""
     touching = fragments.contacts(np.arange(len(fragments.labels))).tocoo()
-    touching.data *= fragments.labels[touching.row] == fragments.labels[touching.col]
+    in_other_box = fragments.labels[touching.row] != fragments.labels[touching.col]
+    touching.data[in_other_box] = 0
     touching.eliminate_zeros()
-    num_parts, part = connected_components(touching, directed=False)
-
-    label = np.empty(num_parts, dtype=np.int64)
-    label[part] = fragments.labels
-    _, volumes, centres = fragments.totals(part)
-    order = np.lexsort((*np.round(centres / H + 0.123456789, 6).T, label))
-    part, label, volumes = np.argsort(order)[part], label[order], volumes[order]
-
-    kept, cell = np.unique(_hosts(fragments.contacts(part), volumes, volume), return_inverse=True)
-    return cell[part], label[kept]
+    _, part_of = connected_components(touching, directed=False)
+    return part_of
 
 
 def _hosts(contacts: sp.csr_array, volumes: np.ndarray, full: float) -> np.ndarray:
@@ -66,11 +87,12 @@ def _hosts(contacts: sp.csr_array, volumes: np.ndarray, full: float) -> np.ndarr
     contacts.sort_indices()
     largest_neighbour = np.maximum.reduceat(volumes[contacts.indices], contacts.indptr[:-1])
     # In a duct narrower than a box all parts are small, and none of them is a sliver.
-    sliver = volumes < SLIVER * np.minimum(full, largest_neighbour)
+    is_sliver = volumes < SLIVER * np.minimum(full, largest_neighbour)
     host = np.arange(len(volumes))
-    for part in np.flatnonzero(sliver):
+    for part in np.flatnonzero(is_sliver):
         row = slice(contacts.indptr[part], contacts.indptr[part + 1])
-        shared = contacts.data[row] * ~sliver[contacts.indices[row]]
-        if shared.any():
-            host[part] = contacts.indices[row][shared.argmax()]
+        neighbours = contacts.indices[row]
+        shared_vertices = np.where(is_sliver[neighbours], 0, contacts.data[row])
+        if shared_vertices.any():
+            host[part] = neighbours[shared_vertices.argmax()]
     return host

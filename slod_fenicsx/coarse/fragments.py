@@ -50,39 +50,59 @@ class Fragments:
         vertex, fragment = self.touches
         shape = (vertex.max(initial=0) + 1, n)
         incidence = sp.csr_array((np.ones(len(vertex)), (vertex, union[fragment])), shape=shape)
+        # A vertex counts once, however many fragments of a union hold it.
         incidence.data[:] = 1
-        mine = (incidence.T @ incidence).tocoo()
-        row, col, count = (concatenate_all(self.comm, a) for a in (mine.row, mine.col, mine.data))
-        return sp.csr_array((count, (row, col)), shape=(n, n)) + sp.eye_array(n, format="csr")
+        local = (incidence.T @ incidence).tocoo()
+        rows = concatenate_all(self.comm, local.row)
+        columns = concatenate_all(self.comm, local.col)
+        counts = concatenate_all(self.comm, local.data)
+        contacts = sp.csr_array((counts, (rows, columns)), shape=(n, n))
+        return contacts + sp.eye_array(n, format="csr")
 
 
 def find_fragments(mesh: dolfinx.mesh.Mesh, fine: FineGeometry, labels: np.ndarray) -> Fragments:
     """Split the owned fine cells into fragments, connected through vertices. Collective."""
-    comm, vertex_map = mesh.comm, mesh.topology.index_map(0)
-    vertices = mesh.topology.connectivity(mesh.topology.dim, 0).array
-    vertices = vertices.reshape(-1, len(mesh.ufl_cell().sub_entities(0)))[: len(labels)]
+    comm = mesh.comm
+    vertex_map = mesh.topology.index_map(0)
+    num_owned = vertex_map.size_local
+    cell_vertices = mesh.topology.connectivity(mesh.topology.dim, 0).array
+    cell_vertices = cell_vertices.reshape(-1, mesh.ufl_cell().num_vertices)[: len(labels)]
 
     # Another rank may hold a vertex too, and then its owner must hear of every fragment there.
-    shared = np.zeros(vertex_map.size_local + vertex_map.num_ghosts, dtype=bool)
-    shared[vertex_map.size_local :] = True
-    shared[owner_of(comm, vertex_map.size_local, vertex_map.ghosts)[1]] = True
+    is_shared = np.zeros(num_owned + vertex_map.num_ghosts, dtype=bool)
+    is_shared[num_owned:] = True
+    _, ghosts_elsewhere = owner_of(comm, num_owned, vertex_map.ghosts)
+    is_shared[ghosts_elsewhere] = True
 
-    of_cell, first, vertex, fragment = connect(vertices, labels, shared.view(np.uint8))
-    offset = sum(comm.allgather(len(first))[: comm.rank])
-    router, vertex = owner_of(comm, vertex_map.size_local, vertex_map.local_to_global(vertex))
-    weights = [np.ones(len(labels)), fine.volumes, *(fine.volumes * fine.midpoints.T)]
-    sums = np.column_stack([np.bincount(of_cell, w, len(first)) for w in weights])
-    lower, upper = _bounds(of_cell, len(first), fine.lower, fine.upper)
-    everywhere = (concatenate_all(comm, a) for a in (labels[first], sums, lower, upper))
-    touches = np.stack([vertex, router.send(fragment + offset)])
-    return Fragments(comm, of_cell + offset, *everywhere, touches=touches)  # type: ignore[misc]
+    of_cell, first_cell, vertex, fragment = connect(cell_vertices, labels, is_shared.view(np.uint8))
+    num_fragments = len(first_cell)
+    offset = sum(comm.allgather(num_fragments)[: comm.rank])
+    router, owned_vertex = owner_of(comm, num_owned, vertex_map.local_to_global(vertex))
+    touches = np.stack([owned_vertex, router.send(fragment + offset)])
+
+    moments = fine.volumes * fine.midpoints.T
+    terms = [np.ones(len(labels)), fine.volumes, *moments]
+    sums = np.column_stack([np.bincount(of_cell, term, num_fragments) for term in terms])
+    lower, upper = _bounds(of_cell, num_fragments, fine.lower, fine.upper)
+    return Fragments(
+        comm=comm,
+        of_cell=of_cell + offset,
+        labels=concatenate_all(comm, labels[first_cell]),
+        sums=concatenate_all(comm, sums),
+        lower=concatenate_all(comm, lower),
+        upper=concatenate_all(comm, upper),
+        touches=touches,
+    )
 
 
 def _bounds(
     union: np.ndarray, n: int, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    low, high = np.full((lower.shape[1], n), np.inf), np.full((lower.shape[1], n), -np.inf)
-    for axis in range(len(low)):
+    """Return the (n, gdim) corners of the bounding boxes when box i joins `union[i]`."""
+    dim = lower.shape[1]
+    low = np.full((dim, n), np.inf)
+    high = np.full((dim, n), -np.inf)
+    for axis in range(dim):
         np.minimum.at(low[axis], union, lower[:, axis])
         np.maximum.at(high[axis], union, upper[:, axis])
     return low.T.copy(), high.T.copy()

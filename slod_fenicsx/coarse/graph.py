@@ -47,21 +47,27 @@ class CoarseGraph:
     def patches(self, order: int) -> sp.csr_array:
         """Return the (n, n) matrix whose row T marks the patch N^order(T)."""
         while len(self._patches) < order:
-            level = len(self._patches) + 1
-            if level > 1:
-                grown = self._patches[-1] @ self._patches[0]
-            elif self.by_box:
-                # Ragged boxes that meet at a corner need not share a vertex.
-                grown = self.touching @ self.touching
-            else:
-                grown = self.touching.copy()
-            if self.by_box:
-                grown = self._within(grown, level) + self.touching
-            if level > max(self.box.max(), 1) and grown.nnz == self._patches[-1].nnz:
+            next_order = len(self._patches) + 1
+            grown = self._next_patches(next_order)
+            exceeds_mesh = next_order > max(self.box.max(), 1)
+            if exceeds_mesh and grown.nnz == self._patches[-1].nnz:
                 break  # The patches have stopped growing.
             grown.sort_indices()
             self._patches.append(grown)
         return self._patches[min(order, len(self._patches)) - 1]
+
+    def _next_patches(self, order: int) -> sp.csr_array:
+        """Return the patches of one order, when those of all lower orders are known."""
+        if order > 1:
+            grown = self._patches[-1] @ self._patches[0]
+        elif self.by_box:
+            # Ragged boxes that meet at a corner need not share a vertex.
+            grown = self.touching @ self.touching
+        else:
+            grown = self.touching.copy()
+        if self.by_box:
+            return self._within(grown, order) + self.touching
+        return grown
 
     def _within(self, reached: sp.csr_array, boxes: int) -> sp.csr_array:
         """Keep the pairs of cells that are at most so many boxes apart along every axis."""
@@ -80,16 +86,21 @@ def partition(points: np.ndarray, work: np.ndarray, num_ranks: int) -> np.ndarra
     """Give each of (n, gdim) points to a rank, by bisection into compact batches of equal work."""
     owner = np.zeros(len(points), dtype=np.int32)
 
-    def bisect(batch: np.ndarray, first: int, count: int) -> None:
+    def bisect(batch: np.ndarray, first_rank: int, count: int) -> None:
+        """Share some points among `count` consecutive ranks."""
         if count == 1 or len(batch) == 0:
-            owner[batch] = first
+            owner[batch] = first_rank
             return
         x = points[batch]
-        batch = batch[np.argsort(x[:, np.ptp(x, axis=0).argmax()], kind="stable")]
-        done, left = np.cumsum(work[batch]), count // 2
-        cut = np.searchsorted(done - work[batch] / 2, done[-1] * left / count)
-        bisect(np.sort(batch[:cut]), first, left)
-        bisect(np.sort(batch[cut:]), first + left, count - left)
+        longest_axis = np.ptp(x, axis=0).argmax()
+        batch = batch[np.argsort(x[:, longest_axis], kind="stable")]
+        num_left = count // 2
+        cumulative = np.cumsum(work[batch])
+        work_left = cumulative[-1] * num_left / count
+        # A point goes to the left if at least half of its work fits there.
+        split = np.searchsorted(cumulative - work[batch] / 2, work_left)
+        bisect(np.sort(batch[:split]), first_rank, num_left)
+        bisect(np.sort(batch[split:]), first_rank + num_left, count - num_left)
 
     bisect(np.arange(len(owner)), 0, num_ranks)
     return owner

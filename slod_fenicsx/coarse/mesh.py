@@ -17,6 +17,9 @@ from slod_fenicsx.support.cells import fingerprint, measure
 from slod_fenicsx.support.errors import check_integer
 from slod_fenicsx.support.parallel import collective
 
+#: Distances that differ by less than this, in units of H, are equal. The lowest cell then wins.
+_TIE = 1e-9
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CoarseMesh:
@@ -52,9 +55,11 @@ class CoarseMesh:
         """
         fine = measure(mesh)
         size = boxes.box_size(H, fine)
+        # There is room for a last, partial box, and for a point that rounding puts beyond it.
         shape = tuple((fine.extent / size).astype(int) + 2)
         box = boxes.box_index(fine.midpoints, fine.origin, size)
-        fragments = find_fragments(mesh, fine, np.ravel_multi_index(tuple(box.T), shape))
+        box_labels = np.ravel_multi_index(tuple(box.T), shape)
+        fragments = find_fragments(mesh, fine, box_labels)
         size = np.minimum(size, fine.extent)
         union, label = boxes.merge(fragments, size, float(size.prod()))
         index = np.column_stack(np.unravel_index(label, shape))
@@ -81,10 +86,11 @@ class CoarseMesh:
                     "the ghost cells, which come last."
                 )
         fragments = find_fragments(mesh, fine, given.astype(np.int64))
-        union = np.unique(fragments.labels, return_inverse=True)[1]
+        _, union = np.unique(fragments.labels, return_inverse=True)
         lower, upper = fragments.bounds(union)
         size = np.median(upper - lower, axis=0)
-        index = boxes.box_index(fragments.totals(union)[2], fine.origin, size)
+        _, _, centres = fragments.totals(union)
+        index = boxes.box_index(centres, fine.origin, size)
         return cls._build(mesh, fragments, union, size, index, by_box=False)
 
     @classmethod
@@ -97,6 +103,7 @@ class CoarseMesh:
         index: np.ndarray,
         by_box: bool,
     ) -> CoarseMesh:
+        """Make the coarse mesh in which fragment i lies in the cell `union[i]`. Collective."""
         sizes, volumes, centres = fragments.totals(union)
         lower, upper = fragments.bounds(union)
         contacts = fragments.contacts(union)
@@ -114,7 +121,8 @@ class CoarseMesh:
     def patch(self, cell: int, oversampling: int) -> np.ndarray:
         """Return the coarse cells of the patch N^ℓ(T), ascending."""
         order = check_integer("oversampling", oversampling, 1)
-        return np.sort(self._graph.patches(order)[[self._check_cell(cell)]].indices)
+        row = self._graph.patches(order)[[self._check_cell(cell)]]
+        return np.sort(row.indices)
 
     def cell_at(self, point: npt.ArrayLike) -> int:
         """Return the coarse cell whose centre is nearest to a point of shape (gdim,)."""
@@ -122,7 +130,7 @@ class CoarseMesh:
         if x.shape != self.H.shape or not np.isfinite(x).all():
             raise ValueError(f"point must be {len(self.H)} finite coordinates, not {point!r}.")
         distances = np.linalg.norm((self.centres - x) / self.H, axis=1)
-        return int(np.argmax(distances <= distances.min() + 1e-9))
+        return int(np.argmax(distances <= distances.min() + _TIE))
 
     def function(self, values: npt.ArrayLike) -> dolfinx.fem.Function[Any]:
         """Return the piecewise constant function with one value per coarse cell. Collective."""
@@ -135,16 +143,18 @@ class CoarseMesh:
                 )
         space = dolfinx.fem.functionspace(self.mesh, ("DG", 0))
         function = dolfinx.fem.Function(space)
-        function.x.array[space.dofmap.list[: len(self.labels), 0]] = given[self.labels]
+        dofs = space.dofmap.list[: len(self.labels), 0]
+        function.x.array[dofs] = given[self.labels]
         function.x.scatter_forward()
         return function
 
     def _tile(self, cell: int, oversampling: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the coarse cells of the core that holds a cell, and those of its patch."""
-        layout = tiles(self._graph, oversampling)
-        tile = layout.patch_of[cell]
-        in_patch = np.isin(layout.block_of, layout.blocks(tile))
-        return np.flatnonzero(layout.patch_of == tile), np.flatnonzero(in_patch)
+        patches = tiles(self._graph, oversampling)
+        tile = patches.patch_of[cell]
+        in_core = patches.patch_of == tile
+        in_patch = np.isin(patches.block_of, patches.blocks(tile))
+        return np.flatnonzero(in_core), np.flatnonzero(in_patch)
 
     def _check_cell(self, cell: int) -> int:
         if check_integer("cell", cell, 0) >= self.num_cells:

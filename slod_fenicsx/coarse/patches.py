@@ -46,9 +46,8 @@ class Patches:
 
     def owners(self, graph: CoarseGraph, num_ranks: int) -> np.ndarray:
         """Return the rank that solves each patch."""
-        work = np.add.reduceat(
-            np.bincount(self.block_of, graph.sizes)[self.members], self.start[:-1]
-        )
+        fine_cells_of_block = np.bincount(self.block_of, weights=graph.sizes)
+        work = np.add.reduceat(fine_cells_of_block[self.members], self.start[:-1])
         return partition(positions(graph, self.patch_of), work, num_ranks)
 
 
@@ -60,26 +59,45 @@ def positions(graph: CoarseGraph, group_of: np.ndarray) -> np.ndarray:
 
 def tiles(graph: CoarseGraph, order: int) -> Patches:
     """Return the tiles: blocks of 2ℓ boxes a side, and a patch around each of their vertices."""
-    n, dim = graph.box.shape
-    box, side = graph.box - graph.box.min(axis=0), 2 * order
-    # A last block of under half the size joins its neighbour.
-    counts = np.maximum((box.max(axis=0) + 1 + order) // side, 1)
-    block = np.minimum(box // side, counts - 1)
-    vertex = np.clip((box - order) // side, 0, np.maximum(counts - 2, 0))
-    names, block_of = np.unique(np.ravel_multi_index(block.T, counts + 1), return_inverse=True)
-    corners, tile_of = np.unique(np.ravel_multi_index(vertex.T, counts + 1), return_inverse=True)
+    box = graph.box - graph.box.min(axis=0)
+    width = 2 * order
+    # A last block of under half the width joins its neighbour.
+    num_boxes = box.max(axis=0) + 1
+    num_blocks = np.maximum((num_boxes + order) // width, 1)
+    block_index = np.minimum(box // width, num_blocks - 1)
+    # Inner vertex i lies between the blocks i and i + 1. A cell is in the core of the nearest one.
+    last_vertex = np.maximum(num_blocks - 2, 0)
+    vertex_index = np.clip((box - order) // width, 0, last_vertex)
 
-    steps = np.ravel_multi_index(np.array([*itertools.product((0, 1), repeat=dim)]).T, counts + 1)
-    around = corners[:, None] + steps
-    tile, which = np.nonzero(np.isin(around, names))
-    shape = len(corners), len(names)
-    members = _marks(tile, np.searchsorted(names, around[tile, which]), shape)
+    def flatten(index: np.ndarray) -> np.ndarray:
+        """Give one key to each grid index. A spare layer keeps i + 1 from wrapping around."""
+        return np.ravel_multi_index(tuple(index.T), num_blocks + 1)
+
+    block_keys, block_of = np.unique(flatten(block_index), return_inverse=True)
+    vertex_keys, tile_of = np.unique(flatten(vertex_index), return_inverse=True)
+    offsets = np.array(list(itertools.product((0, 1), repeat=graph.dim)))
+    around = vertex_keys[:, None] + flatten(offsets)
+
+    # Where the domain is not a box, some of the blocks around a vertex do not exist.
+    tile, corner = np.nonzero(np.isin(around, block_keys))
+    block = np.searchsorted(block_keys, around[tile, corner])
+    members = _marks(tile, block, (len(vertex_keys), len(block_keys)))
     # Among cells of very unequal sizes, those blocks may leave no room around the core.
-    reach = _marks(tile_of, np.arange(n), (shape[0], n))
-    for _ in range(1 if graph.by_box else max(order - 1, 1)):
-        reach = reach @ graph.touching
-    members = (members + reach @ _marks(np.arange(n), block_of, (n, shape[1]))).sorted_indices()
-    return Patches(np.full(n, order), block_of, tile_of, members.indptr, members.indices)
+    layers = 1 if graph.by_box else max(order - 1, 1)
+    members = (members + _blocks_near_cores(graph, block_of, tile_of, layers)).sorted_indices()
+    return Patches(np.full(len(box), order), block_of, tile_of, members.indptr, members.indices)
+
+
+def _blocks_near_cores(
+    graph: CoarseGraph, block_of: np.ndarray, patch_of: np.ndarray, layers: int
+) -> sp.csr_array:
+    """Mark in a (patches, blocks) matrix the blocks within so many layers of cells of each core."""
+    n = len(block_of)
+    cells = np.arange(n)
+    reached = _marks(patch_of, cells, (patch_of.max() + 1, n))
+    for _ in range(layers):
+        reached = reached @ graph.touching
+    return reached @ _marks(cells, block_of, (n, block_of.max() + 1))
 
 
 def cell_patches(graph: CoarseGraph, oversampling: np.ndarray, join: bool = True) -> Patches:
@@ -90,11 +108,13 @@ def cell_patches(graph: CoarseGraph, oversampling: np.ndarray, join: bool = True
     """
     n = len(oversampling)
     leader = np.arange(n)
-    for level in np.unique(oversampling) if join else ():
-        leader = np.where(oversampling == level, _leaders(graph, level), leader)
+    if join:
+        for order in np.unique(oversampling):
+            leader = np.where(oversampling == order, _leaders(graph, order), leader)
+    # There is one patch for each distinct pair of an order and a leader, sorted by order.
     keys, patch_of = np.unique(oversampling.astype(np.int64) * n + leader, return_inverse=True)
-    order, leader = np.divmod(keys, n)
-    rows = [graph.patches(level)[leader[order == level]] for level in np.unique(order)]
+    orders, leaders = np.divmod(keys, n)
+    rows = [graph.patches(order)[leaders[orders == order]] for order in np.unique(orders)]
     return from_cells(graph, oversampling, patch_of, sp.vstack(rows, format="csr"))
 
 
@@ -102,10 +122,11 @@ def from_cells(
     graph: CoarseGraph, oversampling: np.ndarray, patch_of: np.ndarray, cells: sp.csr_array
 ) -> Patches:
     """Return the patches whose blocks are the single cells that an (m, n) matrix marks."""
-    by_box = np.lexsort(graph.box.T[::-1])
-    cells = cells[:, by_box].sorted_indices()
-    block_of = np.arange(len(by_box))
-    return Patches(oversampling, block_of, patch_of, cells.indptr, by_box[cells.indices])
+    # NumPy sorts by the last key first, and the first axis is to come first.
+    by_position = np.lexsort(graph.box.T[::-1])
+    cells = cells[:, by_position].sorted_indices()
+    block_of = np.arange(len(by_position))
+    return Patches(oversampling, block_of, patch_of, cells.indptr, by_position[cells.indices])
 
 
 def raise_oversampling(graph: CoarseGraph, levels: np.ndarray, marked: np.ndarray) -> np.ndarray:
@@ -119,10 +140,11 @@ def raise_oversampling(graph: CoarseGraph, levels: np.ndarray, marked: np.ndarra
 
 
 def _leaders(graph: CoarseGraph, order: int) -> np.ndarray:
-    """Return for each cell the cell with the largest patch that contains its own."""
+    """Return for each cell its *leader*: the cell with the largest patch that contains its own."""
     patches = graph.patches(order)
     return largest_superset(patches.indptr.astype(np.int64), patches.indices.astype(np.int64))
 
 
 def _marks(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:
+    """Return the boolean matrix that is true in the given places."""
     return sp.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)

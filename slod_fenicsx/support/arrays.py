@@ -1,8 +1,12 @@
-"""Helpers for ragged arrays."""
+"""Helpers for NumPy arrays: ragged ones, their keys, and their precision and memory order."""
 
 import hashlib
+from itertools import pairwise
 
 import numpy as np
+
+#: A copy that changes the memory order takes so many rows at once, which stay in the cache.
+_STRIP_ROWS = 256
 
 
 def starts(sizes: np.ndarray | list[int]) -> np.ndarray:
@@ -10,6 +14,11 @@ def starts(sizes: np.ndarray | list[int]) -> np.ndarray:
     offsets = np.zeros(len(sizes) + 1, dtype=np.int64)
     np.add.accumulate(sizes, dtype=np.int64, out=offsets[1:])
     return offsets
+
+
+def segments(array: np.ndarray, sizes: np.ndarray | list[int]) -> list[np.ndarray]:
+    """Return views of the consecutive segments of an array that have the given sizes."""
+    return [array[first:end] for first, end in pairwise(starts(sizes).tolist())]
 
 
 def ranges(first: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -20,13 +29,19 @@ def ranges(first: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 def groups_of(keys: np.ndarray) -> list[np.ndarray]:
     """Split the positions of an integer array into one array per distinct value."""
+    if len(keys) == 0:
+        return []
     order = np.argsort(keys, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
+    changes = np.flatnonzero(np.diff(keys[order])) + 1
+    return np.split(order, changes)
 
 
 def stable_order(keys: np.ndarray, bound: int) -> np.ndarray:
-    """Sort integers from zero to below a bound. Sixteen bits let NumPy use its radix sort."""
-    return np.argsort(keys.astype(np.uint16) if bound <= 2**16 else keys, kind="stable")
+    """Return the stable order of integers that lie from zero to below a bound."""
+    if bound <= 2**16:
+        # With sixteen bits NumPy uses its radix sort.
+        keys = keys.astype(np.uint16)
+    return np.argsort(keys, kind="stable")
 
 
 def digest(*arrays: np.ndarray) -> bytes:
@@ -47,19 +62,22 @@ def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Return a @ b, both of one precision, without making a real a complex."""
     if a.dtype.kind == "c" or b.dtype.kind != "c" or not b.size:
         return a @ b
-    return (a @ np.ascontiguousarray(b).view(a.dtype)).view(b.dtype)
+    # The real and imaginary parts of b are taken as columns of their own.
+    parts = np.ascontiguousarray(b).view(a.dtype)
+    return (a @ parts).view(b.dtype)
 
 
 def rounded(array: np.ndarray, single: bool) -> np.ndarray:
     """Return an array in single precision if asked to, else itself."""
-    return (
-        array.astype(np.complex64 if array.dtype.kind == "c" else np.float32) if single else array
-    )
+    if not single:
+        return array
+    return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
 
 
 def by_rows(columns: np.ndarray) -> np.ndarray:
     """Copy a matrix into C order; in strips that stay in the cache, which NumPy does not do."""
     rows = np.empty(columns.shape, columns.dtype)
-    for first in range(0, len(rows), 256):
-        rows[first : first + 256] = columns[first : first + 256]
+    for first in range(0, len(rows), _STRIP_ROWS):
+        strip = slice(first, first + _STRIP_ROWS)
+        rows[strip] = columns[strip]
     return rows

@@ -61,11 +61,11 @@ def check_supported(mesh: dolfinx.mesh.Mesh) -> None:
 def measure(mesh: dolfinx.mesh.Mesh) -> FineGeometry:
     """Measure the owned cells of a mesh. Collective."""
     check_supported(mesh)
-    dim, cell = mesh.topology.dim, mesh.basix_cell()
+    cell = mesh.basix_cell()
     linear = basix.create_element(basix.ElementFamily.P, cell, 1)
     centre = basix.cell.geometry(cell).mean(axis=0, keepdims=True)
     gradients = np.ascontiguousarray(linear.tabulate(1, centre)[1:, 0, :, 0])
-    nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local]
+    nodes = _nodes_of_owned_cells(mesh)
     midpoints, determinants, lower, upper = measure_cells(mesh.geometry.x, nodes, gradients)
 
     def largest(values: np.ndarray) -> np.ndarray:
@@ -73,17 +73,28 @@ def measure(mesh: dolfinx.mesh.Mesh) -> FineGeometry:
         return reduce_all(mesh.comm, local, MPI.MAX)
 
     origin = -largest(-lower)
-    volumes = determinants * basix.cell.volume(cell)
     return FineGeometry(
-        midpoints, volumes, lower, upper, origin, largest(upper) - origin, largest(upper - lower)
+        midpoints=midpoints,
+        volumes=determinants * basix.cell.volume(cell),
+        lower=lower,
+        upper=upper,
+        origin=origin,
+        extent=largest(upper) - origin,
+        widest=largest(upper - lower),
     )
 
 
 def cell_midpoints(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """Return the (n, gdim) midpoints of the owned cells of any mesh, as `measure` does."""
-    nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
+    x = mesh.geometry.x.astype(float, copy=False)
     no_gradients = np.zeros((mesh.geometry.dim, mesh.ufl_cell().num_vertices))
-    return measure_cells(mesh.geometry.x.astype(float, copy=False), nodes, no_gradients)[0]
+    midpoints, *_ = measure_cells(x, _nodes_of_owned_cells(mesh), no_gradients)
+    return midpoints
+
+
+def _nodes_of_owned_cells(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    num_owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    return mesh.geometry.dofmaps[0][:num_owned]
 
 
 def fingerprint(mesh: dolfinx.mesh.Mesh) -> int:

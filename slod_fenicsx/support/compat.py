@@ -29,7 +29,8 @@ def check_installation() -> None:
             f"slod_fenicsx needs a complex PETSc build in double precision, but this one computes "
             f"in {'real ' if scalar.kind == 'f' else ''}{scalar}. {_HOW_TO_GET_IT}"
         )
-    if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
+    version = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
+    if version < (0, 11):
         raise ImportError(
             f"slod_fenicsx needs DOLFINx 0.11, but found {dolfinx.__version__}. {_HOW_TO_GET_IT}"
         )

@@ -1,4 +1,4 @@
-"""The package's warning and exception, and the import of optional dependencies."""
+"""The package's warning and exceptions, checks of arguments, and optional imports."""
 
 import importlib
 import math

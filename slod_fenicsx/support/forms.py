@@ -13,40 +13,49 @@ import ufl
 from dolfinx import fem
 
 
-def _inner(item: Any) -> Any:
+def _cpp(item: Any) -> Any:
     return getattr(item, "_cpp_object", item)
 
 
 def data_of(form: fem.Form[Any]) -> tuple[list[Any], list[Any]]:
     """Return the coefficients and the constants that a compiled form reads."""
-    return list(_inner(form).coefficients), list(_inner(form).constants)
+    return list(_cpp(form).coefficients), list(_cpp(form).constants)
 
 
-def integrals_of(form: fem.Form[Any], kind: fem.IntegralType) -> list[tuple[int, np.ndarray]]:
+def integrals_of(
+    form: fem.Form[Any], integral_type: fem.IntegralType
+) -> list[tuple[int, np.ndarray]]:
     """Return the address of the kernel, and the flat list of entities, of each integral."""
-    ufcx, cast = form.ufcx_form, cffi.FFI().cast
-    first, last = (ufcx.form_integral_offsets[kind.value + i] for i in (0, 1))
-    kernels = (ufcx.form_integrals[i].tabulate_tensor_complex128 for i in range(first, last))
-    return [
-        (int(cast("uintptr_t", kernel)), np.asarray(_inner(form).domains(kind, i)).ravel())
-        for i, kernel in enumerate(kernels)
-    ]
+    ffi = cffi.FFI()
+    ufcx = form.ufcx_form
+    first = ufcx.form_integral_offsets[integral_type.value]
+    end = ufcx.form_integral_offsets[integral_type.value + 1]
+    integrals = []
+    for i in range(end - first):
+        kernel = ufcx.form_integrals[first + i].tabulate_tensor_complex128
+        address = int(ffi.cast("uintptr_t", kernel))
+        entities = np.asarray(_cpp(form).domains(integral_type, i)).ravel()
+        integrals.append((address, entities))
+    return integrals
 
 
 def same_mesh(mesh: Any, other: Any) -> bool:
     """Tell whether two objects stand for one mesh."""
-    return _inner(mesh) is _inner(other)
+    return _cpp(mesh) is _cpp(other)
 
 
 def contains(V: fem.FunctionSpace, other: Any) -> bool:
     """Tell whether another space is V itself, or one of its components."""
-    return bool(_inner(V).contains(_inner(other)))
+    return bool(_cpp(V).contains(_cpp(other)))
 
 
 def same_space(other: Any, V: fem.FunctionSpace) -> bool:
     """Tell whether another space is V, or a twin with the same element and numbering."""
-    theirs, ours = _inner(other), _inner(V)
-    return theirs is ours or bool(
+    theirs = _cpp(other)
+    ours = _cpp(V)
+    if theirs is ours:
+        return True
+    return bool(
         theirs.mesh is ours.mesh
         and not len(theirs.component())
         and theirs.element.signature == ours.element.signature
@@ -60,7 +69,8 @@ def space_of(form: fem.Form[Any], mesh: dolfinx.mesh.Mesh | None) -> fem.Functio
     space = form.function_spaces[0]
     if mesh is None or not same_mesh(mesh, form.mesh):
         mesh = dolfinx.mesh.Mesh(form.mesh, None)
-        cmap, shape = mesh.geometry.cmaps[0], (mesh.geometry.dim,)
+        cmap = mesh.geometry.cmaps[0]
+        shape = (mesh.geometry.dim,)
         variant = basix.LagrangeVariant(cmap.variant)
         geometry = basix.ufl.element("P", mesh.basix_cell(), cmap.degree, variant, shape=shape)
         mesh = dolfinx.mesh.Mesh(form.mesh, ufl.Mesh(geometry))
@@ -68,6 +78,7 @@ def space_of(form: fem.Form[Any], mesh: dolfinx.mesh.Mesh | None) -> fem.Functio
 
 
 def _ufl_element(space: Any) -> Any:
+    """Rebuild the UFL element of a C++ function space."""
     element = space.element
     try:
         unblocked = basix.ufl.wrap_element(

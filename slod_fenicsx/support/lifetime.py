@@ -8,7 +8,6 @@ objects would be lost, with their communicators, when the mesh goes.
 
 import secrets
 import weakref
-from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -22,8 +21,11 @@ _dropped: dict[tuple[int, str], Any] = {}
 def free_with(holder: object, item: Any, comm: MPI.Comm) -> weakref.finalize:
     """Free a PETSc object when its holder is dropped, or the result is called. Collective."""
     name = comm.size, comm.bcast(secrets.token_hex(8))
-    give_up = item.destroy if comm.size == 1 else partial(_dropped.__setitem__, name, item)
-    finalizer = weakref.finalize(holder, give_up)
+    finalizer: weakref.finalize
+    if comm.size == 1:
+        finalizer = weakref.finalize(holder, item.destroy)
+    else:
+        finalizer = weakref.finalize(holder, _dropped.update, {name: item})
     finalizer.atexit = False
     return finalizer
 
@@ -31,6 +33,7 @@ def free_with(holder: object, item: Any, comm: MPI.Comm) -> weakref.finalize:
 def free_dropped(comm: MPI.Comm) -> None:
     """Free what all ranks of a communicator have dropped. Collective."""
     mine = {name for name in list(_dropped) if name[0] == comm.size}
-    for name in sorted(mine.intersection(*comm.allgather(mine))):
+    dropped_by_all = mine.intersection(*comm.allgather(mine))
+    for name in sorted(dropped_by_all):
         _dropped.pop(name).destroy()
     PETSc.garbage_cleanup(comm)

@@ -18,15 +18,18 @@ from threadpoolctl import ThreadpoolController
 
 from slod_fenicsx.support.arrays import stable_order
 
+#: The exit status of a process that Ctrl-C has ended, by the shell's convention.
+_INTERRUPTED = 130
+
 #: What this process has sent to other ranks so far, under the key "bytes".
 traffic: Counter[str] = Counter()
 
 
 @contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank an exception that the block raises on any.
+    """Raise on every rank an exception that the `with` body raises on any.
 
-    The block must not communicate, since a rank that fails leaves it early.
+    The body must not communicate, since a rank that fails leaves it early.
     """
     if comm.size == 1:
         yield
@@ -66,8 +69,10 @@ def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
 
 def concatenate_all(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
     """Give every rank the rows of all ranks, in rank order."""
+    if comm.size == 1:
+        return array
     traffic["bytes"] += array.nbytes * (comm.size - 1)
-    return np.concatenate(pkl5.Intracomm(comm).allgather(array)) if comm.size > 1 else array
+    return np.concatenate(pkl5.Intracomm(comm).allgather(array))
 
 
 def swap(comm: MPI.Comm, parcels: list[Any]) -> list[Any]:
@@ -89,14 +94,15 @@ def fetch[Item](
     requests = swap(comm, asked)
     with collective(comm):
         parcels = [[get(i) for i in request] for request in requests]
-    return dict(zip(chain(*asked), chain(*swap(comm, parcels)), strict=True))
+    answers = swap(comm, parcels)
+    return dict(zip(chain(*asked), chain(*answers), strict=True))
 
 
 class Router:
-    """A fixed route for the rows of arrays: row i travels to rank `destination[i]`."""
+    """A fixed exchange of the rows of arrays: row i travels to rank `destination[i]`."""
 
     def __init__(self, comm: MPI.Comm, destination: np.ndarray) -> None:
-        """Agree on the route with all ranks."""
+        """Tell all ranks how many rows to expect. Collective."""
         self._comm = comm
         if comm.size > 1:
             self._order = stable_order(destination, comm.size)
@@ -119,26 +125,27 @@ class Router:
         return answers
 
     def _move(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        size = math.prod(rows.shape[1:]) * rows.itemsize
+        row_bytes = math.prod(rows.shape[1:]) * rows.itemsize
         arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
         # Counted in rows, since before MPI 4 a count must stay below 2³¹.
-        row = MPI.BYTE.Create_contiguous(size).Commit()
-        if size:
+        row = MPI.BYTE.Create_contiguous(row_bytes).Commit()
+        if row_bytes > 0:
             self._comm.Alltoallv([rows, sent, row], [arrived, received, row])
         row.Free()
-        traffic["bytes"] += int(sent.sum() - sent[self._comm.rank]) * size
+        traffic["bytes"] += int(sent.sum() - sent[self._comm.rank]) * row_bytes
         return arrived
 
 
 def owner_of(comm: MPI.Comm, num_owned: int, indices: np.ndarray) -> tuple[Router, np.ndarray]:
-    """Route global indices to their owners, when each rank owns one contiguous range.
+    """Send global indices to their owners, when each rank owns one contiguous range.
 
     Returns:
-        The route, and the indices that arrived here, counted from the start of this rank's range.
+        The router, and the indices that arrived here, counted from the start of this rank's range.
     """
     ends = np.cumsum(comm.allgather(num_owned))
     router = Router(comm, np.searchsorted(ends, indices, side="right"))
-    return router, router.send(indices) - (ends[comm.rank] - num_owned)
+    first_owned = ends[comm.rank] - num_owned
+    return router, router.send(indices) - first_owned
 
 
 @functools.cache
@@ -158,11 +165,11 @@ def abort_on_interrupt() -> None:
     """
     earlier = sys.excepthook
 
-    def hook(kind: type[BaseException], *details: Any) -> None:
-        earlier(kind, *details)
-        if issubclass(kind, KeyboardInterrupt):
+    def hook(error_type: type[BaseException], *details: Any) -> None:
+        earlier(error_type, *details)
+        if issubclass(error_type, KeyboardInterrupt):
             sys.stderr.flush()
-            MPI.COMM_WORLD.Abort(130)
+            MPI.COMM_WORLD.Abort(_INTERRUPTED)
 
     sys.excepthook = hook
 

@@ -19,10 +19,17 @@ PETSc: Any = _PETSc
 
 #: The values of MUMPS's INFOG(1) that more workspace, ICNTL(14), cures. Delayed pivots cause them.
 _WORKSPACE = {-8, -9, -11, -12, -14, -15, -17, -20}
-#: Those that say that an allocation failed, and those of a singular matrix.
-_ALLOCATION, _SINGULAR = {-5, -7, -13, -19}, {-6, -10}
+#: Those that say that an allocation failed.
+_ALLOCATION = {-5, -7, -13, -19}
+#: Those that say that the matrix is singular.
+_SINGULAR = {-6, -10}
 #: PETSc's error codes for the same two.
-_PETSC_MEMORY, _PETSC_ZERO_PIVOT = 55, {71, 81}
+_PETSC_MEMORY = 55
+_PETSC_ZERO_PIVOT = {71, 81}
+#: The workspace that MUMPS gets at first, in percent above its own estimate.
+_EXTRA_WORKSPACE = 30
+#: If that is too little, these multiples of it are tried in turn.
+_WORKSPACE_GROWTH = (10, 100)
 
 _prefixes = itertools.count()
 
@@ -39,7 +46,7 @@ class SolverFailure(RuntimeError):
 
 @contextmanager
 def destroying(*objects: Any) -> Iterator[tuple[Any, ...]]:
-    """Free PETSc objects after the block. Not after a Ctrl-C, which leaves ranks out of step."""
+    """Free PETSc objects at the end, but not after a Ctrl-C, which leaves ranks out of step."""
     try:
         yield objects
     except KeyboardInterrupt:
@@ -69,8 +76,9 @@ def make_ksp(matrix: Any, options: Mapping[str, Any]) -> Any:
         MemoryError: If PETSc or MUMPS runs out of memory.
         SolverFailure: If the factorisation fails otherwise.
     """
-    given = int(options.get("mat_mumps_icntl_14", 30))
-    for percent in (given, 10 * max(given, 30), 100 * max(given, 30)):
+    given = int(options.get("mat_mumps_icntl_14", _EXTRA_WORKSPACE))
+    larger = [factor * max(given, _EXTRA_WORKSPACE) for factor in _WORKSPACE_GROWTH]
+    for percent in (given, *larger):
         ksp = PETSc.KSP().create(matrix.comm)
         try:
             _set_up(ksp, matrix, {**options, "mat_mumps_icntl_14": percent})
@@ -79,7 +87,8 @@ def make_ksp(matrix: Any, options: Mapping[str, Any]) -> Any:
             raise
         except PETSc.Error as error:
             ksp.destroy()
-            cause, status = error, mumps_status(error)
+            cause = error
+            status = mumps_status(error)
             if status not in _WORKSPACE:
                 break
         else:
@@ -139,7 +148,8 @@ def distribute(comm: MPI.Comm, part: sp.csr_array) -> Any:
         part = sum(parts[1:], parts[0])
     part.sort_indices()
     csr = indices(part.indptr), indices(part.indices), part.data
-    return PETSc.Mat().createAIJ(((part.shape[0], n),) * 2, csr=csr, comm=comm)
+    local_and_global = (part.shape[0], n)
+    return PETSc.Mat().createAIJ((local_and_global, local_and_global), csr=csr, comm=comm)
 
 
 def _dense(matrix: Any, columns: np.ndarray) -> Any:
@@ -157,27 +167,32 @@ def _sparse(A: sp.csr_array) -> Any:
 def times_columns(matrix: Any, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
     """Multiply a square matrix, or its transpose, into this rank's (n, k) rows of k vectors."""
     products = np.empty(columns.shape, dtype=complex, order="F")
+    multiply = matrix.multTranspose if transposed else matrix.mult
     with destroying(*matrix.createVecs()) as (x, y):
         for column, product in zip(columns.T, products.T, strict=True):
             x.array[:] = column
-            (matrix.multTranspose if transposed else matrix.mult)(x, y)
+            multiply(x, y)
             product[:] = y.array_r
     return products
 
 
 def solve_columns(ksp: Any, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
     """Solve for this rank's (n, k) rows of k right-hand sides at once."""
-    matrix, b = ksp.getOperators()[0], np.asfortranarray(columns, dtype=complex)
+    solve = ksp.matSolveTranspose if transposed else ksp.matSolve
+    matrix = ksp.getOperators()[0]
+    b = np.asfortranarray(columns, dtype=complex)
     x = np.zeros(b.shape, dtype=complex, order="F")
     with destroying(_dense(matrix, b), _dense(matrix, x), matrix) as (B, X, _):
-        (ksp.matSolveTranspose if transposed else ksp.matSolve)(B, X)
+        solve(B, X)
     return x
 
 
 def solve_sparse_rows(ksp: Any, rows: sp.csr_array) -> np.ndarray:
     """Solve for (k, n) sparse right-hand sides. A serial MUMPS skips what they do not reach."""
-    factor, given = ksp.pc.getFactorMatrix(), _sparse(rows)
-    x = np.zeros(rows.shape[::-1], dtype=complex, order="F")
+    k, n = rows.shape
+    factor = ksp.pc.getFactorMatrix()
+    given = _sparse(rows)
+    x = np.zeros((n, k), dtype=complex, order="F")
     with destroying(PETSc.Mat().createTranspose(given), _dense(factor, x), given) as (B, X, _):
         factor.matSolve(B, X)
     return x
@@ -219,11 +234,14 @@ def load_slepc() -> Any:
 
 def singular_triplets(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the left vectors, the descending values and the right vectors of a square matrix."""
-    SLEPc, n = load_slepc(), len(matrix)
+    SLEPc = load_slepc()
+    n = len(matrix)
     entries = np.asfortranarray(matrix, dtype=complex).ravel("F")
     operator = PETSc.Mat().createDense(matrix.shape, array=entries, comm=PETSc.COMM_SELF)
     svd = SLEPc.SVD().create(PETSc.COMM_SELF)
-    sigma, (left, right) = np.empty(n), np.empty((2, n, n), dtype=complex)
+    sigma = np.empty(n)
+    left = np.empty((n, n), dtype=complex)
+    right = np.empty((n, n), dtype=complex)
     with destroying(*operator.createVecs(), svd, operator) as (v, u, *_):
         svd.setOperators(operator)
         # Krylov methods would resolve the largest values, and the smallest are wanted.
@@ -231,5 +249,6 @@ def singular_triplets(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
         svd.solve()
         for i in range(n):
             sigma[i] = svd.getSingularTriplet(i, u, v)
-            left[:, i], right[:, i] = u.array_r, v.array_r
+            left[:, i] = u.array_r
+            right[:, i] = v.array_r
     return left, sigma, right

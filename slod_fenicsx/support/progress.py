@@ -11,6 +11,9 @@ from slod_fenicsx.support.parallel import traffic
 
 #: A bar appears only when its work has taken so many seconds.
 DELAY = 1.5
+#: The seconds between two redraws of a bar on a screen, and in a log, which keeps every one.
+_SCREEN_INTERVAL = 0.2
+_LOG_INTERVAL = 5.0
 
 
 class Progress:
@@ -18,9 +21,10 @@ class Progress:
 
     def __init__(self, comm: MPI.Comm, verbose: bool) -> None:
         """Start with no step timed."""
-        self._watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        self._speaks = verbose and comm.rank == 0
-        self._draws = (verbose or self._watched) and comm.rank == 0
+        in_notebook = "ipykernel" in sys.modules
+        self._interactive = in_notebook or bool(sys.stderr and sys.stderr.isatty())
+        self._prints_lines = verbose and comm.rank == 0
+        self._shows_bars = (verbose or self._interactive) and comm.rank == 0
         self._sent_before = traffic["bytes"]
         self.timings: dict[str, float] = {}
 
@@ -31,12 +35,12 @@ class Progress:
 
     def say(self, text: str) -> None:
         """Print a line, if `verbose` is set."""
-        if self._speaks:
+        if self._prints_lines:
             print(f"slod: {text}", flush=True)
 
     @contextmanager
     def step(self, name: str) -> Iterator[None]:
-        """Add the time that the block takes to the step of this name."""
+        """Add the time that the `with` body takes to the step of this name."""
         began = time.perf_counter()
         yield
         seconds = time.perf_counter() - began
@@ -45,10 +49,9 @@ class Progress:
 
     def over[Item](self, items: Collection[Item], what: str) -> Iterable[Item]:
         """Iterate, and show how far this rank has come."""
-        if not self._draws:
+        if not self._shows_bars:
             return items
         from tqdm.auto import tqdm
 
-        # A log keeps every redrawn bar.
-        interval = 0.2 if self._watched else 5
+        interval = _SCREEN_INTERVAL if self._interactive else _LOG_INTERVAL
         return tqdm(items, f"slod: {what}", leave=False, delay=DELAY, mininterval=interval)
