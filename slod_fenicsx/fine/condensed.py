@@ -17,14 +17,16 @@ import numpy as np
 
 from slod_fenicsx.fine._fronts import Factor, SingularFront
 from slod_fenicsx.fine.blocks import Block, Blocks
-from slod_fenicsx.fine.matrix import BlockMatrix, Structure
+from slod_fenicsx.fine.matrix import BlockMatrix
+from slod_fenicsx.fine.structure import Structure
 from slod_fenicsx.support._dense import invert_in_place
 from slod_fenicsx.support.arrays import random_phases
 from slod_fenicsx.support.errors import SingularError
 from slod_fenicsx.support.parallel import collective, fetch
 from slod_fenicsx.support.progress import Progress
+from slod_fenicsx.support.sides import Side
 
-#: One array for the form, and one for its transpose: the same, if the form is complex symmetric.
+#: One array for each `Side`. They are the same if the form is complex symmetric.
 type Pair = tuple[np.ndarray, np.ndarray]
 
 #: A block that rounding alone leaves with such an error is singular.
@@ -33,6 +35,8 @@ _SINGULAR = 1e-3
 _EXACT = 1e-9
 #: Sources whose effect inside the block is below this are of no use to `Condensed.fit`.
 _NO_EFFECT = 1e-5
+#: The size that `BlockMatrix.sizes` gives a row of zeros.
+_EMPTY_ROW = 1e-200
 
 
 class Reduced(NamedTuple):
@@ -72,9 +76,11 @@ def condense(
     """Eliminate the interior of each kind of block on this rank, unless done. Collective."""
     kinds = {block.matrix.kind: block for block in blocks.own.values()}
     condensed = {kind: earlier[kind] for kind in kinds if kind in earlier}
-    noise = random_phases((max([0, *(len(block.dofs) for block in kinds.values())]), 1))
+    new_kinds = [kind for kind in kinds if kind not in earlier]
+    most_unknowns = max((len(block.dofs) for block in kinds.values()), default=0)
+    noise = random_phases((most_unknowns, 1))
     with collective(blocks.comm):
-        for kind in progress.over([kind for kind in kinds if kind not in earlier], "blocks"):
+        for kind in progress.over(new_kinds, "blocks"):
             condensed[kind] = _eliminate(blocks, kinds[kind], noise)
     return condensed
 
@@ -83,34 +89,56 @@ def fetch_reduced(
     blocks: Blocks, condensed: Mapping[int, Condensed], needed: np.ndarray
 ) -> dict[int, Reduced]:
     """Return what is left of some blocks of any rank. Collective."""
-    own = blocks.own
-    return fetch(blocks.comm, needed, blocks.owner, lambda b: condensed[own[b].matrix.kind].reduced)
+
+    def reduced_of(number: int) -> Reduced:
+        kind = blocks.own[number].matrix.kind
+        return condensed[kind].reduced
+
+    return fetch(blocks.comm, needed, blocks.owner, reduced_of)
 
 
 def _eliminate(blocks: Blocks, block: Block, noise: np.ndarray) -> Condensed:
-    matrix, factor, values = block.matrix, Factor(), blocks.values[block.matrix.kind]
+    """Condense one block, or raise if it is singular."""
+    matrix = block.matrix
     structure = matrix.structure
-    n, cells = structure.num_dofs - structure.num_interior, block.cells[-len(matrix.scale) :]
+    values = blocks.values[matrix.kind]
+    n = structure.num_dofs - structure.num_interior
+    cell_of_source = block.cells[n:]
+
+    factor = Factor()
     try:
-        rest = factor.eliminate(structure, values, matrix.symmetric)
+        # This is [[S, −F], [−F'ᵀ, −γ]], where S has n rows.
+        complement = factor.eliminate(structure, values, matrix.symmetric)
     except SingularFront as error:
-        row = error.args[0] if matrix.sizes.min() > 1e-200 else matrix.sizes.argmin()
-        source = structure.indices[structure.indptr[row + 1] - 1] - structure.num_dofs
-        raise _singular(blocks, cells[max(source, 0)]) from None
-    probe, rounding = _try_out(matrix, values, factor, noise)
-    if not rounding < _SINGULAR:
-        raise _singular(blocks, cells[np.nan_to_num(abs(rest.diagonal()[n:]), nan=np.inf).argmax()])
-    schur, loads = rest[:n, :n].copy(), -rest[:, n:]
-    fit = _inverse(loads[n:])
+        source = _source_at_failure(matrix, pivot=error.args[0])
+        raise _singular(blocks, cell_of_source[source]) from None
+    probe, rounding = _solve_for_noise(matrix, values, factor, noise)
+    if np.isnan(rounding) or rounding >= _SINGULAR:
+        # The source with the largest response lies nearest to the cause.
+        responses = np.nan_to_num(abs(complement.diagonal()[n:]), nan=np.inf)
+        raise _singular(blocks, cell_of_source[responses.argmax()])
+
+    schur = complement[:n, :n].copy()
+    loads = -complement[:, n:]
+    fit = _pseudo_inverse(loads[n:])
     if matrix.symmetric:
-        return Condensed(
-            factor, Reduced((schur, schur), (loads, loads)), (fit, fit), probe, rounding
-        )
-    reduced = Reduced((schur, schur.T.copy()), (loads, -rest[n:].T.copy()))
+        reduced = Reduced(schur=(schur, schur), loads=(loads, loads))
+        return Condensed(factor, reduced, (fit, fit), probe, rounding)
+    transposed_loads = -complement[n:].T.copy()
+    reduced = Reduced(schur=(schur, schur.T.copy()), loads=(loads, transposed_loads))
     return Condensed(factor, reduced, (fit, fit.T.copy()), probe, rounding)
 
 
-def _try_out(
+def _source_at_failure(matrix: BlockMatrix, pivot: int) -> int:
+    """Return a source beside a row of zeros if there is one, or else beside the failed pivot."""
+    structure = matrix.structure
+    row = pivot if matrix.sizes.min() > _EMPTY_ROW else matrix.sizes.argmin()
+    # The sources are numbered last, so the last entry of a row belongs to one.
+    last_column = structure.indices[structure.indptr[row + 1] - 1]
+    return max(last_column - structure.num_dofs, 0)
+
+
+def _solve_for_noise(
     matrix: BlockMatrix, values: np.ndarray, factor: Factor, noise: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Solve for noise inside the block, and return the condensed load and the rounding error.
@@ -126,10 +154,9 @@ def _try_out(
     rounding = np.linalg.norm(residual / weights[:n]) / np.sqrt(max(n, 1))
     if _EXACT < rounding < np.inf:
         # In an ill-conditioned block the residual is far above the error, so solve for that.
-        error = _respond(structure, factor, residual)[1]
-        rounding = np.linalg.norm(weights[:n] * error[:n]) / np.linalg.norm(
-            weights[:n] * response[:n]
-        )
+        _, error = _respond(structure, factor, residual)
+        error_norm = np.linalg.norm(weights[:n] * error[:n])
+        rounding = error_norm / np.linalg.norm(weights[:n] * response[:n])
     return probe, float(rounding)
 
 
@@ -139,14 +166,15 @@ def _respond(
     """Return the condensed form of a load, and the response with zero coordinates."""
     work = np.zeros((structure.size, 1), dtype=complex)
     work[: len(load)] = load
-    factor.condense(work, False)
+    factor.condense(work, Side.FORM)
     condensed = work[structure.num_interior :].copy()
     work[structure.num_interior :] = 0
-    factor.extend(work, False, True)
+    factor.extend(work, Side.FORM, loaded=True)
     return condensed, work
 
 
-def _inverse(gamma: np.ndarray) -> np.ndarray:
+def _pseudo_inverse(gamma: np.ndarray) -> np.ndarray:
+    """Invert γ on the combinations of sources that have an effect inside the block."""
     inverse = gamma.copy()
     if invert_in_place(inverse) and np.abs(inverse).max() < 1 / _NO_EFFECT:
         return inverse

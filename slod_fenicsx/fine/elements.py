@@ -2,7 +2,9 @@
 
 An *element* is a square matrix between the degrees of freedom of two fine cells. The first ones
 are the owned cells themselves, with their boundary terms. Each interior facet that the form
-integrates over adds four: its matrix on the two cells beside it, cut into quarters.
+integrates over adds four: its matrix on the two cells beside it, cut into quarters. Quarter
+q of facet f is the element `num_cells + 4 f + q`. Of the two cells, it has its rows in cell
+`q // 2` and its columns in cell `q % 2`.
 """
 
 import copy
@@ -22,7 +24,13 @@ from slod_fenicsx.support import forms
 from slod_fenicsx.support.arrays import ranges, starts
 from slod_fenicsx.support.cells import measure
 
-_CELL, _BOUNDARY, _BETWEEN = INTEGRAL_TYPES
+_CELL, _EXTERIOR_FACET, _INTERIOR_FACET = INTEGRAL_TYPES
+
+#: A quarter lies at this share of the way from the cell of its rows to the other cell. Any shares
+#: below one half that tell the quarters apart would do, but stored bases depend on these.
+_QUARTER_OFFSETS = np.array([0.2, 0.35, 0.35, 0.2])
+#: A cell has fewer facets than this, so a cell and a local facet make one sortable number.
+_FACET_BOUND = 8
 
 
 @dataclass(frozen=True)
@@ -30,7 +38,7 @@ class _Integral:
     """A kernel with its n entities, sorted by the *site* that they add to: a cell or a facet.
 
     Attributes:
-        kind: The type of the integral.
+        type: The type of the integral.
         kernel: The address of the kernel.
         start: Where the entities of each site start in `order`.
         order: (n,) the entities, site after site.
@@ -39,7 +47,7 @@ class _Integral:
         coefficients: (n, ·) their packed coefficients.
     """
 
-    kind: fem.IntegralType
+    type: fem.IntegralType
     kernel: int
     start: np.ndarray
     order: np.ndarray
@@ -54,12 +62,14 @@ class Elements:
     Attributes:
         num_cells: The number of owned fine cells.
         facets: (f, 4) the interior facets, each as two pairs of a cell and a local facet.
+        has_interior_facets: Whether the form integrates over interior facets, on any rank.
         rows: (e,) the fine cell of each element's rows.
         columns: (e,) that of its columns; `rows` itself if there are no interior facets.
         labels: (e,) the coarse cell that each element belongs to.
         volumes: (num_cells,) the volume of each owned fine cell.
         size: The number p of degrees of freedom of a fine cell.
         units: The scales of the components, which `orient` applies.
+        oriented: Whether the shape functions depend on the orientation of a cell in the mesh.
         geometry: The measures of the owned fine cells.
     """
 
@@ -78,16 +88,27 @@ class Elements:
         self._nodes = self.mesh.geometry.dofmaps[0]
         self._dofmap = self.V.dofmap.list
 
-        listed = [entities for _, entities in forms.integrals_of(problem.form, _BETWEEN)]
-        self.facets = np.unique(np.concatenate([[], *listed]).reshape(-1, 4), axis=0).astype(int)
-        self.rows = self.columns = np.arange(self.num_cells, dtype=np.int32)
-        if listed or self.oriented:
+        listed = [entities for _, entities in forms.integrals_of(problem.form, _INTERIOR_FACET)]
+        facets = np.concatenate([[], *listed]).reshape(-1, 4)
+        self.facets = np.unique(facets, axis=0).astype(int)
+        self.has_interior_facets = bool(listed)
+        if self.has_interior_facets or self.oriented:
             self.mesh.topology.create_entity_permutations()
-        if listed:
-            cells = self.facets[:, ::2].astype(np.int32)
-            self.columns = np.append(self.rows, cells[:, [0, 1, 0, 1]])
-            self.rows = np.append(self.rows, cells[:, [0, 0, 1, 1]])
+
+        cells = np.arange(self.num_cells, dtype=np.int32)
+        if self.has_interior_facets:
+            beside = self.facet_cells.astype(np.int32)
+            self.rows = np.append(cells, beside[:, [0, 0, 1, 1]])
+            self.columns = np.append(cells, beside[:, [0, 1, 0, 1]])
+        else:
+            self.rows = cells
+            self.columns = cells
         self.labels = np.zeros(len(self.rows), dtype=np.int32)
+
+    @property
+    def facet_cells(self) -> np.ndarray:
+        """(f, 2) the fine cells beside each interior facet."""
+        return self.facets[:, ::2]
 
     def on_coarse_mesh(self, labels: np.ndarray, units: Units) -> "Elements":
         """Return the elements with the coarse cell of each owned fine cell, and units. Collective.
@@ -97,19 +118,22 @@ class Elements:
         elements = copy.copy(self)
         elements.units = units
         elements.labels = labels
-        if self.columns is not self.rows:
+        if self.has_interior_facets:
             topology = self.mesh.topology
             with_ghosts = np.full(len(self._dofmap), np.iinfo(np.int32).max, dtype=np.int32)
             with_ghosts[: len(labels)] = labels
             least_of_all_ranks(topology.index_map(topology.dim), with_ghosts)
-            of_facets = with_ghosts[self.facets[:, ::2]].min(axis=1)
+            of_facets = with_ghosts[self.facet_cells].min(axis=1)
             elements.labels = np.append(labels, of_facets.repeat(4))
         return elements
 
     def dofs(self, cells: np.ndarray) -> np.ndarray:
         """Return the (m, p) local degrees of freedom of fine cells."""
-        nodes, bs = self._dofmap.take(cells, axis=0), self.V.dofmap.bs
-        return nodes if bs == 1 else (bs * nodes[:, :, None] + range(bs)).reshape(-1, self.size)
+        nodes = self._dofmap.take(cells, axis=0)
+        bs = self.V.dofmap.bs
+        if bs == 1:
+            return nodes
+        return (bs * nodes[:, :, None] + range(bs)).reshape(-1, self.size)
 
     def coordinates(self, cells: np.ndarray) -> np.ndarray:
         """Return the (m, nodes, 3) geometry of fine cells."""
@@ -117,36 +141,43 @@ class Elements:
 
     def positions(self, items: np.ndarray) -> np.ndarray:
         """Return (m, gdim) points that tell elements apart: for a cell, its midpoint."""
-        if self.columns is self.rows:
+        if not self.has_interior_facets:
             return self.geometry.midpoints.take(items, axis=0)
-        dim, corners = self.mesh.geometry.dim, self.mesh.ufl_cell().num_vertices
-
-        def middle(cells: np.ndarray) -> np.ndarray:
-            return np.einsum("mvd->md", self.coordinates(cells)[:, :corners, :dim]) / corners
-
-        x, pieces = middle(self.rows[items]), np.flatnonzero(items >= self.num_cells)
-        facet, quarter = np.divmod(items[pieces] - self.num_cells, 4)
-        other = middle(self.facets[facet, 2 - 2 * (quarter // 2)])
-        x[pieces] += np.where(quarter % 3 == 0, 0.2, 0.35)[:, None] * (other - x[pieces])
+        x = self._midpoints(self.rows[items])
+        of_facets = np.flatnonzero(items >= self.num_cells)
+        facet, quarter = np.divmod(items[of_facets] - self.num_cells, 4)
+        other_cells = self.facet_cells[facet, 1 - quarter // 2]
+        across = self._midpoints(other_cells) - x[of_facets]
+        x[of_facets] += _QUARTER_OFFSETS[quarter, None] * across
         return x
+
+    def _midpoints(self, cells: np.ndarray) -> np.ndarray:
+        """Return the (m, gdim) midpoints of fine cells, which may be ghosts."""
+        num_vertices = self.mesh.ufl_cell().num_vertices
+        vertices = self.coordinates(cells)[:, :num_vertices, : self.mesh.geometry.dim]
+        return np.einsum("mvd->md", vertices) / num_vertices
 
     def orient(self, items: np.ndarray, tensors: np.ndarray, square: bool = True) -> np.ndarray:
         """Turn (m, p, ·) tensors from the reference cell's basis to that of the blocks.
 
         That is the basis of the mesh, and for square matrices it is scaled by the `units`.
         """
-        tensors = self.units.scale(tensors) if square else tensors
+        if square:
+            tensors = self.units.scale(tensors)
         if not self.oriented:
             return tensors
         tensors = transformations(self.V, self.rows[items]) @ tensors
-        return tensors @ transformations(self.V, self.columns[items]).mT if square else tensors
+        if square:
+            tensors = tensors @ transformations(self.V, self.columns[items]).mT
+        return tensors
 
     def orient_back(self, items: np.ndarray, tensors: np.ndarray) -> np.ndarray:
         """Apply the transpose of `orient` to (m, p, p) tensors."""
         tensors = self.units.scale(tensors)
         if not self.oriented:
             return tensors
-        left, right = (transformations(self.V, c[items]) for c in (self.rows, self.columns))
+        left = transformations(self.V, self.rows[items])
+        right = transformations(self.V, self.columns[items])
         return left.mT @ tensors @ right
 
 
@@ -170,70 +201,87 @@ class Kernels:
 
     def __init__(self, elements: Elements, form: fem.Form[Any]) -> None:
         """Pack the coefficients as they are now."""
-        self._elements, self._form = elements, form
+        self._elements = elements
+        # The kernels live as long as the form does.
+        self._form = form
         self._constants = np.asarray(fem.pack_constants(form), dtype=complex)
         packed: Any = fem.pack_coefficients(form)
-        self.integrals = [
-            self._integral(kind, kernel, entities.reshape(-1, entity_width(kind)), packed[kind, i])
-            for kind in INTEGRAL_TYPES
-            for i, (kernel, entities) in enumerate(forms.integrals_of(form, kind))
-        ]
+        self.integrals: list[_Integral] = []
+        for integral_type in INTEGRAL_TYPES:
+            for i, (kernel, flat) in enumerate(forms.integrals_of(form, integral_type)):
+                entities = flat.reshape(-1, entity_width(integral_type))
+                integral = self._integral(integral_type, kernel, entities, packed[integral_type, i])
+                self.integrals.append(integral)
 
     def _integral(
-        self, kind: fem.IntegralType, kernel: int, entities: np.ndarray, coefficients: np.ndarray
-    ) -> _Integral:
-        elements, topology = self._elements, self._elements.mesh.topology
-        site, count = entities[:, 0], elements.num_cells
-        facets = np.ascontiguousarray(entities[:, 1::2])
-        permutations = np.zeros(facets.shape, dtype=np.uint8)
-        if kind == _BETWEEN:
-            names = elements.facets[:, :2] @ [8, 1]
-            site, count = np.searchsorted(names, entities[:, :2] @ [8, 1]), len(names)
-            known = topology.get_facet_permutations().reshape(
-                -1, elements.mesh.ufl_cell().num_facets
-            )
-            permutations = np.ascontiguousarray(known[entities[:, ::2], facets])
-        start = starts(np.bincount(site, minlength=count)).astype(np.int32)
-        order = np.argsort(site, kind="stable").astype(np.int32)
-        # For an interior facet DOLFINx gives two rows.
-        coefficients = coefficients.reshape(len(site), coefficients.size // max(len(site), 1))
-        return _Integral(kind, kernel, start, order, facets, permutations, coefficients)
-
-    def add(
         self,
-        kind: fem.IntegralType,
+        integral_type: fem.IntegralType,
+        kernel: int,
+        entities: np.ndarray,
+        coefficients: np.ndarray,
+    ) -> _Integral:
+        """Sort the entities by site. In each row of them, cells and local facets alternate."""
+        elements = self._elements
+        cells = entities[:, ::2]
+        facets = np.ascontiguousarray(entities[:, 1::2])
+        if integral_type == _INTERIOR_FACET:
+            site = np.searchsorted(_facet_keys(elements.facets), _facet_keys(entities))
+            num_sites = len(elements.facets)
+            mesh = elements.mesh
+            of_all_cells = mesh.topology.get_facet_permutations()
+            of_all_cells = of_all_cells.reshape(-1, mesh.ufl_cell().num_facets)
+            permutations = np.ascontiguousarray(of_all_cells[cells, facets])
+        else:
+            site = cells[:, 0]
+            num_sites = elements.num_cells
+            permutations = np.zeros(facets.shape, dtype=np.uint8)
+        start = starts(np.bincount(site, minlength=num_sites)).astype(np.int32)
+        order = np.argsort(site, kind="stable").astype(np.int32)
+        # For an interior facet DOLFINx gives two rows of coefficients, which become one here.
+        row_length = coefficients.size // max(len(site), 1)
+        coefficients = coefficients.reshape(len(site), row_length)
+        return _Integral(integral_type, kernel, start, order, facets, permutations, coefficients)
+
+    def _add(
+        self,
+        integral_type: fem.IntegralType,
         sites: np.ndarray,
         coordinates: np.ndarray,
         out: np.ndarray,
         unit: int = 0,
-    ) -> np.ndarray:
-        """Add the integrals of one type on some sites to their tensors `out`, and return those."""
+    ) -> None:
+        """Add the integrals of one type on some sites to `out`. `unit` is as in `matrices`."""
+        if len(sites) == 0:
+            return
         for integral in self.integrals:
-            if integral.kind == kind and len(sites) and len(integral.order):
-                first, last = integral.start[sites], integral.start[sites + 1]
-                entities = integral.order[ranges(first, last - first)] if unit else []
-                if unit:
-                    integral.coefficients[entities, unit] = 1
-                run_kernel(
-                    integral.kernel,
-                    first,
-                    last,
-                    integral.order,
-                    coordinates.reshape(len(sites), -1),
-                    integral.facets,
-                    integral.permutations,
-                    integral.coefficients,
-                    self._constants,
-                    out.reshape(len(sites), -1),
-                )
-                if unit:
-                    integral.coefficients[entities, unit] = 0
-        return out
+            if integral.type != integral_type or len(integral.order) == 0:
+                continue
+            first = integral.start[sites]
+            last = integral.start[sites + 1]
+            if unit:
+                entities = integral.order[ranges(first, last - first)]
+                integral.coefficients[entities, unit] = 1
+            run_kernel(
+                integral.kernel,
+                first,
+                last,
+                integral.order,
+                coordinates.reshape(len(sites), -1),
+                integral.facets,
+                integral.permutations,
+                integral.coefficients,
+                self._constants,
+                out.reshape(len(sites), -1),
+            )
+            if unit:
+                integral.coefficients[entities, unit] = 0
 
     def on_cells(self, cells: np.ndarray, coordinates: np.ndarray, columns: int = 0) -> np.ndarray:
-        """Return the (m, p, columns or p) cell integrals alone."""
+        """Return the (m, p, columns) cell integrals alone. By default they are square."""
         p = self._elements.size
-        return self.add(_CELL, cells, coordinates, np.zeros((len(cells), p, columns or p), complex))
+        tensors = np.zeros((len(cells), p, columns or p), dtype=complex)
+        self._add(_CELL, cells, coordinates, tensors)
+        return tensors
 
     def matrices(
         self, items: np.ndarray, begun: tuple[np.ndarray, np.ndarray] | None = None, unit: int = 0
@@ -243,26 +291,37 @@ class Kernels:
         Args:
             items: The elements.
             begun: The cells' coordinates, and what `on_cells` gave for them, to be overwritten.
-            unit: If negative, counts from the end to a packed coefficient that is zero, and sets
-                it to one.
+            unit: If negative, the index from the end of a packed coefficient that is zero. It is
+                taken as one for these matrices.
         """
-        elements, p = self._elements, self._elements.size
+        elements = self._elements
         cells = items[items < elements.num_cells]
-        coordinates, matrices = begun or (
-            elements.coordinates(cells),
-            np.zeros((len(cells), p, p), complex),
-        )
-        for kind in (_BOUNDARY,) if begun else (_CELL, _BOUNDARY):
-            self.add(kind, cells, coordinates, matrices, unit)
+        if begun is None:
+            coordinates = elements.coordinates(cells)
+            matrices = np.zeros((len(cells), elements.size, elements.size), dtype=complex)
+            self._add(_CELL, cells, coordinates, matrices, unit)
+        else:
+            coordinates, matrices = begun
+        self._add(_EXTERIOR_FACET, cells, coordinates, matrices, unit)
         if len(cells) == len(items):
             return matrices
-        facet, quarter = np.divmod(items[len(cells) :] - elements.num_cells, 4)
-        sites, which = np.unique(facet, return_inverse=True)
-        coordinates = elements.coordinates(elements.facets[sites, ::2].ravel())
-        whole = self.add(
-            _BETWEEN, sites, coordinates, np.zeros((len(sites), 2, p, 2, p), complex), unit
-        )
-        return np.concatenate([matrices, whole[which, quarter // 2, :, quarter % 2]])
+        return np.concatenate([matrices, self._quarters(items[len(cells) :], unit)])
+
+    def _quarters(self, items: np.ndarray, unit: int) -> np.ndarray:
+        """Return the (m, p, p) matrices of elements that belong to interior facets."""
+        elements = self._elements
+        p = elements.size
+        facet, quarter = np.divmod(items - elements.num_cells, 4)
+        sites, site_of_item = np.unique(facet, return_inverse=True)
+        coordinates = elements.coordinates(elements.facet_cells[sites].ravel())
+        whole = np.zeros((len(sites), 2, p, 2, p), dtype=complex)
+        self._add(_INTERIOR_FACET, sites, coordinates, whole, unit)
+        return whole[site_of_item, quarter // 2, :, quarter % 2]
+
+
+def _facet_keys(facets: np.ndarray) -> np.ndarray:
+    """Return one number for each of (f, 4) interior facets, which ascends as their rows do."""
+    return facets[:, :2] @ [_FACET_BOUND, 1]
 
 
 def source_form(V: fem.FunctionSpace) -> ufl.Form:

@@ -11,8 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.support._maps import Columns
-from slod_fenicsx.support.arrays import groups_of, starts
+from slod_fenicsx.support.arrays import groups_of, segments
 from slod_fenicsx.support.parallel import Router, owner_of
 
 #: k fine vectors: for some blocks an array with a row per unknown and source, and k columns.
@@ -35,70 +36,99 @@ class Entries(NamedTuple):
 
 def locate(blocks: Blocks, columns: sp.csc_array) -> dict[int, Entries]:
     """Send the free entries of (owned dofs, k) columns to their homes. Collective."""
-    found, dofmap = columns.tocoo(), blocks.problem.V.dofmap
-    free, first = ~blocks.problem.fixed[found.row], dofmap.index_map.local_range[0] * dofmap.bs
-    home = blocks.home[found.row[free] // dofmap.bs]
-    send = Router(blocks.comm, blocks.owner[home]).send
-    home, dofs = send(home), send(found.row[free].astype(np.int64) + first)
-    column, values = send(found.col[free].astype(np.int64)), send(found.data[free] + 0j)
+    problem = blocks.problem
+    entries = columns.tocoo()
+    is_free = ~problem.fixed[entries.row]
+    local_dofs = entries.row[is_free]
+    homes = blocks.home[local_dofs // problem.V.dofmap.bs]
+
+    router = Router(blocks.comm, blocks.owner[homes])
+    homes = router.send(homes)
+    dofs = router.send(local_dofs.astype(np.int64) + _first_owned_dof(problem))
+    column_numbers = router.send(entries.col[is_free].astype(np.int64))
+    values = router.send(entries.data[is_free] + 0j)
+
     located = {}
-    for which in groups_of(home):
-        held = blocks.own[int(home[which[0]])].dofs
-        order = np.argsort(held)
-        rows = order[np.searchsorted(held, dofs[which], sorter=order)]
-        located[int(home[which[0]])] = Entries(rows, column[which], values[which])
+    for group in groups_of(homes):
+        number = int(homes[group[0]])
+        block_dofs = blocks.own[number].dofs
+        order = np.argsort(block_dofs)
+        rows = order[np.searchsorted(block_dofs, dofs[group], sorter=order)]
+        located[number] = Entries(rows, column_numbers[group], values[group])
     return located
 
 
 def cut_sparse(blocks: Blocks, columns: sp.csc_array) -> Pieces:
     """Cut (owned dofs, k) columns into pieces. Collective."""
-    own, k, located = blocks.own, columns.shape[1], locate(blocks, columns)
-    return {b: entries.dense(own[b].matrix.structure.size, k) for b, entries in located.items()}
+    k = columns.shape[1]
+    pieces = {}
+    for number, entries in locate(blocks, columns).items():
+        structure = blocks.own[number].matrix.structure
+        pieces[number] = entries.dense(structure.size, k)
+    return pieces
 
 
 class Layout:
-    """Moves whole vectors to and from the blocks of this rank. All methods are collective."""
+    """Moves whole vectors to and from the blocks of this rank. All methods are collective.
+
+    An unknown is *remote* if its home is here, but DOLFINx gave it to another rank. The values of
+    those travel in a buffer, whose rows are numbered after the owned entries of the vectors.
+    """
 
     def __init__(self, blocks: Blocks) -> None:
-        """Introduce the unknowns of the blocks to the owners of their degrees of freedom."""
-        self._blocks, problem = blocks, blocks.problem
-        self._bs, owned = problem.V.dofmap.bs, problem.num_owned
-        self._first = problem.V.dofmap.index_map.local_range[0] * self._bs
-        sizes = [len(block.dofs) for block in blocks.own.values()]
-        dofs = np.concatenate([np.zeros(0, dtype=int), *(b.dofs for b in blocks.own.values())])
-        rows = dofs - self._first
-        away = (rows < 0) | (rows >= owned)
-        router, asked = owner_of(blocks.comm, owned, dofs[away])
+        """Find the entry of a vector, or of the buffer, for each unknown of each block."""
+        problem = blocks.problem
+        num_owned = problem.num_owned
+        self._blocks = blocks
+        self._num_owned = num_owned
+
+        block_dofs = [block.dofs for block in blocks.own.values()]
+        sizes = [len(dofs) for dofs in block_dofs]
+        dofs = np.concatenate([np.zeros(0, dtype=int), *block_dofs])
+        rows = dofs - _first_owned_dof(problem)
+        is_owned = (rows >= 0) & (rows < num_owned)
+
+        # Only the owner of a degree of freedom knows its home.
+        bs = problem.V.dofmap.bs
+        router, requested = owner_of(blocks.comm, num_owned, dofs[~is_owned])
         home = np.empty(len(rows), dtype=np.int32)
-        home[~away] = blocks.home[rows[~away] // self._bs]
-        home[away] = router.reply(blocks.home[asked // self._bs])
+        home[is_owned] = blocks.home[rows[is_owned] // bs]
+        home[~is_owned] = router.reply(blocks.home[requested // bs])
         at_home = home == np.repeat(np.fromiter(blocks.own, np.int32), sizes)
-        away &= at_home
-        self._num_away = int(away.sum())
-        self._router, self._asked = owner_of(blocks.comm, owned, dofs[away])
-        rows[away] = owned + np.arange(self._num_away)
+
+        is_remote = at_home & ~is_owned
+        self._num_remote = int(is_remote.sum())
+        self._router, self._requested = owner_of(blocks.comm, num_owned, dofs[is_remote])
+        rows[is_remote] = num_owned + np.arange(self._num_remote)
         rows = np.where(at_home, rows, -1).astype(np.int32)
-        self._rows = dict(
-            zip(blocks.own, np.split(rows, starts(np.array(sizes))[1:]), strict=False)
-        )
+        self._rows = dict(zip(blocks.own, segments(rows, sizes), strict=True))
 
     def cut(self, vectors: list[np.ndarray]) -> Pieces:
         """Cut contiguous complex vectors into pieces. Blocks where all vanish get none."""
-        spill = self._router.reply(np.column_stack([vector[self._asked] for vector in vectors]))
-        columns, pieces = Columns(vectors, self._blocks.problem.num_owned, spill), {}
+        requested = np.column_stack([vector[self._requested] for vector in vectors])
+        remote = self._router.reply(requested)
+        columns = Columns(vectors, self._num_owned, remote)
+        pieces = {}
         for number, rows in self._rows.items():
-            size = self._blocks.own[number].matrix.structure.size
-            piece = np.empty((size, len(vectors)), dtype=complex)
+            structure = self._blocks.own[number].matrix.structure
+            piece = np.empty((structure.size, len(vectors)), dtype=complex)
             piece[len(rows) :] = 0
-            if columns.read(rows, piece):
+            is_nonzero = columns.read(rows, piece)
+            if is_nonzero:
                 pieces[number] = piece
         return pieces
 
     def write(self, pieces: Iterable[tuple[int, np.ndarray]], vectors: list[np.ndarray]) -> None:
         """Write the pieces of all blocks to the free owned entries of contiguous vectors."""
-        spill = np.empty((self._num_away, len(vectors)), dtype=complex)
-        columns = Columns(vectors, self._blocks.problem.num_owned, spill)
+        remote = np.empty((self._num_remote, len(vectors)), dtype=complex)
+        columns = Columns(vectors, self._num_owned, remote)
         for number, piece in pieces:
             columns.write(self._rows[number], piece)
-        for vector, values in zip(vectors, self._router.send(spill).T, strict=True):
-            vector[self._asked] = values
+        for vector, values in zip(vectors, self._router.send(remote).T, strict=True):
+            vector[self._requested] = values
+
+
+def _first_owned_dof(problem: Problem) -> int:
+    """Return the global number of the first degree of freedom that this rank owns."""
+    dofmap = problem.V.dofmap
+    return dofmap.index_map.local_range[0] * dofmap.bs

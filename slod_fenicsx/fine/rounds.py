@@ -1,4 +1,7 @@
-"""Elements travel from the rank that DOLFINx gave them to the rank that owns their block."""
+"""Elements travel from the rank that DOLFINx gave them to the rank that owns their block.
+
+They travel in *rounds* of a few blocks, so that the matrices of all elements never exist at once.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,7 +13,7 @@ from slod_fenicsx.coarse.graph import CoarseGraph, partition
 from slod_fenicsx.coarse.patches import positions
 from slod_fenicsx.fine._dissection import bisect
 from slod_fenicsx.fine.elements import Elements
-from slod_fenicsx.support.arrays import groups_of, stable_order
+from slod_fenicsx.support.arrays import groups_of, segments, stable_order
 from slod_fenicsx.support.parallel import Router, reduce_all
 from slod_fenicsx.support.progress import Progress
 
@@ -56,11 +59,15 @@ class Round:
 def block_owners(elements: Elements, graph: CoarseGraph, block_of: np.ndarray) -> np.ndarray:
     """Cut the blocks into batches, and give each to the rank that has most of it. Collective."""
     comm = elements.mesh.comm
-    batch = partition(positions(graph, block_of), np.bincount(block_of, graph.sizes), comm.size)
+    num_fine_cells = np.bincount(block_of, weights=graph.sizes)
+    batch_of = partition(positions(graph, block_of), num_fine_cells, comm.size)
     if comm.size == 1:
-        return batch
-    held = comm.allgather(np.bincount(batch[block_of][elements.labels], minlength=comm.size))
-    return linear_sum_assignment(np.transpose(held), maximize=True)[1][batch]
+        return batch_of
+    batch_of_element = batch_of[block_of][elements.labels]
+    # Entry (r, b) counts the elements of batch b that rank r has.
+    held = comm.allgather(np.bincount(batch_of_element, minlength=comm.size))
+    _, rank_of_batch = linear_sum_assignment(np.transpose(held), maximize=True)
+    return rank_of_batch[batch_of]
 
 
 def rounds(
@@ -71,22 +78,36 @@ def rounds(
     progress: Progress,
 ) -> Iterator[Round]:
     """Bring the elements of the blocks that are marked as wanted to their owners. Collective."""
-    comm, blocks = elements.mesh.comm, block_of[elements.labels]
-    entries = (
-        reduce_all(comm, np.bincount(blocks, minlength=len(owner))) * elements.size**2 * wanted
-    )
+    comm = elements.mesh.comm
+    block_of_element = block_of[elements.labels]
+    num_elements = reduce_all(comm, np.bincount(block_of_element, minlength=len(owner)))
+    round_of_block, num_rounds = _schedule(num_elements * elements.size**2, owner, wanted)
+
+    round_of_element = round_of_block[block_of_element]
+    order = stable_order(round_of_element, num_rounds + 1).astype(np.int32)
+    sizes = np.bincount(round_of_element, minlength=num_rounds)[:num_rounds]
+    for items in progress.over(segments(order, sizes), "elements"):
+        blocks = block_of_element[items]
+        router = Router(comm, owner[blocks])
+        arrived_blocks = router.send(blocks)
+        x = router.send(elements.positions(items))
+        arrivals = []
+        for rows in groups_of(arrived_blocks):
+            by_position, depth = bisect(x.take(rows, axis=0))
+            arrivals.append(Arrival(int(arrived_blocks[rows[0]]), rows[by_position], depth))
+        yield Round(items, router, arrivals)
+
+
+def _schedule(entries: np.ndarray, owner: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return the round of each block, given its number of entries, and the number n of rounds.
+
+    A block that is not wanted gets the round n, which never takes place.
+    """
+    entries = np.where(wanted, entries, 0)
     round_of = np.zeros(len(owner), dtype=np.int64)
     for batch in groups_of(owner):
-        round_of[batch] = (np.cumsum(entries[batch]) - entries[batch]) // _ENTRIES
-    numbers = np.unique(round_of[wanted])
-    round_of = np.where(wanted, np.searchsorted(numbers, round_of), len(numbers))[blocks]
-    order = stable_order(round_of, len(numbers) + 1).astype(np.int32)
-    ends = np.cumsum(np.bincount(round_of, minlength=len(numbers)))[: len(numbers)]
-    for items in progress.over(np.split(order, ends)[:-1], "elements"):
-        router = Router(comm, owner[blocks[items]])
-        arrived, x = router.send(blocks[items]), router.send(elements.positions(items))
-        arrivals = []
-        for rows in groups_of(arrived):
-            sequence, depth = bisect(x.take(rows, axis=0))
-            arrivals.append(Arrival(int(arrived[rows[0]]), rows[sequence], depth))
-        yield Round(items, router, arrivals)
+        entries_before = np.cumsum(entries[batch]) - entries[batch]
+        round_of[batch] = entries_before // _ENTRIES
+    # Large blocks leave gaps in these numbers, which are closed here.
+    used = np.unique(round_of[wanted])
+    return np.where(wanted, np.searchsorted(used, round_of), len(used)), len(used)

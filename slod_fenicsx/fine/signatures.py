@@ -9,6 +9,10 @@ from slod_fenicsx.support.parallel import reduce_all
 
 #: Weights of the axes, which make the place of an element in its cell count.
 _ALONG = 0.618, 0.2345, 0.1013
+#: Element matrices are computed in batches of about so many entries, which fit the cache.
+_BATCH_ENTRIES = 2**17
+#: Added to norms that may vanish.
+_TINY = 1e-200
 
 
 def cell_signatures(problem: Problem, graph: CoarseGraph, elements: Elements) -> np.ndarray:
@@ -17,22 +21,44 @@ def cell_signatures(problem: Problem, graph: CoarseGraph, elements: Elements) ->
     Rounding hardly moves it, any real change does, and translated cells get the same. Stored bases
     hold these numbers, so the formula must not change.
     """
-    kernels, p, dim = Kernels(elements, problem.form), elements.size, graph.box.shape[1]
-    k = np.arange(2 * p * p)
-    weights = ((k * k * 40503 + k * 2654435761) & 0xFFFF) / 65536 + 0.5
-    sums, step = np.zeros((3, len(graph.box))), max(2**17 // p**2, 1)
-    for first in range(0, len(elements.labels), step):
-        items = np.arange(first, min(first + step, len(elements.labels)))
-        entries, labels = kernels.matrices(items).view(float), elements.labels[items]
-        entries, is_cell = entries.reshape(len(items), -1), items < elements.num_cells
-        size, projection = np.sqrt(np.einsum("ij,ij->i", entries, entries)), entries @ weights
+    kernels = Kernels(elements, problem.form)
+    p = elements.size
+    weights = _irregular_weights(2 * p * p)
+    num_elements = len(elements.labels)
+    batch_size = max(_BATCH_ENTRIES // p**2, 1)
+
+    sums = np.zeros((3, len(graph.box)))
+    cell_sums, facet_sums, norm_sums = sums
+    for first in range(0, num_elements, batch_size):
+        items = np.arange(first, min(first + batch_size, num_elements))
+        labels = elements.labels[items]
+        entries = kernels.matrices(items).view(float).reshape(len(items), -1)
+        norm = np.sqrt(np.einsum("ij,ij->i", entries, entries))
+        projection = entries @ weights
         fixed = problem.fixed[elements.dofs(elements.rows[items])] @ weights[:p]
-        of_cells = is_cell * (projection / (size + 1e-200) + np.log(size + 1e-200) + fixed)
-        lower, upper = graph.lower[labels], graph.upper[labels]
-        place = 1 + (elements.positions(items) - lower) / (upper - lower) @ _ALONG[:dim]
-        # A quarter of a facet's matrix may be rounding error alone, so the cells give its scale.
-        terms = of_cells * place, ~is_cell * projection * place, is_cell * size
-        for total, values in zip(sums, terms, strict=True):
-            np.add.at(total, labels, values)
-    of_cells, of_facets, size = reduce_all(problem.comm, sums)
-    return of_cells / graph.sizes + np.arcsinh(of_facets / (size + 1e-200))
+        signature = projection / (norm + _TINY) + np.log(norm + _TINY) + fixed
+        place = _place_weights(graph, labels, elements.positions(items))
+
+        is_cell = items < elements.num_cells
+        np.add.at(cell_sums, labels, is_cell * signature * place)
+        np.add.at(facet_sums, labels, ~is_cell * projection * place)
+        np.add.at(norm_sums, labels, is_cell * norm)
+
+    cell_sums, facet_sums, norm_sums = reduce_all(problem.comm, sums)
+    # A quarter of a facet's matrix may be rounding error alone, so the cells give its scale.
+    return cell_sums / graph.sizes + np.arcsinh(facet_sums / (norm_sums + _TINY))
+
+
+def _irregular_weights(count: int) -> np.ndarray:
+    """Return numbers between 0.5 and 1.5 without a pattern, the same in any version of NumPy."""
+    k = np.arange(count)
+    # The factors are those of Fibonacci hashing, for 16 and for 32 bits.
+    hashed = (k * k * 40503 + k * 2654435761) % 2**16
+    return hashed / 2**16 + 0.5
+
+
+def _place_weights(graph: CoarseGraph, labels: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return a weight for each of (m, gdim) points, from its place in its coarse cell."""
+    lower = graph.lower[labels]
+    upper = graph.upper[labels]
+    return 1 + (x - lower) / (upper - lower) @ _ALONG[: graph.dim]

@@ -1,6 +1,7 @@
 """The coordinates of the blocks that a rank works with: its own, and the halo of its patches."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -9,19 +10,52 @@ import numpy as np
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.support._loops import number_by_appearance
 from slod_fenicsx.support._maps import Rows
-from slod_fenicsx.support.arrays import starts
+from slod_fenicsx.support.arrays import segments, starts
 from slod_fenicsx.support.parallel import Router, fetch, reduce_all
 
 
 @dataclass(frozen=True, eq=False)
 class _Overlap:
-    """The rows that other ranks have too. Their copies meet in a *slot* on one rank."""
+    """The rows that other ranks have too. Their copies meet in a *slot* on one rank.
+
+    Attributes:
+        comm: The communicator.
+        rows: Those rows of this rank.
+        rank: For each, the rank on which its copies meet.
+        router: Sends each row there.
+        slot: The slot of each row that arrives here.
+    """
 
     comm: MPI.Comm
     rows: np.ndarray
     rank: np.ndarray
     router: Router
     slot: np.ndarray
+
+    def sum(self, x: Rows) -> None:
+        """Replace each copy of a row by the sum of all. Collective."""
+        # A row travels only if some rank has written to a copy of it.
+        is_written = self.router.send(x.present()[self.rows])
+        slot_is_written = np.bincount(self.slot, weights=is_written) > 0
+        arrives = slot_is_written[self.slot]
+        leaves = self.router.reply(arrives)
+
+        router = Router(self.comm, self.rank[leaves])
+        rows = self.rows[leaves]
+        slots = self.slot[arrives]
+        own_part = x.take(rows)
+        totals = Rows(self.slot.max(initial=0) + 1, x.k)
+        totals.add(slots, router.send(own_part))
+        x.add(rows, router.reply(totals.take(slots)) - own_part)
+
+
+class _Coordinates(NamedTuple):
+    """The coordinates of one block. `Skeleton` describes the arrays."""
+
+    ids: np.ndarray
+    sharing: np.ndarray
+    cell: np.ndarray
+    sizes: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +66,9 @@ class Skeleton:
         kind: (blocks,) the kind of every block.
         start: (blocks + 1,) where each block starts in `rows`. Blocks that are not here are empty.
         rows: The row of each coordinate of each block.
-        sizes: With each, the block's share d of a weight with which Σ |r|²/d is about the squared
-            dual norm of a flux r; for a source, its scale.
-        mine: With each, whether this rank owns the block.
+        sizes: For each entry of `rows`, the block's share of a weight d with which Σ |r|²/d is
+            about the squared dual norm of a flux r; for a source, its scale.
+        mine: For each entry of `rows`, whether this rank owns the block.
         ids: (n,) global degrees of freedom, and higher numbers for the sources.
         sharing: (n,) the number of blocks that hold each; zero for a source.
         cell: (n,) the coarse cell that each belongs to.
@@ -69,69 +103,89 @@ class Skeleton:
 
     def sum(self, x: Rows) -> Rows:
         """Turn each rank's part of some skeleton vectors into their sum, in place. Collective."""
-        if shared := self._overlap:
-            written = shared.router.send(x.present()[shared.rows])
-            live = (np.bincount(shared.slot, written) > 0)[shared.slot]
-            mine = shared.router.reply(live)
-            router, rows = Router(shared.comm, shared.rank[mine]), shared.rows[mine]
-            part, total = x.take(rows), Rows(shared.slot.max(initial=0) + 1, x.k)
-            total.add(shared.slot[live], router.send(part))
-            x.add(rows, router.reply(total.take(shared.slot[live])) - part)
+        if self._overlap is not None:
+            self._overlap.sum(x)
         return x
 
 
 def make_skeleton(blocks: Blocks, halo: np.ndarray) -> Skeleton:
     """Number the coordinates of this rank's blocks and of some others. Collective."""
-    comm, own, count = blocks.comm, blocks.own, len(blocks.owner)
-    facts = np.zeros((2, count), dtype=np.int64)
-    for number, block in own.items():
-        facts[:, number] = block.matrix.kind, len(block.matrix.scale)
-    kind, num_sources = reduce_all(comm, facts)
-    first_source = blocks.problem.unknowns + starts(num_sources)
+    comm = blocks.comm
+    kind, num_sources = _kinds_and_source_counts(blocks)
+    own = _own_coordinates(blocks, num_sources)
+    numbers = np.union1d(list(blocks.own), halo).astype(int)
+    fetched = fetch(comm, numbers, blocks.owner, own.__getitem__)
+    here = [fetched[number] for number in numbers]
 
-    ids = {
-        number: np.append(
-            block.dofs[block.matrix.structure.num_interior :],
-            np.arange(*first_source[number : number + 2]),
-        )
-        for number, block in own.items()
-    }
-    flat = np.concatenate([np.zeros(0, dtype=np.int64), *ids.values()])
-    sharing = _holders(comm, flat)[0] * (flat < blocks.problem.unknowns)
-    shares = dict(zip(ids, np.split(sharing, starts([*map(len, ids.values())])[1:]), strict=False))
-
-    def describe(number: int) -> tuple[np.ndarray, ...]:
-        matrix = own[number].matrix
-        sizes = np.append(
-            matrix.sizes[matrix.structure.num_interior :] / matrix.width, matrix.scale
-        )
-        return ids[number], shares[number], own[number].cells, sizes
-
-    here = np.union1d(list(own), halo).astype(int)
-    faces = fetch(comm, here, blocks.owner, describe)
-    nothing = np.zeros(0, dtype=np.int64)
-    flat, sharing, cell, sizes = (
-        np.concatenate([nothing, *(faces[number][i] for number in here)]) for i in range(4)
-    )
-    lengths = np.zeros(count, dtype=np.int64)
-    lengths[here] = [len(faces[number][0]) for number in here]
-    rows, first = number_by_appearance(flat)
-    mine = np.repeat(blocks.owner == comm.rank, lengths)
-    overlap = _overlap(comm, flat[first]) if comm.size > 1 else None
+    lengths = np.zeros(len(blocks.owner), dtype=np.int64)
+    lengths[numbers] = [len(block.ids) for block in here]
+    ids = _concatenate([block.ids for block in here])
+    rows, first = number_by_appearance(ids)
     return Skeleton(
-        kind, starts(lengths), rows, sizes, mine, flat[first], sharing[first], cell[first], overlap
+        kind=kind,
+        start=starts(lengths),
+        rows=rows,
+        sizes=_concatenate([block.sizes for block in here]),
+        mine=np.repeat(blocks.owner == comm.rank, lengths),
+        ids=ids[first],
+        sharing=_concatenate([block.sharing for block in here])[first],
+        cell=_concatenate([block.cell for block in here])[first],
+        _overlap=_find_overlap(comm, ids[first]) if comm.size > 1 else None,
     )
 
 
-def _holders(comm: MPI.Comm, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _kinds_and_source_counts(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
+    """Return the kind and the number of sources of the blocks of all ranks. Collective."""
+    table = np.zeros((2, len(blocks.owner)), dtype=np.int64)
+    kind, num_sources = table
+    for number, block in blocks.own.items():
+        kind[number] = block.matrix.kind
+        num_sources[number] = len(block.matrix.scale)
+    kind, num_sources = reduce_all(blocks.comm, table)
+    return kind, num_sources
+
+
+def _own_coordinates(blocks: Blocks, num_sources: np.ndarray) -> dict[int, _Coordinates]:
+    """Describe the coordinates of each block of this rank. Collective."""
+    num_unknowns = blocks.problem.unknowns
+    first_source = num_unknowns + starts(num_sources)
+    ids = []
+    for number, block in blocks.own.items():
+        structure = block.matrix.structure
+        sources = np.arange(first_source[number], first_source[number + 1])
+        ids.append(np.append(block.dofs[structure.num_interior :], sources))
+
+    all_ids = _concatenate(ids)
+    num_holders, _ = _count_copies(blocks.comm, all_ids)
+    is_source = all_ids >= num_unknowns
+    sharing = segments(np.where(is_source, 0, num_holders), [len(each) for each in ids])
+
+    coordinates = {}
+    for i, (number, block) in enumerate(blocks.own.items()):
+        matrix = block.matrix
+        on_skeleton = matrix.sizes[matrix.structure.num_interior :]
+        sizes = np.append(on_skeleton / matrix.width, matrix.scale)
+        coordinates[number] = _Coordinates(ids[i], sharing[i], block.cells, sizes)
+    return coordinates
+
+
+def _concatenate(arrays: list[np.ndarray]) -> np.ndarray:
+    """Join arrays, of which a rank without blocks has none. Integers get 64 bits."""
+    return np.concatenate([np.zeros(0, dtype=np.int64), *arrays])
+
+
+def _count_copies(comm: MPI.Comm, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Count how often each id occurs on all ranks, and give it a slot on rank `id % size`."""
     router = Router(comm, ids % comm.size)
-    slot = number_by_appearance(router.send(ids))[0]
-    return router.reply(np.bincount(slot)[slot]), router.reply(slot)
+    slot, _ = number_by_appearance(router.send(ids))
+    copies = np.bincount(slot)[slot]
+    return router.reply(copies), router.reply(slot)
 
 
-def _overlap(comm: MPI.Comm, ids: np.ndarray) -> _Overlap:
-    count, slot = _holders(comm, ids)
-    rows = np.flatnonzero(count > 1).astype(np.int32)
-    router = Router(comm, ids[rows] % comm.size)
-    return _Overlap(comm, rows, ids[rows] % comm.size, router, router.send(slot[rows]))
+def _find_overlap(comm: MPI.Comm, ids: np.ndarray) -> _Overlap:
+    """Find those of this rank's distinct ids that other ranks have too. Collective."""
+    copies, slot = _count_copies(comm, ids)
+    rows = np.flatnonzero(copies > 1).astype(np.int32)
+    rank = ids[rows] % comm.size
+    router = Router(comm, rank)
+    return _Overlap(comm, rows, rank, router, router.send(slot[rows]))

@@ -14,7 +14,19 @@ from slod_fenicsx.support._loops import number_by_appearance
 #: Where the stiffness within a source varies by more than this, the source is cut in two.
 CONTRAST = 30.0
 #: Where the medium is hyperbolic, each step of its anisotropy by this factor gets its own source.
-_STEP, _MOST_STEPS = 3.0, 8
+_STEP = 3.0
+#: Stronger anisotropy than so many steps gets no further sources, which bounds their number.
+_MOST_STEPS = 8
+#: Grades are 8-bit integers, so they stay below this.
+_GRADE_BOUND = 128
+#: A point this close below a cut, in widths of a part, counts as above it, whatever the rounding.
+_ON_CUT = 1e-7
+#: Below this share of its largest entry, an entry of A has the phase of its rounding error.
+_VANISHING = 1e-10
+#: Each axis counts as stiffer by this share than the one before, so that rounding breaks no tie.
+_TILT = 1e-3
+#: The stiff half of a source starts this factor above the geometric mean, for the same reason.
+_ABOVE_MEAN = 1.001
 
 
 @dataclass(frozen=True)
@@ -33,32 +45,45 @@ class SourceRule:
 
 def parts_of_cells(graph: CoarseGraph, labels: np.ndarray, x: np.ndarray, cuts: int) -> np.ndarray:
     """Number the parts that (m, k, gdim) points lie in, if their m coarse cells are halved."""
-    lower, upper = graph.lower[labels, None], graph.upper[labels, None]
-    index = np.clip(((x - lower) / (upper - lower) * 2**cuts + 1e-7).astype(int), 0, 2**cuts - 1)
     dim = x.shape[2]
-    return (labels[:, None].astype(np.int64) << dim * cuts) + index @ 2 ** (cuts * np.arange(dim))
+    per_axis = 2**cuts
+    lower = graph.lower[labels, None]
+    upper = graph.upper[labels, None]
+    scaled = (x - lower) / (upper - lower) * per_axis
+    index = np.clip((scaled + _ON_CUT).astype(int), 0, per_axis - 1)
+    within_cell = index @ per_axis ** np.arange(dim)
+    return labels[:, None].astype(np.int64) * per_axis**dim + within_cell
 
 
 def grades_of(A: np.ndarray) -> np.ndarray:
-    """Sort elements by the (m, gdim) diagonal of their A: 0 unless it is hyperbolic.
+    """Return the *grade* of each element from the (m, gdim) diagonal of A: 0 unless hyperbolic.
 
     If the phases along two axes are opposed, as deep in a PML, then waves of any length travel,
-    each in a layer of its own. One source across all layers cannot cancel their fluxes.
+    each in a layer of its own. One source across all layers cannot cancel their fluxes. Elements
+    have the same grade if they have the same softest axis, and as many steps of anisotropy.
     """
-    grades, dim = np.zeros(len(A), dtype=np.int8), A.shape[1]
+    m, dim = A.shape
+    grades = np.zeros(m, dtype=np.int8)
     if not (A.real < 0).any() and not A.imag.any():
         return grades
-    opposed = np.zeros(len(A), dtype=bool)
-    for i, j in itertools.combinations(range(dim), 2):
-        opposed |= (A[:, i] * A[:, j].conj()).real < 0
-    # An A that vanishes along one axis has the phase of its rounding error.
-    opposed[opposed] = np.abs(A[opposed]).min(axis=1) > 1e-10 * np.abs(A[opposed]).max(axis=1)
-    # The tilt keeps rounding from choosing among equal axes.
-    sizes = np.abs(A[opposed]) * (1 + 1e-3 * np.arange(dim))
-    steps = np.log(sizes.max(axis=1) / sizes.min(axis=1)) / np.log(_STEP)
-    steps = np.minimum(steps, _MOST_STEPS).astype(int)
-    grades[opposed] = np.where(steps > 0, dim * steps + sizes.argmin(axis=1), 0)
+    hyperbolic = _hyperbolic_elements(A)
+    sizes = np.abs(A[hyperbolic]) * (1 + _TILT * np.arange(dim))
+    anisotropy = sizes.max(axis=1) / sizes.min(axis=1)
+    steps = np.minimum(np.log(anisotropy) / np.log(_STEP), _MOST_STEPS).astype(int)
+    softest_axis = sizes.argmin(axis=1)
+    grades[hyperbolic] = np.where(steps > 0, dim * steps + softest_axis, 0)
     return grades
+
+
+def _hyperbolic_elements(A: np.ndarray) -> np.ndarray:
+    """Return the rows of A in which two phases differ by more than a right angle."""
+    m, dim = A.shape
+    is_opposed = np.zeros(m, dtype=bool)
+    for i, j in itertools.combinations(range(dim), 2):
+        is_opposed |= (A[:, i] * A[:, j].conj()).real < 0
+    opposed = np.flatnonzero(is_opposed)
+    sizes = np.abs(A[opposed])
+    return opposed[sizes.min(axis=1) > _VANISHING * sizes.max(axis=1)]
 
 
 def number_sources(
@@ -74,15 +99,27 @@ def number_sources(
     Returns:
         The (m, k) sources, the first element of each source, and the first of each part.
     """
-    part, first = sources, firsts = number_by_appearance(parts.ravel())
+    k = parts.shape[1]
+    sources, first_of_part = number_by_appearance(parts.ravel())
+    first_of_source = first_of_part
+    # A key that is made from the source −1 is negative, so it is numbered −1 again.
     if stiffness is not None and grades.any():
-        graded = 128 * part.astype(np.int64) + grades.repeat(parts.shape[1])
-        part, _ = sources, firsts = number_by_appearance(graded)
+        keys = _GRADE_BOUND * sources.astype(np.int64) + grades.repeat(k)
+        sources, first_of_source = number_by_appearance(keys)
     if stiffness is not None and stiffness.max() > CONTRAST * stiffness.min():
-        values = stiffness.repeat(parts.shape[1])
-        low, high = np.full(len(firsts) + 1, np.inf), np.zeros(len(firsts) + 1)
-        np.minimum.at(low, part, values)
-        np.maximum.at(high, part, values)
-        stiff = ((high > CONTRAST * low)[part]) & (values > 1.001 * np.sqrt(low[part] * high[part]))
-        sources, firsts = number_by_appearance(2 * part.astype(np.int64) + stiff)
-    return sources.reshape(parts.shape), firsts // parts.shape[1], first // parts.shape[1]
+        is_stiff = _in_stiff_half(sources, len(first_of_source), stiffness.repeat(k))
+        keys = 2 * sources.astype(np.int64) + is_stiff
+        sources, first_of_source = number_by_appearance(keys)
+    return sources.reshape(parts.shape), first_of_source // k, first_of_part // k
+
+
+def _in_stiff_half(sources: np.ndarray, num_sources: int, stiffness: np.ndarray) -> np.ndarray:
+    """Mark what is stiffer than the geometric mean of its source, if that has a high contrast."""
+    # The extra last entry takes the source −1.
+    low = np.full(num_sources + 1, np.inf)
+    high = np.zeros(num_sources + 1)
+    np.minimum.at(low, sources, stiffness)
+    np.maximum.at(high, sources, stiffness)
+    has_contrast = high > CONTRAST * low
+    geometric_mean = np.sqrt(low[sources] * high[sources])
+    return has_contrast[sources] & (stiffness > _ABOVE_MEAN * geometric_mean)
