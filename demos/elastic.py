@@ -70,7 +70,7 @@ def main(argv=None):
     a = slod.elastic_form(V, omega, vp=vp, vs=vs, rho=rho, impedance=OPEN, facet_tags=tags)
 
     # The slowest wave sets H: here a third of the shortest S wavelength.
-    solver = slod.Solver(a, slod.CoarseMesh.boxes(mesh, H), verbose=True)
+    solver = cases.slod_solver(a, slod.CoarseMesh.boxes(mesh, H), verbose=True)
     solver.report.show()
 
     # A downward force sends P and S waves into the ground, and Rayleigh waves along the surface.

@@ -60,7 +60,7 @@ class Stage:
         tags = slod.tag_boundary(mesh, {1: lambda x: x[1] < 1, 2: lambda x: x[1] > -1})
         self.a = slod.helmholtz_form(V, kappa, impedance=1, facet_tags=tags)
         self.bcs = [slod.dirichlet_bc(V, facet_tags=tags, tags=2)]
-        self.solver = slod.Solver(self.a, slod.CoarseMesh.boxes(mesh, H), self.bcs)
+        self.solver = cases.slod_solver(self.a, slod.CoarseMesh.boxes(mesh, H), self.bcs)
 
     def __call__(self, speed):
         """Return the misfit and its gradient. The solver notices that c has changed."""

@@ -59,7 +59,7 @@ def main(argv=None):
     h, degree = (cases.PIXEL, 3) if args.q3 else (h, 1)
     case = cases.seismic(speed, h, frequency, density, args.quality, degree=degree)
 
-    solver = case.solver(H, verbose=True)
+    solver = case.slod_solver(H, verbose=True)
     solver.report.show()
     coarse = solver.coarse
     cell = coarse.cell_at((width / 2 + H / 4, -1.5 * H))

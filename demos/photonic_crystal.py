@@ -64,7 +64,7 @@ def main(argv=None):
     eps = cases.cellwise(mesh, permittivity(periods, rows, 0.0))
     eps.name = "ε"
     a, bcs = slod.maxwell_form(V, kappa, eps=eps, pml=slod.PML(LAYER)), [slod.dirichlet_bc(V)]
-    solver = slod.Solver(a, slod.CoarseMesh.boxes(mesh, H), bcs, verbose=True)
+    solver = cases.slod_solver(a, slod.CoarseMesh.boxes(mesh, H), bcs, verbose=True)
 
     # A dipole across the guide near one end, and a line of receivers in the guide near the other.
     dipole = np.array([1.51, 0.01])

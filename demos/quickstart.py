@@ -30,7 +30,9 @@ def main(argv=None):
 
     # The offline phase: about one basis function per coarse cell, from local problems on tiles.
     coarse = slod.CoarseMesh.boxes(mesh, H=2**-5)
-    solver = slod.Solver(a, coarse, verbose=True)
+    # Without `patches`, the solver would factor the fine matrix wherever that is much cheaper.
+    solver = slod.Solver(a, coarse, patches="tiles", verbose=True)
+    assert solver.report.patches == "tiles"
     solver.report.show()
 
     # Each load now costs one coarse solve. The source may have any shape.

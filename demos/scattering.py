@@ -88,7 +88,7 @@ def main(argv=None):
 
     # The boxes need not fit the triangles: each takes those whose midpoints it holds.
     # Where ragged cells or the PML localize poorly, the solver enlarges its tiles by itself.
-    solver = case.solver(H, verbose=True)
+    solver = case.slod_solver(H, verbose=True)
     solver.report.show()
 
     # The unknown is the scattered field, since only an outgoing wave may enter the layer.

@@ -28,7 +28,10 @@ import slod_fenicsx as slod
 @pytest.mark.parametrize("patches", PATCHES)
 def test_uniform_medium(oversampling, target, patches):
     case = medium(cases.unit_box(128), 32)
-    solver, fine = case.solver(2**-5, oversampling=oversampling, patches=patches), Direct(case.a)
+    solver, fine = (
+        case.slod_solver(2**-5, oversampling=oversampling, patches=patches),
+        Direct(case.a),
+    )
     for L in (constant_load(case, solver.coarse), random_load(case, solver.coarse)):
         assert case.error(solver.solve(L, source_correction=False), fine.solve(L)) <= target
 
@@ -37,7 +40,7 @@ def test_uniform_medium(oversampling, target, patches):
 @pytest.mark.parametrize("patches", PATCHES)
 def test_error_falls_faster_than_exponentially(patches):
     case = medium(cases.unit_box(64), 16)
-    solvers = [case.solver(2**-4, oversampling=order, patches=patches) for order in (1, 2, 3)]
+    solvers = [case.slod_solver(2**-4, oversampling=order, patches=patches) for order in (1, 2, 3)]
     e1, e2, e3 = (localization_error(case, solver) for solver in solvers)
     assert e3 / e2 < e2 / e1 < 1e-2
 
@@ -47,7 +50,12 @@ def test_inclusions(patches):
     case = cases.inclusions(cases.unit_box(256))
     L = case.load(cases.bump((0.125, 0.5)))
     assert (
-        error(case, case.solver(2**-6, oversampling=2, patches=patches), L, source_correction=False)
+        error(
+            case,
+            case.slod_solver(2**-6, oversampling=2, patches=patches),
+            L,
+            source_correction=False,
+        )
         <= 3.5e-3
     )
 
@@ -57,7 +65,12 @@ def test_pml(patches):
     case = cases.pml(cases.unit_box(256))
     L = case.load(cases.bump((0.5, 0.5)))
     assert (
-        error(case, case.solver(2**-7, oversampling=2, patches=patches), L, source_correction=False)
+        error(
+            case,
+            case.slod_solver(2**-7, oversampling=2, patches=patches),
+            L,
+            source_correction=False,
+        )
         <= 6.5e-3
     )
 
@@ -65,7 +78,7 @@ def test_pml(patches):
 def test_pml_solution_is_the_free_space_one():
     problem = hankel_problem()
     coarse = slod.CoarseMesh.boxes(problem.exact.function_space.mesh, 2**-5)
-    u = slod.Solver(problem.a, coarse, problem.bcs, tol=1e-4).solve(problem.L)
+    u = cases.slod_solver(problem.a, coarse, problem.bcs, tol=1e-4).solve(problem.L)
     fine_error = problem.error(problem.solve_directly())
     assert fine_error < 2e-2
     assert problem.error(u) == pytest.approx(fine_error, abs=5e-4)
@@ -90,7 +103,7 @@ def test_patch_resonance(route, boxes):
 
     def errors(detuning):
         case.kappa.value = resonant_kappa(boxes) * np.sqrt(1 + detuning)
-        solver = case.solver(1 / 12, oversampling=2, patches="cells", local_solver=route)
+        solver = case.slod_solver(1 / 12, oversampling=2, patches="cells", local_solver=route)
         point = error(case, solver, slod.PointSource((0.51, 0.47)))
         return np.array([localization_error(case, solver), point])
 
@@ -110,7 +123,7 @@ def test_patch_resonance(route, boxes):
 def test_resonance_of_a_tile_or_of_its_parts(boxes, detuning):
     """Where rounding grows too large, the solver moves on to blocks of another size."""
     case = medium(cases.unit_box(96), resonant_kappa(boxes, 96) * np.sqrt(1 + detuning))
-    solver = case.solver(1 / 24)
+    solver = case.slod_solver(1 / 24)
     assert error(case, solver, slod.PointSource((0.51, 0.47))) < 1e-3
     assert detuning != 1e-4 or solver.report.oversampling.max() == 2
 
@@ -127,7 +140,7 @@ def test_test_space_is_the_adjoint_one(flow, patches):
     case = medium(cases.unit_box(64), 16)
     case = with_flow(case) if flow else case
     solver, L = (
-        case.solver(2**-4, oversampling=3, patches=patches),
+        case.slod_solver(2**-4, oversampling=3, patches=patches),
         case.load(cases.bump((0.4, 0.55))),
     )
     u, reference = solver.solve(L, source_correction=False), direct(case, L)
@@ -141,7 +154,9 @@ def test_plain_method_is_of_second_order_for_a_smooth_source(patches):
     case = medium(cases.unit_box(96), 2)
     L, sizes = case.load(smooth), 1 / np.array([6, 8, 12])
     errors = [
-        error(case, case.solver(H, oversampling=3, patches=patches), L, source_correction=False)
+        error(
+            case, case.slod_solver(H, oversampling=3, patches=patches), L, source_correction=False
+        )
         for H in sizes
     ]
     assert np.polyfit(np.log(sizes), np.log(errors), 1)[0] == pytest.approx(2, abs=0.2)
@@ -152,7 +167,7 @@ def test_plain_method_is_of_second_order_for_a_smooth_source(patches):
 @pytest.mark.parametrize("patches", PATCHES)
 def test_patch_that_covers_the_domain_is_exact(route, H, oversampling, patches):
     case = with_wall(medium(cases.unit_box(12), 2))
-    solver = case.solver(H, oversampling=oversampling, local_solver=route, patches=patches)
+    solver = case.slod_solver(H, oversampling=oversampling, local_solver=route, patches=patches)
     assert solver.coarse.num_cells == np.ceil(1 / H) ** 2
     assert localization_error(case, solver) < 1e-11
     assert error(case, solver, slod.PointSource((0.3, 0.8))) < 1e-11
@@ -163,7 +178,7 @@ def test_patch_that_covers_the_domain_is_exact(route, H, oversampling, patches):
 @pytest.mark.parametrize("patches", PATCHES)
 def test_coarse_cells_as_small_as_the_fine_ones(route, per_box, patches):
     case = medium(cases.unit_box(12 * per_box), 8)
-    solver = case.solver(1 / 12, local_solver=route, patches=patches)
+    solver = case.slod_solver(1 / 12, local_solver=route, patches=patches)
     assert localization_error(case, solver) < 1e-3
     assert error(case, solver, slod.PointSource((0.3, 0.8))) < 1e-3
 
@@ -171,7 +186,7 @@ def test_coarse_cells_as_small_as_the_fine_ones(route, per_box, patches):
 @pytest.mark.parametrize("patches", PATCHES)
 def test_basis_function_is_the_response_to_its_source(patches):
     case = medium(cases.unit_box(48), 12)
-    solver, fine = case.solver(1 / 12, patches=patches), Direct(case.a)
+    solver, fine = case.slod_solver(1 / 12, patches=patches), Direct(case.a)
     x = case.V.tabulate_dof_coordinates()[:, :2]
     for point in [(0.54, 0.46), (0.54, 0.04), (0.04, 0.04)]:
         phi, g = solver.basis_function(solver.coarse.cell_at(point))
@@ -184,7 +199,7 @@ def test_basis_function_is_the_response_to_its_source(patches):
 
 def test_report_describes_the_run(capsys):
     case = medium(cases.unit_box(32), 8)
-    report = case.solver(1 / 8).report
+    report = case.slod_solver(1 / 8).report
     assert capsys.readouterr().out == ""
     assert (report.fine_unknowns, report.coarse_cells, report.coarse_unknowns) == (33**2, 64, 64)
     assert report.patches == "tiles"

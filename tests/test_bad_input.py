@@ -1,5 +1,6 @@
 """Bad input raises at once, and names the cause."""
 
+import itertools
 import subprocess
 import sys
 import tracemalloc
@@ -38,7 +39,7 @@ def other():
 
 @pytest.fixture(scope="module")
 def solver(case):
-    return case.solver(0.25)
+    return case.slod_solver(0.25)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +71,6 @@ def test_import_says_how_to_get_the_right_dolfinx(mock, cause):
         (lambda u, v, w: u * v * dx, ValueError, "conjugated"),
         (lambda u, v, w: inner(u, v), TypeError, "measures"),
         (lambda u, v, w: None, TypeError, "bilinear UFL form"),
-        (lambda u, v, w: inner(u, v) * dx + inner(u, v) * ufl.dP, ValueError, "vertex"),
         (lambda u, v, w: inner(u, v) * dx(3), ValueError, "no tags"),
         (
             lambda u, v, w: inner(w * u, v) * dx(u.ufl_function_space().mesh),
@@ -85,6 +85,13 @@ def test_bad_form(case, other, solver, form, exception, message):
         slod.Solver(a, solver.coarse)
 
 
+def test_vertex_integral_is_refused_on_tiles(case, solver):
+    u = ufl.TrialFunction(case.V)
+    v = ufl.TestFunction(case.V)
+    with pytest.raises(ValueError, match="vertex"):
+        slod.Solver(inner(u, v) * dx + inner(u, v) * ufl.dP, solver.coarse, patches="tiles")
+
+
 @pytest.mark.parametrize(
     "element",
     [
@@ -96,10 +103,11 @@ def test_bad_form(case, other, solver, form, exception, message):
         basix.ufl.mixed_element([basix.ufl.element("Lagrange", "quadrilateral", 1)] * 2),
     ],
 )
-def test_unsupported_space(case, solver, element):
+def test_space_that_tiles_do_not_support(case, solver, element):
     W = fem.functionspace(case.mesh, element)
+    a = inner(ufl.TrialFunction(W), ufl.TestFunction(W)) * dx
     with pytest.raises(ValueError, match="not supported.*Lagrange"):
-        slod.Solver(inner(ufl.TrialFunction(W), ufl.TestFunction(W)) * dx, solver.coarse)
+        slod.Solver(a, solver.coarse, patches="tiles")
 
 
 def test_parts_of_different_problems(case, other, solver):
@@ -164,10 +172,10 @@ def test_form_that_divides_by_zero_or_vanishes(route):
     coarse, corner = slod.CoarseMesh.boxes(case.mesh, 0.25), midpoints(case.mesh).max(axis=1) < 0.25
     weight.x.array[corner] = 0
     with pytest.raises(ValueError, match=r"singular.*0\.125, 0\.125"):
-        slod.Solver(a, coarse, local_solver=route)
+        cases.slod_solver(a, coarse, local_solver=route)
     divisor.x.array[corner] = 0
     with pytest.raises(ValueError, match=r"NaN or infinite.*0\.125, 0\.125"):
-        slod.Solver(a, coarse, local_solver=route)
+        cases.slod_solver(a, coarse, local_solver=route)
 
 
 @pytest.mark.parametrize(
@@ -180,7 +188,7 @@ def test_form_that_divides_by_zero_or_vanishes(route):
         ("tol", 0, ValueError),
         ("tol", np.nan, ValueError),
         ("tol", "1e-3", TypeError),
-        ("patches", "whole", ValueError),
+        ("patches", "direct", ValueError),
         ("method", "SLOD", ValueError),
         ("local_solver", "fast", ValueError),
         ("selection", None, ValueError),
@@ -292,16 +300,16 @@ def test_warning_finds_a_slow_region(slow):
 def test_run_that_would_not_fit_is_refused_before_the_patches(capsys):
     case = medium(cases.unit_box(32), 8)
     with pytest.raises(MemoryError, match=r"estimated [\d.e-]+ GB"):
-        case.solver(1 / 8, memory_limit=1e5, verbose=True)
+        case.slod_solver(1 / 8, memory_limit=1e5, verbose=True)
     assert "patch problems" not in capsys.readouterr().out
-    assert localization_error(case, case.solver(1 / 8, memory_limit=1e8)) < 1e-3
+    assert localization_error(case, case.slod_solver(1 / 8, memory_limit=1e8)) < 1e-3
 
 
 def test_extra_sources_are_counted_before_the_patches(capsys):
     """High contrast doubles the sources, which the check before the assembly cannot know."""
     case = cases.rough(cases.unit_box(128), contrast=1e4)
     with pytest.raises(MemoryError, match=r"GB per rank: blocks .* coarse system [\d.]+\)"):
-        case.solver(2**-5, memory_limit=2.5e7, verbose=True)
+        case.slod_solver(2**-5, memory_limit=2.5e7, verbose=True)
     steps = capsys.readouterr().out
     assert "cell matrices" in steps
     assert "patch problems" not in steps
@@ -333,8 +341,10 @@ def test_subspaces_are_refused_and_twins_honoured(case, solver):
     with pytest.raises(ValueError, match="another mesh or space"):
         slod.Solver(case.a, solver.coarse, [on_part])
     L, on_the_twin = (inner(case.A, ufl.TestFunction(space)) * dx for space in (case.V, twin))
-    for rtol in (None, 1e-10):
-        u = slod.Solver(case.a, solver.coarse, [on_twin]).solve(on_the_twin, rtol=rtol)
+    for rtol, patches in itertools.product((None, 1e-10), ("tiles", "whole")):
+        u = slod.Solver(case.a, solver.coarse, [on_twin], patches=patches).solve(
+            on_the_twin, rtol=rtol
+        )
         assert distance(u, Direct(case.a, [meant]).solve(L)) < 1e-8
 
 

@@ -1,4 +1,4 @@
-"""At default settings the solver improves itself until it is right."""
+"""Without a fixed `oversampling` the solver improves itself until it is right."""
 
 import warnings
 
@@ -58,10 +58,10 @@ HARD = {
 def test_problem_that_order_two_gets_wrong(name):
     case = HARD[name](cases.unit_box(96))
     with warnings.catch_warnings(action="ignore", category=slod.AccuracyWarning):
-        fixed = case.solver(1 / 24, oversampling=2).report
+        fixed = case.slod_solver(1 / 24, oversampling=2).report
     assert fixed.error_estimate > 3e-3
     assert fixed.oversampling.max() == 2, "a number is kept"
-    solver, fine = case.solver(1 / 24), Direct(case.a, case.bcs)
+    solver, fine = case.slod_solver(1 / 24), Direct(case.a, case.bcs)
     assert solver.report.patches == "tiles"
     assert solver.report.error_estimate <= 3e-3
     for L in (POINT, noise(case.V)):
@@ -77,7 +77,7 @@ def test_order_two_is_enough_for_a_pml(cell, n, layers):
         MPI.COMM_WORLD, 24 * n, 24 * n, dolfinx.mesh.CellType[cell]
     )
     case = cases.pml(mesh, 12.0, layers / 24)
-    solver, fine = case.solver(1 / 24, oversampling=2), Direct(case.a, case.bcs)
+    solver, fine = case.slod_solver(1 / 24, oversampling=2), Direct(case.a, case.bcs)
     assert solver.report.error_estimate < 1e-3
     for L in (POINT, noise(case.V)):
         assert case.error(solver.solve(L), fine.solve(L)) < 1e-4
@@ -87,14 +87,14 @@ def test_estimate_sees_the_correctors(monkeypatch):
     case, corrector = medium(cases.unit_box(64), 16), patch_solver._corrector
     monkeypatch.setattr(patch_solver, "_corrector", lambda *a: 0.5 * corrector(*a))
     with pytest.warns(slod.AccuracyWarning):
-        solver = case.solver(1 / 16, oversampling=2)
+        solver = case.slod_solver(1 / 16, oversampling=2)
     assert 1e-2 < error(case, solver, noise(case.V)) < solver.report.error_estimate
 
 
 def test_warning_where_nothing_helps_and_its_advice_works():
     case = anisotropic(cases.unit_box(96))
     with pytest.warns(slod.AccuracyWarning, match=r"memory_limit.*solve\(L, rtol"):
-        solver = case.solver(1 / 24, memory_limit=2e7)
+        solver = case.slod_solver(1 / 24, memory_limit=2e7)
     assert error(case, solver, POINT, rtol=1e-8) < 1e-5
 
 
@@ -109,11 +109,14 @@ def test_mesh_that_is_too_coarse_is_solved_whole():
 
 @pytest.mark.parametrize("graded", [False, True])
 @pytest.mark.parametrize(("degree", "per_wavelength"), [(2, 3), (3, 2), (4, 2)])
-def test_high_degree_with_few_cells_per_wavelength(degree, per_wavelength, graded):
+@pytest.mark.parametrize("patches", ["auto", "tiles"])
+def test_high_degree_with_few_cells_per_wavelength(degree, per_wavelength, graded, patches):
     points, cells = grid(24)
     kappa = 2 * np.pi * 24 / per_wavelength / (1.5 if graded else 1)
     case = medium(mesh_of(points**1.5 if graded else points, cells), kappa, degree=degree)
-    assert case.error(slod.LinearProblem(case.a, POINT).solve(), direct(case, POINT)) < 3e-3
+    problem = slod.LinearProblem(case.a, POINT, patches=patches)
+    assert patches in ("auto", problem.report.patches)
+    assert case.error(problem.solve(), direct(case, POINT)) < 3e-3
 
 
 @pytest.mark.parametrize("metal", [1 + 1e5j, -1e4 + 10j, 3e3 + 1e4j])
@@ -124,8 +127,9 @@ def test_small_metal_part_does_not_shrink_H(metal):
     )
     kappa = cases.cellwise(mesh, lambda x: 14 * np.sqrt(eps.x.array))
     case, air = cases.impedance(mesh, kappa), medium(mesh, 14)
-    problem = slod.LinearProblem(case.a, POINT)
-    assert problem.report.coarse_cells == slod.LinearProblem(air.a, POINT).report.coarse_cells
+    problem = slod.LinearProblem(case.a, POINT, patches="tiles")
+    assert problem.report.patches == "tiles"
+    assert problem.report.coarse_cells == cases.slod_solver(air.a, None).report.coarse_cells
     assert air.error(problem.solve(), direct(case, POINT)) < 3e-3
 
 
@@ -152,7 +156,7 @@ def penalty(mesh):
 @pytest.mark.parametrize("make", [screens, penalty])
 def test_interior_facet_terms(make, patches, tmp_path):
     case = make(triangles(48) if make is penalty else cases.unit_box(48))
-    solver = case.solver(1 / 12, patches=patches)
+    solver = case.slod_solver(1 / 12, patches=patches)
     assert solver.report.symmetric
     assert (
         distance(
@@ -165,7 +169,7 @@ def test_interior_facet_terms(make, patches, tmp_path):
     for each in (solver, slod.Solver.load(tmp_path / "basis.npz", case.a)):
         assert error(case, each, POINT) < 1e-3
     with pytest.raises(ValueError, match="interior facets.*condensed"):
-        case.solver(1 / 12, local_solver="submesh")
+        case.slod_solver(1 / 12, local_solver="submesh")
 
 
 @pytest.mark.parametrize("make", [lambda mesh: medium(mesh, 12, degree=2), screens])
@@ -174,10 +178,13 @@ def test_compiled_forms(make):
     L, u = case.load(cases.bump((0.3, 0.4))), fem.Function(case.V)
     a, reference = fem.form(case.a), direct(case, L)
     for given in (None, u):
-        problem = slod.LinearProblem(a, fem.form(L), u=given, H=1 / 12, entity_maps=None)
+        problem = slod.LinearProblem(
+            a, fem.form(L), u=given, H=1 / 12, entity_maps=None, patches="tiles"
+        )
+        assert problem.report.patches == "tiles"
         assert distance(problem.solve(), reference) < 1e-3
     assert case.error(u, reference) < 1e-3
-    solver = slod.Solver(a, slod.CoarseMesh.boxes(case.mesh, 1 / 12))
+    solver = cases.slod_solver(a, slod.CoarseMesh.boxes(case.mesh, 1 / 12))
     assert case.error(solver.solve(L, rtol=1e-10), reference) < 1e-8
 
 

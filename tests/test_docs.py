@@ -22,6 +22,8 @@ def test_code_runs(page, tmp_path, monkeypatch):
         exec(compile(code, str(page), "exec"), names)
         for name in re.findall(r'"([\w/]+\.(?:png|vtu|npz))"', block[1]):
             assert (tmp_path / name).stat().st_size > 0
+    if page.name == "README.md":
+        assert names["solver"].report.patches == "tiles"
 
 
 @pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)

@@ -49,7 +49,7 @@ def true_errors(case, solver):
 )
 def test_tolerance_holds_and_the_estimate_is_close(name, tol):
     case, H = MEDIA[name]()
-    solver = case.solver(H, tol=tol)
+    solver = case.slod_solver(H, tol=tol)
     # The estimate knows no physics, so it counts the inside of a PML too.
     everywhere = dataclasses.replace(case, dx=None)
     true, estimate = max(true_errors(everywhere, solver)), solver.report.error_estimate
@@ -65,14 +65,14 @@ def test_tolerance_holds_and_the_estimate_is_close(name, tol):
 def test_estimate_for_a_fixed_oversampling(name, oversampling, patches):
     case, H = MEDIA[name]()
     with warnings.catch_warnings(action="ignore", category=slod.AccuracyWarning):
-        solver = case.solver(H, oversampling=oversampling, patches=patches)
+        solver = case.slod_solver(H, oversampling=oversampling, patches=patches)
     true = max(*true_errors(case, solver)[:2], error(case, solver, noise(case.V)))
     assert true <= solver.report.error_estimate <= 30 * true
 
 
 def test_only_the_patches_that_need_it_grow():
     case = medium(cases.unit_box(128), 8, lambda x: channel(2 * x - 0.5))
-    solver = case.solver(1 / 32, patches="cells", tol=1e-2)
+    solver = case.slod_solver(1 / 32, patches="cells", tol=1e-2)
     order = solver.report.oversampling
     far = abs(solver.coarse.centres - 0.5).max(axis=1) > 0.35
     assert order.max() > 2
@@ -82,7 +82,7 @@ def test_only_the_patches_that_need_it_grow():
 def test_thin_channels_warn_and_say_where():
     case = cases.channels(cases.unit_box(128))
     with pytest.warns(slod.AccuracyWarning, match=r"around coarse cell \d+ at \(.*Pass tol"):
-        solver = case.solver(2**-5, patches="cells", oversampling=2)
+        solver = case.slod_solver(2**-5, patches="cells", oversampling=2)
     assert true_errors(case, solver)[0] > 0.3
 
 
@@ -96,7 +96,7 @@ def test_resonant_cavity_is_right_or_warns(detuning):
     a = slod.helmholtz_form(V, kappa, impedance=False)
     case = cases.Case(V, a, kappa, bcs=[slod.dirichlet_bc(V)])
     with warnings.catch_warnings(record=True, action="always") as caught:
-        solver = case.solver(1 / 12)
+        solver = case.slod_solver(1 / 12)
     L = random_load(case, solver.coarse)
     true = case.error(solver.solve(L), Direct(a, case.bcs).solve(L))
     warned = any(issubclass(w.category, slod.AccuracyWarning) for w in caught)
@@ -106,7 +106,7 @@ def test_resonant_cavity_is_right_or_warns(detuning):
 
 def test_tolerance_out_of_reach_says_what_was_reached():
     with pytest.raises(slod.ConvergenceError, match=r"out of reach.*best estimated error was \d"):
-        medium(cases.unit_box(24), 6).solver(1 / 6, tol=1e-17)
+        medium(cases.unit_box(24), 6).slod_solver(1 / 6, tol=1e-17)
 
 
 def test_sigma_depends_on_neither_units_nor_h():
@@ -116,7 +116,9 @@ def test_sigma_depends_on_neither_units_nor_h():
             cases.MPI.COMM_WORLD, corners, [n, n], dolfinx.mesh.CellType.quadrilateral
         )
         a = fem.Constant(mesh, complex(factor)) * medium(mesh, 8 / length).a
-        report = slod.Solver(a, slod.CoarseMesh.boxes(mesh, length / 8), patches="cells").report
+        report = cases.slod_solver(
+            a, slod.CoarseMesh.boxes(mesh, length / 8), patches="cells"
+        ).report
         return np.append(report.sigma, [report.stability, report.error_estimate])
 
     reference = sigma(64)
@@ -129,7 +131,7 @@ def test_sigma_depends_on_neither_units_nor_h():
 
 def test_stability_measure_tells_good_bases_from_bad():
     good, H = MEDIA["uniform"]()
-    assert good.solver(H, oversampling=3, patches="cells").report.stability < 3
+    assert good.slod_solver(H, oversampling=3, patches="cells").report.stability < 3
     bad, H = MEDIA["channel"]()
     with warnings.catch_warnings(action="ignore", category=slod.AccuracyWarning):
-        assert bad.solver(H, oversampling=3, patches="cells").report.stability > 30
+        assert bad.slod_solver(H, oversampling=3, patches="cells").report.stability > 30

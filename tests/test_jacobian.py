@@ -17,6 +17,8 @@ from pathlib import Path
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from fixtures import cases
+
 import dolfinx.fem.petsc
 import numpy as np
 import pytest
@@ -93,7 +95,7 @@ class Setup:
     def __post_init__(self):
         self.V, self.compiled = self.a.arguments()[0].ufl_function_space(), fem.form(self.a)
         coarse = slod.CoarseMesh.boxes(self.V.mesh, 1 / COARSE)
-        self.solver = slod.Solver(self.a, coarse, self.bcs, patches="tiles")
+        self.solver = cases.slod_solver(self.a, coarse, self.bcs, patches="tiles")
         assert self.solver.report.patches_solved > 1, "one tile would be exact"
 
     def loads(self, where):
@@ -332,7 +334,7 @@ def test_memory_holds_no_fine_field_per_source():
     """A source costs memory for the few blocks around it, so the mesh needs many blocks."""
     mesh = square(n=160)
     V, kappa = fem.functionspace(mesh, ("Lagrange", 1)), medium(mesh, mean=12.0)
-    solver = slod.Solver(slod.helmholtz_form(V, kappa), slod.CoarseMesh.boxes(mesh, 1 / 32))
+    solver = cases.slod_solver(slod.helmholtz_form(V, kappa), slod.CoarseMesh.boxes(mesh, 1 / 32))
 
     def peak(n):
         tracemalloc.start()
@@ -369,7 +371,7 @@ def test_a_form_that_is_not_complex_differentiable():
         - ufl.inner(12j * ufl.real(m[0]) * u, v) * ufl.ds
     )
     a -= ufl.inner(100 * abs(m[1]) * u, m[2] * v) * ufl.dx
-    solver = slod.Solver(a, slod.CoarseMesh.boxes(mesh, 1 / COARSE))
+    solver = cases.slod_solver(a, slod.CoarseMesh.boxes(mesh, 1 / COARSE))
     for each in m:
         with pytest.raises(ValueError, match="not complex-differentiable in m"):
             solver.jacobian(each, SOURCES, RECEIVERS)

@@ -15,7 +15,7 @@ POINT = slod.PointSource((0.413, 0.577))
 @pytest.mark.parametrize("kappa", [32, 64])
 def test_iterations_do_not_grow_with_kappa(kappa):
     case = medium(cases.unit_box(4 * kappa), kappa)
-    solver = case.solver(1 / kappa)
+    solver = case.slod_solver(1 / kappa)
     u = solver.solve(POINT, rtol=1e-10)
     assert 1 < solver.iterations <= 6
     assert Direct(case.a).residual(u, POINT) <= 1e-10
@@ -24,7 +24,7 @@ def test_iterations_do_not_grow_with_kappa(kappa):
 @pytest.fixture(scope="module")
 def flow():
     case = with_wall(with_flow(medium(cases.unit_box(48), 12, ripples)), smooth)
-    return case, case.solver(1 / 12), Direct(case.a, case.bcs)
+    return case, case.slod_solver(1 / 12), Direct(case.a, case.bcs)
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-7, 1e-12])
@@ -45,7 +45,7 @@ def test_unreachable_rtol_raises_and_leaves_the_solver_usable(flow):
 @pytest.mark.filterwarnings("ignore:The localization error")
 def test_iteration_mends_a_poor_basis():
     case = medium(cases.unit_box(48), 20, ripples)
-    solver = case.solver(1 / 12, oversampling=1)
+    solver = case.slod_solver(1 / 12, oversampling=1)
     assert localization_error(case, solver) > 1e-3
     assert Direct(case.a).residual(solver.solve(POINT, rtol=1e-10), POINT) <= 1e-10
 
@@ -77,8 +77,10 @@ def test_own_ksp(flow, kind):
 )
 def test_petsc_options_of_the_coarse_system(options):
     case, before = medium(cases.unit_box(40), 8), PETSc.Options().getAll()
-    error = localization_error(case, case.solver(1 / 10, patches="tiles", petsc_options=options))
-    assert error == pytest.approx(localization_error(case, case.solver(1 / 10)), rel=1e-4)
+    error = localization_error(
+        case, case.slod_solver(1 / 10, patches="tiles", petsc_options=options)
+    )
+    assert error == pytest.approx(localization_error(case, case.slod_solver(1 / 10)), rel=1e-4)
     assert error < 1e-3
     assert PETSc.Options().getAll() == before
 
@@ -103,14 +105,15 @@ def test_failure_of_the_coarse_solver_raises(options, exception, message):
 def test_restarted_gmres_solves_the_coarse_system_without_a_preconditioner():
     case = medium(cases.unit_box(48), 12)
     options = {"pc_type": "none", "ksp_gmres_restart": 30, "ksp_max_it": 1000}
-    assert localization_error(case, case.solver(1 / 12, petsc_options=options)) < 1e-3
+    solver = case.slod_solver(1 / 12, oversampling=2, petsc_options=options)
+    assert localization_error(case, solver) < 1e-3
 
 
 def test_every_column_of_a_block_is_checked():
     """The weak load stops at ksp_atol. The strong one must reach ksp_rtol, and cannot in time."""
     case, options = medium(cases.unit_box(40), 4), {"ksp_type": "gmres", "pc_type": "none"}
     options |= {"ksp_gmres_restart": 20, "ksp_max_it": 1000, "ksp_rtol": 1e-30, "ksp_atol": 1e-4}
-    solver = case.solver(1 / 10, oversampling=2, petsc_options=options)
+    solver = case.slod_solver(1 / 10, oversampling=2, petsc_options=options)
     assert solver.report.patches == "cells", "tiles would stall the iteration"
     strong, weak = (slod.PointSource((0.3, 0.6), amplitude) for amplitude in (1e40, 1e-10))
     solver.solve(weak)
@@ -125,7 +128,7 @@ def test_ksp_that_has_solved_takes_another_preconditioner(flow):
     ksp.setOperators(fine.matrix)
     ksp.setTolerances(rtol=1e-11)
     x, y = b.duplicate(), b.duplicate()
-    for each in (solver, case.solver(1 / 16)):
+    for each in (solver, case.slod_solver(1 / 16)):
         each.precondition(ksp)
         ksp.solve(b, x)
         assert (b - fine.matrix @ x).norm() <= 1e-9 * b.norm()
@@ -135,7 +138,8 @@ def test_ksp_that_has_solved_takes_another_preconditioner(flow):
     assert (b - y).norm() <= 1e-9 * b.norm()
 
 
-def test_singular_problem_is_not_solved_in_silence():
+@pytest.mark.parametrize("patches", ["auto", "tiles"])
+def test_singular_problem_is_not_solved_in_silence(patches):
     """At κ = 0 the impedance problem is a pure Neumann problem."""
     with pytest.raises((slod.ConvergenceError, slod.AccuracyWarning, ValueError)):
-        medium(cases.unit_box(32), 0).solver(1 / 10).solve(POINT)
+        medium(cases.unit_box(32), 0).solver(1 / 10, patches=patches).solve(POINT)

@@ -82,10 +82,24 @@ def test_script_with_one_line_changed(script):
     assert distance(script(slod.LinearProblem), script(dolfinx.fem.petsc.LinearProblem)) < 1e-3
 
 
+@pytest.mark.parametrize("script", [standing_wave, duct, lens])
+def test_script_on_tiles(script):
+    problems = []
+
+    def on_tiles(*arguments, **options):
+        problems.append(slod.LinearProblem(*arguments, patches="tiles", **options))
+        return problems[-1]
+
+    assert distance(script(on_tiles), script(dolfinx.fem.petsc.LinearProblem)) < 1e-3
+    assert [problem.report.patches for problem in problems] == ["tiles"]
+
+
 @pytest.mark.parametrize(("n", "kappa"), [(1, 1), (5, 2), (37, 0.5), (64, 16), (64, 40)])
-def test_chosen_H_resolves_the_wave(n, kappa):
+@pytest.mark.parametrize("patches", ["auto", "tiles"])
+def test_chosen_H_resolves_the_wave(n, kappa, patches):
     case = medium(cases.unit_box(n), kappa)
-    problem = slod.LinearProblem(case.a, POINT)
+    problem = slod.LinearProblem(case.a, POINT, patches=patches)
+    assert patches in ("auto", problem.report.patches)
     assert case.error(problem.solve(), direct(case, POINT)) < 5e-3
     assert problem.report.H_kappa < np.pi / np.sqrt(2)
 
@@ -130,7 +144,7 @@ def swap_cells(case):
 @pytest.mark.parametrize("change", [change_kappa, change_one_cell, swap_cells])
 def test_no_answer_comes_from_a_stale_basis(change, route):
     case = medium(cases.unit_box(40), 8, ripples)
-    solver = case.solver(1 / 10, local_solver=route)
+    solver = case.slod_solver(1 / 10, local_solver=route)
     before = solver.solve(POINT, rtol=1e-8)
     change(case)
     reference = direct(case, POINT)
@@ -140,7 +154,7 @@ def test_no_answer_comes_from_a_stale_basis(change, route):
 
 def test_survey_and_saving_notice_a_change(tmp_path):
     case, points = medium(cases.unit_box(40), 8), [[0.2, 0.3], [0.8, 0.55]]
-    solver = case.solver(1 / 10)
+    solver = case.slod_solver(1 / 10)
     case.kappa.value = 9
     assert misfit(solver.survey(points, points), Direct(case.a).survey(points, points)) < 1e-3
     case.kappa.value = 10
@@ -153,7 +167,7 @@ def test_survey_and_saving_notice_a_change(tmp_path):
 
 def test_changes_that_cannot_be_followed_raise():
     case = medium(cases.unit_box(16), 4)
-    solver = case.solver(1 / 4)
+    solver = case.slod_solver(1 / 4)
 
     def loads():
         yield POINT

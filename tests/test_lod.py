@@ -34,7 +34,7 @@ PROBLEMS = {
 def test_decay_does_not_worsen_as_H_shrinks(name):
     def errors(boxes):
         case = PROBLEMS[name](4 * boxes)
-        solvers = [case.solver(1 / boxes, method="lod", oversampling=k) for k in (1, 2, 3)]
+        solvers = [case.slod_solver(1 / boxes, method="lod", oversampling=k) for k in (1, 2, 3)]
         L = constant_load(case, solvers[0].coarse)
         return np.array([error(case, solver, L, source_correction=False) for solver in solvers])
 
@@ -47,7 +47,7 @@ def test_decay_does_not_worsen_as_H_shrinks(name):
 
 def test_slod_is_far_more_accurate_on_the_same_patches():
     case = medium(cases.unit_box(48), 12)
-    lod, slod_ = (case.solver(1 / 12, method=method) for method in ("lod", "slod"))
+    lod, slod_ = (case.slod_solver(1 / 12, method=method) for method in ("lod", "slod"))
     assert (lod.report.method, slod_.report.method) == ("lod", "slod")
     assert 100 * localization_error(case, slod_) < localization_error(case, lod) < 0.1
 
@@ -56,19 +56,19 @@ def test_slod_is_far_more_accurate_on_the_same_patches():
 def test_routes_agree_and_whole_patches_are_exact(flow):
     case = medium(cases.unit_box(20), 5, ripples)
     case = with_flow(case) if flow else case
-    tuned, plain = (case.solver(0.2, method="lod", local_solver=route) for route in ROUTES)
+    tuned, plain = (case.slod_solver(0.2, method="lod", local_solver=route) for route in ROUTES)
     L = random_load(case, tuned.coarse)
     assert distance(tuned.solve(L), plain.solve(L)) < 1e-9
-    assert localization_error(case, case.solver(0.2, method="lod", oversampling=5)) < 1e-10
+    assert localization_error(case, case.slod_solver(0.2, method="lod", oversampling=5)) < 1e-10
 
 
 def test_source_correction_and_iteration():
     case, L = medium(cases.unit_box(48), 8), slod.PointSource((0.3, 0.62))
-    solver = case.solver(1 / 12, method="lod", oversampling=3)
+    solver = case.slod_solver(1 / 12, method="lod", oversampling=3)
     assert error(case, solver, L) < 0.1 * error(case, solver, L, source_correction=False)
     assert error(case, solver, L, rtol=1e-10) < 1e-8
 
 
 def test_coarse_cells_without_room_for_a_bubble_are_refused():
     with pytest.raises(ValueError, match="inside every coarse cell"):
-        medium(cases.unit_box(8), 4).solver(1 / 8, method="lod")
+        medium(cases.unit_box(8), 4).slod_solver(1 / 8, method="lod")

@@ -46,7 +46,7 @@ def l_shape():
 def test_unstructured_mesh(make, oversampling, target, patches):
     case = make()
     solver, fine = (
-        case.solver(1 / 15, oversampling=oversampling, patches=patches),
+        case.slod_solver(1 / 15, oversampling=oversampling, patches=patches),
         Direct(case.a, case.bcs),
     )
     for L in (constant_load(case, solver.coarse), random_load(case, solver.coarse)):
@@ -62,7 +62,7 @@ def assert_accurate(case, solver, point=(0.31, 0.27)):
 def test_graded_mesh(patches):
     points, cells = grid(64)
     case = medium(mesh_of(points**1.8, cells), 10)
-    assert_accurate(case, case.solver(0.1, patches=patches))
+    assert_accurate(case, case.slod_solver(0.1, patches=patches))
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
@@ -73,7 +73,7 @@ def test_degrees_on_cells_of_mixed_orientation(degree, patches):
     order = rng.permutation(len(points))
     mesh = mesh_of(points[order], rng.permuted(np.argsort(order)[cells], axis=1))
     case = with_wall(medium(mesh, 8, degree=degree))
-    assert_accurate(case, case.solver(1 / 10, patches=patches))
+    assert_accurate(case, case.slod_solver(1 / 10, patches=patches))
 
 
 @pytest.mark.parametrize(("H", "oversampling"), [(0.093, 2), (0.107, 2), ((0.07, 0.125), 3)])
@@ -81,7 +81,7 @@ def test_degrees_on_cells_of_mixed_orientation(degree, patches):
 def test_H_that_does_not_divide_the_domain(H, oversampling, patches):
     """Oblong boxes need one more layer."""
     case = medium(cases.unit_box(50), 10)
-    assert_accurate(case, case.solver(H, oversampling=oversampling, patches=patches))
+    assert_accurate(case, case.slod_solver(H, oversampling=oversampling, patches=patches))
 
 
 def screen(thin):
@@ -99,7 +99,7 @@ def screen(thin):
 @pytest.mark.parametrize("patches", PATCHES)
 def test_wall_that_cuts_boxes_in_two(thin, patches):
     case = medium(screen(thin), 8)
-    solver = case.solver(1 / 12, patches=patches)
+    solver = case.slod_solver(1 / 12, patches=patches)
     x, y = 48 * midpoints(case.mesh)[:, :2].T
     left, right = (solver.coarse.labels[side & (y < 18)] for side in (x < 26, x > 26))
     assert not set(left) & set(right)
@@ -110,14 +110,14 @@ def test_wall_that_cuts_boxes_in_two(thin, patches):
 def test_domain_in_two_pieces(patches):
     points, cells = grid(60)
     case = medium(mesh_of(points, cells[60 * points[cells, 0].mean(axis=1) // 1 != 32]), 8)
-    assert_accurate(case, case.solver(1 / 12, patches=patches))
+    assert_accurate(case, case.slod_solver(1 / 12, patches=patches))
 
 
 @pytest.mark.parametrize("patches", PATCHES)
 def test_duct_that_is_narrower_than_a_box(patches):
     points, cells = grid(64)
     case = medium(mesh_of(points, cells[points[cells, 1].mean(axis=1) < 1 / 64]), 8)
-    assert_accurate(case, case.solver(1 / 12, patches=patches), point=(0.4, 0.01))
+    assert_accurate(case, case.slod_solver(1 / 12, patches=patches), point=(0.4, 0.01))
 
 
 def refined(mesh, times):
@@ -138,7 +138,7 @@ def test_own_simplicial_coarse_mesh(shape, oversampling, target, patches):
     mesh, labels = refined(triangles(10) if shape == "square" else disc_mesh(0.08, hole=True)[0], 2)
     case, coarse = medium(mesh, 10), slod.CoarseMesh.from_labels(mesh, labels)
     assert coarse.num_cells == len(labels) // 16
-    solver = slod.Solver(case.a, coarse, oversampling=oversampling, patches=patches)
+    solver = cases.slod_solver(case.a, coarse, oversampling=oversampling, patches=patches)
     assert localization_error(case, solver) <= target
     assert error(case, solver, slod.PointSource((0.31, 0.27))) <= 1e-3
 
@@ -148,8 +148,8 @@ def test_labels_of_boxes_give_the_solution_of_boxes():
     labels = 10**12 - 7 * box_labels(case.mesh, 10) ** 2 - 10**12 * (box_labels(case.mesh, 10) % 2)
     coarse = slod.CoarseMesh.from_labels(case.mesh, labels)
     np.testing.assert_array_equal(np.unique(labels)[coarse.labels], labels)
-    solver, L = slod.Solver(case.a, coarse), random_load(case, coarse)
-    assert distance(solver.solve(L), case.solver(0.1).solve(L)) < 1e-4
+    solver, L = cases.slod_solver(case.a, coarse), random_load(case, coarse)
+    assert distance(solver.solve(L), case.slod_solver(0.1).solve(L)) < 1e-4
     assert_accurate(case, solver)
 
 
@@ -160,7 +160,7 @@ def test_labels_of_irregular_cells(patches):
     seeds = (grid(9)[0] * 9 + np.random.default_rng(0).uniform(0.2, 0.8, (100, 2))) / 10
     labels = np.linalg.norm(midpoints(case.mesh)[:, None, :2] - seeds, axis=2).argmin(axis=1)
     coarse = slod.CoarseMesh.from_labels(case.mesh, labels)
-    assert_accurate(case, slod.Solver(case.a, coarse, oversampling=3, patches=patches))
+    assert_accurate(case, cases.slod_solver(case.a, coarse, oversampling=3, patches=patches))
 
 
 def test_boxes_start_at_the_lowest_corner_and_patches_grow_by_layers():

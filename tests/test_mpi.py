@@ -19,6 +19,8 @@ from pathlib import Path
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from fixtures import cases
+
 import dolfinx
 import numpy as np
 import pytest
@@ -30,6 +32,7 @@ from checks import (
     evaluate,
     medium,
     misfit,
+    noise,
     random_load,
     ripples,
     smooth,
@@ -40,11 +43,14 @@ from checks import (
 )
 from dolfinx.mesh import CellType, GhostMode
 from test_defaults import penalty
+from test_direct import ROUNDING, first_order, on_lagrange, stokes, unsymmetric, whole
 from test_storage import (
     DATA,
     problem_of_format_1,
     problem_of_format_2,
+    problem_of_format_2_solved_whole,
     problem_of_format_2_with_pml,
+    problem_of_format_2_with_unequal_components,
 )
 from test_vector import dielectric, force, solid
 
@@ -78,7 +84,7 @@ def check_results_are_those_of_one_rank(folder):
     with np.load(folder / "serial.npz") as serial:
         for route, ghosts in zip(ROUTES, (GhostMode.shared_facet, GhostMode.none), strict=True):
             case = square(ghosts=ghosts)
-            solver = case.solver(1 / 10, local_solver=route)
+            solver = case.slod_solver(1 / 10, local_solver=route)
             u = solver.solve(random_load(case, solver.coarse), source_correction=False)
             assert misfit(evaluate(u, POINTS), serial["values"]) < 1e-5
             data = solver.survey(POINTS, POINTS)
@@ -92,7 +98,7 @@ def check_results_are_those_of_one_rank(folder):
 def check_storage_across_numbers_of_ranks(folder):
     case, coarse = flow()
     assert_accurate(case, slod.Solver.load(folder / "serial_basis.npz", case.a, case.bcs))
-    slod.Solver(case.a, coarse, case.bcs).save(folder / "basis.npz")
+    cases.slod_solver(case.a, coarse, case.bcs).save(folder / "basis.npz")
     fewer = WORLD.Split(min(WORLD.rank, 1))
     if WORLD.rank > 0:
         part = flow(fewer)[0]
@@ -106,13 +112,14 @@ def check_ranks_without_coarse_or_fine_cells(folder):
     """This runs in a job of its own: after other checks, every rank has started SLEPc."""
     for n, route in [(6, "condensed"), (6, "submesh"), (1, "condensed"), (1, "submesh")]:
         case = square(n=n)
-        solver = case.solver(1, local_solver=route)
+        solver = case.slod_solver(1, local_solver=route)
         assert sorted(solver.report.per_rank["cells"]) == [0] * (WORLD.size - 1) + [1]
         assert_accurate(case, solver, 1e-11)
     solver.save(folder / "tiny.npz")
     assert_accurate(case, slod.Solver.load(folder / "tiny.npz", case.a, case.bcs), 1e-11)
-    u = slod.LinearProblem(case.a, POINT, case.bcs, rtol=1e-10).solve()
-    assert distance(u, solver.solve(POINT)) < 1e-9
+    for patches in ("auto", "tiles"):
+        u = slod.LinearProblem(case.a, POINT, case.bcs, rtol=1e-10, patches=patches).solve()
+        assert distance(u, solver.solve(POINT)) < 1e-9
 
 
 def check_interrupt(folder):
@@ -120,12 +127,12 @@ def check_interrupt(folder):
     case = square()
     if WORLD.rank == 0:
         signal.raise_signal(signal.SIGINT)
-    case.solver(1 / 10)
+    case.slod_solver(1 / 10)
 
 
 def check_error_on_one_rank_raises_on_all(folder):
     case, last = square(n=12), WORLD.rank == WORLD.size - 1
-    solver, f = case.solver(1 / 4), case.A.copy()
+    solver, f = case.slod_solver(1 / 4), case.A.copy()
     f.x.array[:1] = np.nan if last else 1
     with pytest.raises(ValueError, match="load has NaN"):
         solver.solve(case.load(f))
@@ -134,7 +141,7 @@ def check_error_on_one_rank_raises_on_all(folder):
     with pytest.raises(ValueError, match="one integer per owned fine cell"):
         slod.CoarseMesh.from_labels(case.mesh, box_labels(case.mesh, 4)[int(last) :])
     with pytest.raises(MemoryError, match="estimated"):
-        case.solver(1 / 4, memory_limit=1 if last else None)
+        case.slod_solver(1 / 4, memory_limit=1 if last else None)
     with pytest.raises(OSError, match="Cannot save"):
         solver.save(folder / "missing" / "basis.npz")
     if WORLD.size > 1:
@@ -148,7 +155,7 @@ def check_error_on_one_rank_raises_on_all(folder):
     case.A.interpolate(lambda x: 1.0 * (x[:2].min(axis=0) < 0.75))
     for route in ROUTES:
         with pytest.raises(ValueError, match="singular"):
-            case.solver(1 / 4, local_solver=route)
+            case.slod_solver(1 / 4, local_solver=route)
     case.kappa.value = 4
     case.A.interpolate(ripples)
     assert_accurate(case, solver)
@@ -156,7 +163,7 @@ def check_error_on_one_rank_raises_on_all(folder):
 
 def check_progress_and_report_print_once(folder):
     with contextlib.redirect_stdout(io.StringIO()) as output:
-        report = square(n=12).solver(1 / 4, verbose=True).report
+        report = square(n=12).slod_solver(1 / 4, verbose=True).report
         report.show()
     printed = "".join(WORLD.allgather(output.getvalue()))
     assert printed.count("slod: coarse factorisation") == printed.count("fine unknowns") == 1
@@ -165,7 +172,7 @@ def check_progress_and_report_print_once(folder):
 
 def check_iteration(folder):
     case = square()
-    solver, fine = case.solver(1 / 10), Direct(case.a, case.bcs)
+    solver, fine = case.slod_solver(1 / 10), Direct(case.a, case.bcs)
     assert fine.residual(solver.solve(POINT, rtol=1e-10), POINT) <= 1e-10
     ksp = PETSc.KSP().create(WORLD)
     ksp.setOperators(fine.matrix)
@@ -180,11 +187,11 @@ def check_iteration(folder):
 
 def check_tol_and_lod(folder):
     case = square()
-    solver = case.solver(1 / 10, oversampling=1, tol=1e-5)
+    solver = case.slod_solver(1 / 10, oversampling=1, tol=1e-5)
     assert solver.report.oversampling.max() > 1
     assert_accurate(case, solver, 1e-5)
-    assert_accurate(case, case.solver(1 / 10, patches="cells"))
-    lod = case.solver(1 / 10, method="lod", oversampling=4)
+    assert_accurate(case, case.slod_solver(1 / 10, patches="cells"))
+    lod = case.slod_solver(1 / 10, method="lod", oversampling=4)
     with np.load(folder / "serial.npz") as serial:
         assert misfit(lod.survey(POINTS[:9], POINTS), serial["lod"]) < 1e-8
 
@@ -192,7 +199,7 @@ def check_tol_and_lod(folder):
 def check_high_degree_tags_and_a_basis_function(folder):
     case = with_wall(medium(triangles(20), 7, ripples, degree=3))
     for route in ROUTES:
-        solver = case.solver(0.1, local_solver=route)
+        solver = case.slod_solver(0.1, local_solver=route)
         assert_accurate(case, solver)
     phi, g = solver.basis_function(solver.coarse.cell_at((0.5, 0.5)))
     limit = solver.report.sigma.max()
@@ -205,18 +212,23 @@ def check_stored_formats(folder):
         ("format1", problem_of_format_1),
         ("format2", problem_of_format_2),
         ("format2_pml", problem_of_format_2_with_pml),
+        ("format2_whole", problem_of_format_2_solved_whole),
     ):
         case = make()
         solver = slod.Solver.load(DATA / f"{name}.npz", case.a, case.bcs)
         assert solver.report.patches_solved == 0
         assert_accurate(case, solver)
+    case = problem_of_format_2_with_unequal_components()
+    solver = slod.Solver.load(DATA / "format2_vector.npz", case.a)
+    L = slod.PointSource((0.413, 0.577), (1, 0.5j))
+    assert distance(solver.solve(L), Direct(case.a).solve(L)) < 1e-3
 
 
 def check_vector_fields_and_interior_facets(folder):
     for name, make in OTHERS.items():
         case = make(WORLD)
         L = POINT if name == "facets" else force(case)
-        reference, solver = Direct(case.a).solve(L), case.solver(1 / 10)
+        reference, solver = Direct(case.a).solve(L), case.slod_solver(1 / 10)
         loaded = slod.Solver.load(folder / f"{name}.npz", case.a)
         assert name == "dielectric" or loaded.report.patches_solved == 0
         for each in (solver, loaded):
@@ -226,7 +238,7 @@ def check_vector_fields_and_interior_facets(folder):
 
 def check_local_update(folder):
     case = square(n=48)
-    solver = case.solver(1 / 16)
+    solver = case.slod_solver(1 / 16)
     x = case.A.function_space.tabulate_dof_coordinates()
     case.A.x.array[np.linalg.norm(x - (0.1, 0.9, 0), axis=1) < 0.03] = 5
     assert_accurate(case, solver)
@@ -236,7 +248,7 @@ def check_local_update(folder):
 def check_new_meshes_give_their_communicators_back(folder):
     def spare_after(passes):
         for i in range(passes):
-            solver = square(n=12).solver(1 / 4)
+            solver = square(n=12).slod_solver(1 / 4)
             solver.solve(POINT, rtol=1e-8)
             if i % 2:
                 solver.close()
@@ -255,7 +267,7 @@ def check_sweep(folder):
         for case.kappa.value in frequencies:
             problem.solve()
             for route in ROUTES:
-                case.solver(1 / 4, local_solver=route).solve(POINT)
+                case.slod_solver(1 / 4, local_solver=route).solve(POINT)
         gc.collect()
         return spare_communicators()
 
@@ -263,6 +275,89 @@ def check_sweep(folder):
     assert distance(problem.u, Direct(case.a, case.bcs).solve(POINT)) < 1e-3
 
 
+def assert_exact(case, solver):
+    assert solver.report.patches == "whole"
+    L = noise(case.V, WORLD.rank)
+    expected = Direct(case.a, case.bcs).solve(L)
+    for rtol in (None, 1e-11):
+        assert distance(solver.solve(L, rtol=rtol), expected) < ROUNDING
+
+
+def smooth_change(m):
+    """Return a change of a cellwise m that does not depend on the numbering of the cells."""
+    owned = m.x.index_map.size_local
+    return smooth(m.function_space.tabulate_dof_coordinates()[:owned].T)
+
+
+def direct_results(case):
+    """Return a survey, and products with its Jacobian, for either end being the fewer."""
+    solver = whole(case)
+    change = smooth_change(case.A)
+    results = []
+    for ends in (INSIDE[:2], INSIDE), (INSIDE, INSIDE[:2]):
+        data = solver.survey(*ends)
+        J = solver.jacobian(case.A, *ends)
+        slope = case.mesh.comm.allreduce(np.vdot(J.H @ data.ravel(), change))
+        results += [data, J @ change, np.array([slope])]
+    return results
+
+
+def check_direct_results_are_those_of_one_rank(folder):
+    for make in DIRECT:
+        case = make(triangles(8))
+        assert_exact(case, whole(case))
+        expected = direct_results(make(triangles(8, MPI.COMM_SELF)))
+        assert max(map(misfit, direct_results(case), expected)) < ROUNDING
+    case = square(ghosts=GhostMode.none)
+    solver = case.solver(1 / 10, patches="whole")
+    expected = Direct(case.a, case.bcs).survey(POINTS, POINTS)
+    assert misfit(solver.survey(POINTS, POINTS), expected) < ROUNDING
+    assert len(set(WORLD.allgather(str(solver.report)))) == 1
+    case.A.x.array[: int(WORLD.rank == 0)] = 5
+    assert_exact(case, solver)
+
+
+def check_direct_storage_across_numbers_of_ranks(folder):
+    for make in DIRECT:
+        case = make(triangles(8))
+        loaded = slod.Solver.load(folder / f"serial_{make.__name__}.npz", case.a, case.bcs)
+        assert_exact(case, loaded)
+        whole(case).save(folder / f"{make.__name__}.npz")
+    case.A.x.array[: int(WORLD.rank == 0)] = 5
+    with pytest.raises(ValueError, match="was made for"):
+        slod.Solver.load(folder / f"{make.__name__}.npz", case.a, case.bcs)
+
+
+def check_direct_route_with_idle_ranks(folder):
+    """Two triangles leave one of three ranks without a cell."""
+    for make in (unsymmetric, first_order):
+        case = make(triangles(1))
+        solver = whole(case)
+        assert_exact(case, solver)
+        expected = direct_results(make(triangles(1, MPI.COMM_SELF)))
+        assert max(map(misfit, direct_results(case), expected)) < ROUNDING
+        solver.save(folder / "idle.npz")
+        assert_exact(case, slod.Solver.load(folder / "idle.npz", case.a, case.bcs))
+
+
+def check_direct_refusal_raises_on_all_ranks(folder):
+    case = on_lagrange(triangles(12))
+    with pytest.raises(MemoryError, match="memory_limit"):
+        whole(case, memory_limit=1 if WORLD.rank == WORLD.size - 1 else None)
+    case.kappa.value = 0
+    for A in (ripples, lambda x: 1.0 * (x[:2].min(axis=0) < 0.75)):
+        case.A.interpolate(A)
+        for patches in ("auto", "whole"):
+            with pytest.raises(ValueError, match="singular") as refusal:
+                slod.Solver(case.a, patches=patches)
+            assert len(set(WORLD.allgather(str(refusal.value)))) == 1
+    case.kappa.value = 4
+    assert_exact(case, whole(case))
+
+
+#: The problems of the direct route, and points that lie on none of their facets.
+DIRECT = [unsymmetric, first_order, stokes]
+INSIDE = np.array([[0.31, 0.62], [0.72, 0.23], [0.21, 0.43], [0.56, 0.83], [0.93, 0.11]])
 OTHERS = {
     "solid": lambda comm: solid(triangles(20, comm), 10.0, degree=2),
     "dielectric": lambda comm: dielectric(triangles(20, comm), degree=2),
@@ -287,12 +382,12 @@ CHECKS = {
 @functools.cache
 def serial_results():
     case = square()
-    solver = case.solver(1 / 10)
+    solver = case.slod_solver(1 / 10)
     return {
         "values": evaluate(solver.solve(random_load(case, solver.coarse), False), POINTS),
         "survey": solver.survey(POINTS, POINTS),
         "direct": Direct(case.a, case.bcs).survey(POINTS, POINTS),
-        "lod": case.solver(1 / 10, method="lod", oversampling=4).survey(POINTS[:9], POINTS),
+        "lod": case.slod_solver(1 / 10, method="lod", oversampling=4).survey(POINTS[:9], POINTS),
     }
 
 
@@ -314,16 +409,34 @@ def run_job(ranks, folder, *names, limit=280):
 def test_under_mpiexec(ranks, tmp_path):
     np.savez(tmp_path / "serial.npz", **serial_results())
     case, coarse = flow()
-    slod.Solver(case.a, coarse, case.bcs).save(tmp_path / "serial_basis.npz")
+    cases.slod_solver(case.a, coarse, case.bcs).save(tmp_path / "serial_basis.npz")
     if check_vector_fields_and_interior_facets in CHECKS[ranks]:
         for name, make in OTHERS.items():
-            make(WORLD).solver(1 / 10).save(tmp_path / f"{name}.npz")
+            make(WORLD).slod_solver(1 / 10).save(tmp_path / f"{name}.npz")
 
     result = run_job(ranks, tmp_path, *(check.__name__ for check in CHECKS[ranks]))
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.count("passed") == len(CHECKS[ranks])
     if check_storage_across_numbers_of_ranks in CHECKS[ranks]:
         assert_accurate(case, slod.Solver.load(tmp_path / "basis.npz", case.a, case.bcs))
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_direct_route_under_mpiexec(ranks, tmp_path):
+    problems = {make.__name__: make(triangles(8)) for make in DIRECT}
+    for name, case in problems.items():
+        whole(case).save(tmp_path / f"serial_{name}.npz")
+    checks = [
+        check_direct_route_with_idle_ranks,
+        check_direct_results_are_those_of_one_rank,
+        check_direct_storage_across_numbers_of_ranks,
+        check_direct_refusal_raises_on_all_ranks,
+    ]
+    result = run_job(ranks, tmp_path, *(check.__name__ for check in checks), limit=150)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert result.stdout.count("passed") == len(checks)
+    for name, case in problems.items():
+        assert_exact(case, slod.Solver.load(tmp_path / f"{name}.npz", case.a, case.bcs))
 
 
 @pytest.mark.parametrize("ranks", [2, 4])

@@ -43,7 +43,7 @@ def test_boxes_partition_the_mesh_and_patches_are_mutual(shape, cell_type, per_b
 def test_any_rectangle_is_solved(shape, cell_type, per_box, H_kappa, wall, position):
     case = medium(rectangle(shape, cell_type), 30 * H_kappa / per_box, ripples)
     case = with_wall(case, 1j) if wall else case
-    solver, fine = case.solver(per_box / 30), Direct(case.a, case.bcs)
+    solver, fine = case.slod_solver(per_box / 30), Direct(case.a, case.bcs)
     for L in (
         random_load(case, solver.coarse),
         slod.PointSource(np.multiply(position, shape) / 30),
@@ -55,7 +55,7 @@ def test_any_rectangle_is_solved(shape, cell_type, per_box, H_kappa, wall, posit
 @given(fractions, fractions, st.complex_numbers(min_magnitude=1e-3, max_magnitude=1e3))
 def test_solutions_are_linear_and_surveys_sample_them(x, y, amplitude):
     case = medium(rectangle((30, 30), CellType.quadrilateral), 6)
-    solver = case.solver(1 / 10)
+    solver = case.slod_solver(1 / 10)
     loads = [slod.PointSource(x), slod.PointSource(y), slod.PointSource([x, y], [1, amplitude])]
     first, second, both = (u.x.array for u in solver.solve_many(loads, source_correction=True))
     assert misfit(both, first + amplitude * second) < 1e-9 * (1 + abs(amplitude))

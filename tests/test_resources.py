@@ -30,7 +30,7 @@ def case():
 
 
 def test_closed_solver_keeps_its_report_and_refuses_work(case):
-    with case.solver(0.1) as solver:
+    with case.slod_solver(0.1) as solver:
         assert error(case, solver, POINT, rtol=1e-9) < 1e-7
         operator = weakref.ref(solver._offline.engine.operator)
     assert operator() is None
@@ -44,7 +44,7 @@ def test_dropped_solver_is_freed_at_once(case):
     """No cycle of references may leave its memory to the garbage collector."""
     gc.disable()
     try:
-        solver = case.solver(0.1)
+        solver = case.slod_solver(0.1)
         solver.solve(POINT, rtol=1e-9)
         solver.survey([[0.5, 0.5]], [[0.2, 0.2]])
         freeing = solver._offline.engine.system.close, solver._fine_solver.close
@@ -56,7 +56,7 @@ def test_dropped_solver_is_freed_at_once(case):
 
 def test_ksp_that_a_user_holds_stays_valid():
     case = medium(cases.unit_box(40), 8)
-    problem = slod.LinearProblem(case.a, POINT, H=0.1)
+    problem = slod.LinearProblem(case.a, POINT, H=0.1, patches="tiles")
     ksp = problem.solver
     case.kappa.value = 9
     problem.solve()
@@ -75,7 +75,7 @@ def test_petsc_error_keeps_its_cause(case, route):
             raise PETSc.Error(55)
 
     with mock.patch.object(PETSc, "KSP", OutOfMemory), pytest.raises(MemoryError, match="PETSc"):
-        case.solver(0.1, local_solver=route)
+        case.slod_solver(0.1, local_solver=route)
 
 
 def test_mumps_gets_more_workspace_when_pivots_are_delayed():
@@ -118,18 +118,18 @@ def test_limit_of_a_control_group_above_the_process(tmp_path, line, folder, file
 def test_ulimit_is_respected():
     case, before = medium(cases.unit_box(192), 24), resource.getrlimit(resource.RLIMIT_AS)
     coarse = slod.CoarseMesh.boxes(case.mesh, 1 / 64)
-    slod.Solver(case.a, coarse)
+    cases.slod_solver(case.a, coarse)
     resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 10**8, before[1]))
     try:
         with pytest.raises(MemoryError, match="estimated .* on this rank.*memory_limit"):
-            slod.Solver(case.a, coarse, oversampling=7)
+            cases.slod_solver(case.a, coarse, oversampling=7)
     finally:
         resource.setrlimit(resource.RLIMIT_AS, before)
 
 
 def test_interrupt_stays_an_interrupt_and_loses_nothing(case):
     case = medium(cases.unit_box(64), 16, ripples)
-    solver, interrupted = case.solver(1 / 16), 0
+    solver, interrupted = case.slod_solver(1 / 16), 0
     handler = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:
         for delay in np.linspace(0.02, 0.5, 20) * solver.report.offline_time:
@@ -159,6 +159,6 @@ class Terminal(io.StringIO):
 def test_progress_bar(case, monkeypatch, stream, verbose, shown):
     monkeypatch.setattr(progress, "DELAY", 0)
     monkeypatch.setattr(sys, "stderr", stream())
-    case.solver(0.1, verbose=verbose)
+    case.slod_solver(0.1, verbose=verbose)
     assert ("slod: patch problems" in sys.stderr.getvalue()) == shown
     assert shown or not sys.stderr.getvalue()

@@ -38,7 +38,8 @@ PROBLEMS = {
 def test_routes_agree(name, patches):
     case = PROBLEMS[name]()
     tuned, plain = (
-        case.solver(1 / 10, oversampling=2, local_solver=route, patches=patches) for route in ROUTES
+        case.slod_solver(1 / 10, oversampling=2, local_solver=route, patches=patches)
+        for route in ROUTES
     )
     assert (tuned.report.local_solver, plain.report.local_solver) == ROUTES
     np.testing.assert_allclose(tuned.report.sigma, plain.report.sigma, rtol=1e-3, atol=1e-11)
@@ -62,7 +63,8 @@ def test_routes_agree_on_patches_of_any_shape(dim, seed, flow, patches):
     centres = (np.indices((boxes,) * dim).reshape(dim, -1).T + shifts) / boxes
     coarse = slod.CoarseMesh.from_labels(mesh, KDTree(centres).query(midpoints(mesh)[:, :dim])[1])
     tuned, plain = (
-        slod.Solver(case.a, coarse, [], 1, local_solver=route, patches=patches) for route in ROUTES
+        cases.slod_solver(case.a, coarse, oversampling=1, local_solver=route, patches=patches)
+        for route in ROUTES
     )
     np.testing.assert_allclose(tuned.report.sigma, plain.report.sigma, rtol=1e-6, atol=1e-11)
     L = slod.PointSource(rng.uniform(0.1, 0.9, dim))
@@ -79,7 +81,7 @@ def test_identical_patches_are_solved_once(route, patches):
             return 1 + (abs(x[:2] * boxes % 1 - 0.5) < 0.25).all(axis=0)
 
         case = medium(cases.unit_box(4 * boxes), boxes, periodic)
-        solver = case.solver(1 / boxes, local_solver=route, patches=patches)
+        solver = case.slod_solver(1 / boxes, local_solver=route, patches=patches)
         assert localization_error(case, solver) < 1e-3
         return solver.report.patches_solved
 
@@ -91,11 +93,11 @@ def test_identical_patches_are_solved_once(route, patches):
 @pytest.mark.parametrize("patches", PATCHES)
 def test_one_differing_fine_cell(route, value, patches):
     case = medium(cases.unit_box(90), 12)
-    uniform = case.solver(1 / 30, oversampling=3, local_solver=route, patches=patches)
+    uniform = case.slod_solver(1 / 30, oversampling=3, local_solver=route, patches=patches)
     L, count = random_load(case, uniform.coarse), uniform.report.patches_solved
     before = uniform.solve(L)
     case.A.x.array[np.linalg.norm(midpoints(case.mesh) - (0.53, 0.45, 0), axis=1).argmin()] = value
-    solver = case.solver(1 / 30, oversampling=3, local_solver=route, patches=patches)
+    solver = case.slod_solver(1 / 30, oversampling=3, local_solver=route, patches=patches)
     reference = Direct(case.a).solve(L)
     assert solver.report.patches_solved > count
     assert case.error(solver.solve(L), reference) < 0.05 * case.error(before, reference)
@@ -105,7 +107,11 @@ def test_one_differing_fine_cell(route, value, patches):
 def flux_and_sampling():
     """The patches have more boundary nodes than there are samples."""
     case = medium(cases.unit_box(56), 8)
-    return case, case.solver(1 / 8, patches="cells"), case.solver(1 / 8, selection="sampling")
+    return (
+        case,
+        case.slod_solver(1 / 8, patches="cells"),
+        case.slod_solver(1 / 8, selection="sampling"),
+    )
 
 
 def test_sampling_picks_the_same_source(flux_and_sampling):
@@ -127,10 +133,10 @@ def test_sampling_is_as_accurate(flux_and_sampling):
 def test_sampling_is_seeded(flux_and_sampling):
     case, _, sampling = flux_and_sampling
     L = random_load(case, sampling.coarse)
-    again, other = (case.solver(1 / 8, selection="sampling", seed=s).solve(L) for s in (0, 1))
+    again, other = (case.slod_solver(1 / 8, selection="sampling", seed=s).solve(L) for s in (0, 1))
     assert distance(again, sampling.solve(L)) < 1e-12 < distance(other, again) < 1e-3
 
 
 def test_sampling_with_a_form_that_is_not_symmetric():
     case = with_flow(medium(cases.unit_box(32), 8))
-    assert localization_error(case, case.solver(1 / 8, selection="sampling")) < 1e-3
+    assert localization_error(case, case.slod_solver(1 / 8, selection="sampling")) < 1e-3

@@ -31,7 +31,7 @@ TARGET = 5e-4
 @pytest.fixture(scope="module")
 def square():
     case = medium(cases.unit_box(128), 32)
-    return case, case.solver(2**-5), Direct(case.a)
+    return case, case.slod_solver(2**-5), Direct(case.a)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_plane_wave_with_a_pml(square):
     a = slod.helmholtz_form(V, kappa, pml=slod.PML(0.125))
     case = dataclasses.replace(cases.pml(mesh, 32.0, 0.125), V=V, a=a, bcs=[slod.dirichlet_bc(V)])
     L = slod.plane_wave(mesh, 32, (3, 4)).scattered_field_load(V, kappa)
-    assert error(case, case.solver(2**-5), L) <= TARGET
+    assert error(case, case.slod_solver(2**-5), L) <= TARGET
 
 
 @pytest.mark.parametrize("kind", ["boundary data", "smooth", "noise", "dipoles"])
@@ -97,7 +97,7 @@ def test_other_loads(square, kind, correction):
 def test_dirichlet_values_are_read_at_each_solve(square):
     g = interpolant(square[0].V, lambda x: np.exp(20j * x[1]))
     case = with_wall(square[0], g)
-    solver, fine = case.solver(2**-5), Direct(case.a, case.bcs)
+    solver, fine = case.slod_solver(2**-5), Direct(case.a, case.bcs)
     report, fixed, nothing = (
         solver.report,
         case.bcs[0].dof_indices()[0],
@@ -113,7 +113,7 @@ def test_dirichlet_values_are_read_at_each_solve(square):
 
 def test_form_that_is_not_symmetric(square):
     case = with_flow(square[0])
-    assert error(case, case.solver(2**-5), slod.PointSource((0.413, 0.577))) <= TARGET
+    assert error(case, case.slod_solver(2**-5), slod.PointSource((0.413, 0.577))) <= TARGET
 
 
 def test_auto_skips_piecewise_constant_loads(square):
@@ -173,7 +173,9 @@ def test_mie_series_on_curved_cells(obstacle, formulation):
     problem = mie_problem(obstacle, formulation)
     coarse = slod.CoarseMesh.boxes(problem.exact.function_space.mesh, 0.08)
     # A PML limits the accuracy at a fixed order, and a tolerance enlarges its patches.
-    solver = slod.Solver(problem.a, coarse, problem.bcs, tol=1e-3 if formulation == "pml" else None)
+    solver = cases.slod_solver(
+        problem.a, coarse, problem.bcs, tol=1e-3 if formulation == "pml" else None
+    )
     u, reference = solver.solve(problem.L), problem.solve_directly()
     assert slod.relative_error(u, reference, problem.kappa, dx=problem.dx) <= 1e-3
     assert problem.error(u) < problem.error(reference) + 1e-3 < 2e-2
@@ -182,7 +184,7 @@ def test_mie_series_on_curved_cells(obstacle, formulation):
 def test_list_of_point_sources_is_solved_like_each_alone():
     """A list is located in one search, a generator source by source."""
     case = with_wall(medium(cases.unit_box(32), 8))
-    solver, rng = case.solver(1 / 8, patches="cells"), np.random.default_rng(0)
+    solver, rng = case.slod_solver(1 / 8, patches="cells"), np.random.default_rng(0)
     sizes = rng.integers(1, 4, 35)
     sources = [slod.PointSource(rng.random((n, 2)), rng.normal(size=n) + 1j) for n in sizes]
     fine, fields = Direct(case.a, case.bcs), map(solver.solve_many, (sources, iter(sources)))

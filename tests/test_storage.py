@@ -15,6 +15,7 @@ from fixtures import cases
 
 import numpy as np
 import pytest
+import ufl
 from checks import (
     box_labels,
     direct,
@@ -70,7 +71,7 @@ def test_round_trip(tmp_path, cells, flow, options):
         coarse = slod.CoarseMesh.boxes(case.mesh, 0.095)
     else:
         coarse = slod.CoarseMesh.from_labels(case.mesh, 3 * box_labels(case.mesh, 10))
-    solver = slod.Solver(case.a, coarse, case.bcs, **options)
+    solver = cases.slod_solver(case.a, coarse, case.bcs, **options)
     solver.save(str(tmp_path / "basis"))
     assert [path.name for path in tmp_path.iterdir()] == ["basis"]
     loaded = load(tmp_path / "basis", later)
@@ -94,14 +95,14 @@ def test_same_mesh_in_another_numbering(tmp_path):
         medium(mesh_of(points, c), 6, ripples)
         for c in (cells, np.random.default_rng(0).permutation(cells))
     )
-    case.solver(1 / 10).save(tmp_path / "basis.npz")
+    case.slod_solver(1 / 10).save(tmp_path / "basis.npz")
     assert error(shuffled, load(tmp_path / "basis.npz", shuffled), POINT) < 1e-3
 
 
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
     case, path = small(), tmp_path_factory.mktemp("stored") / "basis.npz"
-    case.solver(0.25).save(path)
+    case.slod_solver(0.25).save(path)
     return case, path
 
 
@@ -217,7 +218,7 @@ def test_damaged_file_is_refused_or_harmless(stored, tmp_path):
 KILLED_WHILE_SAVING = """
 import resource, signal, sys
 from test_storage import small
-solver = small(kappa=5).solver(0.25)
+solver = small(kappa=5).slod_solver(0.25)
 # The system kills the process when the file reaches this size.
 signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
 resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
@@ -299,12 +300,56 @@ def test_file_of_format_2_still_loads():
         assert 1e-12 < case.error(solver.solve(L), direct(case, L)) < 1e-3
 
 
+def problem_of_format_2_solved_whole():
+    return with_wall(with_flow(medium(cases.unit_box(8), 4, ripples)), 1j)
+
+
+def test_file_of_format_2_that_was_solved_whole_still_loads(tmp_path):
+    case = problem_of_format_2_solved_whole()
+    solver = load(DATA / "format2_whole.npz", case)
+    solver.save(tmp_path / "migrated.npz")
+    for each in (solver, load(tmp_path / "migrated.npz", case)):
+        assert (each.report.patches, each.coarse.num_cells) == ("whole", 64)
+        assert error(case, each, POINT) < 1e-11
+    case.kappa.value += 1e-3
+    with pytest.raises(ValueError, match="another κ"):
+        load(DATA / "format2_whole.npz", case)
+
+
+def problem_of_format_2_with_unequal_components():
+    """A solid that is far stiffer along x. Its basis was stored before components were scaled."""
+    mesh = create_rectangle(MPI.COMM_WORLD, [[0, 0.5], [1, 2 / 3]], [36, 6], CellType.quadrilateral)
+    V = fem.functionspace(mesh, ("Lagrange", 1, (2,)))
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+
+    def strain(w):
+        return ufl.as_vector([w[0].dx(0), w[1].dx(1), w[0].dx(1) + w[1].dx(0)])
+
+    stiffness = ufl.as_matrix([[12, 1, 0], [1, 2, 0], [0, 0, 1]])
+    a = (ufl.inner(stiffness * strain(u), strain(v)) - 64 * ufl.inner(u, v)) * ufl.dx
+    return cases.Case(V, a - 8j * ufl.inner(u, v) * ufl.ds, 8.0)
+
+
+def test_file_of_format_2_with_unequal_components_still_loads(tmp_path):
+    case = problem_of_format_2_with_unequal_components()
+    L = slod.PointSource((0.413, 0.577), (1, 0.5j))
+    solver = load(DATA / "format2_vector.npz", case)
+    solver.save(tmp_path / "migrated.npz")
+    for each in (solver, load(tmp_path / "migrated.npz", case)):
+        assert (each.report.patches, each.report.patches_solved) == ("tiles", 0)
+        assert 1e-12 < error(case, each, L) < 1e-3
+
+
 @pytest.mark.parametrize(
-    ("n", "H", "kappa"), [(8, 1 / 8, 4), (60, 1 / 10, 28)], ids=["whole", "cut"]
+    ("n", "H", "kappa", "patches"),
+    [(8, 1 / 8, 4, "whole"), (60, 1 / 10, 28, "tiles")],
+    ids=["whole", "cut"],
 )
-def test_other_levels_are_stored(tmp_path, n, H, kappa):
+def test_other_levels_are_stored(tmp_path, n, H, kappa, patches):
     case = medium(cases.unit_box(n), kappa)
-    solver = case.solver(H)
+    solver = case.solver(H, patches=patches)
+    assert solver.report.patches == patches
     assert solver.report.patches == "whole" or solver.report.coarse_unknowns >= 400
     solver.save(tmp_path / "basis.npz")
     assert distance(load(tmp_path / "basis.npz", case).solve(POINT), solver.solve(POINT)) < 1e-9

@@ -15,7 +15,7 @@ POINTS = np.array([[0.31, 0.62], [0.3, 0.61], [0.5, 0.25], [0.7, 0], [1, 1], [0,
 @pytest.fixture(scope="module")
 def square():
     case = with_wall(medium(cases.unit_box(48), 12, ripples))
-    return case, case.solver(1 / 12)
+    return case, case.slod_solver(1 / 12)
 
 
 def test_survey_is_that_of_the_direct_solver(square):
@@ -33,20 +33,20 @@ def test_reciprocity(square):
 
 def test_flow_breaks_reciprocity(square):
     case = with_flow(square[0])
-    data = case.solver(1 / 12).survey(POINTS, POINTS)
+    data = case.slod_solver(1 / 12).survey(POINTS, POINTS)
     assert misfit(data, Direct(case.a, case.bcs).survey(POINTS, POINTS)) <= 1e-3
     assert misfit(data, data.T) > 0.05
 
 
 def test_dirichlet_values_count_as_in_solve(square):
     case = with_wall(square[0], 0.2j)
-    data = case.solver(1 / 12).survey(POINTS[:3], POINTS)
+    data = case.slod_solver(1 / 12).survey(POINTS[:3], POINTS)
     assert misfit(data, Direct(case.a, case.bcs).survey(POINTS[:3], POINTS)) <= 1e-3
 
 
 def test_rtol_gives_the_fine_data(square):
     case = with_wall(square[0], 0.2j)
-    solver, exact = case.solver(1 / 12), Direct(case.a, case.bcs).survey(POINTS[:3], POINTS)
+    solver, exact = case.slod_solver(1 / 12), Direct(case.a, case.bcs).survey(POINTS[:3], POINTS)
     assert misfit(solver.survey(POINTS[:3], POINTS), exact) > 1e-7
     assert misfit(solver.survey(POINTS[:3], POINTS, rtol=1e-11), exact) < 1e-9
     assert solver.iterations > 1
@@ -64,7 +64,27 @@ def test_quiet_room_is_right_to_its_own_level(density, loss):
     fine = Direct(case.a)
     exact = fine.survey(sources, receivers)
     assert abs(exact).max() < 1e-2 * abs(fine.survey(sources, [[0.3, 0.6]]))
-    assert misfit(case.solver(1 / 16).survey(sources, receivers), exact) < 1e-2
+    assert misfit(case.slod_solver(1 / 16).survey(sources, receivers), exact) < 1e-2
+
+
+@pytest.mark.parametrize("density", [2e3, 1e6])
+def test_small_enclosed_room_is_right_to_its_own_level(density):
+    """The room has four of the 256 coarse cells, and its walls lie inside their neighbours."""
+
+    def in_wall(x):
+        from_centre = abs(x[:2] - 0.75).max(axis=0)
+        return (from_centre > 0.07) & (from_centre < 0.11)
+
+    mesh = cases.unit_box(96)
+    A = cases.cellwise(mesh, lambda x: np.where(in_wall(x), 1 / density, 1))
+    kappa = cases.cellwise(mesh, lambda x: np.where(in_wall(x), 2 / np.sqrt(density), 20))
+    case = cases.impedance(mesh, kappa, A)
+    sources = [[0.2, 0.4]]
+    receivers = [(x, y) for x in (0.7, 0.76, 0.8) for y in (0.71, 0.79)]
+    fine = Direct(case.a)
+    exact = fine.survey(sources, receivers)
+    assert abs(exact).max() < 2e-2 * abs(fine.survey(sources, [[0.3, 0.6]]))
+    assert misfit(case.slod_solver(1 / 16).survey(sources, receivers), exact) < 1e-2
 
 
 def test_no_sources_or_no_receivers(square):
@@ -98,7 +118,7 @@ def test_part_of_marmousi(data_file, physical):
     speed = cases.read_model(data_file("marmousi2_500x174_20m.vp"))[crop]
     density = cases.read_model(data_file("marmousi2_500x174_20m.rho"))[crop]
     case = cases.seismic(speed, density=density, quality=50) if physical else cases.seismic(speed)
-    solver = case.solver(40.0, local_solver="condensed")
+    solver = case.slod_solver(40.0, local_solver="condensed")
     sources = np.column_stack([np.arange(200, 1001, 160), np.full(6, -40)])
     receivers = np.column_stack([np.arange(100, 1101, 20), np.full(51, -460)])
     data = solver.survey(sources, receivers)

@@ -60,7 +60,7 @@ MEDIA = {
 @pytest.mark.parametrize("name", MEDIA)
 def test_any_load_in_any_medium_at_order_two(name):
     case = MEDIA[name](cases.unit_box(128 if name == "channels" else 96))
-    solver = case.solver(1 / 32 if name == "channels" else 1 / 24, oversampling=2)
+    solver = case.slod_solver(1 / 32 if name == "channels" else 1 / 24, oversampling=2)
     fine, loads = Direct(case.a), [POINT, noise(case.V), random_load(case, solver.coarse)]
     for u, L in zip(solver.solve_many(loads), loads, strict=True):
         assert case.error(u, fine.solve(L)) <= 1e-3
@@ -77,8 +77,10 @@ def test_shortcuts_for_large_tiles_are_as_accurate(name, monkeypatch):
     monkeypatch.setattr(coarse_matrix, "_LARGE", 0)
     monkeypatch.setattr(coarse_matrix, "_MANY", 0)
     case = MEDIA[name](cases.unit_box(96))
-    solver = case.solver(1 / 24, oversampling=2)
-    assert any(s.correctors[0].dtype.char in "fF" for s in solver._offline.result.basis.solved.values())
+    solver = case.slod_solver(1 / 24, oversampling=2)
+    assert any(
+        s.correctors[0].dtype.char in "fF" for s in solver._offline.result.basis.solved.values()
+    )
     fine, loads = Direct(case.a), [POINT, slod.PointSource((0.8, 0.1)), noise(case.V)]
     for u, L in zip(solver.solve_many(loads), loads, strict=True):
         assert case.error(u, fine.solve(L)) <= 1e-3
@@ -86,14 +88,14 @@ def test_shortcuts_for_large_tiles_are_as_accurate(name, monkeypatch):
 
 def test_no_load_solves_a_patch_again(monkeypatch):
     case = cases.rough(cases.unit_box(64), contrast=10.0)
-    solver = case.solver(1 / 16)
+    solver = case.slod_solver(1 / 16)
     monkeypatch.delattr(build, "solve_patch")
     assert error(case, solver, noise(case.V)) < 1e-3
     assert error(case, solver, noise(case.V), rtol=1e-10) < 1e-8
 
 
 def test_lossless_tiles_are_real():
-    solver = medium(cases.unit_box(80), 20, ripples).solver(1 / 20)
+    solver = medium(cases.unit_box(80), 20, ripples).slod_solver(1 / 20)
     basis = solver._offline.engine.operator.basis
     real = [
         functions.values[0].dtype == correctors[0].dtype == float
@@ -103,7 +105,7 @@ def test_lossless_tiles_are_real():
 
 
 def test_report_and_basis_function_on_tiles():
-    solver = medium(cases.unit_box(64), 16, ripples).solver(1 / 16)
+    solver = medium(cases.unit_box(64), 16, ripples).slod_solver(1 / 16)
     coarse, cell = solver.coarse, solver.coarse.cell_at((0.47, 0.53))
     core, patch = coarse._tile(cell, 2)
     assert (len(core), len(patch)) == (16, 64)
@@ -123,7 +125,9 @@ def test_labelled_cells_of_very_unequal_sizes(route):
     labels = np.where(
         x[:, 0] < 0.6, (20 * x).astype(int) @ [20, 1], 400 + (5 * x).astype(int) @ [5, 1]
     )
-    solver = slod.Solver(case.a, slod.CoarseMesh.from_labels(case.mesh, labels), local_solver=route)
+    solver = cases.slod_solver(
+        case.a, slod.CoarseMesh.from_labels(case.mesh, labels), local_solver=route
+    )
     assert error(case, solver, noise(case.V)) < 1e-3
 
 
@@ -132,7 +136,9 @@ def test_repeating_3d_medium_takes_the_patches_of_the_paper():
         cases.periodic(cases.unit_box(36, 3), 10.0, 1 / 12),
         slod.PointSource((0.3, 0.45, 0.52)),
     )
-    solver = case.solver(1 / 12)
+    # A number rules out the direct route, and leaves the choice of the family open.
+    solver = case.slod_solver(1 / 12, oversampling=2)
     assert (solver.report.patches, solver.report.patches_solved) == ("cells", 27)
     assert case.error(solver.solve(L), solver.solve(L, rtol=1e-8)) < 1e-3
-    assert cases.rough(cases.unit_box(20, 3), 8.0, 2.0, 20).solver(1 / 10).report.patches == "tiles"
+    rough = cases.rough(cases.unit_box(20, 3), 8.0, 2.0, 20)
+    assert rough.slod_solver(1 / 10, oversampling=2).report.patches == "tiles"

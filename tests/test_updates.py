@@ -39,13 +39,13 @@ def near(case, centre, radius=0.02):
 )
 def test_one_changed_cell_redoes_its_patches(patches, route):
     case = medium(cases.unit_box(48), 12, ripples)
-    solver = case.solver(1 / 16, patches=patches, local_solver=route)
+    solver = case.slod_solver(1 / 16, patches=patches, local_solver=route)
     before = solver.solve(POINT)
     case.A.x.array[near(case, (25.5 / 48, 25.5 / 48), 0.01)] = 8
     u = solver.solve(POINT)
     assert solver.report.patches_solved == {"tiles": 4, "cells": 25}[patches]
     assert distance(u, before) > 1e-3
-    assert distance(u, case.solver(1 / 16, patches=patches).solve(POINT)) < 1e-7
+    assert distance(u, case.slod_solver(1 / 16, patches=patches).solve(POINT)) < 1e-7
 
 
 def test_nodal_coefficient_and_a_loaded_basis(tmp_path):
@@ -53,7 +53,7 @@ def test_nodal_coefficient_and_a_loaded_basis(tmp_path):
     kappa = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
     kappa.interpolate(lambda x: 10 * ripples(x))
     case = cases.impedance(mesh, kappa)
-    case.solver(1 / 16).save(tmp_path / "basis.npz")
+    case.slod_solver(1 / 16).save(tmp_path / "basis.npz")
     solver = slod.Solver.load(tmp_path / "basis.npz", case.a)
     x = kappa.function_space.tabulate_dof_coordinates()
     kappa.x.array[np.linalg.norm(x - (0.25, 0.125, 0), axis=1).argmin()] = 60
@@ -65,7 +65,7 @@ def test_nodal_coefficient_and_a_loaded_basis(tmp_path):
 def test_hundred_updates_neither_drift_nor_creep(background):
     case, rng = medium(cases.unit_box(60), 15, background), np.random.default_rng(0)
     original, held = case.A.x.array.copy(), []
-    solver = case.solver(1 / 20)
+    solver = case.slod_solver(1 / 20)
     for step in range(100):
         case.A.x.array[:] = original * (
             1 + near(case, rng.random(2) if step % 20 < 19 else 0.3, 0.04)
@@ -75,5 +75,5 @@ def test_hundred_updates_neither_drift_nor_creep(background):
             held.append(bytes_held(solver))
     assert held[0] > 1e6
     assert max(held) < 1.1 * held[0]
-    assert distance(solver.solve(POINT), case.solver(1 / 20).solve(POINT)) < 1e-6
+    assert distance(solver.solve(POINT), case.slod_solver(1 / 20).solve(POINT)) < 1e-6
     assert error(case, solver, POINT) < 1e-3

@@ -91,7 +91,7 @@ def test_form_on_both_routes(form, symmetric, walls):
     case = cases.Case(V, a, 8.0, bcs=[slod.dirichlet_bc(V)] if walls else [])
     fine = Direct(a, case.bcs)
     for route in ROUTES:
-        solver = case.solver(1 / 10, local_solver=route)
+        solver = case.slod_solver(1 / 10, local_solver=route)
         assert solver.report.symmetric == symmetric
         L = random_load(case, solver.coarse)
         assert case.error(solver.solve(L, source_correction=False), fine.solve(L)) < 1e-3
@@ -107,7 +107,7 @@ def rescaled(length, offset, factor, route="auto"):
     case.kappa.value = 8 / length
     a = fem.Constant(mesh, complex(factor)) * case.a
     coarse = slod.CoarseMesh.boxes(mesh, length / 10)
-    solver = slod.Solver(a, coarse, case.bcs, local_solver=route)
+    solver = cases.slod_solver(a, coarse, case.bcs, local_solver=route)
     L = random_load(case, coarse)
     u = solver.solve(L, source_correction=False)
     points = length * (np.array([[0.3, 0.4], [0.75, 0.5], [0.99, 0.01]]) + offset)

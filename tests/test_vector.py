@@ -64,10 +64,10 @@ MESHES = {
 
 @pytest.mark.parametrize("make", [solid, dielectric])
 @pytest.mark.parametrize("name", MESHES)
-def test_rough_medium_at_default_settings(make, name):
+def test_rough_medium_on_tiles(make, name):
     mesh, degree = MESHES[name]
     case = make(mesh(), degree=degree)
-    solver, fine = case.solver(1 / 12), Direct(case.a)
+    solver, fine = case.slod_solver(1 / 12), Direct(case.a)
     assert solver.report.patches == "tiles"
     loads = [force(case), noise(case.V)]
     for u, L in zip(solver.solve_many(loads), loads, strict=True):
@@ -79,7 +79,9 @@ def test_second_degree_edge_elements_on_tetrahedra():
     corners = [[0, 0, 0], [10 / 12, 1 / 4, 1 / 4]]
     case = dielectric(dolfinx.mesh.create_box(MPI.COMM_WORLD, corners, [10, 3, 3]), degree=2)
     for route in ROUTES:
-        assert 1e-12 < error(case, case.solver(1 / 12, local_solver=route), force(case)) <= 1e-3
+        assert (
+            1e-12 < error(case, case.slod_solver(1 / 12, local_solver=route), force(case)) <= 1e-3
+        )
 
 
 @pytest.mark.parametrize(
@@ -89,13 +91,15 @@ def test_second_degree_edge_elements_on_tetrahedra():
 )
 def test_hard_media(make):
     case = make(cases.unit_box(72))
-    assert error(case, case.solver(1 / 18), force(case)) <= 1e-3
+    assert error(case, case.slod_solver(1 / 18), force(case)) <= 1e-3
 
 
 @pytest.mark.parametrize("make", [solid, dielectric])
 def test_routes_agree_and_a_basis_is_stored(make, tmp_path):
     case = make(triangles(20), degree=2)
-    tuned, plain = (case.solver(1 / 10, oversampling=2, local_solver=route) for route in ROUTES)
+    tuned, plain = (
+        case.slod_solver(1 / 10, oversampling=2, local_solver=route) for route in ROUTES
+    )
     u = tuned.solve(force(case))
     assert distance(plain.solve(force(case)), u) < 1e-6
     tuned.save(tmp_path / "basis.npz")
@@ -114,7 +118,7 @@ def test_dirichlet_conditions(kind):
     space, value = (case.V.sub(1), 0.1j) if kind == "one component" else (case.V, (0.1, -0.2))
     bcs = [slod.dirichlet_bc(space, value, facet_tags=tags, tags=1)]
     case = cases.Case(case.V, case.a, case.kappa, case.A, bcs)
-    solver = case.solver(1 / 12)
+    solver = case.slod_solver(1 / 12)
     assert error(case, solver, force(case)) <= 1e-3
     assert error(case, solver, force(case), rtol=1e-10) <= 1e-8
 
@@ -122,7 +126,7 @@ def test_dirichlet_conditions(kind):
 @pytest.mark.parametrize("make", [solid, dielectric])
 def test_survey_gives_reciprocal_tensors(make):
     case, points = make(cases.unit_box(48)), np.random.default_rng(0).uniform(0.1, 0.9, (4, 2))
-    data, fine = case.solver(1 / 12).survey(points[:3], points), Direct(case.a)
+    data, fine = case.slod_solver(1 / 12).survey(points[:3], points), Direct(case.a)
     exact = [
         [evaluate(fine.solve(slod.PointSource(x, e)), points) for e in np.eye(2)]
         for x in points[:3]
@@ -139,7 +143,9 @@ def test_green_tensor_converges_at_the_rate_of_the_elements(equation, degree):
         problem = green_problem(equation, n, degree=degree)
         coarse = slod.CoarseMesh.boxes(problem.V.mesh, problem.H)
         errors.append(
-            problem.error(slod.Solver(problem.a, coarse, problem.bcs, tol=1e-4).solve(problem.load))
+            problem.error(
+                cases.slod_solver(problem.a, coarse, problem.bcs, tol=1e-4).solve(problem.load)
+            )
         )
     assert fitted_rate(sizes, errors) > degree - 0.1
     assert errors[-1] == pytest.approx(problem.error(problem.solve_directly()), rel=0.02)
@@ -147,14 +153,18 @@ def test_green_tensor_converges_at_the_rate_of_the_elements(equation, degree):
 
 def test_speed_of_a_rayleigh_wave():
     problem = rayleigh_problem(16)
-    solver = slod.Solver(problem.a, slod.CoarseMesh.boxes(problem.V.mesh, problem.H), problem.bcs)
+    solver = cases.slod_solver(
+        problem.a, slod.CoarseMesh.boxes(problem.V.mesh, problem.H), problem.bcs
+    )
     assert surface_speed(solver.solve(problem.load)) == pytest.approx(RAYLEIGH_SPEED, rel=1e-3)
 
 
 @pytest.mark.parametrize("make", [solid, dielectric])
 def test_default_H_follows_the_slowest_wave(make):
     case = make(cases.unit_box(96), 20.0, contrast=1.0)
-    problem = slod.LinearProblem(case.a, force(case))
-    assert problem.report.coarse_cells == 14**2
-    assert problem.report.H_kappa == pytest.approx(20 * 7 / 96, rel=1e-2)
+    problem = slod.LinearProblem(case.a, force(case), patches="tiles")
+    assert problem.report.patches == "tiles"
+    # Ten fine cells are the most that keep Hκ below 2.2.
+    assert problem.report.coarse_cells == 10**2
+    assert problem.report.H_kappa == pytest.approx(20 * 10 / 96, rel=1e-2)
     assert case.error(problem.solve(), Direct(case.a).solve(force(case))) <= 1e-3

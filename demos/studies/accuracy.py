@@ -25,7 +25,7 @@ def main(argv=None):
 
     errors = {}
     for order in (2, 3):
-        solver = slod.Solver(case.a, coarse, oversampling=order, patches="cells")
+        solver = cases.slod_solver(case.a, coarse, oversampling=order, patches="cells")
         say(f"ℓ = {order}: estimated error {solver.report.error_estimate:.1e}")
         # Without source correction this is the paper's Petrov–Galerkin method.
         fields = solver.solve_many(list(loads.values()), source_correction=False)

@@ -42,7 +42,7 @@ def main(argv=None):
     mesh, H = cases.unit_box(n), 1 / N
     A = cases.cellwise(mesh, lambda x: np.where(in_channel(x, H), 1e4, 1.0))
     case = cases.impedance(mesh, 16.0, A)
-    solver = case.solver(H, patches="cells", tol=TOLERANCE, verbose=True)
+    solver = case.slod_solver(H, patches="cells", tol=TOLERANCE, verbose=True)
     report = solver.report
     report.show()
 

@@ -33,7 +33,7 @@ def main(argv=None):
     kappa, H = 16.0, 2**-4
 
     case = cases.impedance(cases.unit_box(square), kappa)
-    solver = case.solver(H, oversampling=2, patches="cells")
+    solver = case.slod_solver(H, oversampling=2, patches="cells")
     cell = solver.coarse.cell_at((0.47, 0.47))
     draw(slod.plot_patches, solver.coarse, cell, 4, path=args.output / "patches.png")
     draw(slod.plot_basis_function, solver, cell, path=args.output / "basis_2d.png")
@@ -42,8 +42,8 @@ def main(argv=None):
     coarse = slod.CoarseMesh.boxes(case.mesh, H)
     solvers = {
         # Patches that cover the whole interval give the ideal basis.
-        "ideal LOD": slod.Solver(case.a, coarse, oversampling=coarse.num_cells, method="lod"),
-        "SLOD, ℓ = 1": slod.Solver(case.a, coarse, oversampling=1, patches="cells"),
+        "ideal LOD": cases.slod_solver(case.a, coarse, oversampling=coarse.num_cells, method="lod"),
+        "SLOD, ℓ = 1": cases.slod_solver(case.a, coarse, oversampling=1, patches="cells"),
     }
     functions, supports = {}, {}
     for place, point in ("interior", 0.47), ("boundary", 0.0):

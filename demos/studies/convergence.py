@@ -50,7 +50,7 @@ def main(argv=None):
             row = errors[method, order] = []
             for coarse in meshes:
                 with poor_on_purpose():
-                    solver = slod.Solver(
+                    solver = cases.slod_solver(
                         case.a, coarse, oversampling=order, patches="cells", method=method
                     )
                 row.append(case.error(solver.solve(L, source_correction=False), fine))

@@ -26,7 +26,7 @@ def resonance(mesh, h, H):
         case = cases.impedance(mesh, np.sqrt(eigenvalue + distance))
         L = case.load(1.0)
         try:
-            solver = case.solver(H, oversampling=2, patches="cells")
+            solver = case.slod_solver(H, oversampling=2, patches="cells")
         except ValueError as refusal:
             say(f"  κ² = eigenvalue + {distance:<6g} is refused: {refusal}")
             continue
@@ -57,7 +57,7 @@ def mean_flow(mesh, H):
     a = (ufl.inner(ufl.grad(u), ufl.grad(v)) - ufl.inner(convected(u), convected(v))) * ufl.dx
     a -= 1j * kappa * ufl.inner(u, v) * ufl.ds
     case = cases.Case(V, a, kappa)
-    solver = case.solver(H, oversampling=3, patches="cells")
+    solver = case.slod_solver(H, oversampling=3, patches="cells")
     solver.report.show()
 
     # The basis cannot represent this source. Only the adjoint test space gets the means right.

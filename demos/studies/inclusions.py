@@ -24,7 +24,7 @@ def main(argv=None):
     L = case.load(cases.bump((0.125, 0.5)))
     fine = case.reference(L)
 
-    solver = slod.Solver(case.a, coarse, oversampling=2, patches="cells", verbose=True)
+    solver = cases.slod_solver(case.a, coarse, oversampling=2, patches="cells", verbose=True)
     solver.report.show()
     uh = solver.solve(L, source_correction=False)
     errors = {"slod": case.error(uh, fine), "corrected": case.error(solver.solve(L), fine)}
@@ -37,7 +37,7 @@ def main(argv=None):
 
     for order in range(2, highest + 1):
         with poor_on_purpose():
-            solver = slod.Solver(case.a, coarse, oversampling=order, method="lod")
+            solver = cases.slod_solver(case.a, coarse, oversampling=order, method="lod")
         errors["lod", order] = case.error(solver.solve(L, source_correction=False), fine)
         say(f"LOD,  ℓ = {order}: error {errors['lod', order]:.2e}")
         if errors["lod", order] <= MATCH * errors["slod"]:

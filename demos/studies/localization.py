@@ -49,7 +49,7 @@ def main(argv=None):
             coarse, row = slod.CoarseMesh.boxes(mesh, 1 / N), []
             for order in ORDERS:
                 with poor_on_purpose():
-                    solver = slod.Solver(
+                    solver = cases.slod_solver(
                         case.a, coarse, oversampling=order, patches="cells", method=method
                     )
                 row.append(case.error(solver.solve(L, source_correction=False), fine))

@@ -26,7 +26,7 @@ def main(argv=None):
 
     # The estimate counts the inside of the layer too, where ℓ = 2 is far off.
     with poor_on_purpose():
-        solver = case.solver(1 / N, oversampling=2, patches="cells", verbose=True)
+        solver = case.slod_solver(1 / N, oversampling=2, patches="cells", verbose=True)
     solver.report.show()
     uh, fine = solver.solve(L, source_correction=False), case.reference(L)
     hankel = fem.Function(case.V)

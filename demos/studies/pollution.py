@@ -52,7 +52,7 @@ def main(argv=None):
         source = cases.bump((0.5, 0.5), radius=3.2 / kappa)
         L = case.load(source)
         fine = case.reference(L)
-        solver = case.solver(1 / kappa, oversampling=2, patches="cells")
+        solver = case.slod_solver(1 / kappa, oversampling=2, patches="cells")
         fields = [
             standard_elements(case.V, kappa, kappa, source),
             solver.solve(L, source_correction=False),

@@ -27,7 +27,7 @@ def main(argv=None):
 
     spectra = {}
     for kappa in kappas:
-        solver = cases.impedance(mesh, kappa).solver(H=1 / N, patches="cells")
+        solver = cases.impedance(mesh, kappa).slod_solver(H=1 / N, patches="cells")
         cell = solver.coarse.cell_at((0.5, 0.5))
         values = {order: solver.singular_values(cell, order) for order in (1, 2, 3, 4)}
         for order, sigma in values.items():
