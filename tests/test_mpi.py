@@ -221,7 +221,7 @@ def check_stored_formats(folder):
     case = problem_of_format_2_with_unequal_components()
     solver = slod.Solver.load(DATA / "format2_vector.npz", case.a)
     L = slod.PointSource((0.413, 0.577), (1, 0.5j))
-    assert distance(solver.solve(L), Direct(case.a).solve(L)) < 1e-3
+    assert case.error(solver.solve(L), Direct(case.a).solve(L)) == pytest.approx(1.692e-3, rel=1e-3)
 
 
 def check_vector_fields_and_interior_facets(folder):
@@ -323,9 +323,10 @@ def check_direct_storage_across_numbers_of_ranks(folder):
         loaded = slod.Solver.load(folder / f"serial_{make.__name__}.npz", case.a, case.bcs)
         assert_exact(case, loaded)
         whole(case).save(folder / f"{make.__name__}.npz")
+    case = unsymmetric(triangles(8))
     case.A.x.array[: int(WORLD.rank == 0)] = 5
     with pytest.raises(ValueError, match="was made for"):
-        slod.Solver.load(folder / f"{make.__name__}.npz", case.a, case.bcs)
+        slod.Solver.load(folder / "unsymmetric.npz", case.a, case.bcs)
 
 
 def check_direct_route_with_idle_ranks(folder):

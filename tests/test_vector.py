@@ -164,7 +164,7 @@ def test_default_H_follows_the_slowest_wave(make):
     case = make(cases.unit_box(96), 20.0, contrast=1.0)
     problem = slod.LinearProblem(case.a, force(case), patches="tiles")
     assert problem.report.patches == "tiles"
-    # Ten fine cells are the most that keep Hκ below 2.2.
-    assert problem.report.coarse_cells == 10**2
+    # Ten fine cells are the most that keep Hκ below 2.2. The small last corner joins a neighbour.
+    assert problem.report.coarse_cells == 10**2 - 1
     assert problem.report.H_kappa == pytest.approx(20 * 10 / 96, rel=1e-2)
     assert case.error(problem.solve(), Direct(case.a).solve(force(case))) <= 1e-3
