@@ -1,8 +1,8 @@
 """Fit the weights of the cost model in `slod_fenicsx/offline/costs.py`, and say how well it does.
 
-Each symmetric large random problem is factored directly, and gets one pass on tiles. Each time is one
-equation: the counted work, times the weights, is the time in operations of a large matrix product.
-The weights minimise the relative misfit. Keep the machine otherwise idle.
+Each symmetric large random problem is factored directly, and gets one pass on tiles. Each time is
+one equation: the counted work, times the weights, is the time in operations of a large matrix
+product. The weights minimise the relative misfit. Keep the machine otherwise idle.
 """
 
 import argparse
@@ -116,7 +116,7 @@ def main() -> None:
             for part, (work, seconds) in times.items():
                 record = {"seed": seed, "part": part, "operations": seconds * rate}
                 records.append(record | {"work": asdict(work)})
-            (args.output / "calibration.json").write_text(json.dumps(records))
+            (args.output / "calibration.json").write_text(json.dumps(records, default=float))
     fit(records)
 
 

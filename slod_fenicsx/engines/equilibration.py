@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slod_fenicsx.support.parallel import on_any_rank
-from slod_fenicsx.support.petsc import PETSc, destroying, times_columns
+from slod_fenicsx.support.petsc import destroying, times_columns
 
-#: Each sweep takes about the square root of what imbalance is left. They end once every row and
-#: column sums to within this factor of one.
-_BALANCED, _MAX_SWEEPS = 4.0, 12
-#: A matrix is symmetric if its transpose differs by less than this share of the size of each row.
-_SYMMETRY = 1e-13
+#: Each sweep takes about the square root of what imbalance is left. They end once the norm of every
+#: row and column is within this factor of one.
+_BALANCED, _MAX_SWEEPS = 8.0, 10
+#: A matrix is symmetric if its transpose differs by less than this share of the norm of each row.
+_SYMMETRY = 1e-12
 
 
 class Scales(NamedTuple):
@@ -22,31 +22,37 @@ class Scales(NamedTuple):
 
 
 def equilibrate(matrix: Any) -> tuple[Scales, bool]:
-    """Scale a PETSc matrix in place, so that its rows and columns have absolute sums near one.
+    """Scale a PETSc matrix in place, so that its rows and columns have norms near one.
+
+    The norms are estimated from products with random vectors, which take no copy of the matrix.
 
     Returns:
         The scales, which are powers of two, and whether the matrix is symmetric. If it is, it
         stays so.
     """
     comm = matrix.comm.tompi4py()
-    indptr, indices, values = matrix.getValuesCSR()
-    values[:] = np.abs(values)
-    magnitudes = PETSc.Mat().createAIJ(matrix.getSizes(), csr=(indptr, indices, values), comm=comm)
-    del indptr, indices, values
-    with destroying(magnitudes, matrix.getDiagonal()) as (_, diagonal):
-        # The diagonal follows any change of units exactly, so it is the best start.
-        rows = _inverse_root(np.abs(diagonal.array_r))
-        symmetric = _is_symmetric(matrix, magnitudes, rows)
-        columns = rows.copy()
-        for _ in range(_MAX_SWEEPS):
-            row_sums = rows * _times(magnitudes, columns).real
-            column_sums = row_sums
-            if not symmetric:
-                column_sums = columns * _times(magnitudes, rows, transposed=True).real
-            rows *= _inverse_root(row_sums)
-            columns *= _inverse_root(column_sums)
-            if not on_any_rank(comm, _is_unbalanced(row_sums) or _is_unbalanced(column_sums)):
-                break
+    with destroying(matrix.getDiagonal()) as (vector,):
+        diagonal = np.abs(vector.array_r)
+    angles = np.random.default_rng(comm.rank).random((len(diagonal), 2))
+    noise = np.asfortranarray(np.exp(2j * np.pi * angles))
+    # The diagonal follows any change of units exactly, so it is the best start.
+    rows = _inverse_root(diagonal)
+    columns = rows.copy()
+    products = times_columns(matrix, columns[:, None] * noise)
+    transposed = times_columns(matrix, rows[:, None] * noise[:, :1], transposed=True)
+    gaps = np.abs(products[:, 0] - transposed[:, 0])
+    symmetric = not on_any_rank(comm, (gaps > _SYMMETRY * _norms(products, diagonal * rows)).any())
+    for _ in range(_MAX_SWEEPS):
+        row_norms = rows * _norms(products, diagonal * columns)
+        column_norms = row_norms
+        if not symmetric:
+            transposed = times_columns(matrix, rows[:, None] * noise, transposed=True)
+            column_norms = columns * _norms(transposed, diagonal * rows)
+        if not on_any_rank(comm, _is_unbalanced(row_norms) or _is_unbalanced(column_norms)):
+            break
+        rows *= _inverse_root(row_norms)
+        columns *= _inverse_root(column_norms)
+        products = times_columns(matrix, columns[:, None] * noise)
     scales = Scales(_power_of_two(rows), _power_of_two(columns))
     with destroying(*matrix.createVecs()) as (right, left):
         left.array[:] = scales.rows
@@ -55,16 +61,10 @@ def equilibrate(matrix: Any) -> tuple[Scales, bool]:
     return scales, symmetric
 
 
-def _times(matrix: Any, x: np.ndarray, transposed: bool = False) -> np.ndarray:
-    return times_columns(matrix, x[:, None], transposed)[:, 0]
-
-
-def _is_symmetric(matrix: Any, magnitudes: Any, scales: np.ndarray) -> bool:
-    """Compare the products of the matrix and of its transpose with one random vector."""
-    comm = matrix.comm.tompi4py()
-    x = scales * np.random.default_rng(comm.rank).uniform(1, 2, len(scales))
-    gap = np.abs(_times(matrix, x) - _times(matrix, x, transposed=True))
-    return not on_any_rank(comm, (gap > _SYMMETRY * _times(magnitudes, x).real).any())
+def _norms(products: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """Estimate the norms of rows from their products with two vectors, and their diagonal entry."""
+    sizes = np.abs(products)
+    return np.maximum(np.maximum(sizes[:, 0], sizes[:, 1]), diagonal)
 
 
 def _inverse_root(sizes: np.ndarray) -> np.ndarray:
@@ -72,8 +72,8 @@ def _inverse_root(sizes: np.ndarray) -> np.ndarray:
     return np.where(sizes > 0, sizes, 1) ** -0.5
 
 
-def _is_unbalanced(sums: np.ndarray) -> bool:
-    return bool(((sums > _BALANCED) | ((sums > 0) & (sums < 1 / _BALANCED))).any())
+def _is_unbalanced(norms: np.ndarray) -> bool:
+    return bool(((norms > _BALANCED) | ((norms > 0) & (norms < 1 / _BALANCED))).any())
 
 
 def _power_of_two(values: np.ndarray) -> np.ndarray:

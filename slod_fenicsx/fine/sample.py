@@ -16,11 +16,13 @@ _CELLS, _ENTRIES = 4096, 2**19
 #: H resolves the waves in this share of the cells. Smaller parts are for the basis to resolve.
 _RESOLVED = 0.99
 #: By dimension, the most unknowns along the side of a coarse cell. More make the patches costly.
-_MOST_UNKNOWNS = {1: 64, 2: 16, 3: 5}
+_MOST_UNKNOWNS = {1: 64, 2: 16, 3: 4}
 #: On a uniform mesh, H may fall short of its aim by this share, to be a convenient number of cells.
 _SHORTFALL = 0.2
 #: If a whole number of cells falls shorter, one more is taken, unless that exceeds the aim by this.
 _EXCESS = 0.15
+#: For equal boxes, H may exceed its aim by this share.
+_EXCESS_FOR_EQUAL_BOXES = 0.03
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,8 @@ def _cells_per_box(aim: float, along: int) -> int:
     fewest = int(np.ceil((1 - _SHORTFALL) * aim - 1e-6))
     if most < fewest <= (1 + _EXCESS) * aim:
         most = fewest
-    divisors = [count for count in range(max(fewest, 1), most + 1) if along % count == 0]
+    counts = range(max(fewest, 1), max(most, int((1 + _EXCESS_FOR_EQUAL_BOXES) * aim)) + 1)
+    divisors = [count for count in counts if along % count == 0]
     return min(max(divisors, default=most), along)
 
 

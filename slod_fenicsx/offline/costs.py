@@ -29,6 +29,7 @@ class Work:
 
     Attributes:
         kernel: Products in FFCx's kernels, taken as one quadrature point for each node.
+        oriented_entries: Entries of element matrices whose edges or faces have an orientation.
         matrix_entries: Entries of element matrices that go into the fine PETSc matrix.
         fine_unknowns: Unknowns that MUMPS orders and eliminates.
         factor_entries: Entries of the factors that MUMPS makes.
@@ -38,14 +39,16 @@ class Work:
         pattern_entries: Those of blocks with a pattern of their own, which must be analysed.
         blocks: Blocks, each with its bookkeeping.
         condensed_entries: Real numbers in the factors of distinct blocks.
+        condensed_products: Real products that make them.
         patches: Distinct patches, each with its bookkeeping.
-        memberships: Pairs of a patch and one of its blocks.
-        dense_entries: Real numbers in the dense matrices of patches.
-        dense_products: Real products among dense matrices, in blocks and patches.
+        patch_entries: Real numbers in the dense matrices of distinct patches.
+        patch_products: Real products among those.
         coarse_entries: Entries that blocks add to the coarse matrix.
+        coarse_products: Real products that make them.
     """
 
     kernel: float = 0.0
+    oriented_entries: float = 0.0
     matrix_entries: float = 0.0
     fine_unknowns: float = 0.0
     factor_entries: float = 0.0
@@ -55,11 +58,12 @@ class Work:
     pattern_entries: float = 0.0
     blocks: float = 0.0
     condensed_entries: float = 0.0
+    condensed_products: float = 0.0
     patches: float = 0.0
-    memberships: float = 0.0
-    dense_entries: float = 0.0
-    dense_products: float = 0.0
+    patch_entries: float = 0.0
+    patch_products: float = 0.0
     coarse_entries: float = 0.0
+    coarse_products: float = 0.0
 
     @property
     def operations(self) -> float:
@@ -68,25 +72,27 @@ class Work:
 
 
 WEIGHTS = Work(
-    kernel=20,
-    matrix_entries=1000,
-    fine_unknowns=80000,
-    factor_entries=800,
-    factor_products=9,
-    fine_cells=20000,
-    block_entries=500,
-    pattern_entries=1000,
-    blocks=2e7,
-    condensed_entries=500,
-    patches=2e7,
-    memberships=1e6,
-    dense_entries=200,
-    dense_products=3,
-    coarse_entries=200,
+    kernel=100,
+    oriented_entries=5.9e3,
+    matrix_entries=550,
+    fine_unknowns=7.7e4,
+    factor_entries=1.9e3,
+    factor_products=24,
+    fine_cells=2.4e4,
+    block_entries=780,
+    pattern_entries=1.7e3,
+    blocks=9.5e6,
+    condensed_entries=240,
+    condensed_products=4.5,
+    patches=5.8e7,
+    patch_entries=350,
+    patch_products=0.48,
+    coarse_entries=2.6e3,
+    coarse_products=6.6,
 )
 #: The operations for each entry of a factor that one of many right-hand sides passes, by MUMPS and
 #: inside a block.
-_PER_SOURCE, _PER_SOURCE_IN_BLOCK = 100, 50
+_PER_SOURCE, _PER_SOURCE_IN_BLOCK = 40, 20
 #: The bytes that MUMPS takes for each entry of its factors, with its workspace, and that it and
 #: PETSc take for each entry of an element matrix.
 _FACTOR_BYTES, _MATRIX_BYTES = 24, 40
@@ -172,6 +178,7 @@ class CostModel:
         self._entries_per_cell = (nodes * problem.V.dofmap.bs) ** 2
         self._entries = float(graph.sizes.sum()) * self._entries_per_cell
         self._kernel = self._entries * nodes
+        self._oriented = self._entries * problem.V.element.needs_dof_transformations
         self._faces = _faces(graph)
         self._interfaces = self._per_vertex * _cells_on_faces(self._faces, graph.dim)
 
@@ -190,6 +197,7 @@ class CostModel:
         entries = top.entries.sum() + rest.entries.sum()
         work = Work(
             kernel=self._kernel,
+            oriented_entries=self._oriented,
             matrix_entries=self._entries,
             fine_unknowns=self._problem.unknowns,
             factor_entries=entries,
@@ -217,9 +225,10 @@ class CostModel:
         # Blocks among equal patches have equal parts of the coarse matrix.
         is_new_part = _first_of_each(members.T @ _hashed(on_patches.kinds))
         has_complex_functions = members.T @ on_patches.is_lossy > 0
-        projections *= is_new_part * (1 + 2 * has_complex_functions)
+        projections *= is_new_part * _complex_products(has_complex_functions)
         assembly = Work(
             kernel=self._kernel,
+            oriented_entries=self._oriented,
             fine_cells=graph.sizes.sum(),
             block_entries=self._entries,
             pattern_entries=self._entries_per_cell * blocks.cells @ _first_of_each(blocks.patterns),
@@ -232,12 +241,11 @@ class CostModel:
             factor_products=coarse.products.sum(),
             condensed_entries=(is_new * parts) @ condensed,
             patches=on_patches.distinct,
-            memberships=members.nnz,
-            dense_entries=on_patches.entries,
-            dense_products=(is_new * parts**2) @ interior.products
-            + on_patches.products
-            + projections.sum(),
+            condensed_products=(is_new * _complex_products(blocks.is_lossy)) @ interior.products,
+            patch_entries=on_patches.entries,
+            patch_products=on_patches.products,
             coarse_entries=on_block @ on_block,
+            coarse_products=projections.sum(),
         )
         # A source and its receivers are taken to touch one block and 2^d patches each.
         local = np.mean(condensed) + 2**graph.dim * on_patches.entries / on_patches.distinct
@@ -313,20 +321,34 @@ def _solve_patches(
     inner = (members @ blocks.interfaces * members).sum(axis=1) / 2
     sources = members @ blocks.sources
     boundary = members @ (blocks.coordinates - blocks.sources) - 2 * inner
-    columns = sources + inner / 2 ** (dim - 1)
-    # A large patch is dissected, which saves about this share of the dense products.
-    sparsity = 1 / dim
-    responses = sparsity * inner * (inner**2 + (inner + boundary) * columns)
+    # The core holds this part of a patch, and its planes this part of the inner skeleton.
+    loaded = inner * (functions / sources) ** (1 - 1 / dim)
+    columns = sources + loaded
+    # The inner skeleton consists of width − 1 planes across each axis, and is dissected.
+    width = np.maximum(np.diff(members.indptr) ** (1 / dim), 2)
+    plane = inner / (dim * (width - 1))
+    factors = dissection.of_cubes(plane, 0 * plane, dim, smallest=plane / width ** (dim - 1))
+    fluxes = boundary * inner / width**dim
+    responses = 4 * factors.products + (2 * factors.entries + fluxes) * columns
     spectrum = sources**2 * (2 * boundary + 8 * sources)
     basis = (inner + sources) * sources * columns
-    entries = (inner + boundary + sources) * (sparsity * inner + columns)
+    entries = 4 * factors.entries + (inner + boundary + sources) * columns
 
     kinds = members @ _hashed(blocks.kinds)
     is_lossy = members @ blocks.is_lossy > 0
     is_new = _first_of_each(kinds)
-    parts = 1 + is_lossy
-    products = (is_new * parts**2) @ (responses + spectrum + basis)
-    return _PatchWork(int(is_new.sum()), (is_new * parts) @ entries, products, kinds, is_lossy)
+    return _PatchWork(
+        distinct=int(is_new.sum()),
+        entries=(is_new * (1 + is_lossy)) @ entries,
+        products=(is_new * _complex_products(is_lossy)) @ (responses + spectrum + basis),
+        kinds=kinds,
+        is_lossy=is_lossy,
+    )
+
+
+def _complex_products(is_complex: np.ndarray) -> np.ndarray:
+    """Return the time of a product in real ones. Four real ones run faster inside a complex one."""
+    return np.where(is_complex, 3, 1)
 
 
 def _surface_densities(problem: Problem) -> tuple[float, float]:

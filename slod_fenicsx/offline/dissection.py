@@ -29,7 +29,9 @@ def of_fronts(pivots: np.ndarray, border: np.ndarray) -> Elimination:
     return Elimination(products, pivots**2 / 2 + pivots * border)
 
 
-def of_cubes(section: np.ndarray, border: np.ndarray, dim: int, smallest: float = 2) -> Elimination:
+def of_cubes(
+    section: np.ndarray, border: np.ndarray, dim: int, smallest: float | np.ndarray = 2
+) -> Elimination:
     """Return the work inside cubes, given the unknowns on a cross-section and around each.
 
     The dissection ends at separators of the `smallest` size.

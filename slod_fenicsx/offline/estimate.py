@@ -43,8 +43,9 @@ _RESIDUAL = 4.0
 _MASS, _MAX_H_KAPPA = 0.1, 2.2
 #: Where the local probes lie, along the diagonal of the mesh's bounding box.
 _PLACES = (0.3, 0.7)
-#: Below this share of its largest energy, a field is rounding error.
-_SILENT = 1e-16
+#: Energies count as at least this share of the largest, 100 dB below it. A field that fades with
+#: distance would otherwise call for ever better bases.
+_SILENT = 1e-10
 #: The rounding error of the fine problem itself is about this, times its unknowns along a side
 #: squared. No residual shows smaller errors.
 _FINE_ROUNDING = 1e-17

@@ -146,6 +146,7 @@ def _keep_the_best(passes: Passes) -> Offline:
 
 def use_basis(job: Job, result: Result, reason: str, failure: Exception | None = None) -> Offline:
     """Report on a basis, and warn if its error may be large, with any failure to do better."""
+    memory.release_freed()
     snapshot = job.problem.snapshot()
     report = report_on_slod(job, result, reason, snapshot)
     verdict.warn_of_basis(job, result, failure)
@@ -164,6 +165,7 @@ def solve_directly(
     progress.say(reason)
     engine = DirectEngine(problem, settings, progress)
     verdict.judge_rounding(engine.error, settings)
+    memory.release_freed()
     snapshot = problem.snapshot()
     report = report_on_direct(engine, coarse, settings, progress, reason, H_kappa, snapshot)
     return Offline(engine, coarse, report, snapshot)

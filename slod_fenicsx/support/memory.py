@@ -1,5 +1,6 @@
 """How much memory this process can still take, and the refusal of work that needs more."""
 
+import ctypes
 import gc
 import resource
 import sys
@@ -75,6 +76,13 @@ def with_advice(error: Exception) -> Exception:
     advised = MemoryError(f"The offline phase ran out of memory ({error}). {ADVICE}")
     advised.__cause__ = error
     return advised
+
+
+def release_freed() -> None:
+    """Give the system back the memory of freed arrays, which glibc keeps for the process."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+    if trim is not None:
+        trim(0)
 
 
 def held_by(*roots: object) -> int:

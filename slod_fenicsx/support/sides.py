@@ -6,7 +6,7 @@ from enum import IntEnum
 class Side(IntEnum):
     """The form itself, or its transpose, whose trial functions are the form's test functions.
 
-    Sources are solved for with the form, and receivers with its transpose. A side indexes a pair
+    Shots are solved for with the form, and receivers with its transpose. A side indexes a pair
     of arrays.
     """
 
