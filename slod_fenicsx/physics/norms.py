@@ -29,9 +29,9 @@ def relative_error(
     """Return ‖u - reference‖ / ‖reference‖, where ‖v‖² = ∫ |A grad v · conj(grad v)| + |κv|².
 
     For real, positive A and κ this is the paper's weighted V-norm. A vector field is summed over
-    its components. For ``u`` in a Nédélec space the curl replaces the gradient, and in an H(div)
-    space the divergence does. The derivatives of a discontinuous function are taken cell by cell,
-    and its jumps do not count. With A = 0 and κ = 1 the norm is that of L². Collective.
+    its components. For ``u`` in a Nédélec space the curl replaces the gradient. The derivatives of
+    a function that jumps, as in a DG or an H(div) space, are taken cell by cell, and its jumps do
+    not count. With A = 0 and κ = 1 the norm is that of L². Collective.
 
     Args:
         u: The approximation, a scalar or vector field. Of a mixed function, pass a part
@@ -70,10 +70,6 @@ def relative_error(
     kappa = as_wavenumber(mesh, kappa)
     A = as_diffusion(mesh, A)
     derivative = ufl.curl if is_nedelec(V) else ufl.grad
-    if V.ufl_element().sobolev_space == ufl.HDiv:
-        derivative = ufl.div
-        if A.ufl_shape:
-            raise ValueError("The divergence is a scalar, so its weight A must be a scalar too.")
     if is_nedelec(V) and A.ufl_shape == (2, 2):
         raise ValueError("In 2D the curl is a scalar, so its weight A must be a scalar too.")
     measure = ufl.dx if dx is None else dx
