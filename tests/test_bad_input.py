@@ -268,7 +268,9 @@ def test_bad_load_or_online_option(case, solver):
     with pytest.raises(ValueError, match=r"\(2.0, 0.5\) lies outside"):
         solver.solve(slod.PointSource((2, 0.5)))
     with pytest.raises(ValueError, match="amplitudes"):
-        slod.PointSource((0.5, 0.5), [1, 2, 3, 4])
+        slod.PointSource((0.5, 0.5), [[1, 2], [3, 4]])
+    with pytest.raises(ValueError, match="amplitudes"):
+        solver.solve(slod.PointSource((0.5, 0.5), [1, 2, 3, 4]))
     with pytest.raises(ValueError, match="space is scalar"):
         solver.solve(slod.PointSource((0.5, 0.5), [1, 2]))
 

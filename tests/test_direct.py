@@ -530,12 +530,13 @@ def test_reason_tells_whether_slod_was_asked_for():
 
 
 def test_reason_tells_from_how_many_sources_tiles_would_pay():
-    """Tiles are dear for a solid in 3D, if no two of them are alike."""
-    mesh = cases.unit_box(20, 3)
-    V = fem.functionspace(mesh, ("Lagrange", 1, (3,)))
+    """Tiles are dear for a nearly incompressible solid, since ℓ = 2 is far from enough."""
+    mesh = cases.unit_box(192)
+    V = fem.functionspace(mesh, ("Lagrange", 1, (2,)))
     mu = cases.cellwise(mesh, ripples)
-    a = slod.elastic_form(V, 8.0, lam=mu.copy(), mu=mu)
-    report = slod.Solver(a, slod.CoarseMesh.boxes(mesh, 1 / 5)).report
+    lam = cases.cellwise(mesh, lambda x: 5000 * ripples(x))
+    a = slod.elastic_form(V, 8.0, lam=lam, mu=mu)
+    report = slod.Solver(a, slod.CoarseMesh.boxes(mesh, 1 / 24)).report
     assert report.patches == "whole"
     sources = re.search(r"patches='tiles' would pay from about (\d+) sources", report.reason)
     assert sources, report.reason
