@@ -26,7 +26,8 @@ class Report:
         coarse_unknowns: The number of basis functions; at least one for each source.
         patches_solved: The number of distinct patch problems, summed over the ranks. After a
             local change of a coefficient, only those that it touched.
-        H_kappa: The largest Hκ, with κ read off the form; NaN if SLOD was never considered.
+        H_kappa: The largest Hκ, with κ read off the form; NaN on the direct route without a coarse
+            mesh, or for a problem that SLOD does not support.
         oversampling: (coarse_cells,) the order ℓ of each cell's patch.
         sigma: (coarse_cells,) the indicator σ_T: the flux of a basis function relative to its
             source, in dual norms; the largest on the cell's patch. It depends on neither units

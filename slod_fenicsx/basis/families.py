@@ -32,6 +32,7 @@ class Family(ABC):
         method: Its name in `report.method`.
         selection: How a patch chooses its sources.
         splits_sources: Whether a coarse cell gets several sources where its medium varies widely.
+        guards_quiet_parts: Whether it is refined for the sake of the quiet parts of the domain.
         max_order: The order ℓ at which it stops growing.
         max_cuts: How often its sources may be halved.
         layer_gain: The factor by which one more layer can be hoped to cut the error.
@@ -44,6 +45,7 @@ class Family(ABC):
     method: ClassVar[str] = "slod"
     selection: ClassVar[SelectionRule]
     splits_sources: ClassVar[bool] = False
+    guards_quiet_parts: ClassVar[bool] = False
     max_order: ClassVar[int]
     # After three cuts a source is smaller than any fine cell.
     max_cuts: ClassVar[int] = 3
@@ -99,6 +101,7 @@ class Tiles(Family):
     # With a higher cover, tiles in a mildly rough medium keep 40% of spare functions.
     selection = SelectionRule(cover=0.1, aligns=False)
     splits_sources = True
+    guards_quiet_parts = True
     # At this order σ is rounding error.
     max_order = 5
     layer_gain = 1000.0

@@ -3,6 +3,7 @@
 from typing import Any
 
 import basix
+import dolfinx
 from dolfinx import fem
 
 from slod_fenicsx.fine.problem import Problem
@@ -15,13 +16,19 @@ INTEGRAL_TYPES = (
 )
 
 
-def obstacle_to_slod(problem: Problem) -> str | None:
-    """Name the part of a problem that SLOD does not support, if there is one."""
-    mesh = problem.mesh
+def obstacle_to_coarse_mesh(mesh: dolfinx.mesh.Mesh) -> str | None:
+    """Name what keeps a mesh from being divided into coarse cells, if anything does."""
     if mesh.geometry.dim != mesh.topology.dim:
         return f"a manifold of {mesh.topology.dim}D cells in {mesh.geometry.dim}D space"
     if mesh.topology.cell_name() in ("prism", "pyramid"):
         return f"a mesh of {mesh.topology.cell_name()}s"
+    return None
+
+
+def obstacle_to_slod(problem: Problem) -> str | None:
+    """Name the part of a problem that SLOD does not support, if there is one."""
+    if obstacle := obstacle_to_coarse_mesh(problem.mesh):
+        return obstacle
     for integral_type in problem.form.integral_types:
         if integral_type not in INTEGRAL_TYPES:
             return f"an integral of type '{integral_type.name}'"

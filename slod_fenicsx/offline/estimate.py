@@ -63,7 +63,7 @@ class Estimate:
         local_error: (coarse cells,) the same estimate around each coarse cell.
         error_shares: (coarse cells,) how much of the error arises in each. That is the local error
             times the relative residual, which unlike the error does not travel.
-        quiet_error: For a load at one place, the largest error relative to the field around the
+        quiet_error: For a load at one place, the largest error relative to the field in the
             same coarse cell, among the cells in which waves travel.
     """
 
@@ -75,10 +75,17 @@ class Estimate:
 
 
 class _Energies(NamedTuple):
-    """The (coarse cells, k) parts a(u, u) and ‖κu‖² of the squared energy norms of k fields."""
+    """Measures of k fields u on each coarse cell.
+
+    Attributes:
+        work: (coarse cells, k) the part a(u, u) of their squared energy norms.
+        mass: (coarse cells, k) the part ‖κu‖².
+        amplitude: (coarse cells, k) their squared means and skeleton values, weighted as energies.
+    """
 
     work: np.ndarray
     mass: np.ndarray
+    amplitude: np.ndarray
 
 
 def estimate_error(operator: Operator, strict: bool) -> Estimate:
@@ -98,17 +105,15 @@ def estimate_error(operator: Operator, strict: bool) -> Estimate:
     of_errors = meter.energies(operator.solve_on_skeleton(residual)[0], residual)
 
     everywhere = np.s_[:, :count]
-    sizes = meter.squared_norms(of_solutions, 2)[everywhere]
+    sizes = meter.squared_norms(of_solutions)[everywhere]
     residuals = meter.around(meter.dual_norms(residual), 2)[everywhere]
-    errors = np.maximum(meter.squared_norms(of_errors, 2)[everywhere], residuals / _RESIDUAL**2)
+    errors = np.maximum(meter.squared_norms(of_errors)[everywhere], residuals / _RESIDUAL**2)
     local_error = safety * (_largest_ratio(errors, meter.around(sizes, 1)) + _rounding(operator))
     relative_residual = _largest_ratio(residuals, sizes.mean(axis=0))
     stability = np.linalg.norm(coefficients[everywhere], axis=0) / np.sqrt(sizes.sum(0) + _TINY)
 
-    at_one_place = np.s_[:, count:]
-    levels = meter.squared_norms(of_solutions, 1)[at_one_place]
-    leaks = meter.squared_norms(of_errors, 1)[at_one_place]
-    quiet_error = _largest_ratio(leaks, levels + _SILENT * levels.max(axis=0))[travels]
+    levels = meter.levels(of_solutions.amplitude[:, count:])
+    quiet_error = _largest_ratio(of_errors.amplitude[:, count:], levels)[travels]
     return Estimate(
         error=float(local_error.max()),
         stability=float(stability.max()),
@@ -203,15 +208,35 @@ class _Meter:
             values = self._touching @ values / np.diff(self._touching.indptr)[:, None]
         return values
 
+    def levels(self, amplitudes: np.ndarray) -> np.ndarray:
+        """Return how loud fields are on each coarse cell, given their squared amplitudes there.
+
+        A cell on a nodal line takes the level of its neighbours. One in a quiet room, of at least
+        two cells along each axis, does not. So each takes at least the level of its 2^d-th quietest
+        among 3^d neighbours.
+        """
+        dim = self._operator.blocks.graph.dim
+        start = self._touching.indptr[:-1]
+        counts = np.diff(self._touching.indptr)
+        cells = np.arange(len(counts)).repeat(counts)
+        chosen = start + counts * (2**dim - 1) // 3**dim
+        levels = amplitudes + _SILENT * amplitudes.max(axis=0)
+        for level in levels.T:
+            around = level[self._touching.indices]
+            level[:] = np.maximum(level, around[np.lexsort((around, cells))[chosen]])
+        return levels
+
     def energies(self, x: np.ndarray, load: np.ndarray) -> _Energies:
         """Return the energies of solutions, given their loads."""
         means = self._operator.means(x)
         work = self._sum(np.where(self._is_source, means, x).conj() * load)
-        return _Energies(work, self._mass * self._sum(means.real**2 + means.imag**2))
+        of_means = self._sum(means.real**2 + means.imag**2)
+        of_values = self._sum(np.where(self._is_source, 0, self._sizes) * (x.real**2 + x.imag**2))
+        return _Energies(work, self._mass * of_means, of_means + of_values)
 
-    def squared_norms(self, energies: _Energies, layers: int) -> np.ndarray:
-        """Return ‖u‖² = a(u, u) + 2‖κu‖², averaged over some layers of coarse cells."""
-        return np.abs(self.around(energies.work, layers)) + 2 * self.around(energies.mass, layers)
+    def squared_norms(self, energies: _Energies) -> np.ndarray:
+        """Return ‖u‖² = a(u, u) + 2‖κu‖², averaged over two layers of coarse cells."""
+        return np.abs(self.around(energies.work, 2)) + 2 * self.around(energies.mass, 2)
 
     def dual_norms(self, load: np.ndarray) -> np.ndarray:
         """Return about the squared dual norms of loads."""

@@ -155,7 +155,7 @@ class Passes:
             estimate = estimate_error(self._last.operator, strict=job.settings.tol is not None)
         self._error_shares = estimate.error_shares
         error = estimate.error
-        if self.goal.refines:
+        if self.goal.refines and level.family.guards_quiet_parts:
             error = max(error, estimate.quiet_error * self.goal.target / QUIET_TARGET)
         if self.best is None or error < min(attempt.error for attempt in self.history):
             self.best = Result(self._last, estimate)
@@ -185,8 +185,11 @@ class Passes:
             cost = self.cost(level)
         except MemoryError:
             return inf
-        is_too_large = cost.coarse_unknowns > _TOO_LARGE * self.job.problem.unknowns
-        if is_too_large and self.goal.direct_cost is not None:
-            return inf
         is_assembled = self._assembled is not None and self._assembled[0] == level
-        return cost.basis.operations + (0 if is_assembled else cost.assembly.operations)
+        operations = cost.basis.operations + (0 if is_assembled else cost.assembly.operations)
+        # A single patch is a direct solver too, but a serial one with less pivoting.
+        is_one_patch = len(self._plan(level).patches) == 1 and operations > policy.FREE_OPERATIONS
+        saves_nothing = (
+            is_one_patch or cost.coarse_unknowns > _TOO_LARGE * self.job.problem.unknowns
+        )
+        return inf if saves_nothing and self.goal.direct_cost is not None else operations

@@ -120,9 +120,8 @@ def _leave_slod(passes: Passes) -> Offline:
     reason = reasons.for_leaving_slod(passes)
     passes.best = None
     free_dropped(job.problem.comm)
-    H_kappa = job.graph.H.max() * job.wavenumber
     try:
-        return solve_directly(job.problem, job.coarse, job.settings, job.progress, reason, H_kappa)
+        return solve_directly(job.problem, job.coarse, job.settings, job.progress, reason, job)
     except MemoryError as error:
         if isinstance(passes.failure, MemoryError):
             raise MemoryError(f"{passes.failure} The direct route does not fit either.") from error
@@ -159,9 +158,12 @@ def solve_directly(
     settings: Settings,
     progress: Progress,
     reason: str,
-    H_kappa: float = np.nan,
+    job: Job | None = None,
 ) -> Offline:
-    """Factor the fine matrix. Collective."""
+    """Factor the fine matrix. `job` is that of any passes that came before. Collective."""
+    if job is None and coarse is not None and not obstacle_to_slod(problem):
+        job = make_job(problem, coarse, settings, progress)
+    H_kappa = np.nan if job is None else job.graph.H.max() * job.wavenumber
     progress.say(reason)
     engine = DirectEngine(problem, settings, progress)
     verdict.judge_rounding(engine.error, settings)

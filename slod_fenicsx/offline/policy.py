@@ -17,9 +17,9 @@ from math import inf
 from slod_fenicsx.basis.families import Family
 
 #: All passes together may cost so many times the direct route. If they fail, that comes on top.
-BUDGET = 1.3
-#: They may always cost so many operations, about half a second, which nobody waits for.
-FREE_OPERATIONS = 2e10
+BUDGET = 1.1
+#: They may always cost so many operations, a third of a second, which nobody waits for.
+FREE_OPERATIONS = 1.4e10
 #: An error above this says only that the basis is useless, and not by how much.
 _USELESS = 0.3
 #: So many singular passes, each with other blocks, mean that the problem itself is singular.

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
+from slod_fenicsx.fine.elements import Elements
 from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.fine.scope import obstacle_to_slod
+from slod_fenicsx.fine.scope import obstacle_to_coarse_mesh, obstacle_to_slod
 from slod_fenicsx.fine.signatures import cell_signatures
 from slod_fenicsx.fine.units import Units
 from slod_fenicsx.offline import phase, reasons, steps
@@ -25,7 +26,6 @@ from slod_fenicsx.storage import identity, version1, version2
 from slod_fenicsx.storage.archive import Archive, write_archive
 from slod_fenicsx.support.cells import measure
 from slod_fenicsx.support.parallel import collective, on_any_rank
-from slod_fenicsx.support.progress import Progress
 
 FORMAT, VERSION = "slod_fenicsx basis", 3
 
@@ -49,14 +49,15 @@ def save(path: str | os.PathLike[str], offline: phase.Offline, settings: Setting
     cells: _Arrays = {}
     members: _Arrays = {}
     matrices: Iterable[_Arrays] = ()
-    if not obstacle_to_slod(problem):
-        job = make_job(problem, offline.coarse, settings, Progress(comm, False))
-        header["H"] = job.graph.H.tolist() if job.graph.by_box else None
-        cells = identity.describe_cells(problem, job.graph)
-        cells["signature"] = cell_signatures(problem, job.graph, job.elements)
-        if not job.graph.by_box:
-            members[f"labels/{comm.rank}/midpoints"] = job.elements.geometry.midpoints
-            members[f"labels/{comm.rank}/labels"] = job.coarse.labels
+    if not obstacle_to_coarse_mesh(problem.mesh):
+        coarse = offline.coarse or CoarseMesh.boxes(problem.mesh, measure(problem.mesh).extent)
+        graph = coarse._graph
+        header["H"] = graph.H.tolist() if graph.by_box else None
+        cells = identity.describe_cells(problem, graph)
+        cells["signature"] = _signatures(problem, coarse)
+        if not graph.by_box:
+            members[f"labels/{comm.rank}/midpoints"] = measure(problem.mesh).midpoints
+            members[f"labels/{comm.rank}/labels"] = coarse.labels
     if offline.result is not None:
         of_basis, on_cells = _describe_basis(offline.result)
         header |= of_basis
@@ -67,6 +68,12 @@ def save(path: str | os.PathLike[str], offline: phase.Offline, settings: Setting
         members["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
         members |= {f"cells/{name}": array for name, array in cells.items()}
     write_archive(path, comm, chain([members], matrices))
+
+
+def _signatures(problem: Problem, coarse: CoarseMesh) -> np.ndarray:
+    units = Units.as_given(problem.V.dofmap.bs)
+    elements = Elements(problem).on_coarse_mesh(coarse.labels, units)
+    return cell_signatures(problem, coarse._graph, elements)
 
 
 def _describe_basis(result: Result) -> tuple[dict[str, Any], _Arrays]:
@@ -114,29 +121,30 @@ def _restore(
 ) -> phase.Offline:
     progress = phase.begin(problem, None, settings)
     if "H" not in header:
-        # SLOD does not support the problem, so the file has no coarse cells to compare it on.
+        # The mesh has no coarse cells to compare the form on.
         return phase.solve_directly(problem, None, settings, progress, reasons.STORED)
-    _refuse_if(archive, obstacle_to_slod(problem) and "another form, which SLOD supports")
     coarse = _coarse_mesh(archive, header, problem)
+    graph = coarse._graph
+    facts = _read_cells(archive, problem, "geometry", "fixed", "signature")
+    _refuse_if(archive, identity.cell_mismatch(facts, problem, graph))
+    if header.get("patches") == WHOLE:
+        signatures = _signatures(problem, coarse)
+        _refuse_if(archive, identity.form_mismatch(facts, signatures, graph, None))
+        return phase.solve_directly(problem, coarse, settings, progress, reasons.STORED)
+    if obstacle := obstacle_to_slod(problem):
+        _refuse_if(archive, f"another problem (without {obstacle})")
     # Before version 3, blocks were made in the user's units.
     units = Units.as_given(problem.V.dofmap.bs)
     if "units" in header:
         units = Units(*np.array(header["units"]))
     job = make_job(problem, coarse, settings, progress, units)
-    facts = _read_cells(archive, job, "geometry", "fixed", "signature")
-    _refuse_if(archive, identity.cell_mismatch(facts, problem, job.graph))
-    if header.get("patches") != WHOLE:
-        return _restore_basis(archive, header, job, facts)
-    signatures = cell_signatures(problem, job.graph, job.elements)
-    _refuse_if(archive, identity.form_mismatch(facts, signatures, job.graph, None))
-    H_kappa = job.graph.H.max() * job.wavenumber
-    return phase.solve_directly(problem, coarse, settings, progress, reasons.STORED, H_kappa)
+    return _restore_basis(archive, header, job, facts)
 
 
 def _restore_basis(
     archive: Archive, header: dict[str, Any], job: Job, facts: _Arrays
 ) -> phase.Offline:
-    facts = facts | _read_cells(archive, job, "medium", "oversampling", "local_error")
+    facts = facts | _read_cells(archive, job.problem, "medium", "oversampling", "local_error")
     is_first_version = header["version"] == 1
     if is_first_version and len(job.elements.facets):
         _refuse_if(archive, "another form (without integrals over interior facets)")
@@ -151,7 +159,7 @@ def _restore_basis(
         with job.progress.step("cell matrices"):
             signatures = cell_signatures(job.problem, job.graph, job.elements)
         _refuse_if(archive, identity.form_mismatch(facts, signatures, job.graph, blocks.medium))
-        orientation = _read_cells(archive, job, "orientation")["orientation"]
+        orientation = _read_cells(archive, job.problem, "orientation")["orientation"]
         if np.abs(orientation - identity.orientations(blocks)).max() > 1e-6:
             # DOLFINx orients Nédélec functions by its numbering, which follows the ranks.
             passes = Passes(job)
@@ -167,8 +175,8 @@ def _restore_basis(
     return phase.use_basis(job, Result(basis, estimate), reasons.STORED)
 
 
-def _read_cells(archive: Archive, job: Job, *names: str) -> _Arrays:
-    with collective(job.problem.comm):
+def _read_cells(archive: Archive, problem: Problem, *names: str) -> _Arrays:
+    with collective(problem.comm):
         return {name: archive[f"cells/{name}"] for name in names}
 
 
