@@ -133,16 +133,16 @@ def test_maxwell_on_a_graded_mesh(wavelengths):
         assert case.error(solver.solve(L), fine.solve(L)) < 1e-3
 
 
-@pytest.mark.parametrize("air", [1e-4, 1e-6, 1e-8])
-def test_maxwell_under_air_that_hardly_conducts(air):
+def ground_under_air(air):
     """Eddy currents in the ground, whose skin depth is a tenth of the domain."""
     mesh = cases.unit_box(64)
     V = fem.functionspace(mesh, ("N1curl", 1))
     eps = cases.cellwise(mesh, lambda x: 1j * np.where(x[1] > 0.7, air, ripples(x)))
     a = slod.maxwell_form(V, 12.0, eps=eps, impedance=False)
-    case = cases.Case(V, a, 12 * ufl.sqrt(abs(eps)), bcs=[slod.dirichlet_bc(V)])
-    # The limit is several times what is needed. It keeps a failure from taking minutes.
-    solver = case.slod_solver(1 / 16, memory_limit=1.5e8)
+    return cases.Case(V, a, 12 * ufl.sqrt(abs(eps)), bcs=[slod.dirichlet_bc(V)])
+
+
+def assert_right_in_the_ground_and_in_the_air(case, solver):
     L = slod.PointSource((0.41, 0.62), (1, 0))
     u = solver.solve(L)
     reference = Direct(case.a, case.bcs).solve(L)
@@ -150,6 +150,19 @@ def test_maxwell_under_air_that_hardly_conducts(air):
     # The energy norm hardly sees a gradient in the air, so the field is compared there too.
     in_the_air = [(x, 0.73) for x in (0.21, 0.43, 0.61, 0.83)]
     assert misfit(evaluate(u, in_the_air), evaluate(reference, in_the_air)) < 1e-2
+
+
+def test_maxwell_on_tiles_under_air_that_hardly_conducts():
+    case = ground_under_air(1e-4)
+    assert_right_in_the_ground_and_in_the_air(case, case.slod_solver(1 / 16))
+
+
+@pytest.mark.parametrize("air", [1e-6, 1e-8])
+def test_air_that_is_beyond_tiles_is_solved_directly_and_never_in_silence(air):
+    case = ground_under_air(air)
+    assert_right_in_the_ground_and_in_the_air(case, case.solver(1 / 16))
+    with pytest.warns(slod.AccuracyWarning):
+        case.slod_solver(1 / 16, oversampling=2)
 
 
 def test_steel_rods_in_air_need_no_second_pass():

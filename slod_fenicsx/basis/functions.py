@@ -24,7 +24,8 @@ class Functions:
     """The k basis functions of one kind of patch, as patch vectors of energy norm about one.
 
     Attributes:
-        values: (num_values, k) the trial functions φ, and the conjugates ψ of the test functions.
+        values: (num_coordinates, k) the trial functions φ, and the conjugates ψ of the test
+            functions.
         sigma: The largest of their indicators σ; NaN for the LOD.
         shift: What to add to their diagonal entries of the coarse matrix: one number, or k.
     """
@@ -88,8 +89,9 @@ class Basis:
         supports: The patches that carry the functions, on all ranks.
         functions: This rank's patches, with their functions.
         first: (patches + 1,) the number of the first function of each patch.
-        correctors: Returns this rank's patches with their correctors: (num_values, loaded) maps
-            from a load on the core to a function that leaves only sources g. Collective.
+        correctors: Returns this rank's patches with their correctors: (num_coordinates, core
+            values) maps from a load on the core to a function that leaves only sources g.
+            Collective.
     """
 
     supports: Patches

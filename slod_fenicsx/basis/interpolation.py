@@ -28,9 +28,9 @@ def quasi_interpolants(blocks: Blocks, skeleton: Skeleton, H: np.ndarray) -> sp.
     owned = problem.num_owned
     points = problem.V.tabulate_dof_coordinates()[:owned, : len(H)]
     # The rows of the sources have no position, and ask for that of unknown 0.
-    unknowns = np.where(skeleton.sharing > 0, skeleton.ids, 0)
-    router, asked = owner_of(blocks.comm, owned, unknowns)
-    x = router.reply(points[asked])
+    unknowns = np.where(skeleton.num_holders > 0, skeleton.ids, 0)
+    exchange, asked = owner_of(blocks.comm, owned, unknowns)
+    x = exchange.reply(points[asked])
 
     rows, cells = _entries(graph, skeleton)
     values = np.ones(len(rows))
@@ -48,7 +48,7 @@ def quasi_interpolants(blocks: Blocks, skeleton: Skeleton, H: np.ndarray) -> sp.
 
 def _entries(graph: CoarseGraph, skeleton: Skeleton) -> tuple[np.ndarray, np.ndarray]:
     """Return the pairs of a row of the skeleton and a cell that touches all that hold the row."""
-    is_value = (skeleton.sharing > 0)[skeleton.rows].astype(float)
+    is_value = (skeleton.num_holders > 0)[skeleton.rows].astype(float)
     shape = (len(graph.box), len(skeleton.ids))
     holders = sp.csr_array((is_value, skeleton.rows, skeleton.start), shape=shape).T
     touched = (holders @ graph.touching.astype(float)).tocoo()

@@ -162,7 +162,7 @@ def _correct(problem: _CorrectorProblem, problems: PatchProblems, side: Side) ->
     multipliers = np.linalg.solve(means[:, :s], means[:, s:])
     correction = vectors[:, :s] @ multipliers - vectors[:, s:]
     correction[source_place] += bubbles
-    return correction[: gluing.num_values]
+    return correction[: gluing.num_coordinates]
 
 
 def _bubbles(
@@ -193,7 +193,7 @@ def _function(
     for side in sides:
         of_side = [corrections[problem.key][side] for problem in around]
         values.append(_add_up(support, around, of_side, skeleton, place))
-    weights = support.weights(skeleton)[: support.gluing.num_values, None]
+    weights = support.weights(skeleton)[: support.gluing.num_coordinates, None]
     norm = np.linalg.norm(weights * values[Side.FORM])
     return Functions(as_pair([each / norm for each in values]), sigma=np.nan)
 
@@ -207,7 +207,7 @@ def _add_up(
 ) -> np.ndarray:
     """Return the interpolant of a cell plus its corrections, given the place of each row."""
     cell = support.number
-    size = support.gluing.num_values
+    size = support.gluing.num_coordinates
     total = np.zeros((size, 1), np.result_type(*{c.dtype for c in corrections}))
     for problem in around:
         where = place[skeleton.of(problem.patch.number)[:-1]]

@@ -65,12 +65,14 @@ def solve_patch(
 ) -> Solved:
     """Return the functions and correctors of a patch, given its `Patch.weights`."""
     gluing = patch.gluing
-    core = gluing.core
-    value_weights = weights[: gluing.num_values, None]
-    flux_weights = 1 / weights[gluing.num_values :, None]
+    core = gluing.core_sources
+    value_weights = weights[: gluing.num_coordinates, None]
+    flux_weights = 1 / weights[gluing.num_coordinates :, None]
 
     # Each of these lists has one entry for each side that is solved.
-    responses = [route.respond(patch, gluing.loaded, side) for side in sides_to_solve(symmetric)]
+    responses = [
+        route.respond(patch, gluing.core_values, side) for side in sides_to_solve(symmetric)
+    ]
     of_fluxes = [decompose(route, flux_weights * each.fluxes, len(core)) for each in responses]
     rankings = [
         _ranking(route, each, spectrum, core)
@@ -107,7 +109,7 @@ def _response(responses: Responses, g: np.ndarray) -> np.ndarray:
 
 
 def _single_precision_will_do(patch: Patch, weights: np.ndarray, sigma: float) -> bool:
-    entries = patch.gluing.num_values * len(patch.gluing.loaded)
+    entries = patch.gluing.num_coordinates * len(patch.gluing.core_values)
     if entries <= _LARGE or sigma <= _SINGLE_SIGMA:
         return False
     return bool(weights.min() > 1 / _SINGLE_RANGE and weights.max() < _SINGLE_RANGE)

@@ -77,8 +77,8 @@ def find_fragments(mesh: dolfinx.mesh.Mesh, fine: FineGeometry, labels: np.ndarr
     of_cell, first_cell, vertex, fragment = connect(cell_vertices, labels, is_shared.view(np.uint8))
     num_fragments = len(first_cell)
     offset = sum(comm.allgather(num_fragments)[: comm.rank])
-    router, owned_vertex = owner_of(comm, num_owned, vertex_map.local_to_global(vertex))
-    touches = np.stack([owned_vertex, router.send(fragment + offset)])
+    exchange, owned_vertex = owner_of(comm, num_owned, vertex_map.local_to_global(vertex))
+    touches = np.stack([owned_vertex, exchange.send(fragment + offset)])
 
     moments = fine.volumes * fine.midpoints.T
     terms = [np.ones(len(labels)), fine.volumes, *moments]

@@ -186,7 +186,7 @@ class DirectEngine:
         used = np.unique(functionals.indices)
         weights = sp.csr_array(functionals[used].T)
         size = self.batch_size(False)
-        for first in Progress(comm, False).over(range(0, len(data), size), "sources"):
+        for first in Progress(comm, False).over(range(0, len(data), size), "shots"):
             batch = slice(first, first + size)
             data[batch] = (weights @ self.fields(loads[:, batch], side)[used]).T
         return reduce_all(comm, data)

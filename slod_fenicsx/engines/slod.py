@@ -74,7 +74,7 @@ class SlodEngine:
         located = locate(operator.blocks, self._scaled(receivers, Side.TRANSPOSE))
         data = np.zeros((shots.shape[1], receivers.shape[1]), dtype=complex)
         size = operator.batch_size(False, SURVEY_BATCH)
-        for first in Progress(comm, False).over(range(0, len(data), size), "sources"):
+        for first in Progress(comm, False).over(range(0, len(data), size), "shots"):
             batch = slice(first, first + size)
             self._record(shots[:, batch], located, data[batch])
         return reduce_all(comm, data)
@@ -100,7 +100,8 @@ class SlodEngine:
     ) -> "_Linearisation":
         """Solve for one side on the coarse level."""
         if boundary_values is not None:
-            boundary_values = boundary_values / self._units.of_unknowns(len(boundary_values))[1]
+            _, trial_scales = self._units.of_unknowns(len(boundary_values))
+            boundary_values = boundary_values / trial_scales
         shots = self._scaled(shots, Side.FORM)
         receivers = self._scaled(receivers, Side.TRANSPOSE)
         return _Linearisation(
@@ -134,7 +135,7 @@ class SlodEngine:
         coefficients = np.zeros((basis.size, 1), dtype=complex)
         for patch, functions in basis.functions:
             if patch.number == number:
-                sources = slice(patch.gluing.num_inner, patch.gluing.num_values)
+                sources = slice(patch.gluing.num_inner, patch.gluing.num_coordinates)
                 Q, R = np.linalg.qr(functions.values[Side.FORM][sources])
                 on_cell = self.operator.skeleton.cell[patch.rows[sources]] == cell
                 best = np.linalg.svd(Q[on_cell] if on_cell.any() else Q).Vh[0].conj()

@@ -58,7 +58,7 @@ class Survey:
             values = engine.measure(self.shots, self.receivers)
         else:
             values = np.zeros((self.shots.shape[1], self.receivers.shape[1]), dtype=complex)
-            for shot in Progress(comm, False).over(range(len(values)), "sources"):
+            for shot in Progress(comm, False).over(range(len(values)), "shots"):
                 values[shot] = iterate(self.shots[:, [shot]]) @ self.receivers
             reduce_all(comm, values)
         if self.dirichlet:

@@ -140,7 +140,7 @@ def assemble_blocks(
     for step in rounds(elements, block_of, owner, is_wanted, progress):
         with collective(comm):
             leaving = packer.pack(step.items)
-        parcel = Parcel(*map(step.router.send, leaving))
+        parcel = Parcel(*map(step.exchange.send, leaving))
         with collective(comm):
             for arrival in step.arrivals:
                 own[arrival.block] = _assemble_block(register, parcel, arrival, graph.dim, rule)
@@ -216,5 +216,5 @@ def by_element(
         answers: np.ndarray = np.empty((step.size, *shape), dtype)
         for arrival in step.arrivals:
             answers[arrival.rows] = values(arrival.block)
-        found[step.items] = step.router.reply(answers)
+        found[step.items] = step.exchange.reply(answers)
     return found[: elements.num_cells]

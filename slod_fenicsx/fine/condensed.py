@@ -33,7 +33,7 @@ type Pair = tuple[np.ndarray, np.ndarray]
 _SINGULAR = 1e-3
 #: A relative residual below this stands for the error.
 _EXACT = 1e-9
-#: Sources whose effect inside the block is below this are of no use to `Condensed.fit`.
+#: Sources whose effect inside the block is below this are of no use to `Condensed.gamma_inverse`.
 _NO_EFFECT = 1e-5
 #: The size that `BlockMatrix.sizes` gives a row of zeros.
 _EMPTY_ROW = 1e-200
@@ -58,14 +58,14 @@ class Condensed:
     Attributes:
         factor: The elimination.
         reduced: What it leaves.
-        fit: γ⁻¹, which finds the sources whose response has the same means as that to a load.
+        gamma_inverse: γ⁻¹, which finds the sources whose response has the means of that to a load.
         probe: (coordinates, 1) the condensed form of a load that is random on each unknown.
         rounding: The relative error of the response to that load.
     """
 
     factor: Factor
     reduced: Reduced
-    fit: Pair
+    gamma_inverse: Pair
     probe: np.ndarray
     rounding: float
 
@@ -120,13 +120,13 @@ def _eliminate(blocks: Blocks, block: Block, noise: np.ndarray) -> Condensed:
 
     schur = complement[:n, :n].copy()
     loads = -complement[:, n:]
-    fit = _pseudo_inverse(loads[n:])
+    inverse = _pseudo_inverse(loads[n:])
     if matrix.symmetric:
         reduced = Reduced(schur=(schur, schur), loads=(loads, loads))
-        return Condensed(factor, reduced, (fit, fit), probe, rounding)
+        return Condensed(factor, reduced, (inverse, inverse), probe, rounding)
     transposed_loads = -complement[n:].T.copy()
     reduced = Reduced(schur=(schur, schur.T.copy()), loads=(loads, transposed_loads))
-    return Condensed(factor, reduced, (fit, fit.T.copy()), probe, rounding)
+    return Condensed(factor, reduced, (inverse, inverse.T.copy()), probe, rounding)
 
 
 def _source_at_failure(matrix: BlockMatrix, pivot: int) -> int:

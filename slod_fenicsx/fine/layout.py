@@ -14,7 +14,7 @@ from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.support._maps import Columns
 from slod_fenicsx.support.arrays import groups_of, segments
-from slod_fenicsx.support.parallel import Router, owner_of
+from slod_fenicsx.support.parallel import Exchange, owner_of
 
 #: k fine vectors: for some blocks an array with a row per unknown and source, and k columns.
 type Pieces = dict[int, np.ndarray]
@@ -42,11 +42,11 @@ def locate(blocks: Blocks, columns: sp.csc_array) -> dict[int, Entries]:
     local_dofs = entries.row[is_free]
     homes = blocks.home[local_dofs // problem.V.dofmap.bs]
 
-    router = Router(blocks.comm, blocks.owner[homes])
-    homes = router.send(homes)
-    dofs = router.send(local_dofs.astype(np.int64) + _first_owned_dof(problem))
-    column_numbers = router.send(entries.col[is_free].astype(np.int64))
-    values = router.send(entries.data[is_free] + 0j)
+    exchange = Exchange(blocks.comm, blocks.owner[homes])
+    homes = exchange.send(homes)
+    dofs = exchange.send(local_dofs.astype(np.int64) + _first_owned_dof(problem))
+    column_numbers = exchange.send(entries.col[is_free].astype(np.int64))
+    values = exchange.send(entries.data[is_free] + 0j)
 
     located = {}
     for group in groups_of(homes):
@@ -90,15 +90,15 @@ class Layout:
 
         # Only the owner of a degree of freedom knows its home.
         bs = problem.V.dofmap.bs
-        router, requested = owner_of(blocks.comm, num_owned, dofs[~is_owned])
+        exchange, requested = owner_of(blocks.comm, num_owned, dofs[~is_owned])
         home = np.empty(len(rows), dtype=np.int32)
         home[is_owned] = blocks.home[rows[is_owned] // bs]
-        home[~is_owned] = router.reply(blocks.home[requested // bs])
+        home[~is_owned] = exchange.reply(blocks.home[requested // bs])
         at_home = home == np.repeat(np.fromiter(blocks.own, np.int32), sizes)
 
         is_remote = at_home & ~is_owned
         self._num_remote = int(is_remote.sum())
-        self._router, self._requested = owner_of(blocks.comm, num_owned, dofs[is_remote])
+        self._exchange, self._requested = owner_of(blocks.comm, num_owned, dofs[is_remote])
         rows[is_remote] = num_owned + np.arange(self._num_remote)
         rows = np.where(at_home, rows, -1).astype(np.int32)
         self._rows = dict(zip(blocks.own, segments(rows, sizes), strict=True))
@@ -106,7 +106,7 @@ class Layout:
     def cut(self, vectors: list[np.ndarray]) -> Pieces:
         """Cut contiguous complex vectors into pieces. Blocks where all vanish get none."""
         requested = np.column_stack([vector[self._requested] for vector in vectors])
-        remote = self._router.reply(requested)
+        remote = self._exchange.reply(requested)
         columns = Columns(vectors, self._num_owned, remote)
         pieces = {}
         for number, rows in self._rows.items():
@@ -124,7 +124,7 @@ class Layout:
         columns = Columns(vectors, self._num_owned, remote)
         for number, piece in pieces:
             columns.write(self._rows[number], piece)
-        for vector, values in zip(vectors, self._router.send(remote).T, strict=True):
+        for vector, values in zip(vectors, self._exchange.send(remote).T, strict=True):
             vector[self._requested] = values
 
 

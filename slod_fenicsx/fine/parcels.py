@@ -6,7 +6,8 @@ import numpy as np
 from dolfinx import fem
 
 from slod_fenicsx.coarse.graph import CoarseGraph
-from slod_fenicsx.fine.elements import Elements, Kernels, source_form
+from slod_fenicsx.fine.elements import Elements
+from slod_fenicsx.fine.kernels import Kernels, source_form
 from slod_fenicsx.fine.medium import MediumReader
 from slod_fenicsx.fine.problem import Problem, least_of_all_ranks
 from slod_fenicsx.fine.sources import grades_of, parts_of_cells

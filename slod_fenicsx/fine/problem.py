@@ -144,9 +144,9 @@ class Problem:
 def least_of_all_ranks(index_map: Any, values: np.ndarray) -> np.ndarray:
     """Set each owned and ghost row to its least value on any rank, in place. Collective."""
     owned = index_map.size_local
-    router, at_owner = owner_of(index_map.comm, owned, index_map.ghosts)
-    np.minimum.at(values, at_owner, router.send(values[owned:]))
-    values[owned:] = router.reply(values[at_owner])
+    exchange, at_owner = owner_of(index_map.comm, owned, index_map.ghosts)
+    np.minimum.at(values, at_owner, exchange.send(values[owned:]))
+    values[owned:] = exchange.reply(values[at_owner])
     return values
 
 

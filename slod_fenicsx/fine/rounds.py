@@ -14,7 +14,7 @@ from slod_fenicsx.coarse.patches import positions
 from slod_fenicsx.fine._dissection import bisect
 from slod_fenicsx.fine.elements import Elements
 from slod_fenicsx.support.arrays import groups_of, segments, stable_order
-from slod_fenicsx.support.parallel import Router, reduce_all
+from slod_fenicsx.support.parallel import Exchange, reduce_all
 from slod_fenicsx.support.progress import Progress
 
 #: A round brings about so many matrix entries to each rank, which fit its cache.
@@ -42,12 +42,12 @@ class Round:
 
     Attributes:
         items: The elements that leave this rank, cells first.
-        router: Sends an array with one row for each of them.
+        exchange: Sends an array with one row for each of them.
         arrivals: The blocks that arrive here.
     """
 
     items: np.ndarray
-    router: Router
+    exchange: Exchange
     arrivals: list[Arrival]
 
     @property
@@ -88,14 +88,14 @@ def rounds(
     sizes = np.bincount(round_of_element, minlength=num_rounds)[:num_rounds]
     for items in progress.over(segments(order, sizes), "elements"):
         blocks = block_of_element[items]
-        router = Router(comm, owner[blocks])
-        arrived_blocks = router.send(blocks)
-        x = router.send(elements.positions(items))
+        exchange = Exchange(comm, owner[blocks])
+        arrived_blocks = exchange.send(blocks)
+        x = exchange.send(elements.positions(items))
         arrivals = []
         for rows in groups_of(arrived_blocks):
             by_position, depth = bisect(x.take(rows, axis=0))
             arrivals.append(Arrival(int(arrived_blocks[rows[0]]), rows[by_position], depth))
-        yield Round(items, router, arrivals)
+        yield Round(items, exchange, arrivals)
 
 
 def _schedule(entries: np.ndarray, owner: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, int]:

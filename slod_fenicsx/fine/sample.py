@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slod_fenicsx.fine.elements import Elements, Kernels
+from slod_fenicsx.fine.elements import Elements
+from slod_fenicsx.fine.kernels import Kernels
 from slod_fenicsx.fine.medium import MediumReader
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.units import Units, balance

@@ -3,7 +3,8 @@
 import numpy as np
 
 from slod_fenicsx.coarse.graph import CoarseGraph
-from slod_fenicsx.fine.elements import Elements, Kernels
+from slod_fenicsx.fine.elements import Elements
+from slod_fenicsx.fine.kernels import Kernels
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.support.parallel import reduce_all
 

@@ -11,7 +11,7 @@ from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.support._loops import number_by_appearance
 from slod_fenicsx.support._maps import Rows
 from slod_fenicsx.support.arrays import segments, starts
-from slod_fenicsx.support.parallel import Router, fetch, reduce_all
+from slod_fenicsx.support.parallel import Exchange, fetch, reduce_all
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,38 +22,38 @@ class _Overlap:
         comm: The communicator.
         rows: Those rows of this rank.
         rank: For each, the rank on which its copies meet.
-        router: Sends each row there.
+        exchange: Sends each row there.
         slot: The slot of each row that arrives here.
     """
 
     comm: MPI.Comm
     rows: np.ndarray
     rank: np.ndarray
-    router: Router
+    exchange: Exchange
     slot: np.ndarray
 
     def sum(self, x: Rows) -> None:
         """Replace each copy of a row by the sum of all. Collective."""
         # A row travels only if some rank has written to a copy of it.
-        is_written = self.router.send(x.present()[self.rows])
+        is_written = self.exchange.send(x.present()[self.rows])
         slot_is_written = np.bincount(self.slot, weights=is_written) > 0
         arrives = slot_is_written[self.slot]
-        leaves = self.router.reply(arrives)
+        leaves = self.exchange.reply(arrives)
 
-        router = Router(self.comm, self.rank[leaves])
+        exchange = Exchange(self.comm, self.rank[leaves])
         rows = self.rows[leaves]
         slots = self.slot[arrives]
         own_part = x.take(rows)
         totals = Rows(self.slot.max(initial=0) + 1, x.k)
-        totals.add(slots, router.send(own_part))
-        x.add(rows, router.reply(totals.take(slots)) - own_part)
+        totals.add(slots, exchange.send(own_part))
+        x.add(rows, exchange.reply(totals.take(slots)) - own_part)
 
 
 class _Coordinates(NamedTuple):
     """The coordinates of one block. `Skeleton` describes the arrays."""
 
     ids: np.ndarray
-    sharing: np.ndarray
+    num_holders: np.ndarray
     cell: np.ndarray
     sizes: np.ndarray
 
@@ -68,9 +68,9 @@ class Skeleton:
         rows: The row of each coordinate of each block.
         sizes: For each entry of `rows`, the block's share of a weight d with which Σ |r|²/d is
             about the squared dual norm of a flux r; for a source, its scale.
-        mine: For each entry of `rows`, whether this rank owns the block.
+        is_owned: For each entry of `rows`, whether this rank owns the block.
         ids: (n,) global degrees of freedom, and higher numbers for the sources.
-        sharing: (n,) the number of blocks that hold each; zero for a source.
+        num_holders: (n,) the number of blocks that hold each; zero for a source.
         cell: (n,) the coarse cell that each belongs to.
     """
 
@@ -78,9 +78,9 @@ class Skeleton:
     start: np.ndarray
     rows: np.ndarray
     sizes: np.ndarray
-    mine: np.ndarray
+    is_owned: np.ndarray
     ids: np.ndarray
-    sharing: np.ndarray
+    num_holders: np.ndarray
     cell: np.ndarray
     _overlap: _Overlap | None
 
@@ -95,9 +95,9 @@ class Skeleton:
     @property
     def is_source(self) -> np.ndarray:
         """(n, 1) marks of the sources."""
-        return self.sharing[:, None] == 0
+        return self.num_holders[:, None] == 0
 
-    def whole(self, x: Rows) -> np.ndarray:
+    def dense_sum(self, x: Rows) -> np.ndarray:
         """Return the `sum` as an (n, k) array. Collective."""
         return self.sum(x).take(np.arange(len(self.ids), dtype=np.int32))
 
@@ -126,9 +126,9 @@ def make_skeleton(blocks: Blocks, halo: np.ndarray) -> Skeleton:
         start=starts(lengths),
         rows=rows,
         sizes=_concatenate([block.sizes for block in here]),
-        mine=np.repeat(blocks.owner == comm.rank, lengths),
+        is_owned=np.repeat(blocks.owner == comm.rank, lengths),
         ids=ids[first],
-        sharing=_concatenate([block.sharing for block in here])[first],
+        num_holders=_concatenate([block.num_holders for block in here])[first],
         cell=_concatenate([block.cell for block in here])[first],
         _overlap=_find_overlap(comm, ids[first]) if comm.size > 1 else None,
     )
@@ -176,10 +176,10 @@ def _concatenate(arrays: list[np.ndarray]) -> np.ndarray:
 
 def _count_copies(comm: MPI.Comm, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Count how often each id occurs on all ranks, and give it a slot on rank `id % size`."""
-    router = Router(comm, ids % comm.size)
-    slot, _ = number_by_appearance(router.send(ids))
+    exchange = Exchange(comm, ids % comm.size)
+    slot, _ = number_by_appearance(exchange.send(ids))
     copies = np.bincount(slot)[slot]
-    return router.reply(copies), router.reply(slot)
+    return exchange.reply(copies), exchange.reply(slot)
 
 
 def _find_overlap(comm: MPI.Comm, ids: np.ndarray) -> _Overlap:
@@ -187,5 +187,5 @@ def _find_overlap(comm: MPI.Comm, ids: np.ndarray) -> _Overlap:
     copies, slot = _count_copies(comm, ids)
     rows = np.flatnonzero(copies > 1).astype(np.int32)
     rank = ids[rows] % comm.size
-    router = Router(comm, rank)
-    return _Overlap(comm, rows, rank, router, router.send(slot[rows]))
+    exchange = Exchange(comm, rank)
+    return _Overlap(comm, rows, rank, exchange, exchange.send(slot[rows]))

@@ -74,7 +74,7 @@ class CondensedRoute:
         for block, part in zip(blocks, gluing.parts, strict=True):
             add_submatrix(F, part.skeleton, part.sources, block.loads[side])
         F_I = F[: gluing.num_inner]
-        F_gamma = F[gluing.num_values :]
+        F_gamma = F[gluing.num_coordinates :]
 
         if gluing.num_inner <= _DENSE:
             solution = _solve_densely(gluing, matrices, F_I)
@@ -111,7 +111,7 @@ def _solve_densely(gluing: Gluing, matrices: list[np.ndarray], F_I: np.ndarray) 
     for matrix, part in zip(matrices, gluing.parts, strict=True):
         add_submatrix(S, part.skeleton, part.inner, matrix)
     inverse = Inverse(S[: gluing.num_inner])
-    coupling = _Coupling(slice(None), slice(None), S[gluing.num_values :])
+    coupling = _Coupling(slice(None), slice(None), S[gluing.num_coordinates :])
     return _Solution(inverse.times(F_I), [coupling], lambda which, _single: inverse.columns(which))
 
 
@@ -125,10 +125,10 @@ def _solve_by_dissection(
     dissection.solve_in_place(U)
     couplings = []
     for matrix, part in zip(matrices, gluing.parts, strict=True):
-        rows = np.flatnonzero(part.skeleton >= gluing.num_values)
+        rows = np.flatnonzero(part.skeleton >= gluing.num_coordinates)
         columns = np.flatnonzero(part.inner >= 0)
         between = matrix.take(rows, axis=0).take(columns, axis=1)
-        outer = part.skeleton[rows] - gluing.num_values
+        outer = part.skeleton[rows] - gluing.num_coordinates
         couplings.append(_Coupling(outer, part.inner[columns], between))
 
     def inverse_columns(which: np.ndarray, single: bool) -> np.ndarray:

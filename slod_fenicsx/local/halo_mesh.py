@@ -16,7 +16,7 @@ from slod_fenicsx.fine.elements import transformations
 from slod_fenicsx.fine.integrals import Domain, bind
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.support.arrays import groups_of
-from slod_fenicsx.support.parallel import Router
+from slod_fenicsx.support.parallel import Exchange
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class HaloMesh:
         block_of = blocks.block_of[elements.labels]
         for_ranks = [np.flatnonzero(np.isin(block_of, b)) for b in problem.comm.allgather(wanted)]
         cells = np.concatenate(for_ranks)
-        send = Router(problem.comm, _part_numbers(for_ranks)).send
+        send = Exchange(problem.comm, _part_numbers(for_ranks)).send
 
         # What arrives has one *record* for each fine cell.
         nodes = mesh.geometry.dofmaps[0][cells]

@@ -40,27 +40,27 @@ class Gluing:
     Attributes:
         key: Equal for equal gluings.
         num_inner: The number of inner values.
-        num_values: That, plus the number of sources.
+        num_coordinates: That, plus the number of sources.
         size: The length of a patch vector.
         places: The entry of a patch vector for each coordinate of each block.
         start: Where each block starts in `places`.
-        core: The sources that lie in the core.
-        loaded: The inner values that lie in the core.
+        core_sources: The sources that lie in the core.
+        core_values: The inner values that lie in the core.
     """
 
     key: bytes
     num_inner: int
-    num_values: int
+    num_coordinates: int
     size: int
     places: np.ndarray
     start: np.ndarray
-    core: np.ndarray
-    loaded: np.ndarray
+    core_sources: np.ndarray
+    core_values: np.ndarray
 
     @property
     def num_sources(self) -> int:
         """The number of sources."""
-        return self.num_values - self.num_inner
+        return self.num_coordinates - self.num_inner
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -69,7 +69,7 @@ class Gluing:
         n = self.num_inner
         for places in self:
             # The coordinates of a block are its values on the skeleton, and then its sources.
-            count = np.count_nonzero((places < n) | (places >= self.num_values))
+            count = np.count_nonzero((places < n) | (places >= self.num_coordinates))
             skeleton = places[:count]
             inner = np.where(skeleton < n, skeleton, -1)
             parts.append(Part(skeleton, inner, sources=places[count:] - n))
@@ -106,7 +106,7 @@ class Patch:
         """Return w such that ‖w u‖ is about the energy norm of u, and ‖r / w‖ its dual norm."""
         sizes = skeleton.sizes[_entries(skeleton, self.blocks)]
         weights = np.sqrt(np.bincount(self.gluing.places, sizes))
-        weights[self.gluing.num_inner : self.gluing.num_values] = 1
+        weights[self.gluing.num_inner : self.gluing.num_coordinates] = 1
         return weights
 
 
@@ -120,7 +120,7 @@ def glue(skeleton: Skeleton, patches: Patches, numbers: Iterable[int]) -> list[P
         # Each distinct row gets a label, which does not depend on where the patch lies.
         labels, first = number_by_appearance(rows.astype(np.int64))
         rows = rows[first]
-        roles = _roles(skeleton.sharing[rows], np.bincount(labels))
+        roles = _roles(skeleton.num_holders[rows], np.bincount(labels))
         in_core = patches.patch_of[skeleton.cell[rows]] == number
         order = np.argsort(roles, kind="stable")
         key = digest(labels, roles, in_core)
@@ -155,12 +155,12 @@ def _gluing(
     return Gluing(
         key=key,
         num_inner=num_inner,
-        num_values=num_inner + num_sources,
+        num_coordinates=num_inner + num_sources,
         size=len(roles),
         places=place[labels],
         start=start,
-        core=np.flatnonzero(in_core[roles == _SOURCE]),
-        loaded=np.flatnonzero(in_core[roles == _INNER]),
+        core_sources=np.flatnonzero(in_core[roles == _SOURCE]),
+        core_values=np.flatnonzero(in_core[roles == _INNER]),
     )
 
 

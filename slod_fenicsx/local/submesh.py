@@ -24,7 +24,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 
 from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.elements import source_form
+from slod_fenicsx.fine.kernels import source_form
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.local.halo_mesh import HaloMesh, PatchProblem
 from slod_fenicsx.local.patch import Patch
@@ -136,7 +136,7 @@ class SubmeshRoute:
         """Return the scale of each source of a block."""
         skeleton = self._skeleton
         sizes = skeleton.sizes[skeleton.start[block] : skeleton.start[block + 1]]
-        return sizes[skeleton.sharing[skeleton.of(block)] == 0]
+        return sizes[skeleton.num_holders[skeleton.of(block)] == 0]
 
     def _unknowns(self, patch: Patch, problem: PatchProblem) -> _Unknowns:
         """Find the skeleton of a patch on its submesh, by the global degrees of freedom."""
@@ -146,7 +146,7 @@ class SubmeshRoute:
             return order[np.searchsorted(problem.dofs, self._skeleton.ids[rows], sorter=order)]
 
         inner = on_submesh(patch.rows[: patch.gluing.num_inner])
-        gamma = on_submesh(patch.rows[patch.gluing.num_values :])
+        gamma = on_submesh(patch.rows[patch.gluing.num_coordinates :])
         free = np.flatnonzero(problem.dofs >= 0)
         return _Unknowns(np.setdiff1d(free, gamma), gamma, inner)
 

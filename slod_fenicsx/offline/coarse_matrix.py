@@ -93,9 +93,9 @@ def _product_by_patches(
     for i in reversed(range(len(shares))):
         own = slice(first[i], first[i + 1])
         rows, trial = _off_gamma(shares[i], Side.FORM)
-        num_values = len(rows) - len(gamma)
-        loads[:n, own] = times(S.take(rows[:num_values], axis=1), trial[:num_values])
-        loads[n:, own] = times(gamma, trial[num_values:])
+        num_coordinates = len(rows) - len(gamma)
+        loads[:n, own] = times(S.take(rows[:num_coordinates], axis=1), trial[:num_coordinates])
+        loads[n:, own] = times(gamma, trial[num_coordinates:])
         if symmetric:
             product[own, own.start :] = times(trial.T, loads[rows, own.start :])
             product[own.stop :, own] = product[own, own.stop :].T

@@ -100,7 +100,9 @@ def estimate_error(operator: Operator, strict: bool) -> Estimate:
     load /= np.sqrt(meter.dual_norms(load).sum(axis=0) + _TINY)
     x, coefficients = operator.solve_on_skeleton(load)
     # Where sources outnumber the unknowns, some of their combinations are no load at all.
-    residual = operator.split(operator.joined(load - operator.load_of(x)))
+    residual = operator.to_fluxes_and_sources(
+        operator.to_condensed_loads(load - operator.load_of(x))
+    )
     of_solutions = meter.energies(x, load)
     of_errors = meter.energies(operator.solve_on_skeleton(residual)[0], residual)
 
@@ -160,7 +162,7 @@ def _probes(operator: Operator, count: int, travels: np.ndarray) -> np.ndarray:
     for number, block in blocks.own.items():
         probe = operator.condensed[block.matrix.kind].probe
         noise.add(skeleton.of(number), probe * phases[number])
-    loads = operator.split(noise)
+    loads = operator.to_fluxes_and_sources(noise)
     sources = np.flatnonzero(skeleton.is_source)
     table = random_phases((2**14 + 1, count // 2))
     loads[sources, 1::2] = table[(skeleton.ids[sources] - blocks.problem.unknowns) % len(table)]
@@ -188,14 +190,14 @@ class _Meter:
         self._operator = operator
         self._touching = graph.touching
         self._is_source = skeleton.is_source
-        rows = skeleton.rows[skeleton.mine]
+        rows = skeleton.rows[skeleton.is_owned]
         # Each of the blocks that hold a row counts its share of it.
-        shares = 1 / np.maximum(skeleton.sharing[rows], 1)
+        shares = 1 / np.maximum(skeleton.num_holders[rows], 1)
         shape = len(graph.box), len(skeleton.ids)
         self._by_cell = sp.csr_array((shares, (skeleton.cell[rows], rows)), shape=shape)
         sizes = Rows(len(skeleton.ids), 1)
-        sizes.add(rows, skeleton.sizes[skeleton.mine, None] + 0j)
-        self._sizes = np.where(self._is_source, 1, skeleton.whole(sizes).real)
+        sizes.add(rows, skeleton.sizes[skeleton.is_owned, None] + 0j)
+        self._sizes = np.where(self._is_source, 1, skeleton.dense_sum(sizes).real)
         H = graph.volumes ** (1 / graph.dim) / 2**blocks.cuts
         self._mass = _MASS * np.minimum(H * blocks.wavenumbers(), _MAX_H_KAPPA)[:, None] ** 2
 

@@ -86,10 +86,12 @@ def before_patches(
     largest_patch = 0.0
     for patch in patches:
         gluing = patch.gluing
-        basis_entries += gluing.num_values * (len(gluing.loaded) + len(gluing.core))
+        basis_entries += gluing.num_coordinates * (
+            len(gluing.core_values) + len(gluing.core_sources)
+        )
         # The unit loads of a large patch are solved for in single precision.
-        columns = gluing.num_sources + len(gluing.loaded) / 2
-        on_gamma = gluing.size - gluing.num_values
+        columns = gluing.num_sources + len(gluing.core_values) / 2
+        on_gamma = gluing.size - gluing.num_coordinates
         largest_patch = max(largest_patch, _one_patch(gluing.num_inner, columns, on_gamma))
 
     dim = blocks.graph.box.shape[1]

@@ -36,6 +36,6 @@ def singular_values(job: Job, cell: int, order: int) -> np.ndarray:
         responses = problems.route.respond(patch, no_loads, Side.FORM)
         criterion = responses.criterion
         if criterion is None:
-            on_gamma = patch.weights(skeleton)[patch.gluing.num_values :, None]
+            on_gamma = patch.weights(skeleton)[patch.gluing.num_coordinates :, None]
             criterion = responses.fluxes / on_gamma
         return decompose(problems.route, criterion).sigma[::-1].copy()

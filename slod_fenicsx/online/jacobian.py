@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.basis.functions import Share
-from slod_fenicsx.fine.elements import Kernels
+from slod_fenicsx.fine.kernels import Kernels
 from slod_fenicsx.fine.matrix import Structure
 from slod_fenicsx.fine.rounds import Round
 from slod_fenicsx.online.block_fields import Shapes, shapes_on, solve_locally
@@ -73,7 +73,7 @@ class BlockJacobian:
         num_shapes = operator.basis.size + self._other.num_loads
         tested = np.zeros((num_shapes, self._stored.num_loads), dtype=complex)
         for step in blocks.rounds():
-            matrices = step.router.send(elements.orient(step.items, kernels.matrices(step.items)))
+            matrices = step.exchange.send(elements.orient(step.items, kernels.matrices(step.items)))
             boundary_values = self._send_boundary_values(operator, step)
             for arrival in step.arrivals:
                 block = arrival.block
@@ -133,7 +133,7 @@ class BlockJacobian:
                 if g is not None:
                     last_partner = structure.rows_of(other.fields(operator, on_block[:, -1:]))
                     sensitivities[arrival.rows] += last_partner * g[:, None]
-            total.add(step.items, step.router.reply(sensitivities))
+            total.add(step.items, step.exchange.reply(sensitivities))
         return self._derivative.collect(total.values)
 
     def _factors(
@@ -178,7 +178,9 @@ class BlockJacobian:
         if self._boundary_values is None:
             return None
         elements = operator.blocks.elements
-        return step.router.send(self._boundary_values[elements.dofs(elements.columns[step.items])])
+        return step.exchange.send(
+            self._boundary_values[elements.dofs(elements.columns[step.items])]
+        )
 
 
 def _unless_zero(values: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:

@@ -146,7 +146,7 @@ class Operator:
         """
         maps = self._maps[side]
         minus_g = self.skeleton.zeros(loads.k)
-        maps.fit.add_product(loads, minus_g, sign=-1)
+        maps.gamma_inverse.add_product(loads, minus_g, sign=-1)
         maps.source_loads.add_product(minus_g, loads)
         return minus_g
 
@@ -206,30 +206,30 @@ class Operator:
     # The estimate works on the skeleton alone. There a load is a dense array, with a flux in the
     # row of each value, and g in the rows of the sources.
 
-    def split(self, loads: Rows) -> np.ndarray:
+    def to_fluxes_and_sources(self, loads: Rows) -> np.ndarray:
         """Return the fluxes and the least sources g that make up condensed loads, used up here."""
         skeleton = self.skeleton
         minus_g = self.take_off_means(loads)
-        fluxes = skeleton.whole(loads) * ~skeleton.is_source
-        return fluxes - skeleton.whole(minus_g)
+        fluxes = skeleton.dense_sum(loads) * ~skeleton.is_source
+        return fluxes - skeleton.dense_sum(minus_g)
 
-    def joined(self, load: np.ndarray) -> Rows:
+    def to_condensed_loads(self, load: np.ndarray) -> Rows:
         """Return this rank's part of the condensed loads that fluxes and sources make up."""
         skeleton = self.skeleton
         condensed = self._times(self._maps[Side.FORM].source_loads, load)
         # Each block that holds a value adds its share of the flux. The sources add nothing more.
-        flux_shares = load / np.where(skeleton.is_source, np.inf, skeleton.sharing[:, None])
-        rows = skeleton.rows[skeleton.mine]
+        flux_shares = load / np.where(skeleton.is_source, np.inf, skeleton.num_holders[:, None])
+        rows = skeleton.rows[skeleton.is_owned]
         condensed.add(rows, flux_shares[rows])
         return condensed
 
     def solve_on_skeleton(self, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the coordinates and the coefficients of the solutions for fluxes and sources."""
         maps = self._maps[Side.FORM]
-        condensed = self.joined(load)
+        condensed = self.to_condensed_loads(load)
         w = self.skeleton.sum(self._times(maps.correctors, load))
         coefficients = self.system.solve(self._test_residual(condensed, w, Side.FORM))
-        x = self.skeleton.whole(self._times(maps.functions, coefficients))
+        x = self.skeleton.dense_sum(self._times(maps.functions, coefficients))
         w.add_to(np.arange(len(x), dtype=np.int32), x)
         return x, coefficients
 
@@ -238,13 +238,13 @@ class Operator:
         maps = self._maps[Side.FORM]
         fluxes = self._times(maps.schur, x)
         maps.source_loads.add_product(_as_rows(x), fluxes, sign=-1)
-        return np.where(self.skeleton.is_source, x, self.skeleton.whole(fluxes))
+        return np.where(self.skeleton.is_source, x, self.skeleton.dense_sum(fluxes))
 
     def means(self, x: np.ndarray) -> np.ndarray:
         """Return the means Bᵀu of functions, in the rows of the sources."""
         # A mean is the product of the coordinates with the load of a source on the other side.
         source_loads = self._maps[Side.TRANSPOSE].source_loads
-        return self.skeleton.whole(self._times(source_loads, x, transposed=True))
+        return self.skeleton.dense_sum(self._times(source_loads, x, transposed=True))
 
     def _times(self, matrix: Maps, x: np.ndarray, *, transposed: bool = False) -> Rows:
         """Return this rank's part of a product, as skeleton vectors. Local."""

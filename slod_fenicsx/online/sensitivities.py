@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from slod_fenicsx.fine.elements import Elements, Kernels
+from slod_fenicsx.fine.elements import Elements
+from slod_fenicsx.fine.kernels import Kernels
 from slod_fenicsx.online.derivative import Derivative
 
 
@@ -52,7 +53,9 @@ class Accumulator:
         bs = self._dofmap.bs
         values_per_cell = nodes.shape[1] * bs
         for k in range(values_per_cell):
-            matrices = self._kernels.matrices(items, unit=k - cells_from_end * values_per_cell)
+            matrices = self._kernels.matrices(
+                items, unit_coefficient=k - cells_from_end * values_per_cell
+            )
             terms = np.einsum("ij,ij->i", matrices.reshape(len(items), -1), G)
             node, component = divmod(k, bs)
             np.add.at(self.values, bs * nodes[cells, node] + component, terms)

@@ -54,10 +54,11 @@ class SkeletonMaps:
         )
 
     @cached_property
-    def fit(self) -> Maps:
+    def gamma_inverse(self) -> Maps:
         """γ⁻¹, from means to the sources whose responses have them."""
         return Maps(
-            (block.fit[self.side], sources, sources) for block, _, sources in self._own_blocks()
+            (block.gamma_inverse[self.side], sources, sources)
+            for block, _, sources in self._own_blocks()
         )
 
     @cached_property
@@ -77,7 +78,9 @@ class SkeletonMaps:
         entries = []
         for patch, correctors in self.basis.correctors():
             matrix = correctors[self.side]
-            entries.append((matrix, patch.rows[: len(matrix)], patch.rows[patch.gluing.loaded]))
+            entries.append(
+                (matrix, patch.rows[: len(matrix)], patch.rows[patch.gluing.core_values])
+            )
         return Maps(entries)
 
     def _own_blocks(self) -> Iterator[tuple[Condensed, np.ndarray, np.ndarray]]:
@@ -85,5 +88,5 @@ class SkeletonMaps:
         for number, block in self.blocks.own.items():
             condensed = self.condensed[block.matrix.kind]
             rows = self.skeleton.of(number)
-            num_values = len(condensed.reduced.schur[self.side])
-            yield condensed, rows[:num_values], rows[num_values:]
+            num_coordinates = len(condensed.reduced.schur[self.side])
+            yield condensed, rows[:num_coordinates], rows[num_coordinates:]

@@ -168,9 +168,9 @@ class PointValues:
         block, in_block = np.divmod(cell_dof, dofmap.bs)
         global_block = dofmap.index_map.local_to_global(dofmap.list[where.cells[point], block])
         num_owned = dofmap.bs * dofmap.index_map.size_local
-        router, rows = owner_of(mesh.comm, num_owned, dofmap.bs * global_block + in_block)
-        columns = router.send(where.points[point] * d + component)
-        return sp.csc_array((router.send(values), (rows, columns)), shape=(num_owned, d * len(x)))
+        exchange, rows = owner_of(mesh.comm, num_owned, dofmap.bs * global_block + in_block)
+        columns = exchange.send(where.points[point] * d + component)
+        return sp.csc_array((exchange.send(values), (rows, columns)), shape=(num_owned, d * len(x)))
 
     def _locate(self, x: np.ndarray, name: str) -> Location:
         """Find a cell for every point, or raise. Collective."""

@@ -18,7 +18,7 @@ from slod_fenicsx.basis.functions import Basis, Functions, make_basis
 from slod_fenicsx.coarse.patches import Patches, from_cells
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.condensed import Condensed, Pair, condense
-from slod_fenicsx.fine.elements import Kernels, source_form
+from slod_fenicsx.fine.kernels import Kernels, source_form
 from slod_fenicsx.fine.matrix import BlockMatrix
 from slod_fenicsx.fine.medium import MediumReader
 from slod_fenicsx.fine.skeleton import Skeleton
@@ -75,10 +75,10 @@ def describe(blocks: Blocks) -> tuple[dict[int, Cell], np.ndarray]:
     signatures = np.zeros(len(blocks.owner))
     for step in blocks.rounds():
         x = elements.coordinates(step.items)
-        points = step.router.send(node_weights @ x[:, :, : V.mesh.geometry.dim])
+        points = step.exchange.send(node_weights @ x[:, :, : V.mesh.geometry.dim])
         # The loads of a constant on a fine cell sum to its volume.
         loads = source_kernels.on_cells(step.items, x, 1)
-        volumes = step.router.send(loads.real.sum(axis=(1, 2)))
+        volumes = step.exchange.send(loads.real.sum(axis=(1, 2)))
         for arrival in step.arrivals:
             matrix = blocks.own[arrival.block].matrix
             num_interior = matrix.structure.num_interior
@@ -238,7 +238,7 @@ def _patch_vectors(
             stored = coordinates[cell, function]
             values[places[cells[cell].order], column] = stored[:-1]
             values[places[-1], column] = stored[-1] * cells[cell].unit
-    values = values[: patch.gluing.num_values]
+    values = values[: patch.gluing.num_coordinates]
     return (values if values.imag.any() else values.real).copy()
 
 

@@ -186,7 +186,7 @@ def _read_matrices(archive: Archive, name: str, patches: list[Patch]) -> _Stored
     with archive.damage():
         for patch, of_patch in zip(patches, places, strict=True):
             matrices = [arrays[place] for place in of_patch]
-            if len(matrices[0]) != patch.gluing.num_values:
+            if len(matrices[0]) != patch.gluing.num_coordinates:
                 raise ValueError(f"patch {patch.number} has other sources than this form gives it")
             stored.append((patch, matrices))
     return stored

@@ -98,7 +98,7 @@ def fetch[Item](
     return dict(zip(chain(*asked), chain(*answers), strict=True))
 
 
-class Router:
+class Exchange:
     """A fixed exchange of the rows of arrays: row i travels to rank `destination[i]`."""
 
     def __init__(self, comm: MPI.Comm, destination: np.ndarray) -> None:
@@ -136,16 +136,17 @@ class Router:
         return arrived
 
 
-def owner_of(comm: MPI.Comm, num_owned: int, indices: np.ndarray) -> tuple[Router, np.ndarray]:
+def owner_of(comm: MPI.Comm, num_owned: int, indices: np.ndarray) -> tuple[Exchange, np.ndarray]:
     """Send global indices to their owners, when each rank owns one contiguous range.
 
     Returns:
-        The router, and the indices that arrived here, counted from the start of this rank's range.
+        The exchange, and the indices that arrived here, counted from the start of this rank's
+        range.
     """
     ends = np.cumsum(comm.allgather(num_owned))
-    router = Router(comm, np.searchsorted(ends, indices, side="right"))
+    exchange = Exchange(comm, np.searchsorted(ends, indices, side="right"))
     first_owned = ends[comm.rank] - num_owned
-    return router, router.send(indices) - first_owned
+    return exchange, exchange.send(indices) - first_owned
 
 
 @functools.cache
