@@ -42,9 +42,15 @@ def for_leaving_slod(passes: Passes) -> str:
         cost = passes.cost(level)
     except MemoryError:
         return f"The direct route ran because {so_far}tiles would not fit in memory."
+    if passes.operations(level) == inf:
+        return (
+            f"The direct route ran because {so_far}tiles would not reduce the problem: they would "
+            "have over a third of its unknowns, or one of them would cover the mesh."
+        )
     direct = passes.model.direct
-    total = passes.spent + cost.assembly.operations * bool(passes.history) + cost.basis.operations
-    total = max(total, cost.assembly.operations + cost.basis.operations)
+    total = cost.assembly.operations + cost.basis.operations
+    if passes.history:
+        total += passes.spent
     saving = direct.per_source - cost.per_source
     verdict = "would not pay for any number of sources"
     if saving > 0:
