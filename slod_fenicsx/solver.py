@@ -273,6 +273,8 @@ class Solver:
 
     def _iterate(self, engine: Engine, rtol: float, load: Column) -> np.ndarray:
         """Return the owned values of the fine solution, to a relative residual."""
+        if self._engine_if_unchanged() is not engine:
+            raise ValueError("a changed after the last load. Call solve for each of them.")
         self._fine_solver = self._fine_solver or FineSolver(engine)
         values, iterations = self._fine_solver.solve(dense(load), rtol)
         self.iterations = max(self.iterations, iterations)

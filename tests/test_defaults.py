@@ -184,6 +184,7 @@ def test_compiled_forms(make):
         assert problem.report.patches == "tiles"
         assert distance(problem.solve(), reference) < 1e-3
     assert case.error(u, reference) < 1e-3
+    assert distance(slod.Solver(a).solve(L), reference) < 1e-3
     solver = cases.slod_solver(a, slod.CoarseMesh.boxes(case.mesh, 1 / 12))
     assert case.error(solver.solve(L, rtol=1e-10), reference) < 1e-8
 

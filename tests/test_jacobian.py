@@ -377,6 +377,20 @@ def test_a_form_that_is_not_complex_differentiable():
             solver.jacobian(each, SOURCES, RECEIVERS)
 
 
+def test_m_that_shares_its_values_is_refused_and_the_cure_works():
+    mesh = square()
+    V = fem.functionspace(mesh, ("Lagrange", 1))
+    w = fem.Function(fem.functionspace(mesh, ("DG", 0, (2,))))
+    w.x.array[:] = 1
+    slowness, A = w.split()
+    solver = slod.Solver(slod.helmholtz_form(V, 12 * slowness, A=A * w[1]))
+    for m in slowness, w:
+        with pytest.raises(ValueError, match=r"shares its values.*ufl\.split"):
+            solver.jacobian(m, SOURCES, RECEIVERS)
+    slowness, A = ufl.split(w)
+    check(Setup(slod.helmholtz_form(V, 12 * slowness, A=A), {"w": w}), "w")
+
+
 def test_a_jacobian_is_refused_once_the_form_has_changed():
     setup = acoustic()
     m, omega = setup.m["real cellwise"], setup.m["constant"]
@@ -422,5 +436,9 @@ if __name__ == "__main__":
         check(make(), parameter)
         if COMM.rank == 0:
             print(make.__name__, parameter, "passed", flush=True)
+    setup = acoustic()
+    J = setup.solver.jacobian(setup.m["real cellwise"], SOURCES, RECEIVERS)
+    with pytest.raises(ValueError, match="differs between ranks"):
+        scipy.sparse.linalg.lsqr(J, noise(J.shape[0]), iter_lim=5)
     test_an_m_that_is_not_in_the_form()
     test_a_jacobian_is_refused_once_the_form_has_changed()

@@ -176,6 +176,20 @@ def test_changes_that_cannot_be_followed_raise():
 
     with pytest.raises(ValueError, match="changed between the loads"):
         solver.solve_many(loads())
+
+    def rebuilding():
+        case.kappa.value = 5
+        yield slod.PointSource((0.2, 0.2), solver.survey([[0.5, 0.5]], [[0.2, 0.2]])[0])
+
+    with pytest.raises(ValueError, match="changed between the loads"):
+        solver.solve_many(rebuilding())
+
+    def changing_at_the_end():
+        yield POINT
+        change_kappa(case)
+
+    with pytest.raises(ValueError, match="changed after the last load"):
+        solver.solve_many(changing_at_the_end(), rtol=1e-8)
     case.mesh.geometry.x[:, 0] *= 0.9
     with pytest.raises(ValueError, match="mesh has moved"):
         solver.solve(POINT)

@@ -116,10 +116,29 @@ def check_ranks_without_coarse_or_fine_cells(folder):
         assert sorted(solver.report.per_rank["cells"]) == [0] * (WORLD.size - 1) + [1]
         assert_accurate(case, solver, 1e-11)
     solver.save(folder / "tiny.npz")
+    check_every_call_with_idle_ranks(case.slod_solver(1), case, folder)
     assert_accurate(case, slod.Solver.load(folder / "tiny.npz", case.a, case.bcs), 1e-11)
     for patches in ("auto", "tiles"):
         u = slod.LinearProblem(case.a, POINT, case.bcs, rtol=1e-10, patches=patches).solve()
         assert distance(u, solver.solve(POINT)) < 1e-9
+
+
+def check_every_call_with_idle_ranks(solver, case, folder):
+    points = POINTS[3:5], POINTS[40:43]
+    assert misfit(solver.survey(*points), Direct(case.a, case.bcs).survey(*points)) < 1e-9
+    assert misfit(solver.survey(*points, rtol=1e-10), solver.survey(*points)) < 1e-9
+    for m in case.A, case.kappa:
+        J = solver.jacobian(m, *points)
+        forward = J @ np.ones(J.shape[1])
+        total = (J.H @ forward).sum()
+        total = WORLD.allreduce(total) if m is case.A else total
+        assert total == pytest.approx(np.vdot(forward, forward), rel=1e-9)
+    phi, g = solver.basis_function(0)
+    assert WORLD.allreduce(np.count_nonzero(phi.x.array)) > 0
+    assert WORLD.allreduce(np.count_nonzero(g.x.array)) > 0
+    assert len(solver.singular_values(0)) == 1
+    slod.write_field(folder / "idle.vtu", solver.solve_many([POINT, case.load()])[1])
+    solver.close()
 
 
 def check_interrupt(folder):
@@ -339,6 +358,8 @@ def check_direct_route_with_idle_ranks(folder):
         assert max(map(misfit, direct_results(case), expected)) < ROUNDING
         solver.save(folder / "idle.npz")
         assert_exact(case, slod.Solver.load(folder / "idle.npz", case.a, case.bcs))
+    case = square(n=1)
+    check_every_call_with_idle_ranks(case.solver(1, patches="whole"), case, folder)
 
 
 def check_direct_refusal_raises_on_all_ranks(folder):

@@ -16,7 +16,7 @@ class FieldJacobian:
     """The `Linearisation` of the direct engine.
 
     It keeps no fields. Each product takes two solves for each shot, or for each receiver if those
-    are fewer and the Dirichlet values are zero. These are the *leading* loads.
+    are fewer. These are the *leading* loads.
     """
 
     def __init__(
@@ -29,7 +29,7 @@ class FieldJacobian:
         """Take the arguments of `Engine.linearise`."""
         self._derivative = derivative
         self._boundary_values = boundary_values
-        by_receivers = receivers.shape[1] < shots.shape[1] and boundary_values is None
+        by_receivers = receivers.shape[1] < shots.shape[1]
         self._side = Side.TRANSPOSE if by_receivers else Side.FORM
         self._leading = receivers if by_receivers else shots
         self._others = shots if by_receivers else receivers
@@ -40,6 +40,7 @@ class FieldJacobian:
         with destroying(self._derivative.matrix(change)) as (matrix,):
             for batch, fields in self._leading_fields(engine):
                 loads = times_columns(matrix, fields, transposed=self._side == Side.TRANSPOSE)
+                self._derivative.check_finite(loads)
                 data[batch] = -(self._others.T @ engine.fields(loads, self._side)).T
         reduce_all(engine.problem.comm, data)
         return data if self._side == Side.FORM else data.T
@@ -60,6 +61,6 @@ class FieldJacobian:
         for first in range(0, count, size):
             batch = slice(first, first + size)
             fields = engine.fields(self._leading[:, batch], self._side)
-            if self._boundary_values is not None and batch.stop >= count:
+            if self._boundary_values is not None:
                 fields[:, -1] += self._boundary_values[: len(fields)]
             yield batch, fields

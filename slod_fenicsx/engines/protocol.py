@@ -68,7 +68,7 @@ class Engine(Protocol):
     ) -> Linearisation:
         """Return the derivative of `measure`.
 
-        If there are `boundary_values`, owned and ghost, the last shot is their load, and its field
+        If there are `boundary_values`, owned and ghost, the only shot is their load, and its field
         takes these values.
         """
 

@@ -5,16 +5,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from slod_fenicsx.engines.protocol import Engine
-from slod_fenicsx.online.derivative import Derivative
+from slod_fenicsx.online.derivative import ByConstant, derivative_by
 from slod_fenicsx.online.loads import Column, Dirichlet, LoadAssembler
-from slod_fenicsx.support.parallel import collective, one_blas_thread, reduce_all
+from slod_fenicsx.support.parallel import collective, on_any_rank, one_blas_thread, reduce_all
 from slod_fenicsx.support.progress import Progress
+
+#: Vectors are equal on all ranks if they differ by less than this share of their largest entry.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -96,27 +101,37 @@ class Jacobian(LinearOperator):
         """Prepare the products. `engine_if_unchanged` gives None once the form has changed."""
         self._engine_if_unchanged = engine_if_unchanged
         self._made_for = weakref.ref(engine)
-        derivative = Derivative(engine.problem, m)
+        self._derivative = derivative = derivative_by(engine.problem, m)
         self._survey = survey = Survey.of(loads, sources, receivers)
+        n, _ = survey.shape
         super().__init__(complex, (np.prod(survey.shape), derivative.size))
         if not self.shape[0]:
             raise ValueError("A Jacobian needs at least one source and one receiver.")
-        boundary_values = survey.dirichlet.ghosted if survey.dirichlet else None
-        self._products = engine.linearise(
-            derivative, survey.shots, survey.receivers, boundary_values
-        )
+        # Apart from the Dirichlet values, the shots and the receivers may trade places.
+        self._parts = [engine.linearise(derivative, survey.shots[:, :n], survey.receivers, None)]
+        if survey.dirichlet:
+            load, values = survey.dirichlet.load, survey.dirichlet.ghosted
+            self._parts.append(engine.linearise(derivative, load, survey.receivers, values))
 
     def _matvec(self, change: np.ndarray) -> np.ndarray:
         engine = self._checked_engine(change, "change of m")
+        if isinstance(self._derivative, ByConstant):
+            _check_alike(engine.problem.comm, change, "change of a Constant")
         with one_blas_thread():
-            values = self._products.forward(engine, change.ravel())
+            values = np.vstack([part.forward(engine, change.ravel()) for part in self._parts])
         return self._survey.arrange(values).ravel()
 
     def _rmatvec(self, residual: np.ndarray) -> np.ndarray:
         engine = self._checked_engine(residual, "vector of data")
+        _check_alike(engine.problem.comm, residual, "vector of data")
         weights = self._survey.arrange_transposed(residual.conj())
+        of_parts = np.split(weights, [self._survey.shape[0]])
+        gradient = np.zeros(self.shape[1], dtype=complex)
         with one_blas_thread():
-            return self._products.backward(engine, weights).conj()
+            for part, of_part in zip(self._parts, of_parts, strict=False):
+                gradient += part.backward(engine, of_part)
+        self._derivative.check_finite(gradient)
+        return gradient.conj()
 
     def _checked_engine(self, vector: np.ndarray, name: str) -> Engine:
         engine = self._engine_if_unchanged()
@@ -126,3 +141,16 @@ class Jacobian(LinearOperator):
             if not np.isfinite(vector).all():
                 raise ValueError(f"The {name} has NaN or infinite entries.")
         return engine
+
+
+def _check_alike(comm: MPI.Comm, vector: np.ndarray, name: str) -> None:
+    """Raise unless all ranks hold the same vector, to rounding. Collective."""
+    if comm.size == 1:
+        return
+    first = comm.bcast(vector)
+    if on_any_rank(comm, np.abs(vector - first).max() > _ROUNDING * np.abs(first).max()):
+        raise ValueError(
+            f"The {name} differs between ranks. That happens in SciPy's lsqr and optimisers, whose "
+            "norms of δm know one rank only. Solve for the data instead, with the operator "
+            "J @ J.H, or use a solver of PETSc."
+        )

@@ -8,7 +8,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.forms import get_integration_domains
+from ffcx.analysis import analyze_ufl_objects
+from ufl.utils.sorting import canonicalize_metadata
 
+from slod_fenicsx.support import forms
 from slod_fenicsx.support.parallel import on_any_rank
 
 #: For each type of integral, how far the dimension of its entities is below that of the cells.
@@ -84,6 +87,44 @@ def number_integrals(a: ufl.Form, mesh: dolfinx.mesh.Mesh) -> tuple[ufl.Form, li
             )
             integrals.append(numbered)
     return ufl.Form(integrals), list(domains.values())
+
+
+def fix_quadrature(a: ufl.Form) -> ufl.Form:
+    """Write into each measure the quadrature rule that FFCx chooses for it in this form.
+
+    FFCx estimates one degree for the sum of all integrands with the same measure. Any form that is
+    derived from the result, with fewer terms or other factors, keeps that rule.
+    """
+    groups: dict[tuple[Any, ...], list[ufl.Integral]] = {}
+    for integral in a.integrals():
+        ids = integral.subdomain_id()
+        for tag in ids if isinstance(ids, tuple) else (ids,):
+            tags = None if tag == "everywhere" else _tags_of(integral, a)
+            key = (
+                integral.integral_type(),
+                tag,
+                id(tags),
+                canonicalize_metadata(integral.metadata()),
+            )
+            groups.setdefault(key, []).append(integral.reconstruct(subdomain_id=tag))
+    fixed = []
+    for group in groups.values():
+        analysed = analyze_ufl_objects([ufl.Form(group)], np.complex128).form_data[0]
+        for data in analysed.integral_data:
+            chosen = data.integrals[0].metadata()
+            rule = {name: chosen[name] for name in chosen if name.startswith("quadrature_")}
+            fixed += [each.reconstruct(metadata=each.metadata() | rule) for each in group]
+    return ufl.Form(fixed)
+
+
+def runs_over_ghosts(form: fem.Form[Any], mesh: dolfinx.mesh.Mesh) -> bool:
+    """Tell whether a user's own list of entities names a ghost cell, but for dS. Collective."""
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    found = False
+    for integral_type in (fem.IntegralType.cell, fem.IntegralType.exterior_facet):
+        for entities in forms.entities_of(form, integral_type):
+            found |= bool((entities[:: entity_width(integral_type)] >= owned).any())
+    return on_any_rank(mesh.comm, found)
 
 
 def bind(

@@ -15,7 +15,7 @@ from slod_fenicsx.support import forms
 from slod_fenicsx.support.arrays import ranges, starts
 
 _CELL, _EXTERIOR_FACET, _INTERIOR_FACET = INTEGRAL_TYPES
-#: A cell has fewer facets than this, so a cell and a local facet make one sortable number.
+#: A cell has fewer facets than this, so a cell and a local facet make one number.
 _FACET_BOUND = 8
 
 
@@ -53,7 +53,7 @@ class Kernels:
         self._elements = elements
         # The kernels live as long as the form does.
         self._form = form
-        self._constants = np.asarray(fem.pack_constants(form), dtype=complex)
+        self.pack_constants()
         packed: Any = fem.pack_coefficients(form)
         self.integrals: list[_Integral] = []
         for integral_type in INTEGRAL_TYPES:
@@ -61,6 +61,10 @@ class Kernels:
                 entities = flat.reshape(-1, entity_width(integral_type))
                 integral = self._integral(integral_type, kernel, entities, packed[integral_type, i])
                 self.integrals.append(integral)
+
+    def pack_constants(self) -> None:
+        """Read the values of the form's Constants as they are now."""
+        self._constants = np.asarray(fem.pack_constants(self._form), dtype=complex)
 
     def _integral(
         self,
@@ -74,7 +78,7 @@ class Kernels:
         cells = entities[:, ::2]
         facets = np.ascontiguousarray(entities[:, 1::2])
         if integral_type == _INTERIOR_FACET:
-            site = np.searchsorted(_facet_keys(elements.facets), _facet_keys(entities))
+            site = _rows_in(elements.facets, entities)
             num_sites = len(elements.facets)
             mesh = elements.mesh
             of_all_cells = mesh.topology.get_facet_permutations()
@@ -172,9 +176,11 @@ class Kernels:
         return whole[site_of_item, quarter // 2, :, quarter % 2]
 
 
-def _facet_keys(facets: np.ndarray) -> np.ndarray:
-    """Return one number for each of (f, 4) interior facets, which ascends as their rows do."""
-    return facets[:, :2] @ [_FACET_BOUND, 1]
+def _rows_in(table: np.ndarray, facets: np.ndarray) -> np.ndarray:
+    """Return the row of a sorted (f, 4) table of interior facets that each of some facets is."""
+    # Complex numbers sort by their real part first, as the rows do by their first cell and facet.
+    weights = np.array([_FACET_BOUND, 1, 1j * _FACET_BOUND, 1j])
+    return np.searchsorted(table @ weights, facets @ weights)
 
 
 def source_form(V: fem.FunctionSpace) -> ufl.Form:

@@ -1,6 +1,7 @@
 """The user's bilinear form and boundary conditions: checked, compiled and watched for changes."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import dolfinx
@@ -12,6 +13,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.domain import extract_domains
 
 from slod_fenicsx.fine import integrals
+from slod_fenicsx.physics.followers import followers_of
 from slod_fenicsx.support import forms
 from slod_fenicsx.support.cells import check_unmoved, fingerprint
 from slod_fenicsx.support.parallel import collective, on_any_rank, owner_of
@@ -27,6 +29,7 @@ class Problem:
         components: The number of components of the field.
         num_owned: The number of degrees of freedom that this rank owns.
         unknowns: That of all ranks.
+        integrates_over_ghosts: Whether a cell or boundary integral lists a ghost cell on any rank.
         fixed: Marks the owned and ghost degrees of freedom that a condition fixes.
     """
 
@@ -56,6 +59,10 @@ class Problem:
         self.form = self.compile(a) if isinstance(a, ufl.Form) else a
         self._coefficients, self._constants = forms.data_of(self.form)
         self.check_finite()
+        # These keep what is derived from the user's values up to date.
+        self._form_followers = followers_of(self._constants)
+        self._bc_followers = followers_of(self.bcs)
+        self.integrates_over_ghosts = integrals.runs_over_ghosts(self.form, self.mesh)
 
         index_map = self.V.dofmap.index_map
         bs = self.V.dofmap.bs
@@ -98,14 +105,33 @@ class Problem:
             matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
         return matrix
 
+    def refresh_form(self) -> None:
+        """Bring what helpers have derived for the form up to date. Collective."""
+        for follower in self._form_followers:
+            follower.refresh()
+
+    def refresh_conditions(self) -> None:
+        """Do the same for the values of the Dirichlet conditions. Collective."""
+        for follower in self._bc_followers:
+            follower.refresh()
+
+    def conditions_read(self, values: np.ndarray) -> bool:
+        """Tell whether a Dirichlet value depends on the values of a Function or Constant."""
+        read = [forms.boundary_values_of(bc) for bc in self.bcs]
+        read += [array for follower in self._bc_followers for array in follower.inputs]
+        return on_any_rank(self.comm, any(np.may_share_memory(values, other) for other in read))
+
+    @cached_property
+    def with_fixed_quadrature(self) -> ufl.Form:
+        """The UFL form, with the quadrature rule of each integral written into its measure."""
+        return integrals.fix_quadrature(self.a)
+
     def check_unmoved(self) -> None:
         """Raise if the mesh has moved since the problem was made. Collective."""
         check_unmoved(self.mesh, self._fingerprint)
 
     def _data(self) -> list[np.ndarray]:
-        return [c.x.array for c in self._coefficients] + [
-            np.ravel(c.value) for c in self._constants
-        ]
+        return [forms.values_of(item) for item in (*self._coefficients, *self._constants)]
 
     def check_finite(self) -> None:
         """Raise if a coefficient or constant holds NaN or infinity. Collective."""
@@ -165,7 +191,7 @@ def check_linear(form: ufl.Form, name: str, adjective: str) -> None:
 def check_one_mesh(form: ufl.Form, name: str, V: fem.FunctionSpace) -> None:
     """Raise if anything in a form lives on another mesh than V."""
     domains = [*extract_domains(form), *(c.ufl_domain() for c in form.constants())]
-    if any(domain != V.mesh.ufl_domain() for domain in domains):
+    if not all(forms.same_mesh(domain.ufl_cargo(), V.mesh) for domain in domains):
         raise ValueError(
             f"{name} holds a coefficient, constant or measure from another mesh. Define all of "
             "them on the mesh of the function space."

@@ -29,6 +29,8 @@ def obstacle_to_slod(problem: Problem) -> str | None:
     """Name the part of a problem that SLOD does not support, if there is one."""
     if obstacle := obstacle_to_coarse_mesh(problem.mesh):
         return obstacle
+    if problem.integrates_over_ghosts:
+        return "a list of cells or facets with ghost cells in it"
     for integral_type in problem.form.integral_types:
         if integral_type not in INTEGRAL_TYPES:
             return f"an integral of type '{integral_type.name}'"

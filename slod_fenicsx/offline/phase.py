@@ -50,6 +50,7 @@ def begin(problem: Problem, coarse: CoarseMesh | None, settings: Settings) -> Pr
     """Check what can be checked at once, and start the clock. Collective."""
     problem.check_finite()
     problem.check_unmoved()
+    problem.refresh_form()
     if coarse is not None:
         check_unmoved(coarse.mesh, coarse._fingerprint)
     free_dropped(problem.comm)

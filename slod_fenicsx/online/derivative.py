@@ -1,5 +1,6 @@
 """The derivative ∂A/∂m of the fine matrix, for a Function or Constant m of the form."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
 
@@ -12,47 +13,38 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.classes import Abs, Condition, Conj, Imag, Real
 
 from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.support.parallel import on_any_rank
+from slod_fenicsx.physics.parameters import constant
+from slod_fenicsx.support import forms
+from slod_fenicsx.support.parallel import on_any_rank, reduce_all
+from slod_fenicsx.support.petsc import destroying, times_columns
 
 
-class Derivative:
-    """The bilinear form δa = (∂a/∂m) δm. All methods are collective.
+class Derivative(ABC):
+    """The bilinear form δa = (∂a/∂m) δm, with the quadrature of a. All methods are collective.
 
     Attributes:
+        problem: The problem.
         form: δa, compiled.
-        direction: The Function δm in it. It is the last of its coefficients.
         size: The length of δm on this rank.
     """
 
-    def __init__(self, problem: Problem, m: Any) -> None:
-        """Compile the derivative, and check that it is one in the complex sense."""
-        self._problem = problem
-        a = problem.a
-        _check(a, m)
-        self._is_constant = isinstance(m, fem.Constant)
-        if self._is_constant:
-            # UFL differentiates by Functions only, so a Constant c becomes c + t with t = 0.
-            variable = fem.Function(fem.functionspace(problem.mesh, ("DG", 0, m.ufl_shape)))
-            a = ufl.replace(a, {m: m + variable})
-        else:
-            variable = m
-        self.direction = fem.Function(variable.function_space)
-        try:
-            derivative = ufl.derivative(a, variable, self.direction)
-            self._ufl_form = ufl.algorithms.expand_derivatives(derivative)
-        except (ValueError, NotImplementedError) as error:
-            raise ValueError(f"UFL cannot differentiate a with respect to m: {error}") from error
-        if self._ufl_form.empty():
-            raise ValueError("a does not vary smoothly with m, which occurs in conditions only.")
-        self.form = problem.compile(self._ufl_form)
-        dofmap = variable.function_space.dofmap
-        self._owned = dofmap.index_map.size_local * dofmap.bs
-        self.size = m.value.size if self._is_constant else self._owned
+    size: int
 
+    def __init__(self, problem: Problem, derivative: ufl.Form) -> None:
+        """Compile δa."""
+        if derivative.empty():
+            raise ValueError("a does not vary smoothly with m, which occurs in conditions only.")
+        self.problem = problem
+        self._ufl_form = derivative
+        self.form = problem.compile(derivative)
+
+    @abstractmethod
     def set_direction(self, change: np.ndarray) -> None:
         """Set δm."""
-        # The change of a Constant is repeated on each fine cell.
-        _set_owned(self.direction, np.resize(change, self._owned))
+
+    @abstractmethod
+    def sensitivity(self, adjoints: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """Return Σ λᵀ (∂A/∂m) u, in the layout of δm, for the owned values of k pairs λ and u."""
 
     def matrix(self, change: np.ndarray) -> Any:
         """Return δA for a δm, as a PETSc matrix without boundary conditions."""
@@ -61,47 +53,97 @@ class Derivative:
         matrix.assemble()
         return matrix
 
+    def check_finite(self, values: np.ndarray) -> None:
+        """Raise unless what has been computed from δa is finite."""
+        if on_any_rank(self.problem.comm, not np.isfinite(values.sum())):
+            raise ValueError("The derivative of a is not finite at this m. Look for √m at m = 0.")
+
+
+class ByConstant(Derivative):
+    """The derivative by a Constant. Every rank holds all entries of δm."""
+
+    def __init__(self, problem: Problem, m: fem.Constant) -> None:
+        """Differentiate. UFL does so by Functions only, so m becomes m + t, at t = 0."""
+        t = fem.Function(fem.functionspace(problem.mesh, ("DG", 0, m.ufl_shape)))
+        self._direction = constant(problem.mesh, np.zeros(m.ufl_shape))
+        self.size = m.value.size
+        shifted = ufl.replace(problem.with_fixed_quadrature, {m: m + t})
+        derivative = _differentiate(shifted, t, self._direction)
+        super().__init__(problem, ufl.replace(derivative, {t: ufl.zero(*m.ufl_shape)}))
+
+    def set_direction(self, change: np.ndarray) -> None:
+        """Set δm."""
+        self._direction.value = change.reshape(self._direction.value.shape)
+
     def sensitivity(self, adjoints: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        """Return Σ λᵀ (∂A/∂m) u over the owned values of k pairs of fields λ and u."""
+        """Assemble δA for each entry of m in turn."""
+        sums = np.zeros(self.size, dtype=complex)
+        for entry, direction in enumerate(np.eye(self.size)):
+            with destroying(self.matrix(direction)) as (matrix,):
+                sums[entry] = np.sum(adjoints * times_columns(matrix, fields))
+        return reduce_all(self.problem.comm, sums)
+
+
+class ByFunction(Derivative):
+    """The derivative by a Function. Each rank holds the owned entries of δm.
+
+    Attributes:
+        direction: The Function δm. It is the last of the coefficients of δa.
+    """
+
+    def __init__(self, problem: Problem, m: fem.Function) -> None:
+        """Differentiate."""
+        self.direction = fem.Function(m.function_space)
+        dofmap = m.function_space.dofmap
+        self.size = dofmap.index_map.size_local * dofmap.bs
+        super().__init__(problem, _differentiate(problem.with_fixed_quadrature, m, self.direction))
+
+    def set_direction(self, change: np.ndarray) -> None:
+        """Set δm."""
+        self.direction.x.array[: self.size] = change
+        self.direction.x.scatter_forward()
+
+    def sensitivity(self, adjoints: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """Assemble the linear form δm ↦ δa(u, λ̄) for each pair in turn."""
         form, conjugate, u = self._sensitivity_form
         total = np.zeros(len(self.direction.x.array), dtype=complex)
         for adjoint, field in zip(adjoints.T, fields.T, strict=True):
-            _set_owned(conjugate, adjoint.conj())
-            _set_owned(u, field)
+            for function, values in (conjugate, adjoint.conj()), (u, field):
+                function.x.array[: len(values)] = values
+                function.x.scatter_forward()
             fem.assemble_vector(total, form)
-        return self.collect(total)
+        return self.to_owners(total)
 
     @cached_property
     def _sensitivity_form(self) -> tuple[fem.Form[Any], fem.Function, fem.Function]:
-        """The linear form δm ↦ δa(u, λ̄), with its Functions λ̄ and u."""
+        """That linear form, with its Functions λ̄ and u."""
         test, trial = self._ufl_form.arguments()
-        conjugate = fem.Function(self._problem.V)
-        u = fem.Function(self._problem.V)
+        conjugate = fem.Function(self.problem.V)
+        u = fem.Function(self.problem.V)
         space = self.direction.function_space
         # A test function must be conjugated, which changes nothing since the basis is real.
         terms = {test: conjugate, trial: u, self.direction: ufl.conj(ufl.TestFunction(space))}
-        form = self._problem.compile(ufl.replace(self._ufl_form, terms), space)
-        return form, conjugate, u
+        return self.problem.compile(ufl.replace(self._ufl_form, terms), space), conjugate, u
 
-    def collect(self, sensitivities: np.ndarray) -> np.ndarray:
+    def to_owners(self, sensitivities: np.ndarray) -> np.ndarray:
         """Sum each rank's values on the owned and ghost unknowns of m into the layout of δm."""
-        if on_any_rank(self._problem.comm, not np.isfinite(sensitivities).all()):
-            raise ValueError(
-                "The derivative of a is not finite at this m. Look for √m or 1/m at 0."
-            )
         x = self.direction.x
         x.array[:] = sensitivities
         x.scatter_reverse(dolfinx.la.InsertMode.add)
-        owned = x.array[: self._owned].copy()
-        if self._is_constant:
-            return self._problem.comm.allreduce(owned.reshape(-1, self.size).sum(axis=0))
-        return owned
+        return x.array[: self.size].copy()
 
 
-def _set_owned(function: fem.Function, values: np.ndarray) -> None:
-    """Set the owned values of a Function, and update its ghosts."""
-    function.x.array[: len(values)] = values
-    function.x.scatter_forward()
+def derivative_by(problem: Problem, m: Any) -> Derivative:
+    """Check that the survey has a complex derivative by m through a alone, and return δa."""
+    _check(problem, m)
+    return ByConstant(problem, m) if isinstance(m, fem.Constant) else ByFunction(problem, m)
+
+
+def _differentiate(a: ufl.Form, m: fem.Function, direction: Any) -> ufl.Form:
+    try:
+        return ufl.algorithms.expand_derivatives(ufl.derivative(a, m, direction))
+    except (ValueError, NotImplementedError) as error:
+        raise ValueError(f"UFL cannot differentiate a with respect to m: {error}") from error
 
 
 def _is_holomorphic(a: ufl.Form, m: Any) -> bool:
@@ -123,11 +165,26 @@ def _is_holomorphic(a: ufl.Form, m: Any) -> bool:
     return True
 
 
-def _check(a: Any, m: Any) -> None:
+def _check(problem: Problem, m: Any) -> None:
+    a = problem.a
     if not isinstance(m, fem.Function | fem.Constant):
         raise TypeError(f"m must be a Function or a Constant of a, not {type(m).__name__}.")
     if not isinstance(a, ufl.Form):
         raise ValueError("A compiled form cannot be differentiated. Give the solver a as written.")
+    values = forms.values_of(m)
+    others = [other for other in (*a.coefficients(), *a.constants()) if other is not m]
+    has_alias = any(np.may_share_memory(values, forms.values_of(other)) for other in others)
+    is_part = isinstance(m, fem.Function) and len(m.function_space.component()) > 0
+    if on_any_rank(problem.comm, has_alias or is_part):
+        raise ValueError(
+            "m shares its values with another Function, as those from w.split() and w.sub(i) do. "
+            "Write a with ufl.split(w) or w[i] instead, and pass w as m."
+        )
+    if problem.conditions_read(values):
+        raise ValueError(
+            "A Dirichlet value depends on m, and J would miss that part of the derivative. Give "
+            "the condition a Constant or a Function of its own."
+        )
     if not any(m is other for other in (*a.coefficients(), *a.constants())):
         raise ValueError(
             "m does not occur in a. Pass the very Function or Constant that a was written with; "

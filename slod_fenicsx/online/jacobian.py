@@ -8,8 +8,7 @@ shapes, and the fine mesh is visited once.
 The coefficients of one side are *stored*: those of the shots, unless the receivers are fewer. Each
 product then costs one coarse solve for each load of that side, and none for the *other* side.
 
-Dirichlet values g, if there are any, have their load in the last shot. That load is −A g, so it
-changes with A too.
+Dirichlet values g come as a single shot. Their load is −A g, so it changes with A too.
 """
 
 import numpy as np
@@ -17,12 +16,12 @@ import scipy.sparse as sp
 
 from slod_fenicsx.basis.functions import Share
 from slod_fenicsx.fine.kernels import Kernels
-from slod_fenicsx.fine.matrix import Structure
 from slod_fenicsx.fine.rounds import Round
+from slod_fenicsx.fine.structure import Structure
 from slod_fenicsx.online.block_fields import Shapes, shapes_on, solve_locally
 from slod_fenicsx.online.derivative import Derivative
 from slod_fenicsx.online.operator import SURVEY_BATCH, Operator
-from slod_fenicsx.online.sensitivities import Accumulator
+from slod_fenicsx.online.sensitivities import make_accumulator
 from slod_fenicsx.support._loops import sampled_product
 from slod_fenicsx.support._maps import Rows
 from slod_fenicsx.support.parallel import reduce_all
@@ -48,7 +47,7 @@ class BlockJacobian:
         self._boundary_values = boundary_values
         of_shots = solve_locally(operator, shots, Side.FORM)
         of_receivers = solve_locally(operator, receivers, Side.TRANSPOSE)
-        self._stores_shots = boundary_values is not None or shots.shape[1] <= receivers.shape[1]
+        self._stores_shots = shots.shape[1] <= receivers.shape[1]
         self._stored = of_shots if self._stores_shots else of_receivers
         self._other = of_receivers if self._stores_shots else of_shots
         self._coefficients = _solve_coarse(operator, self._stored.rest, self._stored.side)
@@ -57,6 +56,7 @@ class BlockJacobian:
         """Return the (n, m) change of the data, −λᵀ δA u."""
         self._derivative.set_direction(change)
         tested = self._test_change(operator)
+        self._derivative.check_finite(tested)
         with_functions = tested[: operator.basis.size]
         with_local_solutions = tested[operator.basis.size :]
         # The other side's coefficients are not known, so the coarse inverse acts on this factor.
@@ -117,7 +117,7 @@ class BlockJacobian:
         combinations = -weights.T if self._stores_shots else -weights
         of_functions = _solve_coarse(operator, self._other.rest, self._other.side, combinations)
         partners = np.vstack([of_functions, combinations])
-        total = Accumulator(blocks.elements, self._derivative)
+        sums = make_accumulator(blocks.elements, self._derivative)
         shares = operator.basis.shares(blocks)
         for step in blocks.rounds():
             sensitivities = np.empty((step.size, p, p), dtype=complex)
@@ -133,8 +133,8 @@ class BlockJacobian:
                 if g is not None:
                     last_partner = structure.rows_of(other.fields(operator, on_block[:, -1:]))
                     sensitivities[arrival.rows] += last_partner * g[:, None]
-            total.add(step.items, step.exchange.reply(sensitivities))
-        return self._derivative.collect(total.values)
+            sums.add(step.items, step.exchange.reply(sensitivities))
+        return sums.total()
 
     def _factors(
         self, operator: Operator, stored: Shapes, other: Shapes, partners: np.ndarray

@@ -63,9 +63,7 @@ class LoadAssembler:
     def column(self, load: Load) -> Column:
         """Return one load. That of an assembled vector is no copy."""
         if isinstance(load, tuple) and load:
-            if len(load) == 1:
-                return self.column(load[0])
-            return add(self.column(load[0]), self.column(load[1:]))
+            return self._sum(_terms(load))
         if isinstance(load, PointSource):
             return self._point_sources([load])
         with collective(self.problem.comm):
@@ -81,6 +79,20 @@ class LoadAssembler:
         if on_any_rank(self.problem.comm, not self._is_finite(values)):
             raise ValueError("The load has NaN or infinite entries. Check its coefficients.")
         return values
+
+    def _sum(self, terms: list[Any]) -> Column:
+        """Return the sum of some loads. Point loads are located together."""
+        points = [term for term in terms if isinstance(term, PointSource)]
+        if not _are_like_points(points):
+            points = []
+        total: Column = sp.csc_array((self._owned, 1), dtype=complex)
+        if points:
+            ones = sp.csc_array(np.ones((len(points), 1)))
+            total = sp.csc_array(self._point_sources(points) @ ones)
+        for term in terms:
+            if not (points and isinstance(term, PointSource)):
+                total = add(total, self.column(term))
+        return total
 
     def _is_finite(self, values: np.ndarray) -> bool:
         """Tell whether a load is finite in all rows that are not fixed. Local."""
@@ -111,6 +123,7 @@ class LoadAssembler:
         problem = self.problem
         if not problem.bcs:
             return None
+        problem.refresh_conditions()
         g = np.zeros(len(problem.fixed), dtype=complex)
         for bc in problem.bcs:
             bc.set(g)
@@ -155,6 +168,19 @@ def _are_like_points(loads: Sequence[Any]) -> TypeGuard[Sequence[PointSource]]:
     return len({load.points.shape[1:] for load in loads}) == 1
 
 
+def _terms(load: Any) -> list[Any]:
+    """Return the loads in a tuple, however deeply it is nested."""
+    terms = []
+    pending = [load]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, tuple) and item:
+            pending += reversed(item)
+        else:
+            terms.append(item)
+    return terms
+
+
 def _cells_near(tree: KDTree, reach: float, labels: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Return the fine cells of the coarse cells whose centres are within reach of some points."""
     coarse_cells = np.concatenate([[], *tree.query_ball_point(x, reach, p=np.inf)]).astype(int)
@@ -166,7 +192,7 @@ def _cells_near(tree: KDTree, reach: float, labels: np.ndarray, x: np.ndarray) -
 def check_load(load: Any, V: fem.FunctionSpace) -> None:
     """Raise unless a load is one for the space V."""
     if isinstance(load, tuple) and load:
-        for term in load:
+        for term in _terms(load):
             check_load(term, V)
     elif isinstance(load, ufl.Form | ufl.ZeroBaseForm | fem.Form):
         _check_form(load, V)

@@ -1,31 +1,63 @@
 """The derivative of the form, element by element, for sums that are taken on the blocks."""
 
+from typing import Protocol
+
 import numpy as np
 
 from slod_fenicsx.fine.elements import Elements
 from slod_fenicsx.fine.kernels import Kernels
-from slod_fenicsx.online.derivative import Derivative
+from slod_fenicsx.online.derivative import ByConstant, ByFunction, Derivative
+from slod_fenicsx.support.parallel import reduce_all
 
 
-class Accumulator:
-    """Sums G : ∂A/∂m_k over elements, for each owned and ghost degree of freedom k of m.
+class Accumulator(Protocol):
+    """Sums G : ∂A/∂m_k over elements, for each entry k of m."""
 
-    Attributes:
-        values: The sums.
-    """
+    def add(self, items: np.ndarray, G: np.ndarray) -> None:
+        """Add the (m, p, p) sensitivities to the matrices of some elements."""
 
-    def __init__(self, elements: Elements, derivative: Derivative) -> None:
-        """Start at zero. Collective."""
+    def total(self) -> np.ndarray:
+        """Return the sums of all ranks, in the layout of δm. Collective."""
+
+
+def make_accumulator(elements: Elements, derivative: Derivative) -> Accumulator:
+    """Start a sum at zero. Collective."""
+    if isinstance(derivative, ByFunction):
+        return _ForFunction(elements, derivative)
+    assert isinstance(derivative, ByConstant)
+    return _ForConstant(elements, derivative)
+
+
+class _ForConstant:
+    def __init__(self, elements: Elements, derivative: ByConstant) -> None:
+        self._elements = elements
+        self._derivative = derivative
+        self._kernels = Kernels(elements, derivative.form)
+        self._sums = np.zeros(derivative.size, dtype=complex)
+
+    def add(self, items: np.ndarray, G: np.ndarray) -> None:
+        G = self._elements.orient_back(items, G)
+        for entry, direction in enumerate(np.eye(len(self._sums))):
+            self._derivative.set_direction(direction)
+            self._kernels.pack_constants()
+            self._sums[entry] += self._kernels.matrices(items).ravel() @ G.ravel()
+
+    def total(self) -> np.ndarray:
+        return reduce_all(self._derivative.problem.comm, self._sums.copy())
+
+
+class _ForFunction:
+    def __init__(self, elements: Elements, derivative: ByFunction) -> None:
+        self._derivative = derivative
         derivative.set_direction(np.zeros(derivative.size))
         self._elements = elements
         self._kernels = Kernels(elements, derivative.form)
         self._dofmap = derivative.direction.function_space.dofmap
-        self.values = np.zeros(len(derivative.direction.x.array), dtype=complex)
+        self._sums = np.zeros(len(derivative.direction.x.array), dtype=complex)
 
     def add(self, items: np.ndarray, G: np.ndarray) -> None:
-        """Add the (m, p, p) sensitivities to the matrices of some elements."""
         elements = self._elements
-        G = elements.orient_back(items, G).reshape(len(items), -1)
+        G = elements.orient_back(items, G).reshape(len(items), elements.size**2)
         is_cell = items < elements.num_cells
         self._add_on_cells(items[is_cell], G[is_cell], items[is_cell], cells_from_end=1)
         # Each interior facet has four elements. Its row lists a cell and its local facet, twice.
@@ -34,6 +66,9 @@ class Accumulator:
         # It packs the values of its first cell, and then those of its second.
         self._add_on_cells(on_facets, G[~is_cell], facets[:, 0], cells_from_end=2)
         self._add_on_cells(on_facets, G[~is_cell], facets[:, 2], cells_from_end=1)
+
+    def total(self) -> np.ndarray:
+        return self._derivative.to_owners(self._sums)
 
     def _add_on_cells(
         self, items: np.ndarray, G: np.ndarray, cells: np.ndarray, cells_from_end: int
@@ -58,4 +93,4 @@ class Accumulator:
             )
             terms = np.einsum("ij,ij->i", matrices.reshape(len(items), -1), G)
             node, component = divmod(k, bs)
-            np.add.at(self.values, bs * nodes[cells, node] + component, terms)
+            np.add.at(self._sums, bs * nodes[cells, node] + component, terms)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import basix
 import numpy as np
@@ -11,6 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 from ufl.core.expr import Expr
 
+from slod_fenicsx.physics.followers import Follower, attach
 from slod_fenicsx.physics.geometry import facet_vertices
 from slod_fenicsx.physics.parameters import (
     Parameter,
@@ -115,7 +117,17 @@ def tag_boundary(mesh: Mesh, markers: Mapping[int, PointFunction]) -> MeshTags:
 def interpolate(V: fem.FunctionSpace, value: Expr | PointFunction) -> fem.Function:
     """Interpolate a UFL expression or a function of points into ``V``. Collective."""
     function = fem.Function(V)
-    if isinstance(value, Expr) and not isinstance(value, fem.Function):
+    _interpolation(function, value)()
+    return function
+
+
+def _interpolation(function: fem.Function, value: Expr | PointFunction) -> Callable[[], None]:
+    """Return the collective action that interpolates a value, as it is then, into a function."""
+    V = function.function_space
+    if isinstance(value, fem.Constant):
+        # A Python function spares the compiler.
+        value = partial(_everywhere, value)
+    elif isinstance(value, Expr) and not isinstance(value, fem.Function):
         value = fem.Expression(value, V.element.interpolation_points, comm=V.mesh.comm)
 
     def checked(x: npt.NDArray[np.float64]) -> np.ndarray:
@@ -128,10 +140,17 @@ def interpolate(V: fem.FunctionSpace, value: Expr | PointFunction) -> fem.Functi
             )
         return values.reshape(math.prod(V.value_shape), x.shape[1])
 
-    with collective(V.mesh.comm):
-        function.interpolate(value if isinstance(value, fem.Function | fem.Expression) else checked)
-    function.x.scatter_forward()
-    return function
+    def action() -> None:
+        with collective(V.mesh.comm):
+            is_dolfinx = isinstance(value, fem.Function | fem.Expression)
+            function.interpolate(value if is_dolfinx else checked)
+        function.x.scatter_forward()
+
+    return action
+
+
+def _everywhere(value: fem.Constant, x: npt.NDArray[np.float64]) -> np.ndarray:
+    return np.tile(value.value.reshape(-1, 1), x.shape[1])
 
 
 def dirichlet_bc(
@@ -151,8 +170,9 @@ def dirichlet_bc(
             A mixed space is constrained part by part.
         value: A number, a ``Constant``, a ``Function``, a UFL expression, or a function from
             points of shape (3, n) to n values. A field of d components takes 0, or vectors of
-            shape (d,) or (d, n). The condition follows later changes of a ``Function`` on ``V``,
-            and on Lagrange spaces of a ``Constant``. The rest is interpolated once, now.
+            shape (d,) or (d, n). In ``Solver`` and ``LinearProblem`` the condition follows later
+            changes of every ``Constant`` and ``Function`` in it. In other solvers it follows only a
+            ``Function`` on ``V`` and, on Lagrange spaces, a ``Constant``.
         facet_tags: The facet tags of the mesh.
         tags: The tag or tags to constrain. Omit both for the whole boundary.
 
@@ -187,7 +207,7 @@ def dirichlet_bc(
             "facet_tags is given without tags. Name the tags to constrain, "
             "or omit both for the whole boundary."
         )
-    data = _boundary_data(V, value)
+    data, follower = _boundary_data(V, value)
     if isinstance(data, fem.Constant):
         dofs = fem.locate_dofs_topological(V, dim, facets)
         condition = fem.dirichletbc(data, dofs, V)
@@ -203,6 +223,8 @@ def dirichlet_bc(
         values = data.x.array.reshape(-1, V.dofmap.bs)[dofs]
     if on_any_rank(mesh.comm, not np.isfinite(values).all()):
         raise ValueError("value is NaN or infinite on the boundary. Give it finite values there.")
+    if follower is not None:
+        attach(condition, follower)
     return condition
 
 
@@ -222,8 +244,11 @@ def _check_same_dof_order(part: fem.FunctionSpace, whole: fem.FunctionSpace) -> 
 
 def _boundary_data(
     V: fem.FunctionSpace, value: Parameter | PointFunction
-) -> fem.Constant | fem.Function:
-    """Return a value as DOLFINx takes it: a Constant or a Function with V's element. Collective."""
+) -> tuple[fem.Constant | fem.Function, Follower | None]:
+    """Return a value as DOLFINx takes it: a Constant or a Function with V's element. Collective.
+
+    If that is interpolated from an expression, its follower is returned too.
+    """
     shape = tuple(V.value_shape)
     part = bool(V.component())
     data: Expr | PointFunction
@@ -238,24 +263,27 @@ def _boundary_data(
     if isinstance(data, fem.Constant):
         one_dof_per_entry = V.element.interpolation_ident and data.value.size == V.dofmap.bs
         if one_dof_per_entry and not (shape and part):
-            return data
+            return data, None
     if isinstance(data, fem.Function):
         W = data.function_space
         if (W.element == V.element and not W.component()) if part else W == V:
-            return data
+            return data, None
 
     # V.collapse() would misorder the dofs of a vector of degree 3 or more in a mixed space.
     whole = fem.functionspace(V.mesh, V.ufl_element()) if part else V
     piola_mapped = V.element.basix_element.map_type != basix.MapType.identity
     if piola_mapped and V.mesh.topology.dim < V.mesh.geometry.dim:
         if isinstance(data, fem.Constant) and not data.value.any():
-            return fem.Function(whole)
-        raise ValueError(
-            "DOLFINx cannot interpolate into an H(div) or Nédélec space on a surface. As value, "
-            "give 0 or a Function on V, such as the L² projection of the data."
-        )
-    if isinstance(data, fem.Constant):
-        # The unknowns are not values at points. A Python function spares the compiler.
-        vector = data.value.reshape(-1, 1)
-        return interpolate(whole, lambda x: np.tile(vector, x.shape[1]))
-    return interpolate(whole, data)
+            return fem.Function(whole), Follower(V.mesh.comm, [data], _refuse_on_surface)
+        _refuse_on_surface()
+    function = fem.Function(whole)
+    update = _interpolation(function, data)
+    update()
+    return function, Follower(V.mesh.comm, [data], update) if isinstance(data, Expr) else None
+
+
+def _refuse_on_surface() -> None:
+    raise ValueError(
+        "DOLFINx cannot interpolate into an H(div) or Nédélec space on a surface. As value, "
+        "give 0 or a Function on V, such as the L² projection of the data."
+    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -14,7 +15,8 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from slod_fenicsx.physics.geometry import bounding_box, cell_widths, facet_vertices
-from slod_fenicsx.physics.parameters import constant, is_uniform, midpoint_values
+from slod_fenicsx.physics.parameters import constant
+from slod_fenicsx.physics.tuning import tuned_length
 from slod_fenicsx.support.cells import cell_midpoints
 from slod_fenicsx.support.parallel import concatenate_all, on_any_rank
 
@@ -47,8 +49,11 @@ class PML:
 
     The wavenumber k is κ/sqrt(A), which is the paper's κ for A = 1. A layer is only matched if
     s does not vary along it. So where κ or A is not built from constants alone, k is the smallest
-    wavenumber in that side's layer at the time when the form is made. In a solid k is that of
-    the P wave, and for Maxwell's equations it is κ sqrt(εμ).
+    wavenumber in that side's layer. In a solid k is that of the P wave, and for Maxwell's
+    equations it is κ sqrt(εμ).
+
+    k follows every ``Constant`` in the medium, such as a frequency, in any solver. ``Solver`` and
+    ``LinearProblem`` also tune it again when a ``Function`` has moved it by more than 1%.
 
     Any quadrature rule will do: at its points on the outer boundary, δ is a tenth of a cell.
 
@@ -96,7 +101,6 @@ def _walls(pml: PML, mesh: Mesh) -> list[tuple[str, int, float]]:
 
 def stretches(pml: PML, mesh: Mesh, wavelength: Wavelength, **medium: Expr) -> list[Expr]:
     """Return the stretch s of each axis, which is exactly 1 outside the layer. Collective."""
-    values = {name: np.moveaxis(midpoint_values(mesh, c), 0, -1) for name, c in medium.items()}
     result = [ufl.as_ufl(1)] * mesh.geometry.dim
     for side, axis, position in _walls(pml, mesh):
         depth = np.abs(cell_midpoints(mesh)[:, axis] - position)
@@ -106,17 +110,7 @@ def stretches(pml: PML, mesh: Mesh, wavelength: Wavelength, **medium: Expr) -> l
                 f"The PML of width {pml.width:g} holds no cell on side {side!r}. "
                 "Make it several cells wide."
             )
-        with np.errstate(divide="ignore", invalid="ignore"):
-            lengths = np.abs(wavelength(axis, **{n: v[..., cells] for n, v in values.items()}))
-        if on_any_rank(mesh.comm, not (np.isfinite(lengths).all() and lengths.all())):
-            raise ValueError(
-                f"{' and '.join(medium)} must not vanish in the PML, but do on side {side!r}."
-            )
-        if is_uniform(*medium.values()):
-            length = wavelength(axis, **medium)
-        else:
-            # A wave decays as δ^(its wavenumber / k). Elements resolve powers from 1 upwards.
-            length = constant(mesh, mesh.comm.allreduce(lengths.max(initial=0), op=MPI.MAX))
+        length = tuned_length(mesh, cells, partial(wavelength, axis), medium, side)
         widths = cell_widths(mesh, cells, axis)
         thinnest = mesh.comm.allreduce(widths.min(initial=np.inf), op=MPI.MIN)
         outermost = concatenate_all(mesh.comm, widths[depth[cells] < widths])

@@ -8,6 +8,7 @@ import numpy as np
 import numpy.typing as npt
 import scipy.sparse as sp
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from slod_fenicsx.physics.curved import onto_mesh
 from slod_fenicsx.physics.elements import factors, has_quadrature_element
@@ -33,9 +34,12 @@ class PointSource:
     Attributes:
         points: (n, gdim) positions, or (n, 3) with zeros for the coordinates that the mesh lacks.
         amplitudes: Complex strengths: (n,) numbers, (n, d) vectors, or one vector (d,) for all.
+            If they were given as a `Constant`, they follow it.
     """
 
-    def __init__(self, points: npt.ArrayLike, amplitudes: npt.ArrayLike = 1.0) -> None:
+    def __init__(
+        self, points: npt.ArrayLike, amplitudes: npt.ArrayLike | fem.Constant = 1.0
+    ) -> None:
         """Describe one source at a point (gdim,), or the sum of several at points (n, gdim)."""
         self.points = np.atleast_2d(_as_coordinates(points, "points"))
         count = len(self.points)
@@ -44,7 +48,7 @@ class PointSource:
             f"points, not {amplitudes!r}."
         )
         try:
-            given = np.array(amplitudes, dtype=complex)
+            given = _as_amplitudes(amplitudes)
         except ValueError:
             raise ValueError(advice) from None
         vectors = given.ndim in (1, 2) and given.shape[-1] > 1
@@ -53,7 +57,12 @@ class PointSource:
             raise ValueError(advice)
         # Repeated for two or three points, one number would look like a vector.
         self._one_number = given.ndim == 0
-        self.amplitudes = np.full(count, given) if self._one_number else given
+        self.amplitudes = given
+        if self._one_number:
+            is_constant = isinstance(amplitudes, fem.Constant)
+            self.amplitudes = (
+                np.broadcast_to(given, count) if is_constant else np.full(count, given)
+            )
 
     def _weights(self, d: int) -> np.ndarray:
         """Return the (n·d,) amplitudes, point by point, for a space with d components, or raise."""
@@ -71,6 +80,8 @@ class PointSource:
                 f"{found}. Give a force or dipole, as in PointSource(point, "
                 f"{(1,) + (0,) * (d - 1)}), or one for each point, of shape ({count}, {d})."
             )
+        if not np.isfinite(given).all():
+            raise ValueError("The amplitudes of a point source have become NaN or infinite.")
         return np.broadcast_to(given, (count, d) if d > 1 else count).flatten()
 
     def assemble(self, V: fem.FunctionSpace) -> dolfinx.la.Vector:
@@ -83,6 +94,24 @@ class PointSource:
         vector.array[: matrix.shape[0]] = matrix @ weights
         vector.scatter_forward()
         return vector
+
+
+def _as_amplitudes(amplitudes: npt.ArrayLike | fem.Constant) -> np.ndarray:
+    """Return a copy of some numbers, or the values of a Constant, which then follow it."""
+    if isinstance(amplitudes, fem.Constant):
+        return amplitudes.value
+    if _holds_expression(amplitudes):
+        raise TypeError(
+            "amplitudes must be numbers, or one Constant that holds all of them. A list of "
+            "Constants, or an expression, would not follow later changes."
+        )
+    return np.array(amplitudes, dtype=complex)
+
+
+def _holds_expression(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_expression, value))
+    return isinstance(value, Expr)
 
 
 def _as_coordinates(points: npt.ArrayLike, name: str) -> np.ndarray:

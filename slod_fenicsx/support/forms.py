@@ -39,6 +39,28 @@ def integrals_of(
     return integrals
 
 
+def entities_of(form: fem.Form[Any], integral_type: fem.IntegralType) -> list[np.ndarray]:
+    """Return the flat list of entities of each integral of a type, on any mesh."""
+    count = form.num_integrals(integral_type, 0)
+    return [np.asarray(_cpp(form).domains(integral_type, i)).ravel() for i in range(count)]
+
+
+def values_of(item: Any) -> np.ndarray:
+    """Return the values of a Function or a Constant on this rank, without a copy."""
+    inner = _cpp(item)
+    return np.ravel(inner.x.array if hasattr(inner, "x") else inner.value)
+
+
+def boundary_values_of(bc: fem.DirichletBC[Any]) -> np.ndarray:
+    """Return the values of the Function or the Constant of a condition, without a copy."""
+    return values_of(_cpp(bc).value)
+
+
+def identity(item: Any) -> int:
+    """Return a number that stands for an object while it lives, also inside a compiled form."""
+    return id(_cpp(item))
+
+
 def same_mesh(mesh: Any, other: Any) -> bool:
     """Tell whether two objects stand for one mesh."""
     return _cpp(mesh) is _cpp(other)
