@@ -13,6 +13,7 @@ from checks import ROUTES, direct, distance, evaluate, medium, smooth, spare_com
 from dolfinx import fem
 
 import slod_fenicsx as slod
+from slod_fenicsx.support.memory import release_freed
 
 POINT = slod.PointSource((0.413, 0.577))
 
@@ -26,14 +27,19 @@ def assert_constant_resources(step, values, monkeypatch):
         raise AssertionError("A form was compiled again.")
 
     monkeypatch.setattr(ffcx.codegeneration.jit, "_compile_objects", compile_nothing)
-    gc.collect()
-    memory, communicators = psutil.Process().memory_info().rss, spare_communicators()
+    communicators = spare_communicators()
+    memory = resident_bytes()
     for value in values[20:]:
         step(value)
-    gc.collect()
     monkeypatch.undo()
+    assert resident_bytes() - memory < 10e6
     assert communicators - spare_communicators() <= 5
-    assert psutil.Process().memory_info().rss - memory < 10e6
+
+
+def resident_bytes():
+    gc.collect()
+    release_freed()
+    return psutil.Process().memory_info().rss
 
 
 def test_sweep_over_300_frequencies(monkeypatch):

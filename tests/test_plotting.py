@@ -221,3 +221,15 @@ def test_bad_input_is_refused(wave, tmp_path):
     with pytest.raises(ValueError, match="NaN"):
         plot_field(wave, path)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_names_and_titles_that_are_no_formulas_stay_text(tmp_path, dim):
+    comm = MPI.COMM_WORLD
+    mesh = create_unit_interval(comm, 4) if dim == 1 else create_unit_square(comm, 4, 4)
+    eps = fem.Function(fem.functionspace(mesh, ("DG", 0)), name=r"$\eps_r$")
+    eps.interpolate(lambda x: 1 + x[0])
+    figure = plot_coefficient(eps, tmp_path / "plain.png", title=r"from $5 to $\undefined")
+    assert (tmp_path / "plain.png").stat().st_size > 0
+    assert figure.get_suptitle().replace(r"\$", "$") == r"from $5 to $\undefined"
+    assert plot_coefficient(eps, tmp_path / "math.png", title="$x^2$").get_suptitle() == "$x^2$"

@@ -279,10 +279,12 @@ def problem_of_format_2_with_pml():
     return cases.Case(V, a, 8.0, bcs=[slod.dirichlet_bc(V)])
 
 
-def test_file_with_other_sources_is_refused(monkeypatch):
+def test_file_of_format_2_with_other_sources_is_solved_again(monkeypatch):
     monkeypatch.setattr(sources, "_STEP", 1e3)
-    with pytest.raises(ValueError, match="other sources"):
-        load(DATA / "format2_pml.npz", problem_of_format_2_with_pml())
+    case = problem_of_format_2_with_pml()
+    solver = load(DATA / "format2_pml.npz", case)
+    assert solver.report.patches_solved > 0
+    assert error(case, solver, POINT) < 1e-3
 
 
 def test_file_of_format_2_with_a_pml_still_loads():

@@ -79,9 +79,8 @@ def test_second_degree_edge_elements_on_tetrahedra():
     corners = [[0, 0, 0], [10 / 12, 1 / 4, 1 / 4]]
     case = dielectric(dolfinx.mesh.create_box(MPI.COMM_WORLD, corners, [10, 3, 3]), degree=2)
     for route in ROUTES:
-        assert (
-            1e-12 < error(case, case.slod_solver(1 / 12, local_solver=route), force(case)) <= 1e-3
-        )
+        solver = case.slod_solver(1 / 12, local_solver=route, oversampling=2)
+        assert 1e-12 < error(case, solver, force(case)) <= 1e-3
 
 
 @pytest.mark.parametrize(

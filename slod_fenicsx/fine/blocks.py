@@ -14,7 +14,8 @@ from slod_fenicsx.fine.medium import squared_wavenumbers
 from slod_fenicsx.fine.parcels import Packer, Parcel
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.rounds import Arrival, Round, block_owners, rounds
-from slod_fenicsx.fine.sources import SourceRule, number_sources
+from slod_fenicsx.fine.sources import SourceRule, adopt_sources, number_sources
+from slod_fenicsx.support import memory
 from slod_fenicsx.support._loops import number_by_appearance
 from slod_fenicsx.support.parallel import collective, on_any_rank, reduce_all
 from slod_fenicsx.support.progress import Progress
@@ -111,6 +112,7 @@ def assemble_blocks(
     progress: Progress,
     wanted: np.ndarray | None = None,
     earlier: Blocks | None = None,
+    room: float = np.inf,
 ) -> Blocks:
     """Assemble each block on its owner. Collective.
 
@@ -123,6 +125,8 @@ def assemble_blocks(
         progress: Shows the progress.
         wanted: Marks the coarse cells whose blocks are to be assembled; by default all.
         earlier: The same blocks for other coefficients. The rest is taken from them.
+        room: The bytes that the new matrices may take on this rank. How many of them are distinct
+            shows only now.
     """
     comm = problem.comm
     if earlier is None:
@@ -137,13 +141,21 @@ def assemble_blocks(
 
     is_wanted = np.bincount(block_of, weights=wanted) > 0
     packer = Packer(problem, graph, elements, block_of, rule.cuts)
+    with collective(comm):
+        stored = rule.stored(np.flatnonzero(owner == comm.rank).tolist()) if rule.stored else {}
     for step in rounds(elements, block_of, owner, is_wanted, progress):
         with collective(comm):
             leaving = packer.pack(step.items)
         parcel = Parcel(*map(step.exchange.send, leaving))
         with collective(comm):
             for arrival in step.arrivals:
-                own[arrival.block] = _assemble_block(register, parcel, arrival, graph.dim, rule)
+                sources = _sources(parcel, arrival.rows, rule, stored.get(arrival.block))
+                own[arrival.block] = _assemble_block(register, parcel, arrival, graph.dim, sources)
+            if register.nbytes > room:
+                raise MemoryError(
+                    f"The matrices of the blocks need more than the {room / 1e9:.3g} GB that are "
+                    f"available on each rank. {memory.ADVICE}"
+                )
 
     medium = reduce_all(comm, packer.medium)
     if earlier is not None:
@@ -172,10 +184,21 @@ def rounding(graph: CoarseGraph) -> float:
     return float(np.clip(relative_error, _MIN_ROUNDING, _MAX_ROUNDING))
 
 
+def _sources(
+    parcel: Parcel, rows: np.ndarray, rule: SourceRule, stored: np.ndarray | None
+) -> tuple[np.ndarray, ...]:
+    """Return what `number_sources` does, for the block with some rows of a parcel."""
+    parts = parcel.parts.take(rows, axis=0)
+    if stored is not None:
+        return adopt_sources(parts, stored)
+    stiffness = parcel.stiffness[rows] if rule.follows_medium else None
+    return number_sources(parts, stiffness, parcel.grades[rows])
+
+
 def _assemble_block(
-    register: Register, parcel: Parcel, arrival: Arrival, dim: int, rule: SourceRule
+    register: Register, parcel: Parcel, arrival: Arrival, dim: int, numbered: tuple[np.ndarray, ...]
 ) -> Block:
-    """Number the unknowns and the sources of one block, and sum its elements."""
+    """Number the unknowns of one block, and sum its elements with its `numbered` sources."""
     rows = arrival.rows
     _, p, components = parcel.loads.shape
 
@@ -186,10 +209,7 @@ def _assemble_block(
     cell_of_unknown = parcel.cells.take(rows, axis=0).take(first_appearance)
     on_skeleton = cell_of_unknown >= 0
 
-    stiffness = parcel.stiffness[rows] if rule.follows_medium else None
-    sources, first_of_source, first_of_part = number_sources(
-        parcel.parts.take(rows, axis=0), stiffness, parcel.grades[rows]
-    )
+    sources, first_of_source, first_of_part = numbered
     structure = register.structure(unknowns, on_skeleton, sources, arrival.depth, (p, components))
 
     # An unknown on the skeleton counts half, since another block shares it.

@@ -18,6 +18,7 @@ import numpy as np
 from slod_fenicsx.fine._entries import agree, finish, gather
 from slod_fenicsx.fine.structure import Structure, analyse, as_real_pairs
 from slod_fenicsx.support.arrays import digest
+from slod_fenicsx.support.memory import held_by
 
 #: Marks are rounded to so many times the rounding error, so that equal matrices rarely part.
 _MARK_STEP = 1e4
@@ -60,6 +61,7 @@ class Register:
 
     Attributes:
         values: The entries of each kind of matrix; real if the medium is lossless.
+        nbytes: The memory of the entries and the structures that it has added.
     """
 
     def __init__(
@@ -73,6 +75,7 @@ class Register:
         self._comm = comm
         self._rounding = rounding
         self.values = dict(values)
+        self.nbytes = 0
         self._structures: dict[bytes, Structure] = {}
         self._by_mark: dict[tuple[bytes, int], list[BlockMatrix]] = {}
         for matrix in dict.fromkeys(known):
@@ -101,6 +104,7 @@ class Register:
         key = digest(unknowns, shared, sources)
         if key not in self._structures:
             self._structures[key] = analyse(key, unknowns, shared, sources, depth, shape)
+            self.nbytes += held_by(self._structures[key])
         return self._structures[key]
 
     def matrix(
@@ -133,6 +137,7 @@ class Register:
         matrix = BlockMatrix(kind, mark, structure, sizes, scale, width, symmetric)
         candidates.append(matrix)
         self.values[kind] = values
+        self.nbytes += values.nbytes
         return matrix
 
     def _candidates(self, structure: Structure, mark: int) -> list[BlockMatrix]:

@@ -1,9 +1,11 @@
 """The sources g: which parts of the coarse cells get an indicator function of their own.
 
-Loading a stored basis finds its sources again by these rules, so a change needs a new format.
+A basis that was stored in format version 2 finds its sources again by these rules, so they must
+stay available as they are. Later versions store the sources.
 """
 
 import itertools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,10 +39,13 @@ class SourceRule:
         cuts: How often each is halved, along each axis.
         follows_medium: Whether a part gets several sources where its medium varies widely. The
             paper has one source on each cell, whatever the medium.
+        stored: If given, it returns the `Structure.sources` of some blocks, and nothing is read off
+            the medium. It does not communicate.
     """
 
     cuts: int = 0
     follows_medium: bool = False
+    stored: Callable[[list[int]], Mapping[int, np.ndarray]] | None = None
 
 
 def parts_of_cells(graph: CoarseGraph, labels: np.ndarray, x: np.ndarray, cuts: int) -> np.ndarray:
@@ -111,6 +116,16 @@ def number_sources(
         keys = 2 * sources.astype(np.int64) + is_stiff
         sources, first_of_source = number_by_appearance(keys)
     return sources.reshape(parts.shape), first_of_source // k, first_of_part // k
+
+
+def adopt_sources(parts: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return what `number_sources` does, for (m, k) sources that are already known."""
+    if sources.shape != parts.shape or ((sources < 0) != (parts < 0)).any():
+        raise ValueError("The stored basis was made for another form, with other integrals.")
+    k = parts.shape[1]
+    numbered, first_of_source = number_by_appearance(sources.astype(np.int64).ravel())
+    _, first_of_part = number_by_appearance(parts.ravel())
+    return numbered.reshape(parts.shape), first_of_source // k, first_of_part // k
 
 
 def _in_stiff_half(sources: np.ndarray, num_sources: int, stiffness: np.ndarray) -> np.ndarray:

@@ -20,6 +20,8 @@ _FACTOR_BYTES = 32
 _MATRIX_BYTES = 80
 #: Those for each entry of the largest front of a block, with its workspace.
 _FRONT_BYTES = 32
+#: Those for each entry of an element matrix, while its block is sorted, analysed and summed.
+_ELEMENT_BYTES = 60
 #: Those with which a patch lists one of its blocks, and one row of that block's skeleton.
 _BLOCK_BYTES, _ROW_BYTES = 24, 12
 #: Nested dissection of m parts fills a row of the factor with this multiple of the functions of a
@@ -64,7 +66,11 @@ def before_blocks(
     memberships = n / block_width**dim * cells_per_patch / block_width**dim
     skeleton = dim * (problem.unknowns / n * block_width**dim) ** (1 - 1 / dim)
     separator = 2 * order * sources_per_cell ** (1 / dim)
+    dofmap = problem.V.dofmap
+    in_block = np.ravel_multi_index((graph.box // block_width).T, graph.box.max(axis=0) + 1)
+    largest_block = np.bincount(np.unique(in_block, return_inverse=True)[1], graph.sizes).max()
     return {
+        "one block": _ELEMENT_BYTES * largest_block * (dofmap.list.shape[1] * dofmap.bs) ** 2,
         "one patch": _one_patch(0, cells_per_patch * sources_per_cell, 0),
         "coarse system": _coarse_system(n * sources_per_cell, dim, separator) / ranks,
         "tables": memberships * (_BLOCK_BYTES + _ROW_BYTES * skeleton / ranks),

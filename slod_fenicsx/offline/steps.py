@@ -1,6 +1,6 @@
 """One pass through the offline steps: blocks, patches, and the coarse system."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,11 +70,16 @@ def make_plan(job: Job, family: Family, oversampling: np.ndarray, cuts: int) -> 
 
 
 def assemble(
-    job: Job, plan: Plan, earlier: Blocks | None = None, changed: np.ndarray | None = None
+    job: Job,
+    plan: Plan,
+    earlier: Blocks | None = None,
+    changed: np.ndarray | None = None,
+    stored_sources: Callable[[list[int]], Mapping[int, np.ndarray]] | None = None,
 ) -> Blocks:
     """Assemble the blocks of a plan. Collective.
 
     Earlier blocks of the same shape are kept, but for those with `changed` coarse cells.
+    `stored_sources` is as in `SourceRule`.
     """
     block_of = plan.patches.block_of
     if earlier is None or earlier.cuts != plan.cuts or (earlier.block_of != block_of).any():
@@ -82,10 +87,19 @@ def assemble(
         changed = None
     elif changed is None:
         return earlier
-    rule = SourceRule(plan.cuts, plan.family.splits_sources or plan.cuts > 0)
+    rule = SourceRule(plan.cuts, plan.family.splits_sources or plan.cuts > 0, stored_sources)
+    room = memory.room_per_rank(job.problem.comm, job.settings.memory_limit)
     with job.progress.step("cell matrices"):
         return assemble_blocks(
-            job.problem, job.graph, job.elements, block_of, rule, job.progress, changed, earlier
+            job.problem,
+            job.graph,
+            job.elements,
+            block_of,
+            rule,
+            job.progress,
+            changed,
+            earlier,
+            room,
         )
 
 

@@ -5,13 +5,16 @@ import os
 import zipfile
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from slod_fenicsx.basis.functions import SHIFT
 from slod_fenicsx.coarse.mesh import CoarseMesh
+from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.elements import Elements
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.scope import obstacle_to_coarse_mesh, obstacle_to_slod
@@ -26,10 +29,16 @@ from slod_fenicsx.storage import identity, version1, version2
 from slod_fenicsx.storage.archive import Archive, write_archive
 from slod_fenicsx.support.cells import measure
 from slod_fenicsx.support.parallel import collective, on_any_rank
+from slod_fenicsx.support.petsc import is_iterative
 
 FORMAT, VERSION = "slod_fenicsx basis", 3
 
 _SETTINGS = ("oversampling", "patches", "tol", "method", "local_solver", "selection", "seed")
+#: A basis fits its operator if the probes give at most this multiple of the stored estimate, or
+#: at most rounding error.
+_SAME_ESTIMATE, _ROUNDING = 3.0, 1e-9
+#: Checksums of orientations that differ by more belong to another numbering.
+_SAME_ORIENTATION = 1e-6
 
 type _Arrays = dict[str, np.ndarray]
 
@@ -145,34 +154,74 @@ def _restore_basis(
     archive: Archive, header: dict[str, Any], job: Job, facts: _Arrays
 ) -> phase.Offline:
     facts = facts | _read_cells(archive, job.problem, "medium", "oversampling", "local_error")
-    is_first_version = header["version"] == 1
-    if is_first_version and len(job.elements.facets):
-        _refuse_if(archive, "another form (without integrals over interior facets)")
     family = FAMILIES[job.settings.method, header.get("patches", "cells")]
     plan = steps.make_plan(job, family, facts["oversampling"], header.get("cuts", 0))
-    blocks = steps.assemble(job, plan)
-    if is_first_version:
-        cells, signatures = version1.describe(blocks)
-        _refuse_if(archive, identity.form_mismatch(facts, signatures, job.graph, blocks.medium))
-        basis = version1.read(archive, header, job, plan, blocks, cells)
-    else:
-        with job.progress.step("cell matrices"):
-            signatures = cell_signatures(job.problem, job.graph, job.elements)
-        _refuse_if(archive, identity.form_mismatch(facts, signatures, job.graph, blocks.medium))
-        orientation = _read_cells(archive, job.problem, "orientation")["orientation"]
-        if np.abs(orientation - identity.orientations(blocks)).max() > 1e-6:
-            # DOLFINx orients Nédélec functions by its numbering, which follows the ranks.
-            passes = Passes(job)
-            passes.redo(plan, blocks, None)
-            return phase.finish_passes(passes)
+    if header["version"] == 1:
+        return _restore_first_version(archive, header, job, plan, facts)
+    stored_sources = partial(version2.read_sources, archive) if header["version"] >= 3 else None
+    blocks = steps.assemble(job, plan, stored_sources=stored_sources)
+    with job.progress.step("cell matrices"):
+        signatures = cell_signatures(job.problem, job.graph, job.elements)
+    _refuse_if(archive, identity.form_mismatch(facts, signatures, job.graph, blocks.medium))
+    orientation = _read_cells(archive, job.problem, "orientation")["orientation"]
+    if np.abs(orientation - identity.orientations(blocks)).max() > _SAME_ORIENTATION:
+        # DOLFINx orients Nédélec functions by its numbering, which follows the ranks.
+        return _solve_again(job, plan, blocks)
+    try:
         basis = version2.read(archive, job, plan, blocks)
-    local_error = facts["local_error"]
-    estimate = Estimate(header["error_estimate"], header["stability"], local_error, local_error)
+    except version2.OtherSourcesError:
+        # In version 2, rounding may have put a source on the other side of a threshold.
+        return _solve_again(job, plan, blocks)
+    with job.progress.step("error estimate"):
+        estimate = estimate_error(basis.operator, strict=job.settings.tol is not None)
+    # Signatures can agree by chance. The probes show whether the basis fits the operator.
+    allowed = max(_SAME_ESTIMATE * header["error_estimate"], _ROUNDING)
+    if _had_these_probes(basis, job.settings) and not estimate.error <= allowed:
+        raise archive.made_for(identity.OTHER_OPERATOR)
+    if estimate.error <= allowed and not job.settings.petsc_options:
+        estimate = _stored_estimate(header, facts)
+    return phase.use_basis(job, Result(basis, estimate), reasons.STORED)
+
+
+def _restore_first_version(
+    archive: Archive, header: dict[str, Any], job: Job, plan: steps.Plan, facts: _Arrays
+) -> phase.Offline:
+    if len(job.elements.facets):
+        raise archive.made_for("another form (without integrals over interior facets)")
+    blocks = steps.assemble(job, plan)
+    cells, signatures = version1.describe(blocks)
+    _refuse_if(archive, identity.form_mismatch(facts, signatures, job.graph, blocks.medium))
+    basis = version1.read(archive, header, job, plan, blocks, cells)
+    estimate = _stored_estimate(header, facts)
     # Another coarse solver may be less accurate than the one that the estimate was made with.
     if job.settings.petsc_options:
         with job.progress.step("error estimate"):
             estimate = estimate_error(basis.operator, strict=job.settings.tol is not None)
     return phase.use_basis(job, Result(basis, estimate), reasons.STORED)
+
+
+def _solve_again(job: Job, plan: steps.Plan, blocks: Blocks) -> phase.Offline:
+    """Solve the patch problems at the stored level, where the stored functions are of no use."""
+    passes = Passes(job)
+    passes.redo(plan, blocks, None)
+    return phase.finish_passes(passes)
+
+
+def _stored_estimate(header: dict[str, Any], facts: _Arrays) -> Estimate:
+    local_error = facts["local_error"]
+    return Estimate(header["error_estimate"], header["stability"], local_error, local_error)
+
+
+def _had_these_probes(basis: steps.Pass, settings: Settings) -> bool:
+    """Tell whether the stored estimate should come out again. Collective.
+
+    It need not with an iterative coarse solver, nor for a basis that was first stored in version 1,
+    which had another estimate. Such a basis has shifts of its own.
+    """
+    functions = [of_patch for _, of_patch in basis.operator.basis.functions]
+    has_own_shifts = any(np.any(each.shift != SHIFT) for each in functions)
+    is_migrated = on_any_rank(basis.operator.blocks.comm, has_own_shifts)
+    return not is_migrated and not is_iterative(settings.ksp_options)
 
 
 def _read_cells(archive: Archive, problem: Problem, *names: str) -> _Arrays:
@@ -197,10 +246,7 @@ def _read_header(archive: Archive) -> dict[str, Any]:
 
 def _refuse_if(archive: Archive, mismatch: str | None) -> None:
     if mismatch:
-        raise ValueError(
-            f"{archive.path} was made for {mismatch}. Load it with the form and conditions that "
-            "it was saved with, or build a new Solver."
-        )
+        raise archive.made_for(mismatch)
 
 
 def _coarse_mesh(archive: Archive, header: dict[str, Any], problem: Problem) -> CoarseMesh:

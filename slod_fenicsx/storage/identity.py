@@ -22,6 +22,9 @@ _USUAL_SIGNATURE = 10
 #: A coefficient is named as the cause of a mismatch if it differs by more than this share.
 _CHANGED = 1e-7
 
+#: What a basis was made for, if it fails on a form with the same signatures.
+OTHER_OPERATOR = "another coefficient, with the same averages on each coarse cell"
+
 
 def describe_problem(problem: Problem) -> dict[str, dict[str, Any]]:
     """Return the facts that can be compared before anything is assembled."""

@@ -28,9 +28,13 @@ from slod_fenicsx.offline.coarse_matrix import assemble_coarse
 from slod_fenicsx.offline.job import Job
 from slod_fenicsx.offline.steps import Pass, Plan, factor
 from slod_fenicsx.storage.archive import Archive
-from slod_fenicsx.support.arrays import groups_of
+from slod_fenicsx.storage.identity import OTHER_OPERATOR
+from slod_fenicsx.support.arrays import groups_of, random_phases
 from slod_fenicsx.support.parallel import collective, fetch, reduce_all
 
+#: The coarse matrix must agree with the stored one to this share, or the operator is another.
+_SAME_MATRIX = 1e-8
+_MATRIX_MEMBERS = ("row", "column", "values")
 #: In the sort key of an unknown, each axis weighs so much less than the one before.
 _AXIS_WEIGHT = 1.234567e-3
 #: This is added to the keys on the skeleton, which puts them after those of the interior.
@@ -163,7 +167,7 @@ def read(
     with progress.step("reading"), collective(comm):
         parts = np.unique(part_of[needed])
         of_sides = [_read_coordinates(archive, folder, parts, cells) for folder in header["sides"]]
-        diagonal = _read_diagonal(archive, header["writers"], len(home))
+        diagonal, stored_product = _probe_stored_matrix(archive, header["writers"], len(home))
         sigma = archive["functions/sigma"]
         functions_of = groups_of(home)
         functions = []
@@ -173,7 +177,16 @@ def read(
             functions.append((patch, Functions(as_pair(values), sigma[numbers[0]], shift=0)))
     correctors = cache(partial(_correctors, job, blocks, condensed, batch.skeleton, batch.patches))
     basis = make_basis(blocks, supports, functions, correctors)
-    basis = _with_diagonal(basis, diagonal[np.concatenate(functions_of)], blocks, condensed)
+    # The file numbers the functions otherwise than the basis does.
+    in_file = np.concatenate(functions_of)
+    matrix = assemble_coarse(blocks, condensed, basis)
+    unshifted = reduce_all(comm, matrix.diagonal())
+    x = random_phases((len(home),))[in_file]
+    product = reduce_all(comm, matrix @ x) - unshifted * x
+    gap = np.linalg.norm(product - stored_product[in_file])
+    if not gap <= _SAME_MATRIX * np.linalg.norm(diagonal):
+        raise archive.made_for(OTHER_OPERATOR)
+    basis = _with_shifts(basis, diagonal[in_file] - unshifted)
     return Pass(plan, factor(job, blocks, condensed, batch.skeleton, basis), {}, 0)
 
 
@@ -189,15 +202,12 @@ def _supports(blocks: Blocks, plan: Plan, homes: np.ndarray, cells: np.ndarray) 
     return from_cells(blocks.graph, plan.oversampling, np.arange(n), members)
 
 
-def _with_diagonal(
-    basis: Basis, diagonal: np.ndarray, blocks: Blocks, condensed: dict[int, Condensed]
-) -> Basis:
-    """Give the functions the shifts that restore the diagonal of the coarse matrix. Collective.
+def _with_shifts(basis: Basis, all_shifts: np.ndarray) -> Basis:
+    """Give the functions the shifts that restore the diagonal of the coarse matrix.
 
     A redundant basis had that diagonal raised, by an amount that was not stored.
     """
-    unshifted = reduce_all(blocks.comm, assemble_coarse(blocks, condensed, basis).diagonal())
-    shifts = np.split(diagonal - unshifted, basis.first[1:])
+    shifts = np.split(all_shifts, basis.first[1:])
     shifted = [
         (patch, replace(functions, shift=shifts[patch.number]))
         for patch, functions in basis.functions
@@ -242,14 +252,19 @@ def _patch_vectors(
     return (values if values.imag.any() else values.real).copy()
 
 
-def _read_diagonal(archive: Archive, writers: int, size: int) -> np.ndarray:
-    """Return the diagonal of the stored coarse matrix."""
+def _probe_stored_matrix(
+    archive: Archive, writers: int, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the diagonal of the stored coarse matrix, and the rest times a random vector."""
+    x = random_phases((size,))
     diagonal = np.zeros(size, dtype=complex)
+    product = np.zeros(size, dtype=complex)
     for writer in range(writers):
-        rows = archive[f"matrix/{writer}/row"]
-        is_diagonal = rows == archive[f"matrix/{writer}/column"]
-        diagonal[rows[is_diagonal]] = archive[f"matrix/{writer}/values"][is_diagonal]
-    return diagonal
+        rows, columns, values = (archive[f"matrix/{writer}/{name}"] for name in _MATRIX_MEMBERS)
+        matrix = sp.coo_array((values, (rows, columns)), shape=(size, size))
+        diagonal += matrix.diagonal()
+        product += matrix @ x
+    return diagonal, product - diagonal * x
 
 
 def _correctors(

@@ -1,4 +1,7 @@
-"""The functions and correctors of format versions 2 and 3. `docs/storage.md` describes it."""
+"""The functions and correctors of format versions 2 and 3, and the sources of 3.
+
+`docs/storage.md` describes them.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import fields, replace
@@ -24,15 +27,19 @@ from slod_fenicsx.support.parallel import collective, reduce_all
 #: Matrices are written in parts of about so many bytes, so that no rank ever holds all of them.
 _PART = 2**24
 #: The data types of matrices, in the order in which the index numbers them.
-_TYPES = ("<f8", "<c16", "<f4", "<c8")
+_TYPES = ("<f8", "<c16", "<f4", "<c8", "<i4")
 #: The arrays that describe a set of patches.
 _TABLES = [field.name for field in fields(Patches)]
 #: The number of matrices of a patch: its trial functions, test functions and shifts; or the
 #: corrector of each side.
 _FUNCTION_MATRICES, _CORRECTOR_MATRICES = 3, 2
 
-#: Some patches, each with its matrices.
-type _Stored = Sequence[tuple[Patch, Sequence[np.ndarray]]]
+#: The numbers of some patches or blocks, each with its matrices.
+type _Stored = Sequence[tuple[int, Sequence[np.ndarray]]]
+
+
+class OtherSourcesError(ValueError):
+    """The stored functions belong to other sources than the blocks have."""
 
 
 class _Place(NamedTuple):
@@ -65,16 +72,20 @@ def parcels(operator: Operator, patches: Patches) -> Iterator[dict[str, np.ndarr
     common = {"functions/sigma": reduce_all(comm, sigma)}
     parts: dict[str, list[np.ndarray]] = {}
 
-    def add_folder(name: str, all_patches: Patches, stored: _Stored, per_patch: int) -> None:
-        index, my_parts = _index(comm, stored, (len(all_patches), per_patch))
-        common[f"{name}/index"] = index
-        for table in _TABLES:
-            common[f"{name}/{table}"] = getattr(all_patches, table)
+    def add_folder(name: str, stored: _Stored, shape: tuple[int, int]) -> None:
+        common[f"{name}/index"], my_parts = _index(comm, stored, shape)
         for number, arrays in enumerate(my_parts):
             parts[f"{name}/{comm.rank}/{number}"] = arrays
 
-    add_folder("functions", basis.supports, _function_matrices(basis), _FUNCTION_MATRICES)
-    add_folder("correctors", patches, basis.correctors(), _CORRECTOR_MATRICES)
+    correctors = [(patch.number, pair) for patch, pair in basis.correctors()]
+    blocks = operator.blocks
+    sources = [(number, [block.matrix.structure.sources]) for number, block in blocks.own.items()]
+    add_folder("functions", _function_matrices(basis), (len(basis.supports), _FUNCTION_MATRICES))
+    add_folder("correctors", correctors, (len(patches), _CORRECTOR_MATRICES))
+    add_folder("sources", sources, (len(blocks.owner), 1))
+    for table in _TABLES:
+        common[f"functions/{table}"] = getattr(basis.supports, table)
+        common[f"correctors/{table}"] = getattr(patches, table)
 
     def pack() -> Iterator[dict[str, np.ndarray]]:
         if comm.rank == 0:
@@ -91,7 +102,7 @@ def _function_matrices(basis: Basis) -> _Stored:
     for _, functions in basis.functions:
         shifts = np.full(len(functions), functions.shift)
         matrices[id(functions)] = (*functions.values, shifts)
-    return [(patch, matrices[id(functions)]) for patch, functions in basis.functions]
+    return [(patch.number, matrices[id(functions)]) for patch, functions in basis.functions]
 
 
 def _index(
@@ -102,7 +113,7 @@ def _index(
     places: dict[int, _Place] = {}
     parts: list[list[np.ndarray]] = []
     offset = 0
-    for patch, arrays in stored:
+    for number, arrays in stored:
         for position, array in enumerate(arrays):
             if id(array) not in places:
                 if not parts or offset >= _PART:
@@ -118,7 +129,7 @@ def _index(
                 )
                 parts[-1].append(array)
                 offset += array.nbytes
-            index[patch.number, position] = places[id(array)]
+            index[number, position] = places[id(array)]
     return reduce_all(comm, index), parts
 
 
@@ -137,7 +148,9 @@ def read(archive: Archive, job: Job, plan: Plan, blocks: Blocks) -> Pass:
         sigma = archive["functions/sigma"]
         functions = _read_functions(archive, batch.supports, sigma)
         correctors = []
-        for patch, (of_form, of_transpose) in _read_matrices(archive, "correctors", batch.patches):
+        for patch, (of_form, of_transpose) in _read_on_patches(
+            archive, "correctors", batch.patches
+        ):
             correctors.append((patch, (of_form, of_transpose)))
     solved = {}
     # An update can reuse the patches, unless the functions are those of the LOD or of version 1.
@@ -159,16 +172,35 @@ def _read_functions(
     """Return the functions of some supports. Those of one kind share one object."""
     known: dict[int, Functions] = {}
     functions = []
-    for patch, (trial, test, shift) in _read_matrices(archive, "functions", supports):
+    for patch, (trial, test, shift) in _read_on_patches(archive, "functions", supports):
         if id(trial) not in known:
             known[id(trial)] = Functions((trial, test), sigma[patch.number], shift.ravel())
         functions.append((patch, known[id(trial)]))
     return functions
 
 
-def _read_matrices(archive: Archive, name: str, patches: list[Patch]) -> _Stored:
-    """Return the matrices of some patches. Those that were one object when written are again."""
-    index = archive[f"{name}/index"][[patch.number for patch in patches]].tolist()
+def read_sources(archive: Archive, blocks: list[int]) -> dict[int, np.ndarray]:
+    """Return the sources of some blocks, from a file of version 3 or later."""
+    stored = _read_matrices(archive, "sources", blocks)
+    return {block: sources for block, (sources,) in zip(blocks, stored, strict=True)}
+
+
+def _read_on_patches(
+    archive: Archive, name: str, patches: list[Patch]
+) -> list[tuple[Patch, list[np.ndarray]]]:
+    """Return some patches, each with its matrices."""
+    stored = _read_matrices(archive, name, [patch.number for patch in patches])
+    pairs = list(zip(patches, stored, strict=True))
+    if any(len(matrices[0]) != patch.gluing.num_coordinates for patch, matrices in pairs):
+        raise OtherSourcesError
+    return pairs
+
+
+def _read_matrices(archive: Archive, name: str, numbers: list[int]) -> list[list[np.ndarray]]:
+    """Return the matrices of some rows of an index. Those that were one object are again."""
+    whole_index = archive[f"{name}/index"]
+    with archive.damage():
+        index = whole_index[numbers].tolist()
     places = [[_Place(*entry) for entry in of_patch] for of_patch in index]
     arrays = {}
     # In sorted order each part is read once, and only one is in memory.
@@ -182,11 +214,4 @@ def _read_matrices(archive: Archive, name: str, patches: list[Patch]) -> _Stored
             size = place.rows * place.columns
             flat = np.frombuffer(part, _TYPES[place.dtype], size, place.offset)
         arrays[place] = flat.reshape(place.rows, place.columns).copy()
-    stored = []
-    with archive.damage():
-        for patch, of_patch in zip(patches, places, strict=True):
-            matrices = [arrays[place] for place in of_patch]
-            if len(matrices[0]) != patch.gluing.num_coordinates:
-                raise ValueError(f"patch {patch.number} has other sources than this form gives it")
-            stored.append((patch, matrices))
-    return stored
+    return [[arrays[place] for place in of_patch] for of_patch in places]

@@ -209,7 +209,7 @@ def _draw_line(axes: Axes, layer: Layer, colour: str) -> None:
     axes.plot(x[order].ravel(), y[order].ravel(), color=colour)
     margin = 0.05 * (layer.clim[1] - layer.clim[0])
     axes.set(xlabel="x", ylim=(layer.clim[0] - margin, layer.clim[1] + margin))
-    axes.set_ylabel(layer.label, color=colour)
+    axes.set_ylabel(_typesettable(layer.label), color=colour)
     if layer.ticks:
         axes.set_yticks(layer.ticks)
 
@@ -232,7 +232,20 @@ def _draw_image(
     for layer in reversed(layers):
         scale = scalar_mappable(cmap=layer.colours())
         scale.set_clim(*layer.clim)
-        axes.figure.colorbar(scale, ax=axes, label=layer.label, ticks=layer.ticks, pad=0.02)
+        axes.figure.colorbar(
+            scale, ax=axes, label=_typesettable(layer.label), ticks=layer.ticks, pad=0.02
+        )
+
+
+def _typesettable(text: object) -> str:
+    """Return a user's text for Matplotlib. Dollar signs that hold no valid formula stay signs."""
+    plain = str(text)
+    if require("matplotlib.cbook", "plot").is_math_text(plain):
+        try:
+            require("matplotlib.mathtext", "plot").MathTextParser("path").parse(plain)
+        except ValueError:
+            return plain.replace("$", r"\$")
+    return plain
 
 
 def draw_figure(
@@ -283,7 +296,7 @@ def draw_figure(
                 for layer in layers[1:]:
                     _draw_line(axes.twinx(), layer, "grey")
             if title:
-                figure.suptitle(title)
+                figure.suptitle(_typesettable(title))
             if file is not None:
                 file.parent.mkdir(parents=True, exist_ok=True)
                 figure.savefig(file, dpi=_DPI, bbox_inches="tight")
