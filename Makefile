@@ -9,7 +9,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: help setup demo test test-packaging lint format bench bench-safety
+.PHONY: help setup demo test test-forms test-packaging lint format bench bench-safety
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -22,6 +22,9 @@ demo: setup ## Run the main demo; results go to output/
 
 test: setup ## Run the tests
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+test-forms: setup ## Compare every call with plain DOLFINx on 1,000 random forms
+	PYTHONPATH=. $(BIN)/python tests/test_random_forms.py $(ARGS)
 
 test-packaging: setup ## Install the wheel, the sdist, the git HEAD and the image's files afresh
 	$(BIN)/pytest -n 2 tests/packaging $(ARGS)
