@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from checks import error, medium, ripples
 
 import slod_fenicsx as slod
+from slod_fenicsx.offline import steps
 from slod_fenicsx.support import memory, petsc, progress
 
 POINT = slod.PointSource((0.413, 0.577))
@@ -76,6 +77,25 @@ def test_petsc_error_keeps_its_cause(case, route):
 
     with mock.patch.object(PETSc, "KSP", OutOfMemory), pytest.raises(MemoryError, match="PETSc"):
         case.slod_solver(0.1, local_solver=route)
+
+
+def test_direct_route_takes_over_from_a_coarse_system_that_fails(case):
+    failure = slod.ConvergenceError("The factorisation failed.")
+    with mock.patch.object(steps, "CoarseSystem", side_effect=failure):
+        solver = case.solver(0.1)
+    assert solver.report.patches == "whole"
+    assert "coarse system" in solver.report.reason
+    assert error(case, solver, POINT) < 1e-10
+
+
+def test_direct_route_takes_over_from_an_update_that_does_not_fit():
+    case = medium(cases.unit_box(40), 8, ripples)
+    solver = case.solver(0.1)
+    assert solver.report.patches == "tiles"
+    case.A.x.array[0] *= 2
+    with mock.patch.object(steps, "condense", side_effect=MemoryError):
+        assert error(case, solver, POINT) < 1e-10
+    assert "memory" in solver.report.reason
 
 
 def test_mumps_gets_more_workspace_when_pivots_are_delayed():

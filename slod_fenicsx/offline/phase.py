@@ -73,7 +73,7 @@ def build(
 
 
 def _update(job: Job, earlier: Offline) -> Passes | None:
-    """Redo the earlier pass where the form has changed, unless that is everywhere."""
+    """Redo the earlier pass where the form has changed, unless that is everywhere or fails."""
     if earlier.result is None or earlier.coarse is None:
         return None
     if not np.allclose(earlier.coarse.H, job.coarse.H, rtol=1e-9, atol=0):
@@ -89,7 +89,12 @@ def _update(job: Job, earlier: Offline) -> Passes | None:
         return None
     job = replace(job, coarse=earlier.coarse, elements=elements)
     passes = Passes(job)
-    passes.redo(basis.plan, steps.assemble(job, basis.plan, basis.operator.blocks, changed), basis)
+    try:
+        blocks = steps.assemble(job, basis.plan, basis.operator.blocks, changed)
+        passes.redo(basis.plan, blocks, basis)
+    except (MemoryError, ConvergenceError):
+        # Passes from the start know what to do about these, and may take the direct route.
+        return None
     return passes
 
 

@@ -6,6 +6,7 @@ from math import ceil, floor, inf, log10
 from slod_fenicsx.offline import policy
 from slod_fenicsx.offline.passes import Passes
 from slod_fenicsx.settings import Direct, Settings
+from slod_fenicsx.support.errors import ConvergenceError
 
 ASKED_FOR_DIRECT = "patches='whole' asked for the direct route."
 STORED = "The route is that of the stored file."
@@ -29,6 +30,8 @@ def for_leaving_slod(passes: Passes) -> str:
     """Explain why the direct route ran in place of a further pass. Collective."""
     if isinstance(passes.failure, MemoryError):
         return "The direct route ran because tiles would not fit in memory."
+    if isinstance(passes.failure, ConvergenceError):
+        return "The direct route ran because SLOD's coarse system could not be solved."
     so_far = ""
     if passes.history:
         last = passes.history[-1]

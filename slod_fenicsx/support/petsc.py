@@ -93,7 +93,8 @@ def make_ksp(matrix: Any, options: Mapping[str, Any]) -> Any:
                 break
         else:
             return ksp
-    if status in _ALLOCATION or cause.ierr == _PETSC_MEMORY:
+    # Workspace that is still too small has met the limit on memory, ICNTL(23).
+    if status in _ALLOCATION | _WORKSPACE or cause.ierr == _PETSC_MEMORY:
         raise MemoryError(
             f"PETSc ran out of memory in a factorisation: {reason_of(cause)}"
         ) from cause
