@@ -13,7 +13,7 @@ from slod_fenicsx.coarse import boxes
 from slod_fenicsx.coarse.fragments import Fragments, find_fragments
 from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.coarse.patches import tiles
-from slod_fenicsx.support.cells import fingerprint, measure
+from slod_fenicsx.support.cells import FineGeometry, fingerprint, measure
 from slod_fenicsx.support.errors import check_integer
 from slod_fenicsx.support.parallel import collective
 
@@ -53,7 +53,11 @@ class CoarseMesh:
             mesh: The fine mesh.
             H: The side length of a box, or one length per axis.
         """
-        fine = measure(mesh)
+        return cls._boxes(mesh, measure(mesh), H)
+
+    @classmethod
+    def _boxes(cls, mesh: dolfinx.mesh.Mesh, fine: FineGeometry, H: npt.ArrayLike) -> CoarseMesh:
+        """Bin fine cells that have been measured already. Collective."""
         size = boxes.box_size(H, fine)
         # There is room for a last, partial box, and for a point that rounding puts beyond it.
         shape = tuple((fine.extent / size).astype(int) + 2)

@@ -86,7 +86,8 @@ def choose_H(problem: Problem, fine: FineGeometry, aim: float) -> np.ndarray:
     """
     comm = problem.comm
     dim = len(fine.extent)
-    widths = reduce_all(comm, (fine.upper - fine.lower).sum(axis=0))
+    # For such long and thin arrays, einsum is much faster than sum.
+    widths = reduce_all(comm, np.einsum("nd->d", fine.upper - fine.lower))
     h = widths / comm.allreduce(len(fine.volumes))
     spacing = h.prod() ** (1 / dim) / problem.V.element.basix_element.degree
     H = min(aim, _MOST_UNKNOWNS[dim] * spacing)

@@ -60,6 +60,6 @@ def make_job(
         if coarse is None:
             H_kappa = settings.family.H_kappa if settings.refines else _CAUTIOUS_H_KAPPA
             H = choose_H(problem, elements.geometry, H_kappa / max(wavenumber, 1e-200))
-            coarse = CoarseMesh.boxes(problem.mesh, H)
+            coarse = CoarseMesh._boxes(problem.mesh, elements.geometry, H)
         elements = elements.on_coarse_mesh(coarse.labels, units)
     return Job(problem, coarse, elements, settings, progress, wavenumber)
