@@ -1,19 +1,19 @@
 """Long runs hold on to no memory, no compiled forms and no MPI communicators."""
 
+import ctypes
 import gc
+import sys
 import tracemalloc
 
 from fixtures import cases
 
 import ffcx.codegeneration.jit
 import numpy as np
-import psutil
 import pytest
 from checks import ROUTES, direct, distance, evaluate, medium, smooth, spare_communicators
 from dolfinx import fem
 
 import slod_fenicsx as slod
-from slod_fenicsx.support.memory import release_freed
 
 POINT = slod.PointSource((0.413, 0.577))
 
@@ -28,18 +28,28 @@ def assert_constant_resources(step, values, monkeypatch):
 
     monkeypatch.setattr(ffcx.codegeneration.jit, "_compile_objects", compile_nothing)
     communicators = spare_communicators()
-    memory = resident_bytes()
+    memory = allocated_bytes()
     for value in values[20:]:
         step(value)
     monkeypatch.undo()
-    assert resident_bytes() - memory < 10e6
+    assert allocated_bytes() - memory < 10e6
     assert communicators - spare_communicators() <= 5
 
 
-def resident_bytes():
+class Mallinfo(ctypes.Structure):
+    """glibc's ten counts. The fifth and the eighth add up to the bytes in use."""
+
+    _fields_ = [("counts", ctypes.c_size_t * 10)]
+
+
+def allocated_bytes():
+    """Resident memory would also count the free pages that earlier tests have left."""
     gc.collect()
-    release_freed()
-    return psutil.Process().memory_info().rss
+    mallinfo = ctypes.CDLL(None).mallinfo2
+    mallinfo.restype = Mallinfo
+    counts = mallinfo().counts
+    # Python keeps its small objects, of up to 512 bytes, apart from those.
+    return counts[4] + counts[7] + 512 * sys.getallocatedblocks()
 
 
 def test_sweep_over_300_frequencies(monkeypatch):

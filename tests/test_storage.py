@@ -284,7 +284,10 @@ def test_file_of_format_2_with_other_sources_is_solved_again(monkeypatch):
     case = problem_of_format_2_with_pml()
     solver = load(DATA / "format2_pml.npz", case)
     assert solver.report.patches_solved > 0
-    assert error(case, solver, POINT) < 1e-3
+    # The file fixes ℓ = 2, and the PML now lacks its further sources, as in a new solver.
+    fresh = slod.Solver(case.a, solver.coarse, case.bcs, oversampling=2)
+    assert case.error(solver.solve(POINT), fresh.solve(POINT)) < 1e-8
+    assert error(case, solver, POINT) < solver.report.error_estimate < 1e-2
 
 
 def test_file_of_format_2_with_a_pml_still_loads():
