@@ -385,6 +385,8 @@ def _cells_on_faces(faces: sp.coo_array, dim: int) -> sp.coo_array:
 
 def _between(weights: sp.coo_array, group_of: np.ndarray) -> sp.csr_array:
     """Sum the weights of pairs of coarse cells over the pairs of different groups."""
+    # Older SciPy turns a sum or a product of coordinate arrays into another format.
+    weights = weights.tocoo()
     rows = group_of[weights.row]
     columns = group_of[weights.col]
     apart = rows != columns
