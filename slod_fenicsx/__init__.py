@@ -17,9 +17,12 @@ from slod_fenicsx.physics.norms import relative_error
 from slod_fenicsx.physics.pml import PML
 from slod_fenicsx.physics.points import PointSource
 from slod_fenicsx.physics.waves import IncidentWave, plane_wave
+from slod_fenicsx.ports.port import Port
 from slod_fenicsx.report import Report
+from slod_fenicsx.scattering import scattering_matrix
 from slod_fenicsx.solver import Solver
 from slod_fenicsx.support.errors import AccuracyWarning, ConvergenceError
+from slod_fenicsx.sweep import Sweep
 from slod_fenicsx.view.output import write_field
 from slod_fenicsx.view.plotting import (
     plot_basis_function,
@@ -27,6 +30,7 @@ from slod_fenicsx.view.plotting import (
     plot_field,
     plot_patches,
 )
+from slod_fenicsx.view.touchstone import write_touchstone
 
 __all__ = [
     "PML",
@@ -36,8 +40,10 @@ __all__ = [
     "IncidentWave",
     "LinearProblem",
     "PointSource",
+    "Port",
     "Report",
     "Solver",
+    "Sweep",
     "coefficient_from_image",
     "coefficient_from_tags",
     "dirichlet_bc",
@@ -50,6 +56,8 @@ __all__ = [
     "plot_field",
     "plot_patches",
     "relative_error",
+    "scattering_matrix",
     "tag_boundary",
     "write_field",
+    "write_touchstone",
 ]

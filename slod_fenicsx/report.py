@@ -1,4 +1,4 @@
-"""What a solver tells about itself."""
+"""What a solver and a sweep tell about themselves."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -83,9 +83,7 @@ class Report:
         rows["memory"] = f"{self.memory / 1e6:,.0f} MB"
         rows["offline time"] = f"{self.offline_time:.2f} s"
         rows |= {f"  {step}": f"{seconds:.2f} s" for step, seconds in self.timings.items()}
-        lines = [f"{title}, {ranks} rank{'s' * (ranks > 1)}"]
-        lines += [f"  {name:<24}{value}" for name, value in rows.items()]
-        return "\n".join([*lines, self.reason])
+        return _table(f"{title}, {ranks} rank{'s' * (ranks > 1)}", rows, self.reason)
 
     def _rows_of_basis(self) -> dict[str, str]:
         orders = zip(*np.unique(self.oversampling, return_counts=True), strict=True)
@@ -100,3 +98,52 @@ class Report:
             median = np.median(self.sigma)
             rows["indicator σ"] = f"median {median:.1e}, largest {self.sigma.max():.1e}"
         return rows | {"stability": f"{self.stability:.3g}"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SweepReport:
+    """What a sweep has done so far.
+
+    Attributes:
+        patches: "tiles" or "cells"; or "whole" if the whole band is on the direct route.
+        reason: Why this route ran, in one sentence.
+        nodes: The number of values at which a basis stands; zero on the direct route.
+        error_estimate: The largest estimated relative error of the data, among the values that
+            have been asked for and those that the sweep tried when it was built.
+        direct_solves: The number of values at which the fine matrix has been factored.
+        fine_unknowns: The dimension of the fine space.
+        coarse_unknowns: The number of basis functions; zero on the direct route.
+        timings: Seconds per step, on this rank.
+    """
+
+    patches: str
+    reason: str
+    nodes: int
+    error_estimate: float
+    direct_solves: int
+    fine_unknowns: int
+    coarse_unknowns: int
+    timings: Mapping[str, float]
+    _rank: int = 0
+
+    def show(self) -> None:
+        """Print the report once, however many ranks call this."""
+        if self._rank == 0:
+            print(self, flush=True)
+
+    def __repr__(self) -> str:
+        """Lay the report out as a table."""
+        rows = {"fine unknowns": f"{self.fine_unknowns:,}"}
+        if self.patches != WHOLE:
+            rows |= {"coarse unknowns": f"{self.coarse_unknowns:,}", "nodes": str(self.nodes)}
+        rows["values solved directly"] = str(self.direct_solves)
+        rows["estimated error"] = f"{self.error_estimate:.1e}"
+        rows["time"] = f"{sum(self.timings.values()):.2f} s"
+        rows |= {f"  {step}": f"{seconds:.2f} s" for step, seconds in self.timings.items()}
+        title = "Sweep by MUMPS" if self.patches == WHOLE else f"Sweep on {self.patches}"
+        return _table(title, rows, self.reason)
+
+
+def _table(title: str, rows: Mapping[str, str], reason: str) -> str:
+    lines = [f"  {name:<24}{value}" for name, value in rows.items()]
+    return "\n".join([title, *lines, reason])

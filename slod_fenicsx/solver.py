@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from scipy.sparse.linalg import LinearOperator
@@ -18,11 +17,13 @@ from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.engines.basis_function import basis_function
 from slod_fenicsx.engines.krylov import FineSolver, Preconditioner
 from slod_fenicsx.engines.protocol import Engine
+from slod_fenicsx.engines.slod import SlodEngine
 from slod_fenicsx.engines.survey import Jacobian, Survey
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.offline import phase
 from slod_fenicsx.offline.job import make_job
 from slod_fenicsx.offline.spectrum import singular_values
+from slod_fenicsx.online.load_lists import LoadList, PointsOrLoads, SparseLoads
 from slod_fenicsx.online.loads import Column, Dirichlet, Load, LoadAssembler, add, dense
 from slod_fenicsx.report import Report
 from slod_fenicsx.settings import Settings
@@ -108,12 +109,7 @@ class Solver:
             AccuracyWarning: If the estimated error stays above 1%. At a fixed `oversampling`, if it
                 is above 3%, or Hκ above π/√2.
         """
-        if not isinstance(coarse, CoarseMesh | None):
-            raise TypeError(
-                f"coarse must be a CoarseMesh or None, not {type(coarse).__name__}. Make one with "
-                "CoarseMesh.boxes(mesh, H)."
-            )
-        problem = Problem(a, bcs, None if coarse is None else coarse.mesh)
+        problem = phase.checked_problem(a, coarse, bcs)
         with collective(problem.comm):
             settings = Settings(
                 oversampling,
@@ -127,8 +123,6 @@ class Solver:
                 memory_limit,
                 verbose,
             )
-        if coarse is not None and problem.mesh is not coarse.mesh:
-            raise ValueError("a belongs to another mesh than coarse. Build both on the same mesh.")
         self._start(problem, coarse, settings, None)
 
     @classmethod
@@ -317,31 +311,44 @@ class Solver:
         return self._zero.copy()
 
     def survey(
-        self, sources: npt.ArrayLike, receivers: npt.ArrayLike, rtol: float | None = None
+        self, sources: PointsOrLoads, receivers: PointsOrLoads, rtol: float | None = None
     ) -> np.ndarray:
-        """Return the field of each unit point source at each receiver, without fine fields.
+        """Return the field of each source at each receiver, without fine fields.
 
         Args:
-            sources: (n, gdim) points. The source at x is the load v ↦ conj(v(x)).
-            receivers: (m, gdim) points.
+            sources: (n, gdim) points, or a list of n loads as for `solve`. The source at a point x
+                is the load v ↦ conj(v(x)).
+            receivers: (m, gdim) points, or a list of m loads. A load R measures conj(R(u)), so
+                `inner(r, v) * dx` measures ∫ u r̄, and a unit `PointSource` u at its point.
             rtol: As for `solve`. Each source then costs a whole field for each iteration.
 
         Returns:
-            The complex (n, m) array, on every rank. For a field with d components it is
-            (n, m, d, d): the direction of the source, then the component at the receiver.
+            The complex (n, m) array, on every rank. For a field with d components, points add
+            an axis of length d: first the direction of the source, then the component at the
+            receiver. So it is (n, m, d, d) if both are points.
         """
         with collective(self._problem.comm):
             rtol = check_positive("rtol", rtol, below=1)
         self.iterations = 0
         with one_blas_thread():
             engine = self._engine()
-            survey = Survey.of(self._loads, sources, receivers)
+            survey = Survey.of(self._loads, *self._lists(sources, receivers))
             if rtol is None:
                 return survey.data(engine)
             return survey.data(engine, partial(self._iterate, engine, rtol))
 
+    def _survey_from_both_sides(
+        self, sources: SparseLoads, receivers: SparseLoads
+    ) -> tuple[np.ndarray, float]:
+        """Return the survey of real loads as a sweep computes it, and its relative error."""
+        engine = self._engine()
+        error = self.report.error_estimate
+        if isinstance(engine, SlodEngine):
+            return engine.measure_from_both_sides(sources.columns, receivers.columns), error**2
+        return engine.measure(sources.columns, receivers.columns), error
+
     def jacobian(
-        self, m: fem.Function | fem.Constant, sources: npt.ArrayLike, receivers: npt.ArrayLike
+        self, m: fem.Function | fem.Constant, sources: PointsOrLoads, receivers: PointsOrLoads
     ) -> LinearOperator:
         """Return the derivative J of `survey(sources, receivers).ravel()` with respect to m.
 
@@ -355,12 +362,18 @@ class Solver:
             receivers: As for `survey`.
 
         Raises:
-            ValueError: If `a` does not hold m or is not complex-differentiable in it. A product
-                raises it once `a` has changed.
+            ValueError: If `a` does not hold m or is not complex-differentiable in it, or if a
+                source or a receiver holds m. A product raises it once `a` has changed.
         """
         with one_blas_thread():
             engine = self._engine()
-            return Jacobian(engine, self._loads, m, sources, receivers, self._engine_if_unchanged)
+            lists = self._lists(sources, receivers)
+            return Jacobian(engine, self._loads, m, *lists, self._engine_if_unchanged)
+
+    def _lists(self, sources: PointsOrLoads, receivers: PointsOrLoads) -> tuple[LoadList, LoadList]:
+        return LoadList(self._loads, sources, "source"), LoadList(
+            self._loads, receivers, "receiver"
+        )
 
     def precondition(self, ksp: Any) -> None:
         """Become the preconditioner of a PETSc KSP whose matrix is `a` assembled with `bcs`."""

@@ -41,6 +41,13 @@ class Solved:
     correctors: Pair
 
 
+def check_regular(fluxes: np.ndarray) -> None:
+    """Raise a LinAlgError if weighted fluxes show that a patch problem is singular to rounding."""
+    # The comparison is written so that NaN counts as singular too.
+    if not np.abs(fluxes).max(initial=0) < _SINGULAR:
+        raise np.linalg.LinAlgError("singular patch")
+
+
 def decompose(route: Route, matrix: np.ndarray, smallest: int = 0) -> Spectrum:
     """Return the indicators σ of all sources, given their weighted fluxes.
 
@@ -48,9 +55,7 @@ def decompose(route: Route, matrix: np.ndarray, smallest: int = 0) -> Spectrum:
         numpy.linalg.LinAlgError: If the patch problem is singular to rounding.
     """
     b, s = matrix.shape
-    # The comparison is written so that NaN counts as singular too.
-    if not np.abs(matrix).max(initial=0) < _SINGULAR:
-        raise np.linalg.LinAlgError("singular patch")
+    check_regular(matrix)
     if b == 0:
         return Spectrum(np.zeros(s), np.eye(s), matrix)
     if b >= s:
@@ -87,7 +92,7 @@ def solve_patch(
         g = ranking.vectors[:, :count]
         if rule.aligns:
             g = aligned(g, core)
-        functions.append(_orthonormal(_response(each, g), value_weights))
+        functions.append(_orthonormal(response_to(each, g), value_weights))
     single = _single_precision_will_do(patch, weights, sigma)
     correctors = [
         _corrector(each, spectrum, flux_weights, count, single)
@@ -103,7 +108,7 @@ def _ranking(route: Route, responses: Responses, of_fluxes: Spectrum, core: np.n
     return nearest_first(decompose(route, responses.criterion), core)
 
 
-def _response(responses: Responses, g: np.ndarray) -> np.ndarray:
+def response_to(responses: Responses, g: np.ndarray) -> np.ndarray:
     """Return the responses to some sources as patch vectors: U g, and then g itself."""
     return np.concatenate([responses.values @ g, g])
 
@@ -146,6 +151,6 @@ def _corrector(
     components = times_fluxes((left.conj() * flux_weights).T)
     # Each is cancelled by its right singular vector over −σ, with Tikhonov's damping.
     minus_g = vectors * (-sigma / (sigma**2 + _FLOOR**2))
-    corrector = rounded(_response(responses, minus_g), single) @ rounded(components, single)
+    corrector = rounded(response_to(responses, minus_g), single) @ rounded(components, single)
     corrector[: len(z)] += z
     return corrector

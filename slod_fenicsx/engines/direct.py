@@ -65,7 +65,7 @@ class DirectEngine:
         memory.require(comm, settings.memory_limit, {"fine matrix": _ASSEMBLY_BYTES * entries})
         with progress.step("fine assembly"):
             matrix = problem.assemble_matrix()
-            self._check_rows(matrix)
+            check_finite(problem, matrix)
             self._scales, self.symmetric = equilibrate(matrix)
         with progress.step("fine factorisation"):
             self.system = self._factor(matrix, settings)
@@ -73,16 +73,20 @@ class DirectEngine:
             self.error = self._estimate_error()
         self._free = ~problem.fixed[: problem.num_owned]
 
-    def _check_rows(self, matrix: Any) -> None:
-        """Raise if the matrix is not finite, and say where."""
-        with destroying(matrix.getRowSum()) as (sums,):
-            is_bad = ~np.isfinite(sums.array_r)
-        if on_any_rank(self.problem.comm, is_bad.any()):
-            matrix.destroy()
-            raise ValueError(
-                f"The form is NaN or infinite around {_place(self.problem, is_bad)}. Look there "
-                "for a division by zero in a coefficient, or for a degenerate fine cell."
-            )
+    def refactor(self) -> bool:
+        """Follow the form's present values, and keep MUMPS's analysis. Collective.
+
+        Returns:
+            Whether that worked. If not, this engine is of no more use, and a new one may tell why.
+        """
+        with destroying(*self.system.ksp.getOperators()) as (matrix, _):
+            self.problem.assemble_matrix(matrix)
+            check_finite(self.problem, matrix)
+            self._scales, is_symmetric = equilibrate(matrix)
+        if (self.symmetric and not is_symmetric) or not self.system.refactor():
+            return False
+        self.error = self._estimate_error()
+        return True
 
     def _factor(self, matrix: Any, settings: Settings) -> System:
         comm = self.problem.comm
@@ -215,6 +219,18 @@ class DirectEngine:
     def close(self) -> None:
         """Give up the matrix and its factors."""
         self.system.close()
+
+
+def check_finite(problem: Problem, matrix: Any) -> None:
+    """Give the fine matrix up and raise if it is not finite, and say where. Collective."""
+    with destroying(matrix.getRowSum()) as (sums,):
+        is_bad = ~np.isfinite(sums.array_r)
+    if on_any_rank(problem.comm, is_bad.any()):
+        matrix.destroy()
+        raise ValueError(
+            f"The form is NaN or infinite around {_place(problem, is_bad)}. Look there "
+            "for a division by zero in a coefficient, or for a degenerate fine cell."
+        )
 
 
 def _place(problem: Problem, weights: np.ndarray) -> str:

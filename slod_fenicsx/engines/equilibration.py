@@ -54,11 +54,16 @@ def equilibrate(matrix: Any) -> tuple[Scales, bool]:
         columns *= _inverse_root(column_norms)
         products = times_columns(matrix, columns[:, None] * noise)
     scales = Scales(_power_of_two(rows), _power_of_two(columns))
+    scale(matrix, scales)
+    return scales, symmetric
+
+
+def scale(matrix: Any, scales: Scales) -> None:
+    """Turn a PETSc matrix A into R A C."""
     with destroying(*matrix.createVecs()) as (right, left):
         left.array[:] = scales.rows
         right.array[:] = scales.columns
         matrix.diagonalScale(left, right)
-    return scales, symmetric
 
 
 def _norms(products: np.ndarray, diagonal: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from slod_fenicsx.online.derivative import Derivative
 from slod_fenicsx.online.jacobian import BlockJacobian
 from slod_fenicsx.online.loads import Column, dense
 from slod_fenicsx.online.operator import SURVEY_BATCH, Operator, Solutions
+from slod_fenicsx.online.reduction import ReducedSurvey, reduce_survey
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.progress import Progress
 from slod_fenicsx.support.sides import Side
@@ -73,7 +74,7 @@ class SlodEngine:
         shots = self._scaled(shots, Side.FORM)
         located = locate(operator.blocks, self._scaled(receivers, Side.TRANSPOSE))
         data = np.zeros((shots.shape[1], receivers.shape[1]), dtype=complex)
-        size = operator.batch_size(False, SURVEY_BATCH)
+        size = operator.batch_size_for(shots, SURVEY_BATCH)
         for first in Progress(comm, False).over(range(0, len(data), size), "shots"):
             batch = slice(first, first + size)
             self._record(shots[:, batch], located, data[batch])
@@ -90,6 +91,17 @@ class SlodEngine:
             used, which = np.unique(columns, return_inverse=True)
             functionals = sp.csr_array((weights, (which, rows)), (len(used), len(piece)))
             data[:, used] += (functionals @ piece).T
+
+    def reduce(self, shots: sp.csc_array, receivers: sp.csc_array) -> ReducedSurvey:
+        """Return what some shots and receivers are to the coarse system."""
+        shots = self._scaled(shots, Side.FORM)
+        return reduce_survey(self.operator, shots, self._scaled(receivers, Side.TRANSPOSE))
+
+    def measure_from_both_sides(self, shots: sp.csc_array, receivers: sp.csc_array) -> np.ndarray:
+        """Return `measure` with an error of second order, as `online/reduction.py` explains."""
+        (f, c), local = self.reduce(shots, receivers)
+        x = self.system.solve(f[self.system.rows].toarray())
+        return local + reduce_all(self.problem.comm, c[self.system.rows].T @ x).T
 
     def linearise(
         self,

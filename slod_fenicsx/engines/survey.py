@@ -1,5 +1,6 @@
 """Surveys and their derivatives, on any engine."""
 
+import math
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,13 +9,14 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import numpy.typing as npt
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from slod_fenicsx.engines.protocol import Engine
 from slod_fenicsx.online.derivative import ByConstant, derivative_by
+from slod_fenicsx.online.load_lists import LoadList
 from slod_fenicsx.online.loads import Column, Dirichlet, LoadAssembler
+from slod_fenicsx.support import forms
 from slod_fenicsx.support.parallel import collective, on_any_rank, one_blas_thread, reduce_all
 from slod_fenicsx.support.progress import Progress
 
@@ -27,32 +29,39 @@ class Survey:
     """The loads and the functionals of a survey, as columns over the owned degrees of freedom.
 
     Attributes:
-        shots: One for each point source and component; and last the load of the Dirichlet values,
-            if they are not zero. Every other shot includes that one.
-        receivers: One for each receiver and component.
+        shots: One for each load, or for each point and component; and last the load of the
+            Dirichlet values, if they are not zero. Every other shot includes that one.
+        receivers: The same for the receivers. Column r measures rᵀu.
         dirichlet: The Dirichlet values.
-        components: The number d of components of the field.
+        axes: The `LoadList.axis` of the sources, and that of the receivers.
     """
 
     shots: sp.csc_array
     receivers: sp.csc_array
     dirichlet: Dirichlet | None
-    components: int
+    axes: tuple[tuple[int, ...], tuple[int, ...]]
 
     @classmethod
-    def of(cls, loads: LoadAssembler, sources: npt.ArrayLike, receivers: npt.ArrayLike) -> "Survey":
-        """Locate the points, and read the Dirichlet values. Collective."""
-        shots = loads.points(sources, "source")
-        functionals = loads.points(receivers, "receiver")
+    def of(cls, loads: LoadAssembler, sources: LoadList, receivers: LoadList) -> "Survey":
+        """Assemble the columns, and read the Dirichlet values. Collective."""
+        shots = sources.assemble()
+        # A linear form R is antilinear in its argument, so conj(R(u)) is linear in u.
+        functionals = receivers.assemble().conj()
         dirichlet = loads.dirichlet()
         if dirichlet:
             shots = sp.hstack([shots, dirichlet.load], format="csc")
-        return cls(shots, functionals, dirichlet, loads.problem.components)
+        return cls(shots, functionals, dirichlet, (sources.axis, receivers.axis))
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The numbers of point loads and of functionals."""
+        """The numbers of loads and of functionals."""
         return self.shots.shape[1] - (self.dirichlet is not None), self.receivers.shape[1]
+
+    @property
+    def shape_with_axes(self) -> tuple[int, ...]:
+        """The shape of the array for the user."""
+        n, _, m, _ = self._sizes
+        return n, m, *self.axes[0], *self.axes[1]
 
     def data(
         self, engine: Engine, iterate: Callable[[Column], np.ndarray] | None = None
@@ -71,19 +80,29 @@ class Survey:
         return self.arrange(values)
 
     def arrange(self, values: np.ndarray) -> np.ndarray:
-        """Turn a row of values for each shot into the (n, m) or (n, m, d, d) array for the user."""
-        n, m = self.shape
-        d = self.components
+        """Turn a row of values for each shot into the array for the user."""
+        n, _ = self.shape
         if self.dirichlet:
             values = values[:n] + values[n]
-        return values if d == 1 else values.reshape(n // d, d, m // d, d).swapaxes(1, 2).copy()
+        return self.with_axes(values)
+
+    def with_axes(self, values: np.ndarray) -> np.ndarray:
+        """Give the components in a matrix of values their own axes, which come last."""
+        n, d, m, e = self._sizes
+        by_points = values.reshape(n, d, m, e).swapaxes(1, 2)
+        return np.ascontiguousarray(by_points).reshape(self.shape_with_axes)
 
     def arrange_transposed(self, data: np.ndarray) -> np.ndarray:
         """Apply the transpose of `arrange` to flat data."""
-        n, m = self.shape
-        d = self.components
-        values = data.reshape(n // d, m // d, d, d).swapaxes(1, 2).reshape(n, m)
+        n, d, m, e = self._sizes
+        values = data.reshape(n, m, d, e).swapaxes(1, 2).reshape(self.shape)
         return np.vstack([values, values.sum(axis=0)]) if self.dirichlet else values
+
+    @property
+    def _sizes(self) -> tuple[int, int, int, int]:
+        """The numbers of sources, of the columns of each, of receivers, and of their columns."""
+        d, e = map(math.prod, self.axes)
+        return self.shape[0] // d, d, self.shape[1] // e, e
 
 
 class Jacobian(LinearOperator):
@@ -94,14 +113,20 @@ class Jacobian(LinearOperator):
         engine: Engine,
         loads: LoadAssembler,
         m: Any,
-        sources: npt.ArrayLike,
-        receivers: npt.ArrayLike,
+        sources: LoadList,
+        receivers: LoadList,
         engine_if_unchanged: Callable[[], Engine | None],
     ) -> None:
         """Prepare the products. `engine_if_unchanged` gives None once the form has changed."""
         self._engine_if_unchanged = engine_if_unchanged
         self._made_for = weakref.ref(engine)
         self._derivative = derivative = derivative_by(engine.problem, m)
+        for name, load_list in (("source", sources), ("receiver", receivers)):
+            for number in load_list.reading(forms.values_of(m))[:1]:
+                raise ValueError(
+                    f"The {name} number {number} depends on m, and J would miss that part of the "
+                    f"derivative. Write the {name} with a copy of m."
+                )
         self._survey = survey = Survey.of(loads, sources, receivers)
         n, _ = survey.shape
         super().__init__(complex, (np.prod(survey.shape), derivative.size))

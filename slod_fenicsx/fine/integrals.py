@@ -143,7 +143,7 @@ def bind(
 def _type_of(integral: ufl.Integral) -> fem.IntegralType:
     name = integral.integral_type()
     if name not in fem.IntegralType.__members__:
-        raise ValueError(f"a has an integral of type '{name}', which DOLFINx cannot assemble.")
+        raise ValueError(f"DOLFINx cannot assemble an integral of type '{name}'.")
     return fem.IntegralType[name]
 
 
@@ -162,7 +162,7 @@ def _check_ghosts(mesh: dolfinx.mesh.Mesh) -> None:
     neighbours = np.diff(topology.connectivity(dim - 1, dim).offsets)
     if on_any_rank(mesh.comm, (neighbours[topology.interprocess_facets()] < 2).any()):
         raise ValueError(
-            "a has an integral over interior facets (dS), which in parallel needs ghost cells. "
+            "An integral over interior facets (dS) needs ghost cells in parallel. "
             "Create the mesh with ghost_mode=GhostMode.shared_facet."
         )
 
@@ -173,7 +173,7 @@ def _check_tags(tags: Any, integral_type: fem.IntegralType, mesh: dolfinx.mesh.M
     same_mesh = tags.topology.index_map(0) is mesh.topology.index_map(0)
     if not same_mesh or tags.dim != _entity_dimension(integral_type, mesh):
         raise ValueError(
-            f"The tags of a {integral_type.name} measure of a belong to another mesh, or to "
+            f"The tags of a {integral_type.name} measure belong to another mesh, or to "
             "entities of another dimension. Give dx the cell tags and ds the facet tags of its "
             "own mesh."
         )
@@ -185,8 +185,8 @@ def _tags_of(integral: ufl.Integral, a: ufl.Form) -> Any:
         if other.subdomain_data() is not None:
             return other.subdomain_data()
     raise ValueError(
-        f"a integrates over tag {integral.subdomain_id()}, but its measure has no tags. Create "
-        "the measure with ufl.Measure(..., subdomain_data=tags)."
+        f"A form integrates over tag {integral.subdomain_id()}, but its measure has no tags. "
+        "Create the measure with ufl.Measure(..., subdomain_data=tags)."
     )
 
 

@@ -95,9 +95,16 @@ class Problem:
         """The owned degrees of freedom that a condition fixes."""
         return np.flatnonzero(self.fixed[: self.num_owned])
 
-    def assemble_matrix(self) -> Any:
-        """Return the fine PETSc matrix, with the identity in the fixed rows and columns."""
-        matrix = assemble_matrix(self.form)
+    def assemble_matrix(self, matrix: Any = None) -> Any:
+        """Return the fine PETSc matrix, with the identity in the fixed rows and columns.
+
+        An earlier one may be given, to be overwritten.
+        """
+        if matrix is None:
+            matrix = assemble_matrix(self.form)
+        else:
+            matrix.zeroEntries()
+            assemble_matrix(matrix, self.form)
         matrix.assemble()
         if self.bcs:
             # DOLFINx's own `bcs` would skip the conditions on a twin of the space.
@@ -117,8 +124,7 @@ class Problem:
 
     def conditions_read(self, values: np.ndarray) -> bool:
         """Tell whether a Dirichlet value depends on the values of a Function or Constant."""
-        read = [forms.boundary_values_of(bc) for bc in self.bcs]
-        read += [array for follower in self._bc_followers for array in follower.inputs]
+        read = [forms.boundary_values_of(bc) for bc in self.bcs] + self.boundary_inputs()
         return on_any_rank(self.comm, any(np.may_share_memory(values, other) for other in read))
 
     @cached_property
@@ -130,15 +136,25 @@ class Problem:
         """Raise if the mesh has moved since the problem was made. Collective."""
         check_unmoved(self.mesh, self._fingerprint)
 
-    def _data(self) -> list[np.ndarray]:
+    def data(self) -> list[np.ndarray]:
+        """Return the values of the form's coefficients and constants, without a copy."""
         return [forms.values_of(item) for item in (*self._coefficients, *self._constants)]
+
+    def derived_data(self) -> list[np.ndarray]:
+        """Return those of them that `refresh_form` may change."""
+        return [array for follower in self._form_followers for array in follower.outputs]
+
+    def boundary_inputs(self) -> list[np.ndarray]:
+        """Return the Dirichlet values or, where a helper derives them, what it does so from."""
+        arrays = [forms.boundary_values_of(bc) for bc in self.bcs if not followers_of([bc])]
+        return arrays + [array for follower in self._bc_followers for array in follower.inputs]
 
     def check_finite(self) -> None:
         """Raise if a coefficient or constant holds NaN or infinity. Collective."""
         names = [f"coefficient '{c.name}'" for c in self._coefficients]
         names += [f"constant {c.value}" for c in self._constants]
         with collective(self.comm):
-            for name, values in zip(names, self._data(), strict=True):
+            for name, values in zip(names, self.data(), strict=True):
                 if not np.isfinite(values).all():
                     raise ValueError(
                         f"The {name} of the form has NaN or infinite values. Give it a finite "
@@ -147,17 +163,17 @@ class Problem:
 
     def snapshot(self) -> list[np.ndarray]:
         """Return a copy of the coefficients and constants on this rank."""
-        return [values.copy() for values in self._data()]
+        return [values.copy() for values in self.data()]
 
     def changed_since(self, snapshot: list[np.ndarray]) -> bool:
         """Tell whether a coefficient or a constant has changed. Collective."""
-        pairs = zip(self._data(), snapshot, strict=True)
+        pairs = zip(self.data(), snapshot, strict=True)
         same = all(np.array_equal(now.view(float), then.view(float)) for now, then in pairs)
         return on_any_rank(self.comm, not same)
 
     def changed_cells(self, snapshot: list[np.ndarray]) -> np.ndarray:
         """Mark the owned and ghost fine cells on which the form has changed."""
-        differs = [now != then for now, then in zip(self._data(), snapshot, strict=True)]
+        differs = [now != then for now, then in zip(self.data(), snapshot, strict=True)]
         count = len(self._coefficients)
         marks = np.full(len(self.V.dofmap.list), any(d.any() for d in differs[count:]))
         for coefficient, values in zip(self._coefficients, differs[:count], strict=True):

@@ -109,6 +109,12 @@ class Patch:
         weights[self.gluing.num_inner : self.gluing.num_coordinates] = 1
         return weights
 
+    def scales(self, skeleton: Skeleton) -> np.ndarray:
+        """Return the value of the indicator function of each source."""
+        sizes = skeleton.sizes[_entries(skeleton, self.blocks)]
+        by_place = np.bincount(self.gluing.places, sizes)
+        return by_place[self.gluing.num_inner : self.gluing.num_coordinates]
+
 
 def glue(skeleton: Skeleton, patches: Patches, numbers: Iterable[int]) -> list[Patch]:
     """Glue the blocks of some patches. Equal gluings are stored once."""

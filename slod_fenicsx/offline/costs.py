@@ -158,12 +158,14 @@ class PassCost(NamedTuple):
         basis: The work from there to the estimate.
         per_source: The operations for each source of a survey.
         coarse_unknowns: The size of its coarse system.
+        factorisation: The operations that factor that, which are a part of `basis`.
     """
 
     assembly: Work
     basis: Work
     per_source: float
     coarse_unknowns: float
+    factorisation: float
 
 
 class CostModel:
@@ -250,7 +252,8 @@ class CostModel:
         # A source and its receivers are taken to touch one block and 2^d patches each.
         local = np.mean(condensed) + 2**graph.dim * on_patches.entries / on_patches.distinct
         per_source = _PER_SOURCE * coarse.entries.sum() + _PER_SOURCE_IN_BLOCK * local
-        return PassCost(assembly, basis, per_source, sources.sum())
+        factors = Work(factor_entries=basis.factor_entries, factor_products=basis.factor_products)
+        return PassCost(assembly, basis, per_source, sources.sum(), factors.operations)
 
     def _section(self, cells: np.ndarray) -> np.ndarray:
         """Return the unknowns on a flat cut through cubes of so many fine cells."""

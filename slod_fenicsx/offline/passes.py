@@ -68,11 +68,14 @@ class Passes:
         self._error_shares = np.ones(job.coarse.num_cells)
         base = Level(settings.family, settings.oversampling or FIRST_ORDER)
         covering_order = (np.ptp(job.graph.box, axis=0).max() + 3) // 2
-        self.goal = Goal(settings.tol or TARGET, (base,), base, settings.refines, covering_order)
+        target = settings.tol or TARGET
+        self.goal = Goal(
+            target, (base,), base, settings.refines, covering_order, quiet_target=QUIET_TARGET
+        )
 
     def redo(self, plan: Plan, blocks: Blocks, earlier: Pass | None) -> None:
         """Make the first pass on given blocks, with the kinds that an earlier pass has solved."""
-        level = Level(plan.family, plan.order, plan.cuts)
+        level = plan.level
         self._plans[level] = plan
         self._last = earlier
         self._learn_from(blocks)
@@ -156,7 +159,7 @@ class Passes:
         self._error_shares = estimate.error_shares
         error = estimate.error
         if self.goal.refines and level.family.guards_quiet_parts:
-            error = max(error, estimate.quiet_error * self.goal.target / QUIET_TARGET)
+            error = max(error, estimate.quiet_error * self.goal.target / self.goal.quiet_target)
         if self.best is None or error < min(attempt.error for attempt in self.history):
             self.best = Result(self._last, estimate)
         self.history.append(Attempt(level, error))
@@ -188,7 +191,7 @@ class Passes:
         is_assembled = self._assembled is not None and self._assembled[0] == level
         operations = cost.basis.operations + (0 if is_assembled else cost.assembly.operations)
         # A single patch is a direct solver too, but a serial one with less pivoting.
-        is_one_patch = len(self._plan(level).patches) == 1 and operations > policy.FREE_OPERATIONS
+        is_one_patch = len(self._plan(level).patches) == 1 and operations > self.goal.allowance
         saves_nothing = (
             is_one_patch or cost.coarse_unknowns > _TOO_LARGE * self.job.problem.unknowns
         )

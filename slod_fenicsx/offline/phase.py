@@ -1,10 +1,13 @@
 """The offline phase: from a problem to an engine, by SLOD's passes or by the direct route."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from dolfinx import fem
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.engines.direct import DirectEngine
@@ -13,6 +16,7 @@ from slod_fenicsx.engines.slod import SlodEngine
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.scope import obstacle_to_slod
 from slod_fenicsx.offline import reasons, steps, verdict
+from slod_fenicsx.offline.costs import CostModel
 from slod_fenicsx.offline.job import Job, make_job
 from slod_fenicsx.offline.passes import Passes, Result
 from slod_fenicsx.offline.policy import End
@@ -44,6 +48,21 @@ class Offline:
     report: Report
     snapshot: list[np.ndarray]
     result: Result | None = None
+
+
+def checked_problem(
+    a: ufl.Form | fem.Form, coarse: CoarseMesh | None, bcs: Sequence[fem.DirichletBC] | None
+) -> Problem:
+    """Check and compile a user's form, and check that a coarse mesh goes with it. Collective."""
+    if not isinstance(coarse, CoarseMesh | None):
+        raise TypeError(
+            f"coarse must be a CoarseMesh or None, not {type(coarse).__name__}. Make one with "
+            "CoarseMesh.boxes(mesh, H)."
+        )
+    problem = Problem(a, bcs, None if coarse is None else coarse.mesh)
+    if coarse is not None and problem.mesh is not coarse.mesh:
+        raise ValueError("a belongs to another mesh than coarse. Build both on the same mesh.")
+    return problem
 
 
 def begin(problem: Problem, coarse: CoarseMesh | None, settings: Settings) -> Progress:
@@ -103,13 +122,7 @@ def finish_passes(passes: Passes) -> Offline:
     job = passes.job
     settings = job.settings
     may_go_direct = settings.direct != Direct.NEVER
-    direct_cost = None
-    if may_go_direct:
-        direct = passes.model.direct
-        room = memory.room_per_rank(job.problem.comm, settings.memory_limit)
-        if direct.nbytes <= room * job.problem.comm.size:
-            direct_cost = direct.work.operations
-    end = passes.run(direct_cost)
+    end = passes.run(cost_of_direct_route(passes.model, job) if may_go_direct else None)
     if isinstance(passes.failure, ConvergenceError) and settings.petsc_options:
         # The options are at fault, and the user should hear of it.
         end = End.KEEP_THE_BEST
@@ -119,6 +132,13 @@ def finish_passes(passes: Passes) -> Offline:
     if end == End.SOLVE_DIRECTLY:
         return _leave_slod(passes)
     return _keep_the_best(passes)
+
+
+def cost_of_direct_route(model: CostModel, job: Job) -> float | None:
+    """Return its operations, or None if it is not expected to fit in memory. Collective."""
+    comm = job.problem.comm
+    room = memory.room_per_rank(comm, job.settings.memory_limit)
+    return model.direct.work.operations if model.direct.nbytes <= room * comm.size else None
 
 
 def _leave_slod(passes: Passes) -> Offline:

@@ -61,6 +61,8 @@ class Goal:
         max_order: The order at which one patch covers the whole mesh.
         H_kappa: Hκ in the slow parts of the medium, or zero while that is unknown.
         direct_cost: The operations of the direct route, or None if that is not open.
+        quiet_target: The error that is enough in the quiet parts, relative to their own level.
+        allowance: The operations that the passes may take however cheap the direct route is.
     """
 
     target: float
@@ -70,6 +72,8 @@ class Goal:
     max_order: int
     H_kappa: float = 0.0
     direct_cost: float | None = None
+    quiet_target: float = inf
+    allowance: float = FREE_OPERATIONS
 
 
 class End(Enum):
@@ -97,7 +101,7 @@ def next_step(
         return level or End.KEEP_THE_BEST
     if level is None or expected_error(level, history, goal) > goal.target:
         return End.SOLVE_DIRECTLY
-    budget = max(BUDGET * goal.direct_cost, FREE_OPERATIONS)
+    budget = max(BUDGET * goal.direct_cost, goal.allowance)
     return level if spent + cost(level) <= budget else End.SOLVE_DIRECTLY
 
 

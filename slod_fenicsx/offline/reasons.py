@@ -9,6 +9,8 @@ from slod_fenicsx.settings import Direct, Settings
 from slod_fenicsx.support.errors import ConvergenceError
 
 ASKED_FOR_DIRECT = "patches='whole' asked for the direct route."
+ASKED_FOR_SLOD = "The options asked for SLOD."
+DIRECT_DOES_NOT_FIT = "SLOD ran because the direct route was not expected to fit in memory."
 STORED = "The route is that of the stored file."
 
 
@@ -20,9 +22,9 @@ def unsupported(obstacle: str) -> str:
 def for_slod(passes: Passes, settings: Settings) -> str:
     """Explain why SLOD ran."""
     if settings.direct == Direct.NEVER:
-        return "The options asked for SLOD."
+        return ASKED_FOR_SLOD
     if passes.goal.direct_cost is None:
-        return "SLOD ran because the direct route was not expected to fit in memory."
+        return DIRECT_DOES_NOT_FIT
     return "SLOD reached its target for a cost that is small, or close to the direct route's."
 
 

@@ -17,6 +17,7 @@ from slod_fenicsx.fine.sources import SourceRule
 from slod_fenicsx.offline import sizes
 from slod_fenicsx.offline.coarse_matrix import assemble_coarse
 from slod_fenicsx.offline.job import Job
+from slod_fenicsx.offline.policy import Level
 from slod_fenicsx.online.coarse_system import CoarseSystem
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.support import memory
@@ -43,6 +44,11 @@ class Plan:
     def order(self) -> int:
         """The highest ℓ."""
         return int(self.oversampling.max())
+
+    @property
+    def level(self) -> Level:
+        """How hard it tries."""
+        return Level(self.family, self.order, self.cuts)
 
 
 @dataclass(frozen=True, eq=False)

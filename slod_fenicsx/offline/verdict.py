@@ -1,15 +1,12 @@
 """What the user is told when the offline phase ends with a larger error than was wanted."""
 
-import warnings
-from pathlib import Path
-
 import numpy as np
 
 from slod_fenicsx.offline.estimate import Estimate
 from slod_fenicsx.offline.job import Job
 from slod_fenicsx.offline.passes import Result
 from slod_fenicsx.settings import Settings
-from slod_fenicsx.support.errors import AccuracyWarning, ConvergenceError
+from slod_fenicsx.support.errors import ConvergenceError, warn_of_accuracy
 
 #: The paper's resolution condition, Hκ ≤ π/√2.
 _MAX_H_KAPPA = np.pi / np.sqrt(2)
@@ -39,7 +36,7 @@ def warn_of_basis(job: Job, result: Result, failure: Exception | None) -> None:
     kappa = result.basis.operator.blocks.wavenumbers()
     H_kappa = job.graph.H.max() * kappa.max()
     if not settings.refines and H_kappa > _MAX_H_KAPPA:
-        _warn(
+        warn_of_accuracy(
             f"Hκ = {H_kappa:.3g} in {job.graph.place(int(kappa.argmax()))} is above "
             f"π/√2 = 2.22, where the method is no longer known to be stable. Leave oversampling "
             f"at its default, or choose H of at most {0.995 * _MAX_H_KAPPA / kappa.max():.3g}."
@@ -53,7 +50,7 @@ def warn_of_basis(job: Job, result: Result, failure: Exception | None) -> None:
         cure = "Check that the problem has a unique solution, and call"
     else:
         cure = "Pass tol=1e-3 to enlarge the patches as far as they need it, or call"
-    _warn(
+    warn_of_accuracy(
         f"The localization error is estimated at {estimate.error:.0%}, and is largest around "
         f"{_worst_place(job, estimate)}. {cure} solve(L, rtol=...) to iterate to the fine solution."
     )
@@ -67,7 +64,7 @@ def judge_rounding(error: float, settings: Settings) -> None:
             "which is the rounding error of the direct solver. Ask for a larger tol."
         )
     if settings.tol is None and error > _WARN_ABOVE:
-        _warn(
+        warn_of_accuracy(
             f"The problem is nearly singular: rounding alone may give an error of {error:.0%}. "
             "Check the coefficients and the boundary conditions, or add some loss."
         )
@@ -75,9 +72,3 @@ def judge_rounding(error: float, settings: Settings) -> None:
 
 def _worst_place(job: Job, estimate: Estimate) -> str:
     return job.graph.place(int(np.nan_to_num(estimate.local_error).argmax()))
-
-
-def _warn(message: str) -> None:
-    """Warn at the line of the user's code that called the package."""
-    package = str(Path(__file__).parents[1])
-    warnings.warn(message, AccuracyWarning, skip_file_prefixes=(package,))

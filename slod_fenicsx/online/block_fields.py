@@ -7,6 +7,7 @@ functions.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +17,27 @@ from slod_fenicsx.fine.layout import cut_sparse
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.support._maps import Rows
 from slod_fenicsx.support.sides import Side
+
+
+class NearLoads(NamedTuple):
+    """The k loads that lie in a block, or whose local solutions reach it.
+
+    Attributes:
+        numbers: (k,) their numbers.
+        coordinates: (coordinates, k) their local solutions.
+        swept: (unknowns, k) their swept loads, or None if none lies in the block.
+    """
+
+    numbers: np.ndarray
+    coordinates: np.ndarray
+    swept: np.ndarray | None
+
+    @property
+    def condensed(self) -> np.ndarray:
+        """(coordinates, k) their condensed loads."""
+        if self.swept is None:
+            return np.zeros_like(self.coordinates)
+        return self.swept[-len(self.coordinates) :]
 
 
 @dataclass(frozen=True)
@@ -39,10 +61,22 @@ class LocalSolutions:
         """The number n of loads."""
         return self.w.shape[1]
 
+    def on_block(self, rows: np.ndarray, block: int) -> NearLoads | None:
+        """Return the loads near a block, given its rows of the skeleton; or None if none is."""
+        inside = self.inside.get(block)
+        indptr = self.w.indptr
+        if inside is None and not (indptr[rows + 1] > indptr[rows]).any():
+            return None
+        w = self.w[rows]
+        in_block = rows[:0] if inside is None else np.flatnonzero(np.diff(inside.indptr))
+        near = np.union1d(w.indices, in_block).astype(int)
+        swept = None if inside is None else inside[:, near].toarray("C")
+        return NearLoads(near, w[:, near].toarray(), swept)
+
 
 def solve_locally(operator: Operator, loads: sp.csc_array, side: Side) -> LocalSolutions:
     """Do the local work for some loads, batch by batch. Collective."""
-    batch_size = operator.batch_size(dense=False)
+    batch_size = operator.batch_size_for(loads)
     num_loads = loads.shape[1]
     w = []
     rest = []
@@ -107,17 +141,12 @@ def shapes_on(operator: Operator, local: LocalSolutions, block: int, shares: lis
     numbers = [share.numbers for share in shares]
     coordinates = [stack(shares, local.side)]
     loads = None
-    rows = operator.skeleton.of(block)
-    inside = local.inside.get(block)
-    indptr = local.w.indptr
-    if inside is not None or (indptr[rows + 1] > indptr[rows]).any():
-        # A load is near if it lies in the block, or if its local solution reaches the block.
-        w = local.w[rows]
-        in_block = [] if inside is None else inside.nonzero()[1]
-        near = np.union1d(w.indices, in_block).astype(int)
-        if inside is not None:
+    found = local.on_block(operator.skeleton.of(block), block)
+    if found is not None:
+        near, w, swept = found
+        if swept is not None:
             num_functions = sum(map(len, numbers))
-            loads = np.pad(inside[:, near].toarray("C"), ((0, 0), (num_functions, 0)))
+            loads = np.pad(swept, ((0, 0), (num_functions, 0)))
         numbers.append(operator.basis.size + near)
-        coordinates.append(w[:, near].toarray())
+        coordinates.append(w)
     return Shapes(block, local.side, np.concatenate(numbers), np.hstack(coordinates), loads)

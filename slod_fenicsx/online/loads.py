@@ -63,9 +63,9 @@ class LoadAssembler:
     def column(self, load: Load) -> Column:
         """Return one load. That of an assembled vector is no copy."""
         if isinstance(load, tuple) and load:
-            return self._sum(_terms(load))
+            return self._sum(terms_of(load))
         if isinstance(load, PointSource):
-            return self._point_sources([load])
+            return self.point_sources([load])
         with collective(self.problem.comm):
             check_load(load, self._V)
         if isinstance(load, ufl.BaseForm) and not load.arguments():
@@ -83,14 +83,12 @@ class LoadAssembler:
     def _sum(self, terms: list[Any]) -> Column:
         """Return the sum of some loads. Point loads are located together."""
         points = [term for term in terms if isinstance(term, PointSource)]
-        if not _are_like_points(points):
-            points = []
         total: Column = sp.csc_array((self._owned, 1), dtype=complex)
         if points:
             ones = sp.csc_array(np.ones((len(points), 1)))
-            total = sp.csc_array(self._point_sources(points) @ ones)
+            total = sp.csc_array(self.point_sources(points) @ ones)
         for term in terms:
-            if not (points and isinstance(term, PointSource)):
+            if not isinstance(term, PointSource):
                 total = add(total, self.column(term))
         return total
 
@@ -101,10 +99,12 @@ class LoadAssembler:
             return True
         return bool((np.isfinite(values) | self.problem.fixed[: self._owned]).all())
 
-    def _point_sources(self, loads: Sequence[PointSource]) -> sp.csc_array:
+    def point_sources(self, loads: Sequence[PointSource]) -> sp.csc_array:
         """Return one column for each point load, from a single search for all their points."""
         with collective(self.problem.comm):
             weights = [load._weights(self.problem.components) for load in loads]
+        if not _are_like_points(loads):
+            return sp.hstack([self.point_sources([load]) for load in loads], format="csc")
         values = self.points(np.vstack([load.points for load in loads]), "point source")
         all_weights = np.concatenate(weights)
         start = np.cumsum([0, *map(len, weights)])
@@ -114,7 +114,7 @@ class LoadAssembler:
     def columns(self, loads: Iterable[Load]) -> Iterator[Column]:
         """Yield each load as by `column`. A generator is advanced only as they are asked for."""
         if isinstance(loads, Sequence) and _are_like_points(loads):
-            matrix = self._point_sources(loads)
+            matrix = self.point_sources(loads)
             return (matrix[:, j : j + 1] for j in range(len(loads)))
         return map(self.column, loads)
 
@@ -168,7 +168,7 @@ def _are_like_points(loads: Sequence[Any]) -> TypeGuard[Sequence[PointSource]]:
     return len({load.points.shape[1:] for load in loads}) == 1
 
 
-def _terms(load: Any) -> list[Any]:
+def terms_of(load: Any) -> list[Any]:
     """Return the loads in a tuple, however deeply it is nested."""
     terms = []
     pending = [load]
@@ -192,7 +192,7 @@ def _cells_near(tree: KDTree, reach: float, labels: np.ndarray, x: np.ndarray) -
 def check_load(load: Any, V: fem.FunctionSpace) -> None:
     """Raise unless a load is one for the space V."""
     if isinstance(load, tuple) and load:
-        for term in _terms(load):
+        for term in terms_of(load):
             check_load(term, V)
     elif isinstance(load, ufl.Form | ufl.ZeroBaseForm | fem.Form):
         _check_form(load, V)

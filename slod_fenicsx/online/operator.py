@@ -1,25 +1,29 @@
 """The SLOD solution operator, from pieces of fine loads to pieces of fine solutions.
 
-`solve` and `extend` are steps 3 to 7 of "One load, from form to field" in `docs/method.md`. The
-matrices S, F and γ are defined in `skeleton_maps.py`.
+`solve` and `extend` are steps 2 to 6 of "The way of a load" in `docs/architecture.md`. The matrices
+S, F and γ are defined in `skeleton_maps.py`.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
+import scipy.sparse as sp
 
 from slod_fenicsx.basis.functions import Basis
 from slod_fenicsx.fine._fronts import Factor
 from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.condensed import Condensed
+from slod_fenicsx.fine.condensed import Condensed, Pair
 from slod_fenicsx.fine.layout import Layout, Pieces
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.online.coarse_system import CoarseSystem
 from slod_fenicsx.online.skeleton_maps import SkeletonMaps
 from slod_fenicsx.support._maps import Maps, Rows
+from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.support.sides import Side
 
 #: A batch of loads ends at so many columns, or at so many entries on one rank.
@@ -28,6 +32,8 @@ _BATCH_COLUMNS, _BATCH_ENTRIES = 32, 2**23
 SURVEY_BATCH = 128
 #: A sparse load is taken to reach one in so many rows of the skeleton.
 _SPARSITY = 4
+#: A load with at most so many entries is taken to lie in a few blocks.
+_LOCAL_ENTRIES = 1000
 
 
 class Corrected(NamedTuple):
@@ -64,6 +70,8 @@ class Operator:
     """The result of the offline phase. Methods are collective unless they say otherwise.
 
     The trial functions of the transposed side are the test functions of the form.
+    `to_sources` may give, for any block, the matrices from its condensed loads to the sources that
+    `correct` takes off them, in place of those with the same means.
     """
 
     blocks: Blocks
@@ -71,6 +79,7 @@ class Operator:
     skeleton: Skeleton
     basis: Basis
     system: CoarseSystem
+    to_sources: Callable[[int], Pair] | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -96,6 +105,14 @@ class Operator:
         most_rows = max(1, *self.blocks.comm.allgather(rows))
         return int(np.clip(_BATCH_ENTRIES // most_rows, 1, most))
 
+    def batch_size_for(self, loads: sp.csc_array, most: int = _BATCH_COLUMNS) -> int:
+        """Return the `batch_size` for some loads, which are dense if they reach many blocks."""
+        blocks = self.blocks
+        homes = np.unique(blocks.home[loads.indices // blocks.problem.V.dofmap.bs])
+        is_widespread = on_any_rank(blocks.comm, len(homes) > len(blocks.own) / _SPARSITY)
+        longest = blocks.comm.allreduce(np.diff(loads.indptr).max(initial=0), op=MPI.MAX)
+        return self.batch_size(is_widespread and longest > _LOCAL_ENTRIES, most)
+
     # From loads to coarse solutions.
 
     def solve(
@@ -120,6 +137,7 @@ class Operator:
             return Corrected({}, w, self._test_residual(for_coarse_space, w, side))
 
         for_correctors = self.skeleton.zeros(k)
+        w = self.skeleton.zeros(k)
         for number, piece in loads.items():
             rows = self.skeleton.of(number)
             condensed = self._condense(number, piece, side)
@@ -127,7 +145,12 @@ class Operator:
             # The response inside the block is added exactly, so the sources have no load left.
             num_sources = len(self.blocks.own[number].matrix.scale)
             for_coarse_space.add(rows[:-num_sources], condensed)
-        w = self.take_off_means(for_correctors, side)
+            if self.to_sources is not None:
+                w.add(rows[-num_sources:], -self.to_sources(number)[side] @ condensed)
+        if self.to_sources is None:
+            w = self.take_off_means(for_correctors, side)
+        else:
+            self._maps[side].source_loads.add_product(w, for_correctors)
         self._maps[side].correctors.add_product(self.skeleton.sum(for_correctors), w)
         rest = self._test_residual(for_coarse_space, self.skeleton.sum(w), side)
         return Corrected(loads, w, rest)

@@ -25,14 +25,20 @@ class Follower:
 
     Attributes:
         inputs: The values of the Constants and Functions that it follows.
+        outputs: The values of the Constants that the update writes to.
     """
 
     def __init__(
-        self, comm: MPI.Comm, expressions: Iterable[Expr], update: Callable[[], None]
+        self,
+        comm: MPI.Comm,
+        expressions: Iterable[Expr],
+        update: Callable[[], None],
+        outputs: Iterable[np.ndarray] = (),
     ) -> None:
         """Follow all Constants and Functions in some expressions, from their present values on."""
         self._comm = comm
         self._update = update
+        self.outputs = list(outputs)
         self.inputs = [
             forms.values_of(item)
             for expression in expressions

@@ -60,7 +60,8 @@ def tuned_length(
     tune = partial(_tune, mesh, longest, stand_ins, phase.value)
     tune()
     retune = partial(_retune, mesh, longest, length, phase.value, tune)
-    attach(phase, Follower(mesh.comm, medium.values(), retune))
+    outputs = [tuned.value for tuned in (phase, *stand_ins.values())]
+    attach(phase, Follower(mesh.comm, medium.values(), retune, outputs))
     return phase * length
 
 

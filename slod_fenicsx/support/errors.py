@@ -3,6 +3,8 @@
 import importlib
 import math
 import numbers
+import warnings
+from pathlib import Path
 from types import ModuleType
 
 
@@ -16,6 +18,12 @@ class ConvergenceError(RuntimeError):
 
 class SingularError(ValueError):
     """A local problem has no unique solution. Other blocks and patches may have one."""
+
+
+def warn_of_accuracy(message: str) -> None:
+    """Warn at the line of the user's code that called the package."""
+    package = str(Path(__file__).parents[1])
+    warnings.warn(message, AccuracyWarning, skip_file_prefixes=(package,))
 
 
 def require(module_name: str, extra: str) -> ModuleType:

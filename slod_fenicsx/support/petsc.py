@@ -147,10 +147,27 @@ def distribute(comm: MPI.Comm, part: sp.csr_array) -> Any:
         ends = np.linspace(0, n, comm.size + 1).astype(int)
         parts = swap(comm, [part[ends[r] : ends[r + 1]] for r in range(comm.size)])
         part = sum(parts[1:], parts[0])
-    part.sort_indices()
-    csr = indices(part.indptr), indices(part.indices), part.data
-    local_and_global = (part.shape[0], n)
+    return from_rows(comm, part)
+
+
+def from_rows(comm: MPI.Comm, rows: sp.csr_array) -> Any:
+    """Return the square PETSc matrix of which each rank gives its rows, in order. Collective."""
+    rows.sort_indices()
+    csr = indices(rows.indptr), indices(rows.indices), rows.data
+    local_and_global = rows.shape
     return PETSc.Mat().createAIJ((local_and_global, local_and_global), csr=csr, comm=comm)
+
+
+def wrap(matrix: sp.csr_array) -> Any:
+    """Return a serial PETSc matrix that shares its entries with a sorted, complex one."""
+    csr = indices(matrix.indptr), indices(matrix.indices), matrix.data
+    return PETSc.Mat().createAIJWithArrays(matrix.shape, csr, comm=PETSc.COMM_SELF)
+
+
+def owned_rows(matrix: Any) -> sp.csr_array:
+    """Return a copy of this rank's rows of a PETSc matrix."""
+    indptr, columns, values = matrix.getValuesCSR()
+    return sp.csr_array((values, columns, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
 
 
 def _dense(matrix: Any, columns: np.ndarray) -> Any:
@@ -227,8 +244,8 @@ def load_slepc() -> Any:
         import slepc4py.SLEPc
     except ImportError as error:
         raise ImportError(
-            "The submesh route needs slepc4py. Install the one that matches your PETSc, or use "
-            "local_solver='condensed'."
+            "Resonances and the submesh route need slepc4py. Install the one that matches your "
+            "PETSc. For patch problems, local_solver='condensed' does without it."
         ) from error
     return slepc4py.SLEPc
 

@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.support import petsc
+from slod_fenicsx.support.arrays import starts
 from slod_fenicsx.support.errors import ConvergenceError
 from slod_fenicsx.support.lifetime import free_with
-from slod_fenicsx.support.parallel import on_any_rank
+from slod_fenicsx.support.parallel import on_any_rank, swap
 from slod_fenicsx.support.petsc import PETSc, destroying
 from slod_fenicsx.support.sides import Side
 
@@ -81,6 +82,17 @@ class System:
         # Sparse solves bypass the KSP, whose status would otherwise say that none has succeeded.
         self.ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
+    def refactor(self) -> bool:
+        """Factor again after the entries of the matrix have changed. Tells whether that worked."""
+        with destroying(*self.ksp.getOperators(), self.ksp.getPC()) as (matrix, _, pc):
+            matrix.stateIncrease()
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+            try:
+                self.ksp.setUp()
+            except PETSc.Error:
+                return False
+            return not on_any_rank(self._comm, pc.getFailedReason())
+
     def takes_sparse(self, side: Side) -> bool:
         """Tell whether sparse right-hand sides are solved faster than dense ones."""
         return self._is_mumps and self._comm.size == 1 and not self._is_transposed(side)
@@ -102,6 +114,20 @@ class System:
         """Multiply the matrix into this rank's rows of some columns."""
         with destroying(*self.ksp.getOperators()) as (matrix, _):
             return petsc.times_columns(matrix, columns)
+
+    def whole_matrix(self) -> sp.csr_array:
+        """Return the matrix on every rank; only its upper triangle if it is symmetric."""
+        with destroying(*self.ksp.getOperators()) as (matrix, _):
+            rows = petsc.owned_rows(matrix)
+        if self._symmetric:
+            is_upper = rows.indices >= np.arange(self.rows.start, self.rows.stop).repeat(
+                np.diff(rows.indptr)
+            )
+            indptr = starts(is_upper)[rows.indptr].astype(rows.indptr.dtype)
+            rows = sp.csr_array((rows.data[is_upper], rows.indices[is_upper], indptr), rows.shape)
+        if self._comm.size == 1:
+            return rows
+        return sp.vstack(swap(self._comm, [rows] * self._comm.size), format="csr")
 
     def _is_transposed(self, side: Side) -> bool:
         return side == Side.TRANSPOSE and not self._symmetric

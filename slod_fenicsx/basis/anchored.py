@@ -1,0 +1,186 @@
+"""Basis functions and correctors that vary smoothly with a parameter of the form.
+
+A singular value decomposition picks an arbitrary basis of a patch's functions, which cannot be
+interpolated. So the functions F that were selected at one value of the parameter are kept as an
+*anchor*, in the form of their pseudo-inverse F⁺. At any value,
+
+    the functions φ = U g have the least flux ‖R g‖ for which F⁺φ = I,
+    a local solution w = z + U g has the least flux for which F⁺w = 0.
+
+Neither has a pole where the patch resonates, although U and z do. F⁺ measures a function by its
+values on the skeleton, its sources, and its means on those.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from slod_fenicsx.basis.functions import Functions
+from slod_fenicsx.basis.slod import Solved, check_regular, response_to
+from slod_fenicsx.fine.condensed import Reduced
+from slod_fenicsx.fine.matrix import BlockMatrix
+from slod_fenicsx.fine.skeleton import Skeleton
+from slod_fenicsx.local.patch import Patch
+from slod_fenicsx.local.responses import Responses, Route, as_pair, sides_to_solve
+from slod_fenicsx.support._loops import add_submatrix
+from slod_fenicsx.support.sides import Side
+
+#: The weight of the sources in F⁺. They vary faster with the parameter than values and means do.
+_SOURCE_WEIGHT = 0.3
+#: The weight of the means and of the sources, beside the fluxes, in `to_sources`.
+_INTERIOR_WEIGHT = 0.2
+
+
+class _PseudoInverse(NamedTuple):
+    """F⁺ for k functions, in two parts that add up.
+
+    Attributes:
+        of_coordinates: (k, coordinates) acts on a patch vector.
+        of_means: (k, sources) acts on its means.
+    """
+
+    of_coordinates: np.ndarray
+    of_means: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """What is kept of one kind of patch, for all values of the parameter.
+
+    Attributes:
+        key: The key of the patch.
+        pseudo_inverses: F⁺ for each `Side`.
+        flux_weights: (values on Γ, 1) the weights of the fluxes.
+        scales: The scales of the sources. At another value the blocks have others.
+    """
+
+    key: bytes
+    pseudo_inverses: tuple[_PseudoInverse, _PseudoInverse]
+    flux_weights: np.ndarray
+    scales: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Anchored(Solved):
+    """What one kind of patch contributes at one value.
+
+    Attributes:
+        fluxes: (2, k) the norm of the flux of each function, on each `Side`.
+    """
+
+    fluxes: np.ndarray
+
+
+def make_anchor(
+    patch: Patch, functions: Functions, skeleton: Skeleton, reduced: Mapping[int, Reduced]
+) -> Anchor:
+    """Keep the functions that have been selected on a patch."""
+    count = patch.gluing.num_coordinates
+    weights = patch.weights(skeleton)
+    metric = weights[:count].copy()
+    metric[patch.gluing.num_inner :] *= _SOURCE_WEIGHT
+    is_symmetric = functions.values[Side.FORM] is functions.values[Side.TRANSPOSE]
+    inverses = []
+    for side in sides_to_solve(is_symmetric):
+        F = functions.values[side]
+        means = _means(patch, reduced, side) @ F
+        inverse = np.linalg.pinv(np.vstack([metric[:, None] * F, means]))
+        inverses.append(_PseudoInverse(inverse[:, :count] * metric, inverse[:, count:]))
+    flux_weights = 1 / weights[count:, None]
+    return Anchor(patch.key, (inverses[0], inverses[-1]), flux_weights, patch.scales(skeleton))
+
+
+def solve_anchored(
+    patch: Patch,
+    anchor: Anchor,
+    skeleton: Skeleton,
+    reduced: Mapping[int, Reduced],
+    route: Route,
+    symmetric: bool,
+    floor: float,
+) -> Anchored:
+    """Return the functions and the correctors of a patch at the present value.
+
+    Args:
+        patch: The patch.
+        anchor: Its anchor.
+        skeleton: The coordinates of its blocks.
+        reduced: Their condensed matrices.
+        route: How a patch problem is solved.
+        symmetric: Whether the form is complex symmetric, here and at the anchor.
+        floor: A source counts as having at least this flux. That makes the solution unique.
+    """
+    gluing = patch.gluing
+    # A source of size one here has this size at the anchor, and its mean the inverse of it.
+    ratios = patch.scales(skeleton) / anchor.scales
+    results = []
+    for side in sides_to_solve(symmetric):
+        of_coordinates, of_means = anchor.pseudo_inverses[side]
+        pseudo_inverse = of_coordinates * np.append(np.ones(gluing.num_inner), ratios)
+        pseudo_inverse = pseudo_inverse + (of_means / ratios) @ _means(patch, reduced, side)
+        responses = route.respond(patch, gluing.core_values, side)
+        results.append(_least_flux(responses, anchor.flux_weights, floor * ratios, pseudo_inverse))
+    functions, correctors, fluxes = map(as_pair, zip(*results, strict=True))
+    return Anchored(Functions(functions, float(np.max(fluxes))), correctors, np.array(fluxes))
+
+
+def to_sources(loads: np.ndarray, matrix: BlockMatrix, at_anchor: BlockMatrix) -> np.ndarray:
+    """Return the matrix from a block's condensed loads to the sources that cancel most of them.
+
+    The sources with the same means will not do here. Their γ⁻¹ has poles where a form is indefinite
+    on short waves, as Maxwell's is, and a least-squares fit with more rows than columns has none.
+
+    Args:
+        loads: [F; γ] of one side.
+        matrix: The matrix of the block.
+        at_anchor: That at the anchor, whose weights are used at all values.
+    """
+    ratios = matrix.scale / at_anchor.scale
+    of_fluxes = np.sqrt(at_anchor.width / at_anchor.sizes[matrix.structure.num_interior :])
+    weights = np.append(of_fluxes, _INTERIOR_WEIGHT / ratios)
+    stacked = np.vstack([weights[:, None] * loads, np.diag(_INTERIOR_WEIGHT * ratios)])
+    Q, R = np.linalg.qr(stacked)
+    return scipy.linalg.solve_triangular(R, Q[: len(loads)].conj().T * weights, check_finite=False)
+
+
+def _means(patch: Patch, reduced: Mapping[int, Reduced], side: Side) -> np.ndarray:
+    """Return the (sources, coordinates) matrix from a function of the patch to its means Bᵀu."""
+    gluing = patch.gluing
+    # A mean is the product of the coordinates with the load of a source on the other side.
+    loads = [reduced[block].loads[side.other] for block in patch.blocks.tolist()]
+    summed = np.zeros((gluing.size, gluing.num_sources), np.result_type(*loads))
+    for of_block, places, part in zip(loads, gluing, gluing.parts, strict=True):
+        add_submatrix(summed, places, part.sources, of_block)
+    return summed[: gluing.num_coordinates].T
+
+
+def _least_flux(
+    responses: Responses, flux_weights: np.ndarray, floors: np.ndarray, pseudo_inverse: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the functions of one side, its corrector, and the norms of the functions' fluxes."""
+    k = len(pseudo_inverse)
+    n = len(responses.values)
+    fluxes = flux_weights * responses.fluxes
+    check_regular(fluxes)
+    constraints = pseudo_inverse[:, :n] @ responses.values + pseudo_inverse[:, n:]
+
+    # For h = T g, the size of the flux is ‖h‖. The least h lies in the row space of the
+    # constraints, which the first k columns of Q span. The others leave F⁺φ as it is.
+    of_fluxes, T = np.linalg.qr(np.vstack([fluxes, np.diag(floors)]))
+    on_h = scipy.linalg.solve_triangular(T, constraints.conj().T, trans="C", check_finite=False)
+    Q, triangle = np.linalg.qr(on_h, mode="complete")
+    directions = scipy.linalg.solve_triangular(T, Q, check_finite=False)
+    g = directions[:, :k] @ np.linalg.inv(triangle[:k]).conj().T
+    functions = response_to(responses, g)
+
+    # The fluxes of the other directions are orthonormal, so each cancels its own part of z's.
+    free = directions[:, k:]
+    z, times_fluxes = responses.to_loads(False)
+    parts = times_fluxes(((of_fluxes[: len(fluxes)] @ Q[:, k:]).conj() * flux_weights).T)
+    subtracted = np.hstack([functions, response_to(responses, free)])
+    corrector = subtracted @ -np.vstack([pseudo_inverse[:, :n] @ z, parts])
+    corrector[:n] += z
+    return functions, corrector, np.linalg.norm(fluxes @ g, axis=0)

@@ -1,0 +1,157 @@
+"""The exact condition on the ports, as a small correction to a local one.
+
+The exact condition couples all unknowns of a port, which no patch can hold. So the form gets the
+local term −ik ∫ w u v̄ with a constant k and the weight w = |n·An|, and the rest is put right
+afterwards. Let Q be a real basis on the ports, orthonormal for w, that spans the modes which
+matter. Let G be the survey of the loads ∫ w Q v̄ with each other. In that basis let Ψ be the modes,
+and M the mass matrix for n·An. Then
+
+    D = ik − M Ψ (iβ) Ψᵀ M,    S = −2i √β Ψᵀ M G (I + D G)⁻¹ M Ψ √β − I.
+
+Only G needs the fine problem, and it knows nothing of the modes. So a sweep of G passes through
+their cut-offs, and Q is the same for all values.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+import scipy.sparse.linalg
+
+from slod_fenicsx.ports.modes import CrossSection, Matrices
+
+#: So many random loads measure what the basis of a port misses of the field.
+_PROBES = 2
+
+
+class PortBasis:
+    """The basis Q on one port. All methods are collective.
+
+    Attributes:
+        section: The cross-section.
+        k: The constant in its local term.
+        vectors: (unknowns, r) the basis.
+        probes: (unknowns, p) white noise that is orthogonal to it; none if it spans everything.
+    """
+
+    def __init__(
+        self,
+        section: CrossSection,
+        weight: sp.csr_array,
+        k: float,
+        samples: Sequence[Matrices],
+        spare_modes: int,
+        accuracy: float,
+    ) -> None:
+        """Span the modes of some samples of the band.
+
+        Args:
+            section: The cross-section.
+            weight: The mass matrix for w.
+            k: The constant in the local term.
+            samples: The eigenvalue problem at some values.
+            spare_modes: How many evanescent modes to add to those that travel or are asked for.
+            accuracy: The share of a mode that the basis may miss.
+        """
+        self.section = section
+        self.k = k
+        self._weight = weight
+        solve = scipy.sparse.linalg.splu(sp.csc_array(weight)).solve
+        count = max(_modes_that_matter(section, sample) for sample in samples) + spare_modes
+        self.vectors = np.zeros((section.size, 0))
+        for sample in samples:
+            _, modes = section.lowest(sample, count)
+            loads = sample.mass @ modes
+            # The load of a mode is that of a function in the basis too.
+            self._add([modes.real, modes.imag], np.abs(modes), accuracy)
+            functions = solve(loads.real) + 1j * solve(loads.imag)
+            self._add([functions.real, functions.imag], np.abs(functions), accuracy)
+        self.vectors = section.comm.bcast(self.vectors)
+        count = _PROBES * (self.vectors.shape[1] < section.size)
+        noise = np.random.default_rng(0).normal(size=(section.size, count))
+        self.probes = self._rest_of(noise / np.sqrt(_PROBES * weight.diagonal()[:, None]))
+
+    def _rest_of(self, columns: np.ndarray) -> np.ndarray:
+        return columns - self.vectors @ (self.vectors.T @ (self._weight @ columns))
+
+    def _add(self, parts: list[np.ndarray], moduli: np.ndarray, accuracy: float) -> None:
+        """Add what the basis misses of the real and the imaginary parts of some functions."""
+        norms = np.sqrt(np.einsum("ij,ij->j", moduli, self._weight @ moduli))
+        rest = self._rest_of(self._rest_of(np.hstack([part / norms for part in parts])))
+        squares, directions = np.linalg.eigh(rest.T @ (self._weight @ rest))
+        is_new = squares > accuracy**2
+        new = self._rest_of(rest @ (directions[:, is_new] / np.sqrt(squares[is_new])))
+        # Small parts have lost digits, so they are made orthonormal once more.
+        triangle = np.linalg.cholesky(new.T @ (self._weight @ new))
+        self.vectors = np.hstack([self.vectors, np.linalg.solve(triangle, new.T).T])
+
+    def loads(self, functions: np.ndarray) -> sp.csc_array:
+        """Return the loads ∫ w f v̄ of some functions on the port."""
+        return self.section.loads(self._weight @ functions)
+
+
+def _modes_that_matter(section: CrossSection, matrices: Matrices) -> int:
+    """Return the number of modes that travel, or that are asked for if those are more."""
+    count = section.port.modes + 1
+    while count < section.size:
+        squares, _ = section.lowest(matrices, count)
+        if squares[-1].real < 0:
+            return max(int(np.count_nonzero(squares.real >= 0)), section.port.modes)
+        count *= 2
+    return section.size
+
+
+class Scattering(NamedTuple):
+    """A scattering matrix, and what its error depends on.
+
+    Attributes:
+        S: The matrix.
+        amplification: A bound on its change, for a change of G of Frobenius norm one.
+        truncation: The estimated error from the modes that the bases leave out.
+    """
+
+    S: np.ndarray
+    amplification: float
+    truncation: float
+
+
+def condition(bases: Sequence[PortBasis]) -> Callable[[np.ndarray], Scattering]:
+    """Return the map from a survey to the scattering matrix, at the present values. Collective.
+
+    The survey has a row for each vector of the bases, and a column for each of those and then for
+    each probe.
+    """
+    corrections = []
+    outlets = []
+    decays = []
+    travels = []
+    for basis in bases:
+        section = basis.section
+        matrices = section.matrices()
+        beta, modes = section.modes_in(matrices, basis.vectors)
+        loads = basis.vectors.T @ (matrices.mass @ (basis.vectors @ modes))
+        corrections.append(1j * basis.k * np.eye(len(beta)) - (loads * 1j * beta) @ loads.T)
+        asked = beta[: section.port.modes]
+        travels.append(asked.real > np.abs(asked.imag))
+        outlets.append(loads[:, : len(asked)] * np.sqrt(asked) * travels[-1])
+        decays.append(np.full(basis.probes.shape[1], max(abs(beta[-1]), basis.k)))
+    D = scipy.linalg.block_diag(*corrections)
+    outlet = scipy.linalg.block_diag(*outlets)
+    identity = np.eye(len(D))
+
+    def scattering(data: np.ndarray) -> Scattering:
+        if not np.isfinite(data).all():
+            return Scattering(np.full((outlet.shape[1],) * 2, np.nan + 0j), np.inf, 0.0)
+        G, at_probes = np.vsplit(data.T, [len(D)])
+        # These are the strengths of the basis' loads, for each mode that comes in.
+        strengths = np.linalg.solve(identity + D @ G, -2j * outlet)
+        S = outlet.T @ G @ strengths - np.diag(np.concatenate(travels))
+        adjoint = np.linalg.solve((identity + G @ D).T, outlet)
+        amplification = np.linalg.norm(adjoint, 2) * np.linalg.norm(strengths, 2)
+        # A mode that is left out has the wrong condition, by about its rate of decay.
+        truncation = 2 * np.concatenate(decays) @ np.abs(at_probes @ strengths) ** 2
+        return Scattering(S, float(amplification), float(truncation.max()))
+
+    return scattering

@@ -1,0 +1,88 @@
+"""Surveys of any loads, sweeps, resonances and ports on distributed meshes.
+
+The serial tests build their meshes on all ranks. This file is started as a script under
+``mpiexec``, and runs a choice of them there.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import test_ports as ports
+import test_resonances as resonances
+import test_survey_loads as loads
+import test_sweep as sweeps
+from checks import with_flow
+
+import slod_fenicsx as slod
+
+WORLD = MPI.COMM_WORLD
+
+
+def check_sweeps(folder):
+    for patches in sweeps.ROUTES:
+        loads.test_loads_of_every_kind(loads.make_case(), patches)
+        sweeps.test_data_are_those_of_direct_solves(lambda: with_flow(sweeps.acoustic()), patches)
+        sweeps.test_loads_and_dirichlet_values_that_hold_the_frequency(patches)
+    sweeps.test_data_are_those_of_direct_solves(sweeps.elastic, "tiles")
+    sweeps.test_a_singular_value_costs_no_other()
+
+
+def check_resonances_and_ports(folder):
+    for patches in sweeps.ROUTES:
+        resonances.test_all_of_a_disc_with_degenerate_pairs_counted_twice(patches)
+        ports.test_a_straight_guide_only_delays(True, patches)
+    ports.test_few_values_in_any_order_and_a_band_from_zero()
+    ports.test_what_would_give_a_wrong_matrix_is_refused()
+    slod.write_touchstone(folder / "one.s1p", [1.0], [[0.5j]])
+    assert (folder / "one.s1p").exists()
+
+
+def check_idle_ranks_and_errors(folder):
+    """One tile leaves all ranks but one without a patch, and one value without work."""
+    case = sweeps.acoustic(6)
+    coarse = slod.CoarseMesh.boxes(case.mesh, 1 / 3)
+    survey = sweeps.SOURCES, sweeps.RECEIVERS
+    sweep = slod.Sweep(case.a, case.kappa, (2, 3), *survey, coarse, patches="tiles")
+    assert sweeps.errors(sweep, case, case.kappa, [2.3]).max() < 1e-3
+    assert len(sweep.resonances()) == 0
+    with pytest.raises(ValueError, match="the same on all ranks"):
+        sweep(np.full(1 + WORLD.rank, 2.5))
+    with pytest.raises(TypeError, match="must be real numbers"):
+        sweep("high" if WORLD.rank == 1 else 2.5)
+    if WORLD.rank == 0:
+        case.A.x.array[:] *= 2
+    with pytest.raises(ValueError, match="has changed"):
+        sweep(2.5)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "check"),
+    [(2, check_sweeps), (2, check_resonances_and_ports), (3, check_idle_ranks_and_errors)],
+)
+def test_under_mpiexec(ranks, check, tmp_path):
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join(sys.path),
+        "MPIEXEC_TIMEOUT": "500",  # so that a hang leaves no ranks behind
+        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # There may be more ranks than cores.
+    }
+    # Under "-m mpi4py" a failure on one rank ends all of them.
+    script = [sys.executable, "-m", "mpi4py", __file__, check.__name__, tmp_path]
+    command = [mpiexec, "-n", str(ranks), *script]
+    result = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert result.stdout.count("passed") == ranks
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", slod.AccuracyWarning)
+    globals()[sys.argv[1]](Path(sys.argv[2]))
+    print("passed", flush=True)
