@@ -111,3 +111,33 @@ ROWS = {
     "elastic_3d": _REPORTED,
     "maxwell_3d": _REPORTED,
 }
+
+#: The rows of the table of sweeps: the title, our run, the other one, and the measure.
+SWEEP_ROWS = (
+    ("random pixels, against refactoring", "pixels slod 1", "pixels MUMPS 1", "job"),
+    ("random pixels, against projection", "pixels slod 1", "pixels projection 1", "job"),
+    (
+        "one source, against projection",
+        "pixels_one_source slod 1",
+        "pixels_one_source projection 1",
+        "job",
+    ),
+    ("Marmousi Q3, against refactoring", "marmousi_q3 slod 1", "marmousi_q3 MUMPS 1", "job"),
+    ("3D Maxwell, against refactoring", "maxwell_3d slod 1", "maxwell_3d MUMPS 1", "job"),
+    ("random pixels, peak memory", "pixels slod 1", "pixels one_solver 1", "memory"),
+    ("Marmousi Q3, peak memory", "marmousi_q3 slod 1", "marmousi_q3 one_solver 1", "memory"),
+    ("random pixels, two ranks against one", "pixels slod 2", "pixels slod 1", "job"),
+    ("Marmousi Q3, two ranks against one", "marmousi_q3 slod 2", "marmousi_q3 slod 1", "job"),
+    (
+        "random pixels, 2,000 values against 200",
+        "pixels slod_more_values 1",
+        "pixels slod 1",
+        "job",
+    ),
+    (
+        "random pixels, against a tenth of the unknowns",
+        "pixels slod 1",
+        "pixels_small slod 1",
+        "job",
+    ),
+)

@@ -18,13 +18,25 @@ AGAINST_PEERS = (
 PARTS = (
     *AGAINST_PEERS,
     *("elements", "lod", "growth", "repeats", "ranks", "iterations", "high_order", "large_3d"),
-    "routes",
+    *("routes", "sweeps"),
 )
 #: The cases of the part "routes": all that MUMPS can factor.
 ROUTE_CASES = (*AGAINST_PEERS, "growth")
 #: These parts have the Schur complement as a further peer. Those depend on the velocity model.
 SURVEYS = ("marmousi", "marmousi_q3")
-SEISMIC = (*SURVEYS, "elements", "ranks", "repeats", "routes")
+SEISMIC = (*SURVEYS, "elements", "ranks", "repeats", "routes", "sweeps")
+#: The problem, the solver and the ranks of each run of the part "sweeps". Each peer needs the data
+#: of the first run on its problem.
+SWEEP_RUNS = (
+    *(("pixels", solver, 1) for solver in ("slod", "MUMPS", "projection", "one_solver")),
+    ("pixels", "slod", 2),
+    *(("pixels_one_source", solver, 1) for solver in ("slod", "projection")),
+    *(("marmousi_q3", solver, 1) for solver in ("slod", "MUMPS", "one_solver")),
+    ("marmousi_q3", "slod", 2),
+    ("pixels", "slod_more_values", 1),
+    ("pixels_small", "slod", 1),
+    *(("maxwell_3d", solver, 1) for solver in ("slod", "MUMPS")),
+)
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -151,6 +163,13 @@ class Runner:
                 figures["whole"] = build(problem, "whole")
                 figures["SLOD"] = figures["default"]
             yield problem, figures
+
+    def _sweeps(self):
+        for problem, solver, ranks in SWEEP_RUNS:
+            if not self._args.only or solver.startswith("slod"):
+                flags = ["--work", self._work, *self._common_flags()]
+                figures = run_script("sweeps.py", problem, solver, *flags, ranks=ranks)
+                yield f"{problem} {solver} {ranks}", figures
 
     def _ranks(self):
         cores = os.cpu_count() or 1

@@ -63,8 +63,8 @@ def ldlt(matrix: PETSc.Mat, form: fem.Form) -> PETSc.KSP:
 class Mumps:
     """MUMPS with AMD ordering in 2D and METIS in 3D."""
 
-    def __init__(self, form: fem.Form, bcs: list) -> None:
-        self.matrix = assemble(form, bcs)
+    def __init__(self, form: fem.Form, bcs: list, matrix: PETSc.Mat | None = None) -> None:
+        self.matrix = assemble(form, bcs) if matrix is None else matrix
         self.ksp = ldlt(self.matrix, form)
         self.ksp.setUp()
 

@@ -19,31 +19,51 @@ def _call(name: str, *arguments: object) -> None:
         raise PETSc.Error(error)
 
 
-def complement(form: fem.Form, bcs: list, kept: np.ndarray) -> np.ndarray:
-    """Return the Schur complement on some unknowns. Only its lower triangle counts."""
-    matrix = peers.assemble(form, bcs)
-    ksp = peers.ldlt(matrix, form)
-    factors = ksp.pc.getFactorMatrix()
-    indices = PETSc.IS().createGeneral(kept.astype(PETSc.IntType), comm=matrix.comm)
-    _call("MatFactorSetSchurIS", factors, indices)
-    factors.setMumpsIcntl(31, 1)  # Discard the factors as they are made.
-    ksp.setUp()
-    if factors.getMumpsIcntl(31) != 1:
-        raise RuntimeError("PETSc did not pass ICNTL(31) on, so MUMPS kept its factors.")
-    dense, values = ctypes.c_void_p(), ctypes.POINTER(ctypes.c_double)()
-    _call("MatFactorGetSchurComplement", factors, ctypes.byref(dense), None)
-    _call("MatDenseGetArrayRead", dense, ctypes.byref(values))
-    result = np.ctypeslib.as_array(values, (len(kept), 2 * len(kept))).view(complex).T.copy()
-    _call("MatDenseRestoreArrayRead", dense, ctypes.byref(values))
-    _call("MatFactorRestoreSchurComplement", factors, ctypes.byref(dense), 0)
-    for thing in (indices, factors, ksp, matrix):
-        thing.destroy()
-    return result
+class Schur:
+    """The survey of a matrix, which may be repeated for other entries with the same analysis."""
+
+    def __init__(
+        self, matrix: PETSc.Mat, form: fem.Form, sources: sp.csc_array, receivers: sp.csc_array
+    ) -> None:
+        kept = np.union1d(sources.indices, receivers.indices)
+        self._sources, self._receivers = sources[kept].toarray(), receivers[kept]
+        self._ksp = peers.ldlt(matrix, form)
+        self._factors = self._ksp.pc.getFactorMatrix()
+        indices = PETSc.IS().createGeneral(kept.astype(PETSc.IntType), comm=matrix.comm)
+        _call("MatFactorSetSchurIS", self._factors, indices)
+        indices.destroy()
+        self._factors.setMumpsIcntl(31, 1)  # Discard the factors as they are made.
+
+    def _complement(self) -> np.ndarray:
+        """Return the Schur complement. Only its lower triangle counts."""
+        factors, size = self._factors, len(self._sources)
+        self._ksp.pc.setUp()
+        if factors.getMumpsIcntl(31) != 1:
+            raise RuntimeError("PETSc did not pass ICNTL(31) on, so MUMPS kept its factors.")
+        dense, values = ctypes.c_void_p(), ctypes.POINTER(ctypes.c_double)()
+        _call("MatFactorGetSchurComplement", factors, ctypes.byref(dense), None)
+        _call("MatDenseGetArrayRead", dense, ctypes.byref(values))
+        result = np.ctypeslib.as_array(values, (size, 2 * size)).view(complex).T.copy()
+        _call("MatDenseRestoreArrayRead", dense, ctypes.byref(values))
+        _call("MatFactorRestoreSchurComplement", factors, ctypes.byref(dense), 0)
+        return result
+
+    def survey(self) -> np.ndarray:
+        """Return the values of the solutions for the sources at the receivers."""
+        lower = self._complement()
+        solutions = scipy.linalg.solve(lower, self._sources, lower=True, assume_a="sym")
+        return solutions.T @ self._receivers
+
+    def close(self) -> None:
+        self._factors.destroy()
+        self._ksp.destroy()
 
 
 def survey(form: fem.Form, bcs: list, sources: sp.csc_array, receivers: sp.csc_array) -> np.ndarray:
     """Return the values of the solutions for (n, k) loads under (n, m) functionals."""
-    kept = np.union1d(sources.indices, receivers.indices)
-    lower = complement(form, bcs, kept)
-    solutions = scipy.linalg.solve(lower, sources[kept].toarray(), lower=True, assume_a="sym")
-    return solutions.T @ receivers[kept]
+    matrix = peers.assemble(form, bcs)
+    schur = Schur(matrix, form, sources, receivers)
+    data = schur.survey()
+    schur.close()
+    matrix.destroy()
+    return data

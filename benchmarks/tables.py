@@ -262,6 +262,32 @@ def routes(runs: dict) -> str:
     return table("The two routes", header, rows)
 
 
+def sweeps(runs: dict) -> list[str]:
+    """Return the table of the sweeps against their peers, and that of where their time goes."""
+    rows = []
+    for title, ours, theirs, measure in aims.SWEEP_ROWS:
+        if {ours, theirs} <= runs.keys():
+            one, other = runs[ours], runs[theirs]
+            unit = "GB" if measure == "memory" else "s"
+            figures = [amount(run[measure], unit) for run in (one, other)]
+            ratio = f"{one[measure] / other[measure]:.3g}{mark(one, other)}"
+            rows.append([title, *figures, ratio, other.get("note", ""), error(other.get("error"))])
+    header = ["Case and measure", "Sweep", "Other", "Ratio", "How the other ran", "Error"]
+    ours = {name: run for name, run in runs.items() if run.get("nodes")}
+    steps = ["Case", "Unknowns", "Coarse", "Nodes", "Building", "Each value", "Estimate"]
+    times = [
+        [
+            name,
+            *(f"{run[key]:,}" for key in ("unknowns", "coarse unknowns", "nodes")),
+            amount(run["building"], "s"),
+            amount((run["job"] - run["building"]) / run["values"], "ms"),
+            f"{run['estimate']:.0e}",
+        ]
+        for name, run in ours.items()
+    ]
+    return [table("Sweeps", header, rows), table("The time of a sweep", steps, times)]
+
+
 def iterations(runs: dict) -> str:
     counts = runs["iterations"]["counts"]
     return table("Iterations", ["κ", *counts], [["Iterations", *map(str, counts.values())]])
@@ -294,5 +320,6 @@ def render(results: dict) -> str:
     parts = [against_peers(results), gradients(results), steps(results)]
     parts += [make(results[part]) for part, entry, make in SINGLE if entry in results.get(part, {})]
     parts.append(routes(results.get("routes", {})))
+    parts += sweeps(results.get("sweeps", {}))
     text = "\n\n".join(filter(None, parts))
     return f"{text}\n\n{FOOTNOTE}" if MARK in text else text

@@ -16,6 +16,7 @@ from slod_fenicsx.online.load_lists import LoadList, PointsOrLoads
 from slod_fenicsx.online.loads import LoadAssembler
 from slod_fenicsx.report import SweepReport
 from slod_fenicsx.settings import WHOLE, Settings
+from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import warn_of_accuracy
 from slod_fenicsx.support.parallel import collective, one_blas_thread
 from slod_fenicsx.support.progress import Progress
@@ -109,6 +110,7 @@ class Sweep:
                 self._coarse = CoarseSweep(
                     route.job, parameter, surveys, self._band, self._tol, route.direct_cost
                 )
+        memory.release_freed()
         if self._coarse is not None:
             trial = self._coarse.trial
             if route.direct_cost is None:

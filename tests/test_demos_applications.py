@@ -1,4 +1,4 @@
-"""The elastic, photonic and inversion demos at small size, in serial and on two ranks.
+"""The demos of applications at small size, in serial and on two ranks.
 
 For two ranks, the test starts this file as a script under ``mpiexec``.
 """
@@ -55,6 +55,32 @@ def check_inversion(results):
         assert 0 < outcome.gradient_error < 1e-3
 
 
+def check_muffler(results):
+    figures, losses = results
+    power, from_plane_waves = figures.values()
+    assert power < 1e-3
+    assert from_plane_waves < 1
+    assert (losses["lined"][10:] > losses["empty"][10:]).mean() > 0.8
+
+
+def check_cavity(results):
+    resonances, errors = results
+    assert len(resonances) == 1
+    # In a large crystal this mode lies at 0.38.
+    assert abs(resonances[0].real - 0.38) < 0.01
+    assert 0 < max(errors) < 1e-3
+
+
+def check_shot_gather(results):
+    error, (offsets, times, traces) = results
+    assert 0 < error < 1e-3
+    # The wavelet is centred at 1.125 s, has a period of 0.75 s, and crosses the water at 1500 m/s.
+    far = abs(offsets) > 600
+    arrivals = times[abs(traces[:, far]).argmax(axis=0)] - abs(offsets[far]) / 1500
+    assert (abs(arrivals - 1.125) < 0.75 / 2).all()
+    assert abs(traces[times < 0.5][:, far]).max() < 0.01 * abs(traces[:, far]).max()
+
+
 #: For each demo, the check of its results and the files that it writes.
 EXPECTED = {
     "elastic": (check_elastic, ["elastic.png", "elastic.vtu", "elastic_survey.png"]),
@@ -62,6 +88,9 @@ EXPECTED = {
         check_photonic_crystal,
         ["crystal.vtu", "crystal_disordered.png", "crystal_perfect.png"],
     ),
+    "muffler": (check_muffler, ["muffler.png", "muffler.s2p"]),
+    "cavity": (check_cavity, ["cavity.png", "cavity_mode.png"]),
+    "shot_gather": (check_shot_gather, ["gather.png"]),
     "inversion": (check_inversion, ["inversion.npy", "inversion.png"]),
 }
 

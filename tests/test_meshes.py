@@ -18,6 +18,7 @@ from checks import (
     mesh_of,
     midpoints,
     random_load,
+    ripples,
     triangles,
     with_wall,
 )
@@ -141,6 +142,18 @@ def test_own_simplicial_coarse_mesh(shape, oversampling, target, patches):
     solver = cases.slod_solver(case.a, coarse, oversampling=oversampling, patches=patches)
     assert localization_error(case, solver) <= target
     assert error(case, solver, slod.PointSource((0.31, 0.27))) <= 1e-3
+
+
+@pytest.mark.parametrize("patches", ["auto", "tiles", "whole"])
+def test_a_submesh_is_a_mesh_like_any_other(patches, tmp_path):
+    square = cases.unit_box(48)
+    cells = dolfinx.mesh.locate_entities(square, 2, lambda x: (x[0] < 0.76) | (x[1] < 0.51))
+    case = medium(dolfinx.mesh.create_submesh(square, 2, cells)[0], 12, ripples)
+    solver = slod.Solver(case.a, patches=patches)
+    assert patches in ("auto", solver.report.patches)
+    solver.save(tmp_path / "basis.npz")
+    loaded = slod.Solver.load(tmp_path / "basis.npz", case.a)
+    assert error(case, loaded, slod.PointSource((0.3, 0.4))) < 1e-3
 
 
 def test_labels_of_boxes_give_the_solution_of_boxes():

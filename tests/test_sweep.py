@@ -12,6 +12,7 @@ from dolfinx import fem
 from test_survey_loads import strips
 
 import slod_fenicsx as slod
+from demos.studies import sweep_campaign
 
 SOURCES = np.array([[0.31, 0.62], [0.5, 0.25]])
 RECEIVERS = np.array([[0.7, 0.3], [0.31, 0.6], [0.25, 0.8]])
@@ -196,6 +197,19 @@ def test_a_wide_band_and_a_pole_of_the_material_split_it():
     assert sweep.report.nodes > 17
 
 
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_sharp_and_weak_pole_of_a_wall_is_not_missed(compiled):
+    """At the first nodes it changes the data by far less than the tolerance."""
+    case = acoustic(36)
+    omega = case.kappa
+    u, v = ufl.TrialFunction(case.V), ufl.TestFunction(case.V)
+    liner = 0.004 / (omega - 11.37 + 0.002j) * ufl.inner(u, v) * strips(case.mesh)[1]
+    case = cases.Case(case.V, slod.helmholtz_form(case.V, omega, A=case.A) + liner, omega)
+    given = cases.Case(case.V, fem.form(case.a), omega) if compiled else case
+    sweep = sweep_of(given, omega, band=(10, 12))
+    assert errors(sweep, case, omega, [11.37, 11.372, 11.35, 10.2]).max() < 1e-3
+
+
 def test_it_names_the_values_at_which_tol_is_out_of_reach():
     case = cavity(np.inf, 24)
     pole = FineSweep(case.a, case.kappa).resonance_near(12.0, steps=6).real
@@ -253,6 +267,13 @@ def test_by_default_small_and_unsupported_problems_take_the_direct_route():
     assert errors(sweep, cases.Case(W, a, case.kappa), case.kappa).max() < 1e-9
     with pytest.raises(ValueError, match="mixed"):
         slod.Sweep(a, case.kappa, BAND, SOURCES, RECEIVERS, patches="tiles")
+
+
+@pytest.mark.parametrize("seed", [2, 3, 13, 19, 20, 29])
+def test_slice_of_the_campaign(seed):
+    outcome = sweep_campaign.attempt(seed)
+    assert outcome.warned == 0
+    assert 0 < outcome.silent < 1
 
 
 def test_values_may_come_in_any_shape_and_order():

@@ -9,7 +9,7 @@ from slod_fenicsx.fine.kernels import Kernels
 from slod_fenicsx.fine.medium import MediumReader
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.units import Units, balance
-from slod_fenicsx.support.cells import FineGeometry
+from slod_fenicsx.support.cells import FineGeometry, input_numbers
 from slod_fenicsx.support.parallel import concatenate_all, reduce_all
 
 #: A sample has about so many cells, unless their matrices would have more entries than this.
@@ -46,9 +46,7 @@ class Sample:
         topology = problem.mesh.topology
         wanted = np.clip(_ENTRIES // elements.size**2, 16, _CELLS)
         share = wanted / topology.index_map(topology.dim).size_global
-        numbers = np.arange(elements.num_cells)
-        if len(topology.original_cell_index) >= len(numbers):
-            numbers = topology.original_cell_index[numbers]
+        numbers = input_numbers(problem.mesh)
         cells = np.flatnonzero(_uniform(numbers) < share)
         coordinates = elements.coordinates(cells)
         matrices = Kernels(elements, problem.form).on_cells(cells, coordinates)

@@ -1,5 +1,6 @@
 """Midpoints, volumes and bounding boxes of the fine cells."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -95,6 +96,17 @@ def cell_midpoints(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
 def _nodes_of_owned_cells(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     num_owned = mesh.topology.index_map(mesh.topology.dim).size_local
     return mesh.geometry.dofmaps[0][:num_owned]
+
+
+def input_numbers(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """Return the owned cells' numbers in the input of the mesh, or else their global ones."""
+    index_map = mesh.topology.index_map(mesh.topology.dim)
+    # A submesh has had no input, and DOLFINx says so by an error.
+    with suppress(RuntimeError):
+        numbers = mesh.topology.original_cell_index
+        if len(numbers) >= index_map.size_local:
+            return numbers[: index_map.size_local]
+    return np.arange(*index_map.local_range)
 
 
 def fingerprint(mesh: dolfinx.mesh.Mesh) -> int:

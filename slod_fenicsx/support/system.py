@@ -88,7 +88,8 @@ class System:
             matrix.stateIncrease()
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
             try:
-                self.ksp.setUp()
+                # The KSP itself would wait for the next solve, and a sparse one bypasses it.
+                pc.setUp()
             except PETSc.Error:
                 return False
             return not on_any_rank(self._comm, pc.getFailedReason())

@@ -109,7 +109,7 @@ class CoarseSweep:
         self._tol = tol
         self._direct_cost = direct_cost
         self._spans = Spans(job.problem.comm, surveys, band, _SPAN_ACCURACY * tol)
-        self._builder = Builder(job, parameter, self._spans, direct_cost)
+        self._builder = Builder(job, parameter, band, self._spans, direct_cost)
         self._in_use: Model | None = None
         self.reason = ""
         self.quiet_level = 0.0
@@ -229,6 +229,7 @@ class CoarseSweep:
             tail=model.tail,
             decay=model.decay,
             drift=model.field_error / max(segment.middle_error, segment.target / 10),
+            has_pole_near=model.has_pole_near,
             splits=segment.splits,
             has_best_basis=segment.has_best_basis,
             all_nodes=self._builder.nodes_built,

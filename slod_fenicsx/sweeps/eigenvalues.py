@@ -19,7 +19,7 @@ from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.petsc import PETSc, destroying
 
 #: A search starts with room for so many eigenvalues, and may double that up to so many.
-_FIRST_ROOM, _MOST_ROOM = 24, 1536
+_FIRST_ROOM, _MOST_ROOM = 12, 1536
 #: SLEPc's tolerance, and the most restarts that it may take.
 _TOLERANCE, _MOST_RESTARTS = 1e-11, 50
 #: Eigenvalues this close are one, unless their eigenvectors differ.
@@ -102,7 +102,7 @@ class _Search:
         self._radius = radius
         self._symmetric = symmetric
         self._room = _FIRST_ROOM
-        self._restarts_outside = 0
+        self._is_done = False
         self._pep = self._create()
 
     def __enter__(self) -> "_Search":
@@ -133,15 +133,14 @@ class _Search:
         return pep
 
     def _watch(self, _pep: Any, _restart: int, converged: int, ritz: list, errors: list) -> None:
-        """Count the restarts in a row after which all unconverged values lie outside the disc."""
+        """Note whether all that has not converged lies outside the disc. One restart follows."""
         # These are the values of the inverse, 1 / (z − centre), and their relative residuals.
         largest = abs(ritz[converged]) * (1 + errors[converged]) if converged < len(ritz) else 0
-        is_outside = largest * self._radius < 1
-        self._restarts_outside = self._restarts_outside + 1 if is_outside else 0
+        self._is_done = largest * self._radius < 1
 
     def _stop(self, _pep: Any, restart: int, most: int, converged: int, wanted: int) -> int:
         reasons = petsc.load_slepc().PEP.ConvergedReason
-        if self._restarts_outside >= 2 or converged >= wanted:
+        if self._is_done or converged >= wanted:
             return reasons.CONVERGED_USER
         return reasons.DIVERGED_ITS if restart >= most else reasons.CONVERGED_ITERATING
 
@@ -153,7 +152,7 @@ class _Search:
         while True:
             pairs = self._solve(rng, sketcher)
             inside = [pair for pair in pairs if abs(pair[0] - self._centre) <= self._radius]
-            if self._restarts_outside >= 2 or len(inside) < len(pairs):
+            if self._is_done or len(inside) < len(pairs):
                 return inside
             if self._room >= size * (len(self._coefficients) - 1):
                 return inside
@@ -168,7 +167,7 @@ class _Search:
     ) -> list[tuple[complex, np.ndarray]]:
         pep = self._pep
         comm = pep.comm.tompi4py()
-        self._restarts_outside = 0
+        self._is_done = False
         pairs = []
         with destroying(self._coefficients[0].createVecRight()) as (vector,):
             vector.array[:] = rng.normal(size=(vector.getLocalSize(), 2)) @ [1, 1j]

@@ -35,12 +35,22 @@ from slod_fenicsx.support.system import System
 from slod_fenicsx.sweeps.chebyshev import Band, coefficient_weights, value_weights
 from slod_fenicsx.sweeps.nodes import Node
 from slod_fenicsx.sweeps.samples import SparseSamples, from_upper_triangle
+from slod_fenicsx.sweeps.smoothness import FormSeries
 from slod_fenicsx.sweeps.spans import Combinations
 
 #: The errors are estimated on so many random combinations of the shots or of the receivers.
 _PROBES = 4
 #: Each term of a series is taken to be between these shares of the one before.
-_FASTEST_DECAY, _SLOWEST_DECAY = 0.3, 0.9
+_FASTEST_DECAY, _SLOWEST_DECAY = 0.15, 0.9
+#: That share is at least this multiple of its geometric mean over the series so far.
+_SLOWING = 1.3
+#: Where the form's interpolant is off by its last terms, the data are by this multiple of theirs.
+_MISFIT_SAFETY = 2.0
+#: The bound from the fluxes ignores all cancellation. The error is below this share of it.
+_FLUX_SHARE = 0.5
+#: This share of its squared flux is added to each function's pivot, for good. It keeps spare ones
+#: with large fluxes out of the solutions, and adds little to the error of the basis.
+_FLUX_PENALTY = 0.03
 #: The shift η is this multiple of the last terms of K, and at most this, beside entries of one.
 _SHIFT_PER_TERM, _LARGEST_SHIFT = 30.0, 1e-8
 #: The most terms of the series that takes the shift away again.
@@ -63,6 +73,15 @@ class Answer(NamedTuple):
     basis_error: float
 
 
+class _Solved(NamedTuple):
+    """Some data, with the norms of what the last two terms, the shift and the basis change."""
+
+    data: np.ndarray
+    last_terms: list[float]
+    of_shift: float
+    of_basis: float
+
+
 class _Parts(NamedTuple):
     """K, the coarse loads of each `Side`, and W: at one value, or as one term of their series."""
 
@@ -80,6 +99,7 @@ class Model:
 
     Attributes:
         band: Its band.
+        has_pole_near: Whether the form itself needs many nodes on it.
         nodes: The nodes, at `Band.nodes`.
         size: The number of basis functions.
         symmetric: Whether the coarse matrix is symmetric at all of them.
@@ -89,9 +109,11 @@ class Model:
         shift: η.
     """
 
-    def __init__(self, band: Band, nodes: Sequence[Node]) -> None:
+    def __init__(self, band: Band, nodes: Sequence[Node], form: FormSeries) -> None:
         """Find how fast the series converge."""
         self.band = band
+        self.has_pole_near = form.has_pole_near(band)
+        self._form_misfit = form.misfit(band, len(nodes))
         self.nodes = list(nodes)
         self.size = nodes[0].matrix.shape[0]
         self.symmetric = all(node.symmetric for node in nodes)
@@ -107,8 +129,11 @@ class Model:
         last = sizes[3:].sum(axis=0)
         tails = last / np.maximum(sizes[0], np.finfo(float).tiny)
         decays = np.sqrt(last[tails > _ROUNDING] / before[tails > _ROUNDING])
-        self.decay = float(np.clip(decays.max(initial=0), _FASTEST_DECAY, _SLOWEST_DECAY))
         self.tail = float(tails.max())
+        # The first terms fall faster than the later ones, so a short series flatters.
+        on_average = _SLOWING * self.tail ** (1 / (len(nodes) - 1))
+        decay = decays.max(initial=on_average)
+        self.decay = float(np.clip(decay, _FASTEST_DECAY, _SLOWEST_DECAY))
         self.shift = float(min(_SHIFT_PER_TERM * last[0], _LARGEST_SHIFT))
         self._diagonal = self._matrices.diagonal_entries()
         self._last_terms: list[_Parts] = []
@@ -143,16 +168,23 @@ class Model:
         side = Side.FORM if n <= m else Side.TRANSPOSE
         parts = self._parts(value_weights(len(self.nodes), self.band.scaled(value)))
         try:
-            answer = self._solve(self._factor(parts.matrix), parts, survey, side, accuracy)
+            system = self._factor(parts.matrix)
+            data, last_terms, of_shift, of_basis = self._solve(
+                system, parts, survey, side, accuracy
+            )
         except ConvergenceError:
             self.release()
             return Answer(np.full((n, m), np.nan + 0j), np.inf, np.inf)
-        data = answer.data if side == Side.FORM else answer.data.T
-        return answer._replace(data=data + survey.offset)
+        before_last, last = last_terms
+        # The terms that are left out form a geometric series, and each counts twice by aliasing.
+        left_out = max(last, self.decay * before_last) * 2 * self.decay / (1 - self.decay)
+        left_out = max(left_out, _MISFIT_SAFETY * self._form_misfit(value) * max(last_terms))
+        data = data if side == Side.FORM else data.T
+        return Answer(data + survey.offset, left_out + of_shift, of_basis)
 
     def _factor(self, matrix: sp.csr_array) -> System:
         """Factor K + η in place, with the analysis of the last one if there is one."""
-        matrix.data[self._diagonal] += self.shift
+        matrix.data[self._diagonal] += self.shift + _FLUX_PENALTY * self._fluxes
         if self._system is not None:
             self._entries[:] = matrix.data
             if self._system.refactor():
@@ -166,8 +198,8 @@ class Model:
 
     def _solve(
         self, system: System, parts: _Parts, survey: Combinations, side: Side, accuracy: float
-    ) -> Answer:
-        """Return the answer, with a row of data for each load of the side that is solved for."""
+    ) -> _Solved:
+        """Return the data, with a row for each load of the side that is solved for."""
         leading = survey.weights[side]
         others = survey.weights[side.other]
         probes = others @ _probe_weights(others.shape[1])
@@ -190,12 +222,10 @@ class Model:
             changes[batch] += x.T @ by_solution
             squares += np.einsum("ij,ij->i", x.real, x.real) + np.einsum("ij,ij->i", x.imag, x.imag)
 
-        before_last, last = map(np.linalg.norm, np.hsplit(changes, 2))
-        # The terms that are left out form a geometric series, and each counts twice by aliasing.
-        left_out = max(last, self.decay * before_last) * 2 * self.decay / (1 - self.decay)
+        last_terms = [float(np.linalg.norm(part)) for part in np.hsplit(changes, 2)]
         residuals = self._fluxes @ (np.sqrt(squares) * np.linalg.norm(y, axis=1))
-        basis_error = residuals + self.field_error**2 * np.linalg.norm(data)
-        return Answer(data, float(left_out + of_shift), float(basis_error))
+        basis_error = _FLUX_SHARE * residuals + self.field_error**2 * np.linalg.norm(data)
+        return _Solved(data, last_terms, float(of_shift), float(basis_error))
 
     def _unshift(
         self,

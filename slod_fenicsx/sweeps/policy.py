@@ -10,7 +10,7 @@ from enum import Enum, auto
 #: A part of the band starts with so many nodes, and gets no more than so many.
 FIRST_NODES, MOST_NODES = 5, 17
 #: The band is halved at most so often, and a sweep has at most so many nodes in all.
-_MOST_SPLITS, _ALL_NODES = 8, 400
+_MOST_SPLITS, _ALL_NODES = 10, 400
 #: A series has ended in rounding errors if its last terms are this small beside its first,
 _ROUNDING = 1e-13
 #: or if they are this small, and each is over this share of the one before.
@@ -44,6 +44,7 @@ class Shortfall:
         tail: The size of the last terms of its series, relative to the first.
         decay: By what factor its terms fall, each to the next.
         drift: The error of its basis at the nodes, over that at its anchor.
+        has_pole_near: Whether the form itself needs many nodes there.
         splits: How often the band was halved to get it.
         has_best_basis: Whether a better basis has been asked for in vain.
         all_nodes: The nodes that the whole sweep has built.
@@ -55,6 +56,7 @@ class Shortfall:
     tail: float
     decay: float
     drift: float
+    has_pole_near: bool = False
     splits: int = 0
     has_best_basis: bool = False
     all_nodes: int = 0
@@ -93,6 +95,7 @@ def _most_promising(shortfall: Shortfall) -> Refinement | None:
         # Five nodes say little of how fast the series will fall.
         with_all_nodes = shortfall.interpolation * shortfall.decay ** (MOST_NODES - shortfall.nodes)
         may_suffice = shortfall.nodes == FIRST_NODES or with_all_nodes < _HOPELESS
+        may_suffice &= not shortfall.has_pole_near
         if shortfall.nodes < MOST_NODES and (may_suffice or not may_split):
             return Refinement.MORE_NODES
         if may_split:

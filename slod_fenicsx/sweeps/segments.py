@@ -1,14 +1,16 @@
 """The parts of a band, each with a basis of its own, and how they are built and refined."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf
+from typing import NamedTuple
 
+from slod_fenicsx.fine.condensed import Condensed
 from slod_fenicsx.offline.job import Job
-from slod_fenicsx.offline.passes import Passes
+from slod_fenicsx.offline.passes import Passes, Result
 from slod_fenicsx.offline.policy import End, Level
-from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import ConvergenceError, SingularError
 from slod_fenicsx.support.lifetime import free_dropped
 from slod_fenicsx.support.sides import Side
@@ -17,6 +19,7 @@ from slod_fenicsx.sweeps.model import Model
 from slod_fenicsx.sweeps.nodes import AnchoredBasis, Node
 from slod_fenicsx.sweeps.parameter import Parameter
 from slod_fenicsx.sweeps.policy import FIRST_NODES
+from slod_fenicsx.sweeps.smoothness import FormSeries
 from slod_fenicsx.sweeps.spans import Spans
 
 #: Fluxes are not reduced below this floor, whose square is the rounding error of the coarse matrix.
@@ -68,6 +71,15 @@ class Segment:
         return self.model.nodes[len(self.model.nodes) // 2].error
 
 
+class _Anchored(NamedTuple):
+    """A new basis, with its node at the anchor, the error of its pass, and the cost of that."""
+
+    basis: AnchoredBasis
+    node: Node
+    error: float
+    cost: float
+
+
 class Builder:
     """Builds segments. All methods are collective, and belong inside `Parameter.as_built`.
 
@@ -76,14 +88,20 @@ class Builder:
     """
 
     def __init__(
-        self, job: Job, parameter: Parameter, spans: Spans, direct_cost: float | None
+        self, job: Job, parameter: Parameter, band: Band, spans: Spans, direct_cost: float | None
     ) -> None:
         """Take the operations for one value on the direct route, or None if that is not open."""
         self._job = job
         self._parameter = parameter
         self._spans = spans
         self._direct_cost = direct_cost
+        self._band = band
         self.nodes_built = 0
+
+    @cached_property
+    def _form(self) -> FormSeries:
+        with self._job.progress.step("following the form"):
+            return FormSeries(self._job, self._parameter, self._band)
 
     def segment(self, band: Band, target: float, floor: float, splits: int) -> Segment:
         """Select a basis in the middle of a band, and build its first nodes.
@@ -91,42 +109,53 @@ class Builder:
         Raises:
             TilesDoNotPay: If the direct route is open, and a good basis costs too much.
         """
-        basis, error, cost = self._anchor(band.middle, target, floor)
-        nodes = [self._node(basis, value) for value in band.nodes(FIRST_NODES)]
-        return Segment(basis, Model(band, nodes), target, error, cost, splits)
+        anchored = self._anchor(band.middle, target, floor)
+        model = self._model(anchored.basis, band, FIRST_NODES, {band.middle: anchored.node})
+        return Segment(anchored.basis, model, target, anchored.error, anchored.cost, splits)
 
     def with_more_nodes(self, segment: Segment) -> Segment:
         """Put a new node between each two."""
-        segment.model.release()
         old = segment.model.nodes
-        values = segment.band.nodes(2 * len(old) - 1)
-        nodes = [
-            self._node(segment.basis, value) if i % 2 else old[i // 2]
-            for i, value in enumerate(values)
-        ]
-        return replace(segment, model=Model(segment.band, nodes))
+        known = dict(zip(segment.band.nodes(len(old)), old, strict=True))
+        model = self._model(segment.basis, segment.band, 2 * len(old) - 1, known)
+        return replace(segment, model=model)
 
     def with_new_nodes(self, segment: Segment) -> Segment:
         """Build the same nodes again, for spans that have grown."""
-        values = segment.band.nodes(len(segment.model.nodes))
-        nodes = [self._node(segment.basis, value) for value in values]
-        return replace(segment, model=Model(segment.band, nodes))
+        model = self._model(segment.basis, segment.band, len(segment.model.nodes), {})
+        return replace(segment, model=model)
 
     def with_better_basis(self, segment: Segment, gain: float) -> Segment:
         """Ask for a basis whose error is smaller by some factor."""
-        segment.model.release()
+        band = segment.band
         floor = max(segment.basis.floor / gain, _LOWEST_FLOOR)
         target = min(segment.target, max(segment.middle_error, floor)) / gain
-        basis, error, cost = self._anchor(segment.band.middle, target, floor)
-        if error > segment.anchor_error / 2 and floor > segment.basis.floor / 2:
+        anchored = self._anchor(band.middle, target, floor)
+        if anchored.error > segment.anchor_error / 2 and floor > segment.basis.floor / 2:
             return replace(segment, has_best_basis=True)
-        better = replace(segment, basis=basis, target=target, anchor_error=error, node_cost=cost)
-        return self.with_new_nodes(better)
+        count = len(segment.model.nodes)
+        model = self._model(anchored.basis, band, count, {band.middle: anchored.node})
+        return Segment(anchored.basis, model, target, anchored.error, anchored.cost, segment.splits)
 
-    def _anchor(
-        self, value: float, target: float, floor: float
-    ) -> tuple[AnchoredBasis, float, float]:
-        """Run the passes at a value. Returns their basis, its error, and the cost of a pass."""
+    def _model(
+        self, basis: AnchoredBasis, band: Band, count: int, known: dict[float, Node]
+    ) -> Model:
+        """Return the model of so many nodes, and build those that are not known."""
+        nodes = [known.get(value) or self._node(basis, value) for value in band.nodes(count)]
+        return Model(band, nodes, self._form)
+
+    def _anchor(self, value: float, target: float, floor: float) -> _Anchored:
+        """Run the passes at a value, anchor their basis, and build the node there."""
+        result, cost = self._select(value, target)
+        error = result.estimate.error
+        basis = AnchoredBasis.of(self._job, result.basis, floor)
+        condensed = result.basis.operator.condensed
+        # The node takes over the blocks of the pass, and the memory of its correctors.
+        del result
+        return _Anchored(basis, self._node(basis, value, condensed), error, cost)
+
+    def _select(self, value: float, target: float) -> tuple[Result, float]:
+        """Return the best pass at a value, and its cost."""
         passes = Passes(self._job)
         # The error of the data is estimated at each value, for quiet receivers too.
         passes.goal = replace(passes.goal, target=target, quiet_target=inf, allowance=0.0)
@@ -136,14 +165,12 @@ class Builder:
             end = passes.run(budget)
             if passes.failure is not None and (passes.best is None or end == End.SOLVE_DIRECTLY):
                 raise passes.failure
-        best = passes.best
-        if best is None or end == End.SOLVE_DIRECTLY:
+        if passes.best is None or end == End.SOLVE_DIRECTLY:
             raise TilesDoNotPay(_TOO_DEAR)
-        level = best.basis.plan.level
+        level = passes.best.basis.plan.level
         self._check_saving(passes, level)
         cost = passes.cost(level)
-        basis = AnchoredBasis.of(self._job, best.basis, floor)
-        return basis, best.estimate.error, cost.assembly.operations + cost.basis.operations
+        return passes.best, cost.assembly.operations + cost.basis.operations
 
     def _check_saving(self, passes: Passes, level: Level) -> None:
         """Raise if the direct route is open, and a value costs not much more on it."""
@@ -152,14 +179,19 @@ class Builder:
         if passes.cost(level).factorisation > _COARSE_SHARE * self._direct_cost:
             raise TilesDoNotPay(_TOO_DEAR)
 
-    def _node(self, basis: AnchoredBasis, value: float) -> Node:
+    def _node(
+        self, basis: AnchoredBasis, value: float, condensed: Mapping[int, Condensed] | None = None
+    ) -> Node:
+        """Build a node. At the anchor its blocks have been condensed already."""
         self.nodes_built += 1
         self._job.progress.say(f"node {self.nodes_built}, at omega = {value:.6g}")
         free_dropped(self._job.problem.comm)
-        memory.release_freed()
         shots, receivers = map(self._spans.columns, Side)
         with self._at(value):
-            return basis.node(*basis.condensed_blocks(), shots, receivers)
+            blocks = basis.blocks
+            if condensed is None:
+                blocks, condensed = basis.condensed_blocks()
+            return basis.node(blocks, condensed, shots, receivers)
 
     @contextmanager
     def _at(self, value: float) -> Iterator[None]:
