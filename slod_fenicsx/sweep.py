@@ -104,7 +104,7 @@ class Sweep:
             self._route = route = choose_route(
                 parameter, self._band, coarse, settings, self._progress
             )
-            self._direct = DirectSweep(parameter, surveys, settings)
+            self._direct = DirectSweep(parameter, self._band, surveys, settings)
             self._coarse = None
             if route.job is not None:
                 self._coarse = CoarseSweep(
@@ -205,5 +205,5 @@ class Sweep:
         """
         self._parameter.check_unchanged()
         self._direct.release()
-        with one_blas_thread(), self._parameter.as_built(), self._progress.step("resonances"):
+        with one_blas_thread(), self._parameter.as_built():
             return resonances.find(self._parameter, self._band, self._coarse)

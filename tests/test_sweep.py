@@ -124,7 +124,10 @@ def test_a_parameter_of_the_material(patches):
     a = slod.helmholtz_form(case.V, 16.0, A=1 + strength * case.A)
     case = cases.Case(case.V, a + ufl.inner(10 * strength * u.dx(0), v) * ufl.dx, 16.0)
     sweep = sweep_of(case, strength, band=(-0.2, 0.2), patches=patches)
-    assert errors(sweep, case, strength, [0.0, -0.17, 0.05, 0.2]).max() < 1e-3
+    assert (
+        errors(sweep, case, strength, [0.0, 0.0, 0.0, 0.0, -0.17, 0.05, 0.2, 0.1, 0.15, -0.1]).max()
+        < 1e-3
+    )
 
 
 def with_waves():
@@ -219,6 +222,18 @@ def test_it_names_the_values_at_which_tol_is_out_of_reach():
     exact = FineSweep(case.a, case.kappa).survey(pole + 0.03, SOURCES, RECEIVERS)
     assert np.linalg.norm(data[0] - exact) < 1e-3 * np.linalg.norm(exact)
     assert sweep.report.error_estimate > 1e-3
+
+
+@pytest.mark.parametrize("power", [3, 0.5, -1])
+@pytest.mark.parametrize("high", [2, 1e12])
+def test_the_direct_route_is_exact_however_the_form_holds_the_parameter(power, high):
+    case = medium(cases.unit_box(12), 4.0, ripples)
+    strength = fem.Constant(case.mesh, 1 + 0j)
+    case = cases.Case(
+        case.V, slod.helmholtz_form(case.V, 4.0, A=strength**power, impedance=False), 4
+    )
+    sweep = sweep_of(case, strength, band=(1, high), patches="whole")
+    assert errors(sweep, case, strength, np.linspace(1, 2, 12)).max() < 1e-9
 
 
 def test_a_singular_value_costs_no_other():

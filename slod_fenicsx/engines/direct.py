@@ -1,5 +1,6 @@
 """The direct engine: DOLFINx's assembly, and MUMPS through PETSc on all ranks."""
 
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -46,6 +47,7 @@ class DirectEngine:
 
     Attributes:
         problem: The problem.
+        scales: Those of its rows and columns.
         system: Its scaled matrix, factored.
         symmetric: Whether the matrix is complex symmetric.
         error: The estimated relative error of a solve, which is that of rounding.
@@ -66,23 +68,30 @@ class DirectEngine:
         with progress.step("fine assembly"):
             matrix = problem.assemble_matrix()
             check_finite(problem, matrix)
-            self._scales, self.symmetric = equilibrate(matrix)
+            self.scales, self.symmetric = equilibrate(matrix)
         with progress.step("fine factorisation"):
             self.system = self._factor(matrix, settings)
         with progress.step("error estimate"):
             self.error = self._estimate_error()
         self._free = ~problem.fixed[: problem.num_owned]
 
-    def refactor(self) -> bool:
+    def refactor(self, write: Callable[[Any], None] | None = None) -> bool:
         """Follow the form's present values, and keep MUMPS's analysis. Collective.
+
+        Args:
+            write: May overwrite the matrix with the new one, of the same `scales` and symmetry.
 
         Returns:
             Whether that worked. If not, this engine is of no more use, and a new one may tell why.
         """
         with destroying(*self.system.ksp.getOperators()) as (matrix, _):
-            self.problem.assemble_matrix(matrix)
-            check_finite(self.problem, matrix)
-            self._scales, is_symmetric = equilibrate(matrix)
+            is_symmetric = self.symmetric
+            if write is not None:
+                write(matrix)
+            else:
+                self.problem.assemble_matrix(matrix)
+                check_finite(self.problem, matrix)
+                self.scales, is_symmetric = equilibrate(matrix)
         if (self.symmetric and not is_symmetric) or not self.system.refactor():
             return False
         self.error = self._estimate_error()
@@ -170,12 +179,12 @@ class DirectEngine:
     def fields(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
         """Return the (owned, k) solutions for k loads. They vanish in the fixed rows."""
         if isinstance(loads, np.ndarray):
-            scaled = self._scales[side][:, None] * loads
+            scaled = self.scales[side][:, None] * loads
             scaled[~self._free] = 0
         else:
-            scaled = sp.csc_array(sp.diags_array(self._scales[side] * self._free) @ loads)
+            scaled = sp.csc_array(sp.diags_array(self.scales[side] * self._free) @ loads)
         fields = self.system.solve(scaled, side)
-        fields *= self._scales[side.other][:, None]
+        fields *= self.scales[side.other][:, None]
         return fields
 
     def measure(self, shots: sp.csc_array, receivers: sp.csc_array) -> np.ndarray:

@@ -58,6 +58,12 @@ def equilibrate(matrix: Any) -> tuple[Scales, bool]:
     return scales, symmetric
 
 
+def is_symmetric(matrix: Any) -> bool:
+    """Tell whether a PETSc matrix is symmetric, as `equilibrate` does, and leave it as it is."""
+    with destroying(matrix.copy()) as (copy,):
+        return equilibrate(copy)[1]
+
+
 def scale(matrix: Any, scales: Scales) -> None:
     """Turn a PETSc matrix A into R A C."""
     with destroying(*matrix.createVecs()) as (right, left):

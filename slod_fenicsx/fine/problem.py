@@ -1,6 +1,7 @@
 """The user's bilinear form and boundary conditions: checked, compiled and watched for changes."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -49,6 +50,7 @@ class Problem:
         self.mesh = self.V.mesh
         self.comm = self.mesh.comm
         self._compiler_options = compiler_options
+        self._compiled: dict[str, Any] = {}
         self._fingerprint = fingerprint(self.mesh)
         with collective(self.comm):
             _check_spaces(a, self.V)
@@ -88,7 +90,13 @@ class Problem:
         given = self._compiler_options.get("form_compiler_options") or {}
         options = {"scalar_type": np.complex128} | given
         jit_options = self._compiler_options.get("jit_options")
-        return fem.compile_form(self.comm, numbered, options, jit_options), domains
+        # Even a form that is in DOLFINx's cache takes longer to find there than a load to solve.
+        signature = numbered.signature()
+        if signature not in self._compiled:
+            compiled = fem.compile_form(self.comm, numbered, options, jit_options)
+            # The form itself would keep the user's Functions alive.
+            self._compiled[signature] = replace(compiled, ufl_form=None)
+        return replace(self._compiled[signature], ufl_form=numbered), domains
 
     @property
     def fixed_rows(self) -> np.ndarray:

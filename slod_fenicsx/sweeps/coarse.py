@@ -158,7 +158,8 @@ class CoarseSweep:
         while position < len(self.segments):
             segment = self.segments[position]
             try:
-                step = self._answer_until_refinement(segment, request)
+                with self._job.progress.step("values"):
+                    step = self._answer_until_refinement(segment, request)
             except _OutsideSpans:
                 self._spans.add(request.values.tolist())
                 self.segments = [self._builder.with_new_nodes(each) for each in self.segments]

@@ -1,5 +1,7 @@
 """The direct route of a sweep: the fine matrix is factored at each value, and analysed once."""
 
+from functools import partial
+
 import numpy as np
 
 from slod_fenicsx.engines.direct import DirectEngine
@@ -7,7 +9,9 @@ from slod_fenicsx.settings import Settings
 from slod_fenicsx.support.errors import SingularError
 from slod_fenicsx.support.lifetime import free_dropped
 from slod_fenicsx.support.progress import Progress
+from slod_fenicsx.sweeps.chebyshev import Band
 from slod_fenicsx.sweeps.parameter import Parameter
+from slod_fenicsx.sweeps.polynomials import FineMatrices, degree_in
 from slod_fenicsx.sweeps.surveys import Surveys
 
 #: So many singular values in a row, and no other, mean that the problem itself is singular.
@@ -17,9 +21,15 @@ _MOST_SINGULAR = 3
 class DirectSweep:
     """Solves exactly. All methods are collective, and belong inside `Parameter.as_built`."""
 
-    def __init__(self, parameter: Parameter, surveys: Surveys, settings: Settings) -> None:
+    def __init__(
+        self, parameter: Parameter, band: Band, surveys: Surveys, settings: Settings
+    ) -> None:
         """Factor nothing yet."""
         self._parameter = parameter
+        self._band = band
+        self._degree = degree_in(parameter)
+        self._fine: FineMatrices | None = None
+        self._factored = 0
         self._surveys = surveys
         self._settings = settings
         self._engine: DirectEngine | None = None
@@ -31,7 +41,7 @@ class DirectSweep:
         try:
             with self._parameter.naming(value):
                 survey = self._surveys.at(value)
-                engine = self._factor()
+                engine = self._factor(value)
         except SingularError:
             self._singular_values.add(value)
             if not self._has_solved and len(self._singular_values) >= _MOST_SINGULAR:
@@ -40,17 +50,30 @@ class DirectSweep:
         self._has_solved = True
         return survey.data(engine), engine.error
 
-    def _factor(self) -> DirectEngine:
-        problem = self._parameter.problem
-        if self._engine is not None and not self._engine.refactor():
+    def _factor(self, value: float) -> DirectEngine:
+        parameter = self._parameter
+        engine = self._engine
+        self._factored += 1
+        # The matrices of a polynomial form pay only from about twice as many values on.
+        if engine is not None and self._factored == 2 * self._degree + 2:
+            fine = FineMatrices(
+                parameter, self._band, int(self._degree), engine.scales, engine.symmetric
+            )
+            self._fine = fine if fine.are_usable else None
+            parameter.set(value)
+        write = None if self._fine is None else partial(self._fine.write, value)
+        if engine is not None and not engine.refactor(write):
             self.release()
         if self._engine is None:
-            self._engine = DirectEngine(problem, self._settings, Progress(problem.comm, False))
+            progress = Progress(parameter.problem.comm, False)
+            self._engine = DirectEngine(parameter.problem, self._settings, progress)
         return self._engine
 
     def release(self) -> None:
-        """Give up the factors."""
+        """Give up the factors, and the matrices that go with them."""
         if self._engine is not None:
             self._engine.close()
             self._engine = None
+            self._fine = None
+            self._factored = 0
             free_dropped(self._parameter.problem.comm)

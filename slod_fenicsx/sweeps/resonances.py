@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.engines.direct import check_finite
-from slod_fenicsx.engines.equilibration import equilibrate, scale
+from slod_fenicsx.engines.equilibration import equilibrate, is_symmetric, scale
 from slod_fenicsx.support import petsc
 from slod_fenicsx.support.errors import ConvergenceError, warn_of_accuracy
 from slod_fenicsx.support.petsc import destroying
@@ -154,7 +154,7 @@ def _of_fine_matrix(parameter: Parameter, band: Band, height: float) -> _Found:
                 check_finite(problem, matrix)
                 scale(matrix, scales)
                 known[value] = petsc.owned_rows(matrix)
-                symmetric &= equilibrate(matrix)[1]
+                symmetric &= is_symmetric(matrix)
         rows = SparseSamples([known[value] for value in band.nodes(count)])
         found = _of_samples(_Samples(problem.comm, band, count, rows, symmetric, False), height)
         if found.is_settled or found.is_final:

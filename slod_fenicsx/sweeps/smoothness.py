@@ -8,17 +8,14 @@ each coarse cell. A form that is a polynomial in the parameter has no poles, and
 from collections.abc import Callable
 
 import numpy as np
-import ufl
-from ufl import classes
-from ufl.corealg.traversal import unique_post_traversal
 
 from slod_fenicsx.fine.kernels import Kernels
 from slod_fenicsx.offline.job import Job
-from slod_fenicsx.support import forms
 from slod_fenicsx.support.arrays import random_phases
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.sweeps.chebyshev import Band, coefficient_weights, value_weights
 from slod_fenicsx.sweeps.parameter import Parameter
+from slod_fenicsx.sweeps.polynomials import degree_in
 
 #: The form is interpolated on pieces of the band, at so many points on each.
 _POINTS = 17
@@ -30,17 +27,6 @@ _SLOW = 0.02
 _MOST_PIECES = 48
 #: The element matrices are computed in batches of about so many entries.
 _ENTRIES = 2**18
-#: What is no polynomial in any of its operands.
-_NOT_POLYNOMIAL = (
-    classes.Abs,
-    classes.Atan2,
-    classes.BesselFunction,
-    classes.Condition,
-    classes.Inverse,
-    classes.MathFunction,
-    classes.MaxValue,
-    classes.MinValue,
-)
 
 
 class FormSeries:
@@ -49,7 +35,7 @@ class FormSeries:
     def __init__(self, job: Job, parameter: Parameter, band: Band) -> None:
         """Follow the form, unless it is a polynomial. Collective, inside `Parameter.as_built`."""
         self._pieces: list[tuple[Band, np.ndarray, bool]] = []
-        if _is_polynomial(job.problem.a, parameter.values):
+        if np.isfinite(degree_in(parameter)):
             return
         sketch = _sketcher(job, parameter)
         waiting = [band]
@@ -126,27 +112,3 @@ def _sketcher(job: Job, parameter: Parameter) -> Callable[[float], np.ndarray]:
         return np.nan_to_num(reduce_all(job.problem.comm, sums), posinf=0, neginf=0)
 
     return sketch
-
-
-def _is_polynomial(a: object, values: np.ndarray) -> bool:
-    """Tell whether a form is seen to be a polynomial in the Constant with some values."""
-    if not isinstance(a, ufl.Form):
-        return False
-    holding = {c for c in a.constants() if np.may_share_memory(forms.values_of(c), values)}
-    for integral in a.integrals():
-        for node in unique_post_traversal(integral.integrand()):
-            operands = node.ufl_operands
-            if not any(operand in holding for operand in operands):
-                continue
-            holding.add(node)
-            if isinstance(node, _NOT_POLYNOMIAL):
-                return False
-            if isinstance(node, classes.Division) and operands[1] in holding:
-                return False
-            if isinstance(node, classes.Power) and not _is_natural(operands[1]):
-                return False
-    return True
-
-
-def _is_natural(exponent: object) -> bool:
-    return isinstance(exponent, classes.IntValue) and int(exponent) >= 0
