@@ -160,6 +160,19 @@ def test_large_problems_are_repeatable_and_share_their_forms(bench):
     assert len(forms) <= len(bench.large_problems.FAMILIES)
 
 
+def test_the_peers_of_a_sweep_find_its_data(tmp_path):
+    def measure(solver):
+        options = ["--scale", "0.125", "--quick", "--work", tmp_path]
+        command = [sys.executable, FOLDER / "sweeps.py", "pixels", solver, *options]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout.splitlines()[-1])
+
+    assert measure("slod")["nodes"] >= 5
+    assert 0 < measure("MUMPS")["error"] < 1e-3
+    assert 1 < int(measure("projection")["note"].split()[0]) < 10
+
+
 def test_the_safety_campaign_reports_every_problem(tmp_path):
     options = ["--first", "2", "--count", "2", "--scale", "0.1", "--shortest", "0"]
     command = [sys.executable, FOLDER / "safety.py", *options, "--output", tmp_path]

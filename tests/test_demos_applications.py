@@ -4,9 +4,6 @@ For two ranks, the test starts this file as a script under ``mpiexec``.
 """
 
 import importlib
-import os
-import shutil
-import subprocess
 import sys
 import warnings
 from pathlib import Path
@@ -18,6 +15,7 @@ from fixtures import cases
 
 import numpy as np
 import pytest
+from launch import under_mpiexec
 
 import slod_fenicsx as slod
 from slod_fenicsx.view import drawing
@@ -114,15 +112,7 @@ def test_in_serial(name, tmp_path):
 
 
 def test_on_two_ranks(tmp_path):
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join(sys.path),
-        "MPIEXEC_TIMEOUT": "280",  # so that a hang leaves no ranks behind
-        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # There may be more ranks than cores.
-    }
-    # Under "-m mpi4py" a failure on one rank ends all of them.
-    command = [mpiexec, "-n", "2", sys.executable, "-m", "mpi4py", __file__, tmp_path]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
+    result = under_mpiexec(2, "-m", "mpi4py", __file__, tmp_path)
     assert result.returncode == 0, result.stdout + result.stderr
     for name, (_, files) in EXPECTED.items():
         check_files(tmp_path / name, files)

@@ -3,16 +3,13 @@
 For two ranks, the test starts this file as a script under ``mpiexec``.
 """
 
-import os
 import re
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 from mpi4py import MPI
 
 import pytest
+from launch import under_mpiexec
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs" / "howto").glob("*.md"))]
@@ -41,14 +38,7 @@ def test_code_runs(page, tmp_path, monkeypatch):
 
 
 def test_code_runs_on_two_ranks(tmp_path):
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    environment = os.environ | {
-        "MPIEXEC_TIMEOUT": "500",  # so that a hang leaves no ranks behind
-        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # There may be more ranks than cores.
-    }
-    # Under "-m mpi4py" a failure on one rank ends all of them.
-    command = [mpiexec, "-n", "2", sys.executable, "-m", "mpi4py", __file__]
-    result = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, env=environment)
+    result = under_mpiexec(2, "-m", "mpi4py", __file__, cwd=tmp_path)
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.count("page passed") == len(PAGES)
 

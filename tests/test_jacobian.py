@@ -5,14 +5,9 @@ For two ranks, the test starts this file as a script under ``mpiexec``.
 
 import contextlib
 import functools
-import os
-import shutil
-import subprocess
-import sys
 import tracemalloc
 import warnings
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -26,6 +21,7 @@ import scipy.sparse.linalg
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import CellType, GhostMode, create_unit_square
+from launch import under_mpiexec
 
 import slod_fenicsx as slod
 from slod_fenicsx.physics.points import PointValues
@@ -417,14 +413,7 @@ def test_bad_vectors_and_empty_surveys():
 
 
 def test_on_two_ranks():
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    environment = os.environ | {
-        "MPIEXEC_TIMEOUT": "280",  # so that a hang leaves no ranks behind
-        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # There may be more ranks than cores.
-    }
-    # Under "-m mpi4py" a failure on one rank ends all of them.
-    command = [mpiexec, "-n", "2", sys.executable, "-m", "mpi4py", __file__]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
+    result = under_mpiexec(2, "-m", "mpi4py", __file__)
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.count("passed") == len(PARAMETERS)
 

@@ -7,10 +7,7 @@ import contextlib
 import functools
 import gc
 import io
-import os
-import shutil
 import signal
-import subprocess
 import sys
 import traceback
 import warnings
@@ -42,6 +39,7 @@ from checks import (
     with_wall,
 )
 from dolfinx.mesh import CellType, GhostMode
+from launch import under_mpiexec
 from test_defaults import penalty
 from test_direct import ROUNDING, first_order, on_lagrange, stokes, unsymmetric, whole
 from test_storage import (
@@ -415,16 +413,7 @@ def serial_results():
 
 def run_job(ranks, folder, *names, limit=280):
     """Run checks under plain mpiexec, which must end by itself."""
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join(sys.path),
-        "MPIEXEC_TIMEOUT": str(limit),  # so that a hang leaves no ranks behind
-        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # There may be more ranks than cores.
-    }
-    command = [mpiexec, "-n", str(ranks), sys.executable, __file__, folder, *names]
-    return subprocess.run(
-        command, capture_output=True, text=True, timeout=limit + 20, env=environment
-    )
+    return under_mpiexec(ranks, __file__, folder, *names, limit=limit)
 
 
 @pytest.mark.parametrize("ranks", CHECKS)

@@ -4,9 +4,6 @@ The tests run a slice. `make test-forms` runs 1,000 draws, by starting this file
 """
 
 import argparse
-import os
-import shutil
-import subprocess
 import sys
 import tempfile
 import traceback
@@ -23,6 +20,7 @@ import numpy as np
 import pytest
 from checks import distance, misfit
 from dolfinx import fem
+from launch import under_mpiexec
 from random_forms import DRAWS_PER_FORM, Draw, pick, ranks_of
 
 import slod_fenicsx as slod
@@ -221,14 +219,7 @@ def check_calls(draw, path):
 
 
 def run_under_mpiexec(ranks, seeds, limit):
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join(sys.path),
-        "MPIEXEC_TIMEOUT": str(limit),  # so that a hang leaves no ranks behind
-        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # There may be more ranks than cores.
-    }
-    command = [mpiexec, "-n", str(ranks), sys.executable, __file__, "--seeds", *map(str, seeds)]
-    return subprocess.run(command, capture_output=True, text=True, env=environment)
+    return under_mpiexec(ranks, __file__, "--seeds", *seeds, limit=limit)
 
 
 def outcomes_in(output):

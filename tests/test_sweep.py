@@ -172,11 +172,17 @@ def test_loads_and_dirichlet_values_are_read_when_it_is_built(patches):
     case = with_wall(case, g)
     vector = noise(case.V)
     v = ufl.TestFunction(case.V)
-    sources = [ufl.inner(amplitude * omega, v) * ufl.ds, ufl.inner(amplitude, v) * ufl.dx, vector]
+    strength = fem.Constant(case.mesh, 3 + 0j)
+    varying = (
+        ufl.inner(amplitude * omega, v) * ufl.ds,
+        slod.PointSource(SOURCES, strength),
+        vector,
+    )
+    sources = [varying, ufl.inner(amplitude, v) * ufl.dx, vector]
     sweep = sweep_of(case, omega, (sources, RECEIVERS), patches=patches)
     exact = FineSweep(case.a, omega, case.bcs).survey(12.3, sources, RECEIVERS)
     g.value, amplitude.value, omega.value = 5, 7, 9
-    vector.array[:] = 0
+    vector.array[:] = strength.value = 0
     assert np.linalg.norm(sweep(12.3) - exact) < 1e-3 * np.linalg.norm(exact)
     assert (g.value, amplitude.value, omega.value) == (5, 7, 9)
 
@@ -234,6 +240,12 @@ def test_the_direct_route_is_exact_however_the_form_holds_the_parameter(power, h
     )
     sweep = sweep_of(case, strength, band=(1, high), patches="whole")
     assert errors(sweep, case, strength, np.linspace(1, 2, 12)).max() < 1e-9
+
+
+def test_tiles_take_a_band_that_starts_where_the_problem_is_singular():
+    case = acoustic()
+    sweep = sweep_of(case, case.kappa, band=(0, 12))
+    assert errors(sweep, case, case.kappa, [0.1, 1, 5, 12]).max() < 1e-3
 
 
 def test_a_singular_value_costs_no_other():

@@ -4,9 +4,6 @@ The serial tests build their meshes on all ranks. This file is started as a scri
 ``mpiexec``, and runs a choice of them there.
 """
 
-import os
-import shutil
-import subprocess
 import sys
 import warnings
 from pathlib import Path
@@ -20,6 +17,7 @@ import test_resonances as resonances
 import test_survey_loads as loads
 import test_sweep as sweeps
 from checks import with_flow
+from launch import under_mpiexec
 
 import slod_fenicsx as slod
 
@@ -68,16 +66,7 @@ def check_idle_ranks_and_errors(folder):
     [(2, check_sweeps), (2, check_resonances_and_ports), (3, check_idle_ranks_and_errors)],
 )
 def test_under_mpiexec(ranks, check, tmp_path):
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join(sys.path),
-        "MPIEXEC_TIMEOUT": "500",  # so that a hang leaves no ranks behind
-        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # There may be more ranks than cores.
-    }
-    # Under "-m mpi4py" a failure on one rank ends all of them.
-    script = [sys.executable, "-m", "mpi4py", __file__, check.__name__, tmp_path]
-    command = [mpiexec, "-n", str(ranks), *script]
-    result = subprocess.run(command, capture_output=True, text=True, env=environment)
+    result = under_mpiexec(ranks, "-m", "mpi4py", __file__, check.__name__, tmp_path)
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.count("passed") == ranks
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
 import dolfinx
@@ -64,10 +65,10 @@ class LoadList:
             raise ValueError(f"The {name}s differ between ranks. Give every rank all of them.")
         for load in loads:
             terms = [term for term in terms_of(load) if not _is_zero(term)]
-            self._terms.append([_compiled(problem, term) for term in terms])
+            self._terms.append([_prepared(problem, term) for term in terms])
 
     def inputs(self, number: int) -> list[np.ndarray]:
-        """Return the arrays of the user's Functions, Constants and vectors that a load reads."""
+        """Return the arrays of the user's Functions and Constants that a load reads."""
         if self._columns is not None:
             return []
         return [array for term in self._terms[number] for array in _inputs_of(term)]
@@ -92,7 +93,7 @@ class LoadList:
         for types, assemble in (
             (fem.Form, self._of_forms),
             (PointSource, self._assembler.point_sources),
-            ((dolfinx.la.Vector, PETSc.Vec), self._of_vectors),
+            (sp.csc_array, partial(sp.hstack, format="csc")),
         ):
             found = [
                 (j, t) for j, terms in enumerate(chosen) for t in terms if isinstance(t, types)
@@ -124,16 +125,6 @@ class LoadList:
         exchange, owned_rows = owner_of(problem.comm, problem.num_owned, global_rows + components)
         entries = (exchange.send(np.concatenate(values)), (owned_rows, exchange.send(columns)))
         return sp.csc_array(entries, shape=(problem.num_owned, len(rows)))
-
-    def _of_vectors(self, vectors: Sequence[Any]) -> sp.csc_array:
-        num_owned = self._assembler.problem.num_owned
-        columns = []
-        for vector in vectors:
-            array = vector.array_r if isinstance(vector, PETSc.Vec) else vector.array
-            rows = np.flatnonzero(array[:num_owned] != 0)
-            column = (array[rows].astype(complex), rows, [0, len(rows)])
-            columns.append(sp.csc_array(column, shape=(num_owned, 1)))
-        return sp.hstack(columns, format="csc")
 
     def _check_finite(self, columns: sp.csc_array, numbers: np.ndarray | None) -> None:
         """Raise if a free entry is not finite. Such a fixed one, as beside a PML, becomes zero."""
@@ -178,8 +169,13 @@ def _is_zero(term: Any) -> bool:
     )
 
 
-def _compiled(problem: Problem, term: Any) -> Any:
-    """Compile a form. Those that differ only in their mesh tags share one kernel."""
+def _prepared(problem: Problem, term: Any) -> Any:
+    """Read a vector, or compile a form. Those that differ only in their tags share one kernel."""
+    if isinstance(term, dolfinx.la.Vector | PETSc.Vec):
+        array = term.array_r if isinstance(term, PETSc.Vec) else term.array
+        rows = np.flatnonzero(array[: problem.num_owned] != 0)
+        column = (array[rows].astype(complex), rows, [0, len(rows)])
+        return sp.csc_array(column, shape=(problem.num_owned, 1))
     if not isinstance(term, ufl.Form):
         return term
     if all(integral.subdomain_id() == "everywhere" for integral in term.integrals()):
@@ -194,8 +190,10 @@ def _inputs_of(term: Any) -> list[np.ndarray]:
         coefficients, constants = forms.data_of(term)
         return [forms.values_of(item) for item in (*coefficients, *constants)]
     if isinstance(term, PointSource):
-        return [np.asarray(term.amplitudes)]
-    return [term.array_r if isinstance(term, PETSc.Vec) else term.array]
+        # One Constant for all points is held as a view that repeats it.
+        amplitudes = np.asarray(term.amplitudes)
+        return [amplitudes if amplitudes.flags.writeable else cast(np.ndarray, amplitudes.base)]
+    return []
 
 
 def _nonzero_rows(vector: np.ndarray, form: fem.Form, problem: Problem) -> np.ndarray:

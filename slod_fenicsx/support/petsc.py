@@ -109,14 +109,24 @@ def mumps_status(error: Exception) -> int:
     return int(found[1]) if found else 0
 
 
-def _set_up(ksp: Any, matrix: Any, options: Mapping[str, Any]) -> None:
-    prefix = f"slod_{next(_prefixes)}_"
-    ksp.setOptionsPrefix(prefix)
-    ksp.setOperators(matrix)
+@contextmanager
+def options_set(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
+    """Put options into PETSc's database for the `with` body."""
     database = PETSc.Options(prefix)
     for name, value in options.items():
         database[name] = value
     try:
+        yield
+    finally:
+        for name in options:
+            del database[name]
+
+
+def _set_up(ksp: Any, matrix: Any, options: Mapping[str, Any]) -> None:
+    prefix = f"slod_{next(_prefixes)}_"
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(matrix)
+    with options_set(prefix, options):
         try:
             ksp.setFromOptions()
         except PETSc.Error as error:
@@ -125,9 +135,6 @@ def _set_up(ksp: Any, matrix: Any, options: Mapping[str, Any]) -> None:
         ksp.setUp()
         # An error raised inside a block solve would leave PETSc's matrices locked.
         ksp.setErrorIfNotConverged(False)
-    finally:
-        for name in options:
-            del database[name]
 
 
 def indices(array: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ Each rank holds the coarse level whole, and the ranks take the values in turn.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -108,8 +109,8 @@ class CoarseSweep:
         self._surveys = surveys
         self._tol = tol
         self._direct_cost = direct_cost
-        self._spans = Spans(job.problem.comm, surveys, band, _SPAN_ACCURACY * tol)
-        self._builder = Builder(job, parameter, band, self._spans, direct_cost)
+        make_spans = partial(Spans, job.problem.comm, surveys, band, _SPAN_ACCURACY * tol)
+        self._builder = Builder(job, parameter, band, make_spans, direct_cost)
         self._in_use: Model | None = None
         self.reason = ""
         self.quiet_level = 0.0
@@ -118,8 +119,8 @@ class CoarseSweep:
 
         # These values keep away from the nodes, where the interpolation is exact.
         places = (np.arange(_TRIAL_VALUES) + 1 / np.e) / _TRIAL_VALUES
-        trial = Request.of(band.low + band.width * places, inf, surveys)
-        trial.errors[:] = np.nan
+        trial = Request.of(band.low + band.width * places, np.finfo(float).max, surveys)
+        # Any finite error will do at first, since only the level of the data is wanted.
         self.settle(trial)
         self._set_quiet_level(trial)
         trial.tolerances = np.full(_TRIAL_VALUES, tol)
@@ -161,7 +162,7 @@ class CoarseSweep:
                 with self._job.progress.step("values"):
                     step = self._answer_until_refinement(segment, request)
             except _OutsideSpans:
-                self._spans.add(request.values.tolist())
+                self._builder.spans.add(request.values.tolist())
                 self.segments = [self._builder.with_new_nodes(each) for each in self.segments]
                 continue
             if step is None:
@@ -187,7 +188,7 @@ class CoarseSweep:
                     request.has_failed[number] = True
                     worst = np.maximum(worst, errors / request.tolerances[number])
             if worst.any():
-                shortfall = self.shortfall(segment, *worst)
+                shortfall = self._shortfall(segment, *worst)
                 refinement = policy.next_refinement(shortfall, self._affordable(segment, request))
                 if refinement is not None:
                     return refinement, shortfall
@@ -199,7 +200,7 @@ class CoarseSweep:
         if self._in_use is not model:
             self.release()
             self._in_use = model
-        surveys = [self._spans.combinations(value) for value in values]
+        surveys = [self._builder.spans.combinations(value) for value in values]
         if any(survey is None for survey in surveys):
             raise _OutsideSpans
         answer = None
@@ -220,7 +221,7 @@ class CoarseSweep:
         request.errors[number] = errors.sum()
         return errors
 
-    def shortfall(self, segment: Segment, interpolation: float, basis: float) -> Shortfall:
+    def _shortfall(self, segment: Segment, interpolation: float, basis: float) -> Shortfall:
         """Describe a segment to the policy, given its two errors over the tolerance. Local."""
         model = segment.model
         return Shortfall(

@@ -38,9 +38,9 @@ class DirectSweep:
 
     def answer(self, value: float) -> tuple[np.ndarray | float, float]:
         """Return the data at a value, and their relative error; NaN and infinity if singular."""
+        survey = self._surveys.at(value)
         try:
             with self._parameter.naming(value):
-                survey = self._surveys.at(value)
                 engine = self._factor(value)
         except SingularError:
             self._singular_values.add(value)

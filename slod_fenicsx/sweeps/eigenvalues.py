@@ -28,6 +28,8 @@ _SAME_VALUE = 1e-6
 _SAME_VECTOR = 1e-3
 #: An eigenvector is remembered by so many random combinations of its entries.
 _SKETCH = 16
+#: MUMPS gets room for the pivots that an indefinite matrix delays.
+_PREFIX, _MUMPS_OPTIONS = "slod_resonances_", {"mat_mumps_icntl_14": 200}
 #: No more discs than this cover the rectangle, however flat it is.
 _MOST_DISCS = 8
 
@@ -114,6 +116,7 @@ class _Search:
     def _create(self) -> Any:
         SLEPc = petsc.load_slepc()
         pep = SLEPc.PEP().create(self._coefficients[0].comm)
+        pep.setOptionsPrefix(_PREFIX)
         pep.setOperators(list(self._coefficients))
         pep.setBasis(SLEPc.PEP.Basis.CHEBYSHEV1)
         pep.setType(SLEPc.PEP.Type.TOAR)
@@ -172,7 +175,11 @@ class _Search:
         with destroying(self._coefficients[0].createVecRight()) as (vector,):
             vector.array[:] = rng.normal(size=(vector.getLocalSize(), 2)) @ [1, 1j]
             pep.setInitialSpace(vector)
-            pep.solve()
+            with petsc.options_set(f"{_PREFIX}st_", _MUMPS_OPTIONS):
+                try:
+                    pep.solve()
+                except PETSc.Error as error:
+                    raise ConvergenceError(f"SLEPc failed: {petsc.reason_of(error)}") from error
         with destroying(self._coefficients[0].createVecRight()) as (vector,):
             for i in range(pep.getConverged()):
                 value = complex(pep.getEigenpair(i, vector))

@@ -55,7 +55,7 @@ class Parameter:
         known = {_place(array) for array, _ in (*self._remembered, *self._watched)}
         known.add(_place(self.values))
         for array in arrays:
-            if _place(array) not in known and array.flags.writeable:
+            if _place(array) not in known:
                 known.add(_place(array))
                 self._remembered.append((array, array.copy()))
 

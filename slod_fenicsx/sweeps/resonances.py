@@ -30,6 +30,8 @@ from slod_fenicsx.sweeps.samples import SparseSamples, from_upper_triangle
 _HEIGHT = 0.1
 #: The relative errors that are enough: in a resonance, and in its imaginary part.
 _ACCURACY, _ACCURACY_OF_Q = 5e-6, 5e-3
+#: The estimated error of whole fields that is enough. That of a resonance is below its square.
+_FIELD_ERROR = 3e-3
 #: An imaginary part needs no smaller error than this share of the real one.
 _NO_LOSS = 1e-9
 #: An eigenvalue that moves by more than this share of the band's width is a false one.
@@ -118,6 +120,10 @@ def _in_segments(comm: MPI.Comm, coarse: CoarseSweep, height: float) -> dict[Ban
     while open_segments := [each for each in coarse.segments if each.band not in parts]:
         segment = open_segments[0]
         model = segment.model
+        field_error = np.median([node.error for node in model.nodes])
+        if field_error > _FIELD_ERROR and not segment.has_best_basis:
+            coarse.refine(segment, Refinement.BETTER_BASIS)
+            continue
         ends = np.linspace(0, model.size, comm.size + 1).astype(int)
         rows = [
             (from_upper_triangle(node.matrix) if node.symmetric else node.matrix)[
@@ -128,7 +134,8 @@ def _in_segments(comm: MPI.Comm, coarse: CoarseSweep, height: float) -> dict[Ban
         samples = _Samples(comm, model.band, len(rows), SparseSamples(rows), model.symmetric, True)
         found = _of_samples(samples, height)
         if found.is_settled or found.is_final:
-            parts[model.band] = found
+            is_settled = found.is_settled and field_error <= 3 * _FIELD_ERROR
+            parts[model.band] = found._replace(is_settled=bool(is_settled))
         else:
             coarse.refine(segment, Refinement.MORE_NODES)
     return parts

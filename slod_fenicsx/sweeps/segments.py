@@ -1,6 +1,6 @@
 """The parts of a band, each with a basis of its own, and how they are built and refined."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -88,15 +88,25 @@ class Builder:
     """
 
     def __init__(
-        self, job: Job, parameter: Parameter, band: Band, spans: Spans, direct_cost: float | None
+        self,
+        job: Job,
+        parameter: Parameter,
+        band: Band,
+        make_spans: Callable[[], Spans],
+        direct_cost: float | None,
     ) -> None:
         """Take the operations for one value on the direct route, or None if that is not open."""
         self._job = job
         self._parameter = parameter
-        self._spans = spans
+        self._make_spans = make_spans
         self._direct_cost = direct_cost
         self._band = band
         self.nodes_built = 0
+
+    @cached_property
+    def spans(self) -> Spans:
+        """The loads that the nodes survey. They are found only once tiles are seen to pay."""
+        return self._make_spans()
 
     @cached_property
     def _form(self) -> FormSeries:
@@ -186,7 +196,7 @@ class Builder:
         self.nodes_built += 1
         self._job.progress.say(f"node {self.nodes_built}, at omega = {value:.6g}")
         free_dropped(self._job.problem.comm)
-        shots, receivers = map(self._spans.columns, Side)
+        shots, receivers = map(self.spans.columns, Side)
         with self._at(value):
             blocks = basis.blocks
             if condensed is None:

@@ -63,20 +63,19 @@ class Surveys:
 
     def varying(self, value: float) -> Varying:
         """Set the parameter, and assemble what depends on it."""
-        self._parameter.set(value)
         sources, receivers = self._lists
-        shots = sources.assemble(self.numbers[Side.FORM])
-        functionals = receivers.assemble(self.numbers[Side.TRANSPOSE]).conj()
         dirichlet = None
-        if self.has_dirichlet_values:
-            # An assembler keeps the load of unchanged values, so each form needs a new one.
-            dirichlet = LoadAssembler(self._parameter.problem, None).dirichlet()
+        with self._parameter.naming(value):
+            shots = sources.assemble(self.numbers[Side.FORM])
+            functionals = receivers.assemble(self.numbers[Side.TRANSPOSE]).conj()
+            if self.has_dirichlet_values:
+                # An assembler keeps the load of unchanged values, so each form needs a new one.
+                dirichlet = LoadAssembler(self._parameter.problem, None).dirichlet()
         return Varying((shots, functionals), dirichlet)
 
     def at(self, value: float) -> Survey:
-        """Set the parameter, and return the whole survey."""
+        """Return the whole survey at a value."""
         if not self.vary:
-            self._parameter.set(value)
             return self.constant
         columns, dirichlet = self.varying(value)
         shots = self.constant.shots + columns[Side.FORM] @ self.placement(Side.FORM)
