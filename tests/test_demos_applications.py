@@ -72,10 +72,11 @@ def check_cavity(results):
 def check_shot_gather(results):
     error, (offsets, times, traces) = results
     assert 0 < error < 1e-3
-    # The wavelet is centred at 1.125 s, has a period of 0.75 s, and crosses the water at 1500 m/s.
+    # The wavelet is centred at 1.125 s. Far away nothing arrives before it starts.
+    centres = times @ traces**2 / (traces**2).sum(axis=0)
+    assert abs(centres[abs(offsets).argmin()] - 1.125) < 0.03
     far = abs(offsets) > 600
-    arrivals = times[abs(traces[:, far]).argmax(axis=0)] - abs(offsets[far]) / 1500
-    assert (abs(arrivals - 1.125) < 0.75 / 2).all()
+    assert (centres[far] > 1.125 + abs(offsets[far]) / 1500).all()
     assert abs(traces[times < 0.5][:, far]).max() < 0.01 * abs(traces[:, far]).max()
 
 

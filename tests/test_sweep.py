@@ -155,6 +155,13 @@ def test_loads_and_dirichlet_values_that_hold_the_frequency(patches):
     assert np.array_equal(case.bcs[0].g.x.array, before)
 
 
+def test_loads_that_vanish_at_every_value_give_zeros():
+    case = acoustic(24)
+    nothing = fem.Constant(case.mesh, 0j) * case.kappa
+    survey = SOURCES, [ufl.inner(nothing, ufl.TestFunction(case.V)) * ufl.dx]
+    assert not sweep_of(case, case.kappa, survey, band=(5, 10))([6.0, 7.0]).any()
+
+
 def test_a_load_that_the_samples_miss_is_added_when_it_is_asked_for():
     case = acoustic()
     omega = case.kappa

@@ -88,7 +88,7 @@ def attempt(seed: int) -> Outcome:
             data = sweep([value])[0]
             if not any(issubclass(each.category, slod.AccuracyWarning) for each in caught):
                 exact = fine.survey(value, *survey, problem.g)
-                level = max(np.linalg.norm(exact), np.median(spectrum) / 100)
+                level = max(np.linalg.norm(exact), np.median(spectrum) / 100, 1e-300)
                 ratios.append(np.linalg.norm(data - exact) / level / problem.tol)
     report = sweep.report
     assert report.patches == "tiles"

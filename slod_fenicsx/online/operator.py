@@ -23,7 +23,7 @@ from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.online.coarse_system import CoarseSystem
 from slod_fenicsx.online.skeleton_maps import SkeletonMaps
 from slod_fenicsx.support._maps import Maps, Rows
-from slod_fenicsx.support.parallel import on_any_rank
+from slod_fenicsx.support.parallel import on_any_rank, reduce_all
 from slod_fenicsx.support.sides import Side
 
 #: A batch of loads ends at so many columns, or at so many entries on one rank.
@@ -268,6 +268,13 @@ class Operator:
         # A mean is the product of the coordinates with the load of a source on the other side.
         source_loads = self._maps[Side.TRANSPOSE].source_loads
         return self.skeleton.dense_sum(self._times(source_loads, x, transposed=True))
+
+    def means_of_functions(self, g: np.ndarray) -> np.ndarray:
+        """Return the (functions, k) products gᵀBᵀφ, given g in the rows of this rank's sources."""
+        side = Side.TRANSPOSE
+        loads = self._times(self._maps[side].source_loads, g)
+        tested = self._test_residual(loads, self.skeleton.zeros(loads.k), side)
+        return reduce_all(self.blocks.comm, tested.take(np.arange(self.basis.size, dtype=np.int32)))
 
     def _times(self, matrix: Maps, x: np.ndarray, *, transposed: bool = False) -> Rows:
         """Return this rank's part of a product, as skeleton vectors. Local."""

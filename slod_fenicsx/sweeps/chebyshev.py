@@ -49,6 +49,6 @@ def coefficient_weights(count: int) -> np.ndarray:
     return np.linalg.inv(chebyshev.chebvander(_points(count), count - 1))
 
 
-def value_weights(count: int, x: float) -> np.ndarray:
-    """Return the weights of so many samples in the interpolant's value at x, between −1 and 1."""
+def value_weights(count: int, x: complex) -> np.ndarray:
+    """Return the weights of so many samples, from −1 to 1, in the interpolant's value at x."""
     return chebyshev.chebvander(x, count - 1)[0] @ coefficient_weights(count)

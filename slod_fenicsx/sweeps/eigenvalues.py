@@ -7,7 +7,7 @@ One Krylov space holds only one vector of an eigenspace. So a disc is searched a
 random vectors, until the eigenvectors that are found span nothing new.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +17,8 @@ from slod_fenicsx.support import petsc
 from slod_fenicsx.support.errors import ConvergenceError
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.petsc import PETSc, destroying
+
+type Filter = Callable[[complex, Any], bool]
 
 #: A search starts with room for so many eigenvalues, and may double that up to so many.
 _FIRST_ROOM, _MOST_ROOM = 12, 1536
@@ -51,7 +53,7 @@ class _Eigenspace:
 
 
 def eigenvalues_near_interval(
-    coefficients: Sequence[Any], height: float, symmetric: bool, repeats: bool = True
+    coefficients: Sequence[Any], height: float, symmetric: bool, repeats: bool, is_wanted: Filter
 ) -> np.ndarray:
     """Return the eigenvalues with |Re z| ≤ 1 and |Im z| ≤ `height`, and some just outside.
 
@@ -60,6 +62,7 @@ def eigenvalues_near_interval(
         height: The half-height of the rectangle.
         symmetric: Whether they are complex symmetric.
         repeats: Whether a multiple eigenvalue must be listed as often as it counts.
+        is_wanted: Tells from an eigenvalue and its PETSc vector whether it is to be listed.
 
     Raises:
         ConvergenceError: If SLEPc does not converge.
@@ -76,7 +79,7 @@ def eigenvalues_near_interval(
             runs = 0
             found_more = True
             while found_more:
-                pairs = search.run(rng, sketcher)
+                pairs = search.run(rng, sketcher, is_wanted)
                 new = [value for value, sketch in pairs if _add(spaces, value, sketch)]
                 values += new
                 runs += 1
@@ -148,16 +151,27 @@ class _Search:
         return reasons.DIVERGED_ITS if restart >= most else reasons.CONVERGED_ITERATING
 
     def run(
-        self, rng: np.random.Generator, sketcher: np.ndarray
+        self, rng: np.random.Generator, sketcher: np.ndarray, is_wanted: Filter
     ) -> list[tuple[complex, np.ndarray]]:
         """Return the eigenvalues in the disc that one random start shows, with their sketches."""
-        size = self._coefficients[0].getSize()[0]
+        pairs = []
+        inside = self._solve(rng)
+        with destroying(self._coefficients[0].createVecRight()) as (vector,):
+            for number in inside:
+                value = complex(self._pep.getEigenpair(number, vector))
+                if is_wanted(value, vector):
+                    sketch = reduce_all(vector.comm.tompi4py(), sketcher @ vector.array_r)
+                    pairs.append((value, sketch / np.linalg.norm(sketch)))
+        return pairs
+
+    def _solve(self, rng: np.random.Generator) -> list[int]:
+        """Solve with ever more room, and return the numbers of the eigenvalues in the disc."""
+        size = self._coefficients[0].getSize()[0] * (len(self._coefficients) - 1)
         while True:
-            pairs = self._solve(rng, sketcher)
-            inside = [pair for pair in pairs if abs(pair[0] - self._centre) <= self._radius]
-            if self._is_done or len(inside) < len(pairs):
-                return inside
-            if self._room >= size * (len(self._coefficients) - 1):
+            self._solve_once(rng)
+            values = [self._pep.getEigenpair(i) for i in range(self._pep.getConverged())]
+            inside = [i for i, z in enumerate(values) if abs(z - self._centre) <= self._radius]
+            if self._is_done or len(inside) < len(values) or self._room >= size:
                 return inside
             if self._pep.getConvergedReason() < 0 or self._room >= _MOST_ROOM:
                 raise ConvergenceError("SLEPc did not converge to the resonances.")
@@ -165,24 +179,13 @@ class _Search:
             self._pep.destroy()
             self._pep = self._create()
 
-    def _solve(
-        self, rng: np.random.Generator, sketcher: np.ndarray
-    ) -> list[tuple[complex, np.ndarray]]:
-        pep = self._pep
-        comm = pep.comm.tompi4py()
+    def _solve_once(self, rng: np.random.Generator) -> None:
         self._is_done = False
-        pairs = []
         with destroying(self._coefficients[0].createVecRight()) as (vector,):
             vector.array[:] = rng.normal(size=(vector.getLocalSize(), 2)) @ [1, 1j]
-            pep.setInitialSpace(vector)
+            self._pep.setInitialSpace(vector)
             with petsc.options_set(f"{_PREFIX}st_", _MUMPS_OPTIONS):
                 try:
-                    pep.solve()
+                    self._pep.solve()
                 except PETSc.Error as error:
                     raise ConvergenceError(f"SLEPc failed: {petsc.reason_of(error)}") from error
-        with destroying(self._coefficients[0].createVecRight()) as (vector,):
-            for i in range(pep.getConverged()):
-                value = complex(pep.getEigenpair(i, vector))
-                sketch = reduce_all(comm, sketcher @ vector.array_r)
-                pairs.append((value, sketch / np.linalg.norm(sketch)))
-        return pairs

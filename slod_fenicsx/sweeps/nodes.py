@@ -21,7 +21,11 @@ from slod_fenicsx.offline.job import Job
 from slod_fenicsx.offline.steps import Pass, Plan
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.online.reduction import ReducedSurvey
+from slod_fenicsx.support.arrays import random_phases
 from slod_fenicsx.support.parallel import collective, reduce_all
+
+#: A node keeps so many combinations of the means, whose weights repeat after so many sources.
+_COMBINATIONS, _TABLE = 4, 2**14 + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,7 @@ class Node:
         symmetric: Whether it is.
         survey: The shots and the receivers.
         fluxes: (2, functions) the norm of the flux of each function, on each `Side`.
+        means: (functions, k) random combinations of the means of each function.
         error: The estimated relative error of a whole field in this basis.
     """
 
@@ -40,6 +45,7 @@ class Node:
     symmetric: bool
     survey: ReducedSurvey
     fluxes: np.ndarray
+    means: np.ndarray
     error: float
 
 
@@ -106,7 +112,18 @@ class AnchoredBasis:
             survey = SlodEngine(self._for_loads(operator)).reduce(shots, receivers)
         matrix = operator.system.system.whole_matrix()
         operator.system.system.close()
-        return Node(matrix, blocks.symmetric, survey, fluxes, error)
+        return Node(matrix, blocks.symmetric, survey, fluxes, self._means(operator), error)
+
+    def _means(self, operator: Operator) -> np.ndarray:
+        """Return `Node.means`. The combinations are the same at all values."""
+        skeleton = operator.skeleton
+        table = random_phases((_TABLE, _COMBINATIONS))
+        g = np.zeros((len(skeleton.ids), _COMBINATIONS), dtype=complex)
+        for number, block in operator.blocks.own.items():
+            ratios = block.matrix.scale / self.blocks.own[number].matrix.scale
+            rows = skeleton.of(number)[-len(ratios) :]
+            g[rows] = table[skeleton.ids[rows] % _TABLE] / ratios[:, None]
+        return operator.means_of_functions(g)
 
     def _for_loads(self, operator: Operator) -> Operator:
         """Return the operator whose local solutions are smooth inside the blocks too."""

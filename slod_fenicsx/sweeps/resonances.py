@@ -3,10 +3,12 @@
 That is the coarse matrix in a segment, and the fine one wherever a band has no segment. An
 interpolant has false eigenvalues too, which move when its last terms are left out. True ones stay,
 and how far they move is the estimate of their error. Nodes are added until all stay.
+The coarse matrix has false ones of its own, which `_is_mode` tells apart.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -19,7 +21,7 @@ from slod_fenicsx.engines.equilibration import equilibrate, is_symmetric, scale
 from slod_fenicsx.support import petsc
 from slod_fenicsx.support.errors import ConvergenceError, warn_of_accuracy
 from slod_fenicsx.support.petsc import destroying
-from slod_fenicsx.sweeps.chebyshev import Band, coefficient_weights
+from slod_fenicsx.sweeps.chebyshev import Band, coefficient_weights, value_weights
 from slod_fenicsx.sweeps.coarse import CoarseSweep
 from slod_fenicsx.sweeps.eigenvalues import eigenvalues_near_interval
 from slod_fenicsx.sweeps.parameter import Parameter
@@ -36,6 +38,8 @@ _FIELD_ERROR = 3e-3
 _NO_LOSS = 1e-9
 #: An eigenvalue that moves by more than this share of the band's width is a false one.
 _FALSE = 1e-3
+#: So is one whose eigenvector has less than this share of the means of a basis function.
+_NO_MEANS = 0.01
 #: No more nodes than this are built for the sake of the resonances.
 _MOST_NODES = 33
 #: The relative errors of a series with which it is exact, needs no more nodes, and is of any use.
@@ -55,7 +59,7 @@ class _Samples(NamedTuple):
         nodes: The number of nodes.
         rows: This rank's rows of the matrix at each.
         symmetric: Whether it is complex symmetric.
-        is_coarse: Whether it is the coarse matrix.
+        means: For a coarse matrix, these rows of each node's `Node.means`; else None.
     """
 
     comm: MPI.Comm
@@ -63,7 +67,7 @@ class _Samples(NamedTuple):
     nodes: int
     rows: SparseSamples
     symmetric: bool
-    is_coarse: bool
+    means: np.ndarray | None
 
 
 class _Found(NamedTuple):
@@ -125,13 +129,13 @@ def _in_segments(comm: MPI.Comm, coarse: CoarseSweep, height: float) -> dict[Ban
             coarse.refine(segment, Refinement.BETTER_BASIS)
             continue
         ends = np.linspace(0, model.size, comm.size + 1).astype(int)
+        own = slice(ends[comm.rank], ends[comm.rank + 1])
         rows = [
-            (from_upper_triangle(node.matrix) if node.symmetric else node.matrix)[
-                ends[comm.rank] : ends[comm.rank + 1]
-            ]
+            (from_upper_triangle(node.matrix) if node.symmetric else node.matrix)[own]
             for node in model.nodes
         ]
-        samples = _Samples(comm, model.band, len(rows), SparseSamples(rows), model.symmetric, True)
+        means = np.array([node.means[own] for node in model.nodes])
+        samples = _Samples(comm, model.band, len(rows), SparseSamples(rows), model.symmetric, means)
         found = _of_samples(samples, height)
         if found.is_settled or found.is_final:
             is_settled = found.is_settled and field_error <= 3 * _FIELD_ERROR
@@ -163,7 +167,7 @@ def _of_fine_matrix(parameter: Parameter, band: Band, height: float) -> _Found:
                 known[value] = petsc.owned_rows(matrix)
                 symmetric &= is_symmetric(matrix)
         rows = SparseSamples([known[value] for value in band.nodes(count)])
-        found = _of_samples(_Samples(problem.comm, band, count, rows, symmetric, False), height)
+        found = _of_samples(_Samples(problem.comm, band, count, rows, symmetric, None), height)
         if found.is_settled or found.is_final:
             return found
         count = 2 * count - 1
@@ -189,12 +193,14 @@ def _of_samples(samples: _Samples, height: float) -> _Found:
         if reach < _LEAST_REACH:
             return none
     # As in `model.py`, a shift removes the false resonances of spare functions.
-    shift = min(_SHIFT_PER_ERROR * error * sizes.max(), _LARGEST_SHIFT) * samples.is_coarse
+    shift = min(_SHIFT_PER_ERROR * error * sizes.max(), _LARGEST_SHIFT)
+    shift *= samples.means is not None
 
     def eigenvalues(degree: int, shift: float, repeats: bool) -> np.ndarray:
         with _as_petsc(samples, terms[: degree + 1]) as matrices:
             matrices[0].shift(shift)
-            z = eigenvalues_near_interval(matrices, reach, samples.symmetric, repeats)
+            is_mode = partial(_is_mode, samples)
+            z = eigenvalues_near_interval(matrices, reach, samples.symmetric, repeats, is_mode)
         return band.middle + band.width / 2 * z
 
     try:
@@ -212,6 +218,20 @@ def _of_samples(samples: _Samples, height: float) -> _Found:
     is_accurate &= np.abs(moves.imag) <= _ACCURACY_OF_Q * np.abs(values.imag) + _NO_LOSS * scales
     is_true = np.abs(moves) <= _FALSE * band.width
     return _Found(values[is_true], reach == wanted and bool(is_accurate.all()), is_final)
+
+
+def _is_mode(samples: _Samples, z: complex, x: Any) -> bool:
+    """Tell whether an eigenvector of a matrix is a mode of the fine problem.
+
+    The coarse matrix is singular too where a function with sources has no means, since every test
+    function then sees no load. That happens for Maxwell's equations. A mode has means.
+    """
+    if samples.means is None:
+        return True
+    means = np.tensordot(value_weights(samples.nodes, z), samples.means, 1)
+    of_vector = np.linalg.norm(samples.comm.allreduce(x.array_r @ means)) / x.norm()
+    usual = np.sqrt(samples.comm.allreduce(np.vdot(means, means).real) / x.getSize())
+    return bool(of_vector > _NO_MEANS * usual)
 
 
 def _best_degree(sizes: np.ndarray, height: float) -> tuple[int, float]:

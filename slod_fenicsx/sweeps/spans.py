@@ -48,8 +48,9 @@ class Spans:
         self._surveys = surveys
         self._accuracy = accuracy
         self._groups: list[list[_Group]] = [[], []]
+        # The first column is kept even if it is zero, so that loads which all vanish leave one.
         self._constant_weights = [
-            sp.eye_array(count, format="csc")[np.setdiff1d(np.arange(count), numbers)]
+            sp.eye_array(count, format="csc")[np.setdiff1d(np.arange(count), numbers[numbers > 0])]
             for count, numbers in zip(surveys.constant.shape, surveys.numbers, strict=True)
         ]
         if not surveys.vary:
