@@ -14,6 +14,7 @@ from pathlib import Path
 import aims
 import inputs
 import numpy as np
+import ours
 import problems
 import scipy.sparse as sp
 import sweep_peers
@@ -107,6 +108,7 @@ def run_sweep(band: Band, count: int, patches: str, path: Path | None) -> dict:
 
 def run_solver(band: Band, patches: str) -> dict:
     with slod.Solver(band.case.a, bcs=band.case.bcs, patches=patches) as solver:
+        ours.check_slod_ran(solver)
         solver.survey(*band.survey)
     return {"memory": peak_bytes(), "note": "one `Solver` and its survey"}
 
@@ -120,7 +122,7 @@ def quadratic_of(band: Band) -> tuple[sweep_peers.Quadratic, fem.Form, float]:
     return quadratic, form, time.perf_counter() - began
 
 
-def run_refactoring(band: Band, ours: np.ndarray) -> dict:
+def run_refactoring(band: Band, of_sweep: np.ndarray) -> dict:
     """Time the first value, with its analysis, and take the mean of the next for all others."""
     numbers = np.linspace(0, VALUES - 1, TIMED_VALUES).round().astype(int)
     survey = band.columns()
@@ -138,12 +140,14 @@ def run_refactoring(band: Band, ours: np.ndarray) -> dict:
 
     way = min(WAYS, key=lambda way: timed(way, 2)[0][-1])
     (first, *others), exact = timed(way, TIMED_VALUES)
-    errors = np.linalg.norm(ours[numbers] - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2))
+    errors = np.linalg.norm(of_sweep[numbers] - exact, axis=(1, 2)) / np.linalg.norm(
+        exact, axis=(1, 2)
+    )
     job = assembly + first + (VALUES - 1) * np.mean(others)
     return {"job": job, "error": errors.max(), "note": f"{way}, {np.mean(others):.3g} s each"}
 
 
-def run_projection(band: Band, ours: np.ndarray) -> dict:
+def run_projection(band: Band, of_sweep: np.ndarray) -> dict:
     """Take the faster of two bases: the fields of the sources, or those of the receivers too."""
     survey = band.columns()
     quadratic, form, assembly = quadratic_of(band)
@@ -154,7 +158,7 @@ def run_projection(band: Band, ours: np.ndarray) -> dict:
     for loads in choices:
         projection = sweep_peers.Projection(quadratic, form, survey)
         seconds, count = sweep_peers.greedy_projection(
-            projection, loads, band.values(), ours, aims.ERROR
+            projection, loads, band.values(), of_sweep, aims.ERROR
         )
         found.append((seconds, f"{count} factorisations, {projection.size} vectors"))
         projection.close()

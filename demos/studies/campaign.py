@@ -8,7 +8,7 @@ import warnings
 from dataclasses import dataclass
 
 from fixtures.cases import slod_solver
-from fixtures.common import COMM, Parser, poor_on_purpose, say
+from fixtures.common import attempt_seeds, poor_on_purpose, say
 from fixtures.random_problems import Problem, random_problem
 
 import numpy as np
@@ -143,14 +143,6 @@ def summarise(outcomes: list[Outcome]) -> None:
 
 
 def main(argv=None):
-    parser = Parser(__doc__)
-    parser.add_argument("--first", type=int, default=0, metavar="SEED", help="default: 0")
-    args = parser.parse(argv)
-    seeds, mine = range(args.first, args.first + SIZES[args.size]), []
-    for seed in seeds[COMM.rank :: COMM.size]:
-        mine.append(attempt(seed))
-        if len(mine) % 25 == 0:
-            say(f"About {len(mine) * COMM.size} of {len(seeds)} problems")
-    outcomes = sorted((o for part in COMM.allgather(mine) for o in part), key=lambda o: o.seed)
+    outcomes = attempt_seeds(attempt, __doc__, SIZES, argv)
     summarise(outcomes)
     return outcomes

@@ -9,7 +9,7 @@ from the fine problem alone. Under MPI the ranks share out the problems.
 import warnings
 from dataclasses import dataclass
 
-from fixtures.common import COMM, Parser, say
+from fixtures.common import attempt_seeds, say
 from fixtures.fine_sweep import FineSweep
 from fixtures.random_sweeps import RandomSweep, random_sweep
 
@@ -115,15 +115,6 @@ def summarise(outcomes: list[Outcome]) -> None:
 
 
 def main(argv=None):
-    parser = Parser(__doc__)
-    parser.add_argument("--first", type=int, default=0, metavar="SEED", help="default: 0")
-    args = parser.parse(argv)
-    seeds = range(args.first, args.first + SIZES[args.size])
-    mine = []
-    for seed in seeds[COMM.rank :: COMM.size]:
-        mine.append(attempt(seed))
-        if len(mine) % 10 == 0:
-            say(f"About {len(mine) * COMM.size} of {len(seeds)} sweeps")
-    outcomes = sorted((o for part in COMM.allgather(mine) for o in part), key=lambda o: o.seed)
+    outcomes = attempt_seeds(attempt, __doc__, SIZES, argv)
     summarise(outcomes)
     return outcomes

@@ -14,7 +14,7 @@ from slod_fenicsx.sweeps.parameter import Parameter
 from slod_fenicsx.sweeps.polynomials import FineMatrices, degree_in
 from slod_fenicsx.sweeps.surveys import Surveys
 
-#: So many singular values in a row, and no other, mean that the problem itself is singular.
+#: A problem that is singular at so many values, and was solved at none, is singular at all.
 _MOST_SINGULAR = 3
 
 
@@ -33,7 +33,7 @@ class DirectSweep:
         self._surveys = surveys
         self._settings = settings
         self._engine: DirectEngine | None = None
-        self._singular_values: set[float] = set()
+        self._singular_at: set[float] = set()
         self._has_solved = False
 
     def answer(self, value: float) -> tuple[np.ndarray | float, float]:
@@ -43,8 +43,8 @@ class DirectSweep:
             with self._parameter.naming(value):
                 engine = self._factor(value)
         except SingularError:
-            self._singular_values.add(value)
-            if not self._has_solved and len(self._singular_values) >= _MOST_SINGULAR:
+            self._singular_at.add(value)
+            if not self._has_solved and len(self._singular_at) >= _MOST_SINGULAR:
                 raise
             return np.nan, np.inf
         self._has_solved = True

@@ -76,14 +76,12 @@ def eigenvalues_near_interval(
     for centre in (2 * np.arange(count) + 1) / count - 1:
         # Off the real axis, the shift meets no eigenvalue of a problem without loss.
         with _Search(coefficients, centre + 0.01j * radius, radius, symmetric) as search:
-            runs = 0
             found_more = True
             while found_more:
                 pairs = search.run(rng, sketcher, is_wanted)
                 new = [value for value, sketch in pairs if _add(spaces, value, sketch)]
                 values += new
-                runs += 1
-                found_more = repeats and (bool(new) or runs == 1) and bool(pairs)
+                found_more = repeats and bool(new)
     return np.array(values, dtype=complex)
 
 
