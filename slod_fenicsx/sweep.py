@@ -37,8 +37,8 @@ class Sweep:
 
     A basis is built at some *nodes* in the band, and the coarse system is interpolated between
     them. Each value then costs one coarse factorisation. Its error is estimated, and nodes are
-    added where that misses `tol`. Where tiles do not pay, the fine matrix is factored at each value
-    instead. All methods are collective over the mesh's communicator.
+    added where that misses `tol`. Where tiles do not pay, the fine matrix is factored instead, at
+    as few values as `tol` allows. All methods are collective over the mesh's communicator.
     """
 
     def __init__(
@@ -69,8 +69,8 @@ class Sweep:
             bcs: Dirichlet conditions.
             tol: The relative error of the data at each value, in the Frobenius norm; by default
                 1e-3. Near a zero of the data it is relative to a hundredth of their median.
-            patches: "tiles" or "cells", as for `Solver`; "whole" for the direct route; or "auto"
-                for the cheapest on a few hundred values.
+            patches: "tiles" or "cells", as for `Solver`; "whole" to factor the fine matrix at
+                every value; or "auto" for the cheapest route on a few hundred values.
             memory_limit: The bytes that each rank may use; by default what is available.
             verbose: Print progress, on rank 0.
 
@@ -92,7 +92,6 @@ class Sweep:
         self._parameter = parameter = Parameter(problem, omega)
         self._progress = Progress(problem.comm, verbose)
         self._error_estimate = float(np.finfo(float).eps)
-        self._direct_solves = 0
         with one_blas_thread(), parameter.as_built():
             parameter.set(self._band.middle)
             assembler = LoadAssembler(problem, coarse)
@@ -129,7 +128,7 @@ class Sweep:
             reason=self._route.reason if segments else left or self._route.reason,
             nodes=self._coarse.nodes if self._coarse else 0,
             error_estimate=self._error_estimate,
-            direct_solves=self._direct_solves,
+            direct_solves=self._direct.factored,
             fine_unknowns=self._parameter.problem.unknowns,
             coarse_unknowns=max((segment.model.size for segment in segments), default=0),
             timings=dict(self._progress.timings),
@@ -167,14 +166,10 @@ class Sweep:
         return request
 
     def _solve_directly(self, request: Request) -> None:
-        numbers = request.open_in(self._band)
-        if len(numbers) == 0:
+        if len(request.open_in(self._band)) == 0:
             return
-        with self._progress.step("direct solves"):
-            for number in self._progress.over(numbers, "values"):
-                answer = self._direct.answer(request.values[number])
-                request.data[number], request.errors[number] = answer
-        self._direct_solves += len(numbers)
+        with self._progress.step("direct route"):
+            self._direct.settle(request, self._progress)
         if self._coarse is not None and self._coarse.segments:
             self._direct.release()
 

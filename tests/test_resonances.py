@@ -11,6 +11,7 @@ from dolfinx import fem
 from test_sweep import ROUTES, acoustic, cavity, dispersive, in_a_pml, sweep_of
 
 import slod_fenicsx as slod
+from slod_fenicsx.sweeps.policy import Refinement
 
 
 def disc():
@@ -106,3 +107,11 @@ def test_a_pole_of_the_material_in_the_band_is_warned_of():
     sweep = sweep_of(case, omega, band=(4, 6), patches="whole")
     with pytest.warns(slod.AccuracyWarning, match="From 4 to 6, resonances may be missing"):
         sweep.resonances()
+
+
+def test_none_is_lost_or_doubled_where_the_band_is_split():
+    case, band = disc(), (5.0, 10.0)
+    sweep = sweep_of(case, case.kappa, band=band)
+    sweep._coarse.refine(sweep._coarse.segments[0], Refinement.SPLIT)
+    assert len(sweep._coarse.segments) == 2
+    assert_same(sweep.resonances(), of_fine_problem(case, band))

@@ -16,6 +16,7 @@ import test_ports as ports
 import test_resonances as resonances
 import test_survey_loads as loads
 import test_sweep as sweeps
+import test_sweep_projection as projection
 from checks import with_flow
 from launch import under_mpiexec
 
@@ -31,6 +32,7 @@ def check_sweeps(folder):
         sweeps.test_loads_and_dirichlet_values_that_hold_the_frequency(patches)
     sweeps.test_data_are_those_of_direct_solves(sweeps.elastic, "tiles")
     sweeps.test_a_singular_value_costs_no_other()
+    projection.test_few_values_are_factored(symmetric=False, swapped=True)
 
 
 def check_resonances_and_ports(folder):

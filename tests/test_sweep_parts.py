@@ -32,6 +32,9 @@ def test_a_poor_basis_is_improved_unless_it_is_poor_far_from_its_anchor_only():
 
 def test_a_series_that_has_reached_rounding_gets_no_more_nodes():
     assert next_refinement(replace(POOR_INTERPOLATION, tail=1e-15), inf) is None
+    stalled = replace(POOR_INTERPOLATION, nodes=9, tail=1e-5, decay=0.9)
+    assert next_refinement(stalled, inf) is not None
+    assert next_refinement(replace(stalled, rounding=1e-4), inf) is None
 
 
 @SEEDED

@@ -178,14 +178,19 @@ class DirectEngine:
 
     def fields(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
         """Return the (owned, k) solutions for k loads. They vanish in the fixed rows."""
+        fields = self.system.solve(self.scaled(loads, side), side)
+        fields *= self.scales[side.other][:, None]
+        return fields
+
+    def scaled(self, loads: Any, side: Side) -> Any:
+        """Return dense or sparse loads as `system` takes them: scaled, and zero in fixed rows."""
         if isinstance(loads, np.ndarray):
             scaled = self.scales[side][:, None] * loads
             scaled[~self._free] = 0
-        else:
-            scaled = sp.csc_array(sp.diags_array(self.scales[side] * self._free) @ loads)
-        fields = self.system.solve(scaled, side)
-        fields *= self.scales[side.other][:, None]
-        return fields
+            return scaled
+        scaled = sp.csc_array(loads, dtype=complex, copy=True)
+        scaled.data *= self.scales[side][loads.indices] * self._free[loads.indices]
+        return scaled
 
     def measure(self, shots: sp.csc_array, receivers: sp.csc_array) -> np.ndarray:
         """Solve for the shots or, if they are fewer, for the receivers."""

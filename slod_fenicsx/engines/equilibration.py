@@ -31,18 +31,13 @@ def equilibrate(matrix: Any) -> tuple[Scales, bool]:
         stays so.
     """
     comm = matrix.comm.tompi4py()
-    with destroying(matrix.getDiagonal()) as (vector,):
-        diagonal = np.abs(vector.array_r)
-    angles = np.random.default_rng(comm.rank).random((len(diagonal), 2))
-    noise = np.asfortranarray(np.exp(2j * np.pi * angles))
+    symmetric = is_symmetric(matrix)
+    diagonal, noise = _diagonal_and_noise(matrix)
     # The diagonal follows any change of units exactly, so it is the best start.
     rows = _inverse_root(diagonal)
     columns = rows.copy()
-    products = times_columns(matrix, columns[:, None] * noise)
-    transposed = times_columns(matrix, rows[:, None] * noise[:, :1], transposed=True)
-    gaps = np.abs(products[:, 0] - transposed[:, 0])
-    symmetric = not on_any_rank(comm, (gaps > _SYMMETRY * _norms(products, diagonal * rows)).any())
     for _ in range(_MAX_SWEEPS):
+        products = times_columns(matrix, columns[:, None] * noise)
         row_norms = rows * _norms(products, diagonal * columns)
         column_norms = row_norms
         if not symmetric:
@@ -52,16 +47,28 @@ def equilibrate(matrix: Any) -> tuple[Scales, bool]:
             break
         rows *= _inverse_root(row_norms)
         columns *= _inverse_root(column_norms)
-        products = times_columns(matrix, columns[:, None] * noise)
     scales = Scales(_power_of_two(rows), _power_of_two(columns))
     scale(matrix, scales)
     return scales, symmetric
 
 
 def is_symmetric(matrix: Any) -> bool:
-    """Tell whether a PETSc matrix is symmetric, as `equilibrate` does, and leave it as it is."""
-    with destroying(matrix.copy()) as (copy,):
-        return equilibrate(copy)[1]
+    """Tell whether a PETSc matrix equals its transpose, whatever the units of its unknowns."""
+    diagonal, noise = _diagonal_and_noise(matrix)
+    scales = _inverse_root(diagonal)
+    products = times_columns(matrix, scales[:, None] * noise)
+    transposed = times_columns(matrix, scales[:, None] * noise[:, :1], transposed=True)
+    gaps = np.abs(products[:, 0] - transposed[:, 0])
+    differs = gaps > _SYMMETRY * _norms(products, diagonal * scales)
+    return not on_any_rank(matrix.comm.tompi4py(), differs.any())
+
+
+def _diagonal_and_noise(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return this rank's rows of the absolute diagonal, and of two vectors of random phases."""
+    with destroying(matrix.getDiagonal()) as (vector,):
+        diagonal = np.abs(vector.array_r)
+    angles = np.random.default_rng(matrix.comm.rank).random((len(diagonal), 2))
+    return diagonal, np.asfortranarray(np.exp(2j * np.pi * angles))
 
 
 def scale(matrix: Any, scales: Scales) -> None:

@@ -166,8 +166,9 @@ class SlodEngine:
         scales = self._units.of_unknowns(self.problem.num_owned)[side]
         if isinstance(loads, np.ndarray):
             return scales * loads
-        values = loads.data * scales[loads.indices]
-        return sp.csc_array((values, loads.indices, loads.indptr), shape=loads.shape)
+        scaled = sp.csc_array(loads, dtype=complex, copy=True)
+        scaled.data *= scales[loads.indices]
+        return scaled
 
     def _unscale(self, solution: np.ndarray, side: Side) -> None:
         """Turn a solution into the user's units, in place."""

@@ -75,6 +75,10 @@ class Survey:
             for shot in Progress(comm, False).over(range(len(values)), "shots"):
                 values[shot] = iterate(self.shots[:, [shot]]) @ self.receivers
             reduce_all(comm, values)
+        return self.complete(comm, values)
+
+    def complete(self, comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+        """Turn an `Engine.measure` into the user's array, with any Dirichlet values. Collective."""
         if self.dirichlet:
             values[-1] += reduce_all(comm, self.dirichlet.values @ self.receivers)
         return self.arrange(values)

@@ -58,6 +58,13 @@ def random_phases(shape: tuple[int, ...]) -> np.ndarray:
     return np.exp(2j * np.pi * np.random.default_rng(0).random(shape))
 
 
+def probe_weights(count: int, probes: int) -> np.ndarray:
+    """Return at most so many combinations of `count` columns that keep norms, on average."""
+    if count <= probes:
+        return np.eye(count, dtype=complex)
+    return random_phases((count, probes)) / np.sqrt(probes)
+
+
 def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Return a @ b, both of one precision, without making a real a complex."""
     if a.dtype.kind == "c" or b.dtype.kind != "c" or not b.size:

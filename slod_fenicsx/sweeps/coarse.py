@@ -231,6 +231,8 @@ class CoarseSweep:
             tail=model.tail,
             decay=model.decay,
             drift=model.field_error / max(segment.middle_error, segment.target / 10),
+            # The functions solve a least-squares problem whose condition number is 1 / floor.
+            rounding=float(np.finfo(float).eps) / segment.basis.floor**2,
             has_pole_near=model.has_pole_near,
             splits=segment.splits,
             has_best_basis=segment.has_best_basis,

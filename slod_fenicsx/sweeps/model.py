@@ -28,7 +28,7 @@ import scipy.sparse as sp
 from slod_fenicsx.online.coarse_system import CoarseSystem
 from slod_fenicsx.online.operator import SURVEY_BATCH
 from slod_fenicsx.support import petsc
-from slod_fenicsx.support.arrays import random_phases
+from slod_fenicsx.support.arrays import probe_weights
 from slod_fenicsx.support.errors import ConvergenceError
 from slod_fenicsx.support.sides import Side
 from slod_fenicsx.support.system import System
@@ -202,7 +202,7 @@ class Model:
         """Return the data, with a row for each load of the side that is solved for."""
         leading = survey.weights[side]
         others = survey.weights[side.other]
-        probes = others @ _probe_weights(others.shape[1])
+        probes = others @ probe_weights(others.shape[1], _PROBES)
         probe_loads = parts.loads[side.other] @ probes
         y = system.solve(probe_loads, side.other)
         by_solution, by_load = self._sensitivities(probes, y, side)
@@ -274,10 +274,3 @@ def _sizes(parts: _Parts) -> list[float]:
     """Return the norms of K, f, c and W."""
     arrays = [parts.matrix.data, *(loads.data for loads in parts.loads), parts.local]
     return [float(np.linalg.norm(array)) for array in arrays]
-
-
-def _probe_weights(count: int) -> np.ndarray:
-    """Return a few combinations of so many loads that keep norms, at least on average."""
-    if count <= _PROBES:
-        return np.eye(count, dtype=complex)
-    return random_phases((count, _PROBES)) / np.sqrt(_PROBES)

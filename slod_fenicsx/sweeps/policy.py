@@ -44,6 +44,7 @@ class Shortfall:
         tail: The size of the last terms of its series, relative to the first.
         decay: By what factor its terms fall, each to the next.
         drift: The error of its basis at the nodes, over that at its anchor.
+        rounding: The relative error that rounding may leave in its functions.
         has_pole_near: Whether the form itself needs many nodes there.
         splits: How often the band was halved to get it.
         has_best_basis: Whether a better basis has been asked for in vain.
@@ -56,6 +57,7 @@ class Shortfall:
     tail: float
     decay: float
     drift: float
+    rounding: float = 0.0
     has_pole_near: bool = False
     splits: int = 0
     has_best_basis: bool = False
@@ -82,8 +84,8 @@ def new_nodes(refinement: Refinement, nodes: int) -> int:
 
 
 def _has_ended(shortfall: Shortfall) -> bool:
-    has_stalled = shortfall.tail < _NOISE and shortfall.decay > _STALLED
-    return shortfall.tail < _ROUNDING or (has_stalled and shortfall.nodes >= MOST_NODES)
+    has_stalled = shortfall.tail < max(_NOISE, shortfall.rounding) and shortfall.decay > _STALLED
+    return shortfall.tail < _ROUNDING or (has_stalled and shortfall.nodes > FIRST_NODES)
 
 
 def _most_promising(shortfall: Shortfall) -> Refinement | None:

@@ -12,7 +12,8 @@ from slod_fenicsx.engines.equilibration import Scales, is_symmetric, scale
 from slod_fenicsx.support import forms
 from slod_fenicsx.support.lifetime import free_with
 from slod_fenicsx.support.parallel import on_any_rank
-from slod_fenicsx.support.petsc import PETSc, destroying
+from slod_fenicsx.support.petsc import PETSc, destroying, times_columns
+from slod_fenicsx.support.sides import Side
 from slod_fenicsx.sweeps.chebyshev import Band, value_weights
 from slod_fenicsx.sweeps.parameter import Parameter
 
@@ -92,9 +93,19 @@ class FineMatrices:
         if symmetric:
             self.are_usable &= all(map(is_symmetric, self._matrices))
 
+    def __len__(self) -> int:
+        return len(self._matrices)
+
+    def weights(self, value: float) -> np.ndarray:
+        """Return the weight of each matrix in that of a value. Local."""
+        return value_weights(len(self), self._band.scaled(value))
+
+    def times(self, number: int, columns: np.ndarray, side: Side) -> np.ndarray:
+        """Multiply one of the matrices, or its transpose, into this rank's rows of some columns."""
+        return times_columns(self._matrices[number], columns, side == Side.TRANSPOSE)
+
     def write(self, value: float, matrix: Any) -> None:
         """Overwrite a matrix of the same pattern with that of a value."""
         matrix.zeroEntries()
-        weights = value_weights(len(self._matrices), self._band.scaled(value))
-        for weight, sample in zip(weights, self._matrices, strict=True):
+        for weight, sample in zip(self.weights(value), self._matrices, strict=True):
             matrix.axpy(weight, sample, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
