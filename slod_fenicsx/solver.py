@@ -96,7 +96,8 @@ class Solver:
             selection: How sources are chosen: by their "flux", or by the paper's "sampling" of
                 Helmholtz-harmonic functions, on the submesh route.
             seed: The seed of that sampling.
-            memory_limit: The bytes that each rank may use; by default what is available.
+            memory_limit: The bytes that each rank may use; by default what is available. What
+                only speeds up the loads is kept as far as it fits, and else computed again.
             verbose: Print progress, on rank 0.
 
         Raises:
@@ -410,7 +411,7 @@ class Solver:
             return singular_values(job, cell, order)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Store the basis and its correctors. An earlier file is replaced atomically.
+        """Store the basis, and the correctors at hand. An earlier file is replaced atomically.
 
         The direct route stores no factors: loading its file factors the matrix again.
         """
@@ -426,9 +427,10 @@ class Solver:
         bcs: Sequence[fem.DirichletBC] | None = None,
         *,
         petsc_options: Mapping[str, Any] | None = None,
+        memory_limit: float | None = None,
         verbose: bool = False,
     ) -> Solver:
-        """Make a solver from a stored basis, on any number of ranks.
+        """Make a solver from a stored basis, on any number of ranks. Options are as for `Solver`.
 
         Raises:
             ValueError: If the file is damaged, is from a newer version, or was made for another
@@ -436,5 +438,5 @@ class Solver:
         """
         problem = Problem(a, bcs)
         with one_blas_thread():
-            offline, settings = storage.load(path, problem, petsc_options, verbose)
+            offline, settings = storage.load(path, problem, petsc_options, memory_limit, verbose)
         return cls._of(problem, offline.coarse, settings, offline)

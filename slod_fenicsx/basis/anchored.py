@@ -12,20 +12,22 @@ values on the skeleton, its sources, and its means on those.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from slod_fenicsx.basis.build import PatchProblems, Solved
 from slod_fenicsx.basis.functions import Functions
-from slod_fenicsx.basis.slod import Solved, check_regular, response_to
-from slod_fenicsx.fine.condensed import Reduced
+from slod_fenicsx.basis.slod import LARGE_PATCH, check_regular, response_to
+from slod_fenicsx.fine.condensed import Condensed
 from slod_fenicsx.fine.matrix import BlockMatrix
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.local.responses import Responses, Route, as_pair, sides_to_solve
+from slod_fenicsx.local.responses import Question, Responses, as_pair, sides_to_solve
 from slod_fenicsx.support._loops import add_submatrix
+from slod_fenicsx.support.arrays import widened
 from slod_fenicsx.support.sides import Side
 
 #: The weight of the sources in F⁺. They vary faster with the parameter than values and means do.
@@ -53,7 +55,7 @@ class Anchor:
     Attributes:
         key: The key of the patch.
         pseudo_inverses: F⁺ for each `Side`.
-        flux_weights: (values on Γ, 1) the weights of the fluxes.
+        flux_weights: (values on Γ,) the weights of the fluxes.
         scales: The scales of the sources. At another value the blocks have others.
     """
 
@@ -63,9 +65,9 @@ class Anchor:
     scales: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class Anchored(Solved):
-    """What one kind of patch contributes at one value.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AnchoredFunctions(Functions):
+    """The functions of one kind of patch at one value.
 
     Attributes:
         fluxes: (2, k) the norm of the flux of each function, on each `Side`.
@@ -75,7 +77,7 @@ class Anchored(Solved):
 
 
 def make_anchor(
-    patch: Patch, functions: Functions, skeleton: Skeleton, reduced: Mapping[int, Reduced]
+    patch: Patch, functions: Functions, skeleton: Skeleton, condensed: Mapping[int, Condensed]
 ) -> Anchor:
     """Keep the functions that have been selected on a patch."""
     count = patch.gluing.num_coordinates
@@ -85,46 +87,53 @@ def make_anchor(
     is_symmetric = functions.values[Side.FORM] is functions.values[Side.TRANSPOSE]
     inverses = []
     for side in sides_to_solve(is_symmetric):
-        F = functions.values[side]
-        means = _means(patch, reduced, side) @ F
+        F = widened(functions.values[side])
+        means = _means(patch, condensed, side) @ F
         inverse = np.linalg.pinv(np.vstack([metric[:, None] * F, means]))
         inverses.append(_PseudoInverse(inverse[:, :count] * metric, inverse[:, count:]))
-    flux_weights = 1 / weights[count:, None]
+    flux_weights = 1 / weights[count:]
     return Anchor(patch.key, (inverses[0], inverses[-1]), flux_weights, patch.scales(skeleton))
 
 
-def solve_anchored(
-    patch: Patch,
-    anchor: Anchor,
-    skeleton: Skeleton,
-    reduced: Mapping[int, Reduced],
-    route: Route,
-    symmetric: bool,
-    floor: float,
-) -> Anchored:
-    """Return the functions and the correctors of a patch at the present value.
+@dataclass(frozen=True)
+class Anchoring:
+    """The `PatchSolver` for the present value of the parameter.
 
-    Args:
-        patch: The patch.
-        anchor: Its anchor.
-        skeleton: The coordinates of its blocks.
-        reduced: Their condensed matrices.
-        route: How a patch problem is solved.
-        symmetric: Whether the form is complex symmetric, here and at the anchor.
+    Attributes:
+        anchors: The anchor of each patch of this rank, by number.
         floor: A source counts as having at least this flux. That makes the solution unique.
+        may_sketch: As in `SelectionRule`.
+        single: Never, since interpolation would amplify the rounding.
     """
-    gluing = patch.gluing
-    # A source of size one here has this size at the anchor, and its mean the inverse of it.
-    ratios = patch.scales(skeleton) / anchor.scales
-    results = []
-    for side in sides_to_solve(symmetric):
-        of_coordinates, of_means = anchor.pseudo_inverses[side]
-        pseudo_inverse = of_coordinates * np.append(np.ones(gluing.num_inner), ratios)
-        pseudo_inverse = pseudo_inverse + (of_means / ratios) @ _means(patch, reduced, side)
-        responses = route.respond(patch, gluing.core_values, side)
-        results.append(_least_flux(responses, anchor.flux_weights, floor * ratios, pseudo_inverse))
-    functions, correctors, fluxes = map(as_pair, zip(*results, strict=True))
-    return Anchored(Functions(functions, float(np.max(fluxes))), correctors, np.array(fluxes))
+
+    anchors: Mapping[int, Anchor]
+    floor: float
+    may_sketch: bool
+    single: bool = False
+
+    def keyed(self, patch: Patch) -> Patch:
+        """Let patches be of one kind only if their anchors are too."""
+        return replace(patch, key=patch.key + self.anchors[patch.number].key)
+
+    def solve(self, problems: PatchProblems, patch: Patch, loads: np.ndarray | None) -> Solved:
+        """Return the functions and the local solutions of least flux."""
+        gluing = patch.gluing
+        anchor = self.anchors[patch.number]
+        may_sketch = self.may_sketch and gluing.num_inner > LARGE_PATCH
+        # A source of size one here has this size at the anchor, and its mean the inverse of it.
+        ratios = patch.scales(problems.skeleton) / anchor.scales
+        results = []
+        for side in sides_to_solve(problems.blocks.symmetric):
+            of_coordinates, of_means = anchor.pseudo_inverses[side]
+            means = _means(patch, problems.condensed, side)
+            pseudo_inverse = of_coordinates * np.append(np.ones(gluing.num_inner), ratios)
+            pseudo_inverse = pseudo_inverse + (of_means / ratios) @ means
+            question = Question(patch, side, gluing.core_values, anchor.flux_weights, may_sketch)
+            responses = problems.route.respond(question)
+            results.append(_least_flux(responses, self.floor * ratios, pseudo_inverse, loads))
+        values, correctors, fluxes = map(as_pair, zip(*results, strict=True))
+        functions = AnchoredFunctions(values, float(np.max(fluxes)), fluxes=np.array(fluxes))
+        return Solved(functions, correctors)
 
 
 def to_sources(loads: np.ndarray, matrix: BlockMatrix, at_anchor: BlockMatrix) -> np.ndarray:
@@ -146,11 +155,11 @@ def to_sources(loads: np.ndarray, matrix: BlockMatrix, at_anchor: BlockMatrix) -
     return scipy.linalg.solve_triangular(R, Q[: len(loads)].conj().T * weights, check_finite=False)
 
 
-def _means(patch: Patch, reduced: Mapping[int, Reduced], side: Side) -> np.ndarray:
+def _means(patch: Patch, condensed: Mapping[int, Condensed], side: Side) -> np.ndarray:
     """Return the (sources, coordinates) matrix from a function of the patch to its means Bᵀu."""
     gluing = patch.gluing
     # A mean is the product of the coordinates with the load of a source on the other side.
-    loads = [reduced[block].loads[side.other] for block in patch.blocks.tolist()]
+    loads = [condensed[block].loads[side.other] for block in patch.blocks.tolist()]
     summed = np.zeros((gluing.size, gluing.num_sources), np.result_type(*loads))
     for of_block, places, part in zip(loads, gluing, gluing.parts, strict=True):
         add_submatrix(summed, places, part.sources, of_block)
@@ -158,12 +167,12 @@ def _means(patch: Patch, reduced: Mapping[int, Reduced], side: Side) -> np.ndarr
 
 
 def _least_flux(
-    responses: Responses, flux_weights: np.ndarray, floors: np.ndarray, pseudo_inverse: np.ndarray
+    responses: Responses, floors: np.ndarray, pseudo_inverse: np.ndarray, loads: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the functions of one side, its corrector, and the norms of the functions' fluxes."""
+    """Return the functions of one side, its local solutions, and the functions' fluxes."""
     k = len(pseudo_inverse)
     n = len(responses.values)
-    fluxes = flux_weights * responses.fluxes
+    fluxes = responses.fluxes
     check_regular(fluxes)
     constraints = pseudo_inverse[:, :n] @ responses.values + pseudo_inverse[:, n:]
 
@@ -178,8 +187,8 @@ def _least_flux(
 
     # The fluxes of the other directions are orthonormal, so each cancels its own part of z's.
     free = directions[:, k:]
-    z, times_fluxes = responses.to_loads(False)
-    parts = times_fluxes(((of_fluxes[: len(fluxes)] @ Q[:, k:]).conj() * flux_weights).T)
+    z, times_fluxes = responses.to_loads(loads, False)
+    parts = times_fluxes((of_fluxes[: len(fluxes)] @ Q[:, k:]).conj().T)
     subtracted = np.hstack([functions, response_to(responses, free)])
     corrector = subtracted @ -np.vstack([pseudo_inverse[:, :n] @ z, parts])
     corrector[:n] += z

@@ -1,17 +1,19 @@
 """From the blocks to solved patches: which rank solves which, and each kind only once."""
 
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from slod_fenicsx.basis.selection import SelectionRule
-from slod_fenicsx.basis.slod import Solved, solve_patch
-from slod_fenicsx.coarse.patches import Patches
+from slod_fenicsx.basis.functions import Functions
+from slod_fenicsx.coarse.patches import Patches, positions
 from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.condensed import Condensed, Reduced, fetch_reduced
+from slod_fenicsx.fine.condensed import Condensed, fetch_condensed
+from slod_fenicsx.fine.interior import Pair
 from slod_fenicsx.fine.skeleton import Skeleton, make_skeleton
+from slod_fenicsx.local.complements import Complements
 from slod_fenicsx.local.patch import Patch, glue
 from slod_fenicsx.local.responses import Route
 from slod_fenicsx.local.routes import RouteChoice
@@ -33,6 +35,12 @@ class Batch:
     skeleton: Skeleton
     patches: list[Patch]
     supports: list[Patch]
+
+    def keyed(self, solver: "PatchSolver") -> "Batch":
+        """Return the batch with the keys that a solver gives its patches."""
+        patches = [solver.keyed(patch) for patch in self.patches]
+        supports = patches if self.supports is self.patches else self.supports
+        return Batch(self.skeleton, patches, supports)
 
 
 def assign_patches(blocks: Blocks, patches: Patches, supports: Patches) -> Batch:
@@ -65,6 +73,51 @@ def blocks_of(patches: list[Patch]) -> np.ndarray:
     return np.unique(np.concatenate([np.zeros(0, dtype=int), *(p.blocks for p in patches)]))
 
 
+def by_kind(patches: list[Patch]) -> dict[bytes, list[Patch]]:
+    """Return the patches of each kind, by key."""
+    kinds: dict[bytes, list[Patch]] = {}
+    for patch in patches:
+        kinds.setdefault(patch.key, []).append(patch)
+    return kinds
+
+
+def in_traversal_order(blocks: Blocks, patches: list[Patch]) -> list[Patch]:
+    """Sort patches plane by plane along the longest axis, so that few blocks are in use at once."""
+    if not patches:
+        return patches
+    corners = positions(blocks.graph, blocks.block_of)[[patch.blocks[0] for patch in patches]]
+    # NumPy sorts by the last key first.
+    keys = corners.T[np.argsort(np.ptp(corners, axis=0), kind="stable")]
+    return [patches[number] for number in np.lexsort(np.round(keys))]
+
+
+class Solved(NamedTuple):
+    """What one kind of patch contributes.
+
+    Attributes:
+        functions: Its basis functions.
+        correctors: For each `Side`, the local solutions for some loads on its core. For a unit
+            load on each value of the core, that is its corrector.
+    """
+
+    functions: Functions
+    correctors: Pair
+
+
+class PatchSolver(Protocol):
+    """A way from the responses of a patch to its functions and its corrector."""
+
+    @property
+    def single(self) -> bool:
+        """Whether it may work in single precision."""
+
+    def keyed(self, patch: Patch) -> Patch:
+        """Return a patch with a key that is equal only where the results are."""
+
+    def solve(self, problems: "PatchProblems", patch: Patch, loads: np.ndarray | None) -> Solved:
+        """Solve a patch, for (core values, k) loads or, given None, for its whole corrector."""
+
+
 @dataclass(frozen=True)
 class PatchProblems:
     """All that a rank needs to solve patch problems without communication.
@@ -72,14 +125,14 @@ class PatchProblems:
     Attributes:
         blocks: The blocks.
         skeleton: The coordinates of this rank's blocks and of its halo.
-        reduced: The condensed matrices of the blocks that its patches consist of.
+        complements: The condensed matrices of the blocks that its patches consist of.
         route: How a patch problem is solved.
         progress: Shows the progress.
     """
 
     blocks: Blocks
     skeleton: Skeleton
-    reduced: Mapping[int, Reduced]
+    complements: Complements
     route: Route
     progress: Progress
 
@@ -89,24 +142,43 @@ class PatchProblems:
         blocks: Blocks,
         condensed: Mapping[int, Condensed],
         skeleton: Skeleton,
-        patches: list[Patch],
         route: RouteChoice,
         progress: Progress,
+        room: float,
+        patches: list[Patch],
     ) -> "PatchProblems":
-        """Fetch the blocks of some patches from their owners. Collective."""
-        reduced = fetch_reduced(blocks, condensed, blocks_of(patches))
-        return cls(blocks, skeleton, reduced, route.open(blocks, skeleton, reduced), progress)
+        """Fetch the blocks of some patches. Their complements get `room` bytes. Collective."""
+        fetched = fetch_condensed(blocks, condensed, blocks_of(patches))
+        complements = Complements(fetched, skeleton.kind, room)
+        opened = route.open(blocks, skeleton, complements)
+        return cls(blocks, skeleton, complements, opened, progress)
 
-    def solve(self, patches: list[Patch], rule: SelectionRule) -> dict[bytes, Solved]:
-        """Return the functions and the correctors of some patches, by key. Collective."""
-        solved = {}
+    @property
+    def condensed(self) -> Mapping[int, Condensed]:
+        """The blocks that have been fetched, by number."""
+        return self.complements.condensed
+
+    def over(self, patches: list[Patch], what: str) -> Iterator[Patch]:
+        """Yield some patches in one traversal of their blocks, and show the progress."""
+        ordered = in_traversal_order(self.blocks, patches)
+        steps = self.complements.over([patch.blocks for patch in ordered])
+        for _, patch in zip(steps, self.progress.over(ordered, what), strict=True):
+            yield patch
+
+    def solve(
+        self,
+        patches: list[Patch],
+        solver: PatchSolver,
+        loads_of: Callable[[Patch], np.ndarray | None],
+        receive: Callable[[Patch, Solved, np.ndarray | None], None],
+    ) -> None:
+        """Solve each patch for its loads, and hand both on before its blocks go. Collective."""
         with collective(self.blocks.comm):
-            for patch in self.progress.over(patches, "patch problems"):
-                weights = patch.weights(self.skeleton)
+            for patch in self.over(patches, "patch problems"):
+                loads = loads_of(patch)
                 with self.naming_singular(patch):
-                    found = solve_patch(patch, weights, self.route, rule, self.blocks.symmetric)
-                solved[patch.key] = found
-        return solved
+                    solved = solver.solve(self, patch, loads)
+                receive(patch, solved, loads)
 
     @contextmanager
     def naming_singular(self, patch: Patch) -> Iterator[None]:

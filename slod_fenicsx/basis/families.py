@@ -13,7 +13,6 @@ from slod_fenicsx.basis import lod
 from slod_fenicsx.basis.build import PatchProblems
 from slod_fenicsx.basis.functions import Functions
 from slod_fenicsx.basis.selection import SelectionRule
-from slod_fenicsx.basis.slod import Solved
 from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.coarse.patches import Patches, cell_patches, raise_oversampling, tiles
 from slod_fenicsx.fine.blocks import Blocks
@@ -33,6 +32,7 @@ class Family(ABC):
         selection: How a patch chooses its sources.
         splits_sources: Whether a coarse cell gets several sources where its medium varies widely.
         guards_quiet_parts: Whether it is refined for the sake of the quiet parts of the domain.
+        may_round: Whether its large patches may be solved in single precision.
         max_order: The order ℓ at which it stops growing.
         max_cuts: How often its sources may be halved.
         layer_gain: The factor by which one more layer can be hoped to cut the error.
@@ -46,6 +46,7 @@ class Family(ABC):
     selection: ClassVar[SelectionRule]
     splits_sources: ClassVar[bool] = False
     guards_quiet_parts: ClassVar[bool] = False
+    may_round: ClassVar[bool] = False
     max_order: ClassVar[int]
     # After three cuts a source is smaller than any fine cell.
     max_cuts: ClassVar[int] = 3
@@ -77,7 +78,7 @@ class Family(ABC):
         self,
         problems: PatchProblems,
         supports: list[Patch],
-        solved: dict[bytes, Solved],
+        solved: dict[bytes, Functions],
         order: int,
     ) -> tuple[list[tuple[Patch, Functions]], int | None]:
         """Return the functions on this rank's supports. Collective.
@@ -86,7 +87,7 @@ class Family(ABC):
             Each support with its functions, and the number of patch problems that these took if
             they are not those that have been `solved`.
         """
-        return [(patch, solved[patch.key].functions) for patch in supports], None
+        return [(patch, solved[patch.key]) for patch in supports], None
 
     def grow(self, graph: CoarseGraph, oversampling: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Add a layer to the patches, given each coarse cell's share of the error."""
@@ -99,9 +100,10 @@ class Tiles(Family):
 
     name = "tiles"
     # With a higher cover, tiles in a mildly rough medium keep 40% of spare functions.
-    selection = SelectionRule(cover=0.1, aligns=False)
+    selection = SelectionRule(cover=0.1, aligns=False, may_sketch=True)
     splits_sources = True
     guards_quiet_parts = True
+    may_round = True
     # At this order σ is rounding error.
     max_order = 5
     layer_gain = 1000.0
@@ -177,7 +179,7 @@ class LodCells(Cells):
         self,
         problems: PatchProblems,
         supports: list[Patch],
-        solved: dict[bytes, Solved],
+        solved: dict[bytes, Functions],
         order: int,
     ) -> tuple[list[tuple[Patch, Functions]], int | None]:
         """Return the LOD's functions, and the number of their corrector problems."""

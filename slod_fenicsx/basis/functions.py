@@ -1,6 +1,5 @@
-"""Basis functions and correctors, as dense arrays on the patches that they live on."""
+"""Basis functions, as dense arrays on the patches that they live on."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,9 +7,9 @@ import numpy as np
 
 from slod_fenicsx.coarse.patches import Patches
 from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.condensed import Pair
+from slod_fenicsx.fine.interior import Pair
 from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.support.arrays import starts
+from slod_fenicsx.support.arrays import is_single, starts
 from slod_fenicsx.support.parallel import reduce_all, swap
 from slod_fenicsx.support.sides import Side
 
@@ -67,7 +66,7 @@ class Share(NamedTuple):
 def stack(shares: list[Share], side: Side) -> np.ndarray:
     """Return a block's coordinates of the functions of one side that live on it, as columns."""
     arrays = [share.functions.values[side] for share in shares]
-    dtype = complex if any(values.dtype == complex for values in arrays) else float
+    dtype = complex if any(values.dtype.kind == "c" for values in arrays) else float
     places = [share.places for share in shares]
     num_functions = sum(values.shape[1] for values in arrays)
     stacked = np.empty((len(places[0]), num_functions), dtype)
@@ -89,20 +88,21 @@ class Basis:
         supports: The patches that carry the functions, on all ranks.
         functions: This rank's patches, with their functions.
         first: (patches + 1,) the number of the first function of each patch.
-        correctors: Returns this rank's patches with their correctors: (num_coordinates, core
-            values) maps from a load on the core to a function that leaves only sources g.
-            Collective.
     """
 
     supports: Patches
     functions: list[tuple[Patch, Functions]]
     first: np.ndarray
-    correctors: Callable[[], list[tuple[Patch, Pair]]]
 
     @property
     def size(self) -> int:
         """The number of functions on all ranks."""
         return int(self.first[-1])
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether any of this rank's functions are in single precision."""
+        return any(is_single(functions.values[Side.FORM]) for _, functions in self.functions)
 
     def shares(self, blocks: Blocks) -> dict[int, list[Share]]:
         """Return the functions that live on each block of this rank. Collective."""
@@ -127,10 +127,9 @@ def make_basis(
     blocks: Blocks,
     supports: Patches,
     functions: list[tuple[Patch, Functions]],
-    correctors: Callable[[], list[tuple[Patch, Pair]]],
 ) -> Basis:
     """Number the functions of all ranks, patch by patch. Collective."""
     counts = np.zeros(len(supports), dtype=np.int64)
     for patch, found in functions:
         counts[patch.number] = len(found)
-    return Basis(supports, functions, starts(reduce_all(blocks.comm, counts)), correctors)
+    return Basis(supports, functions, starts(reduce_all(blocks.comm, counts)))

@@ -21,7 +21,7 @@ from slod_fenicsx.coarse.patches import Patches, cell_patches, from_cells
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.local.patch import Patch, glue
-from slod_fenicsx.local.responses import as_pair, sides_to_solve
+from slod_fenicsx.local.responses import Question, as_pair, sides_to_solve
 from slod_fenicsx.support.arrays import digest, ranges
 from slod_fenicsx.support.parallel import collective
 from slod_fenicsx.support.sides import Side
@@ -85,7 +85,9 @@ def lod_functions(
     functions = []
     scratch = np.zeros(len(skeleton.ids), dtype=int)
     with collective(blocks.comm):
-        for problem in progress.over(distinct.values(), "correctors"):
+        of_patches = {problem.patch.number: problem for problem in distinct.values()}
+        for patch in problems.over([each.patch for each in distinct.values()], "correctors"):
+            problem = of_patches[patch.number]
             with problems.naming_singular(problem.patch):
                 corrections[problem.key] = [_correct(problem, problems, side) for side in sides]
         for support in progress.over(mine, "basis functions"):
@@ -142,15 +144,17 @@ def _correct(problem: _CorrectorProblem, problems: PatchProblems, side: Side) ->
     source_place = places[-1]
     # The other side's loads [F; γ] give the mean of a function on a cell from its coordinates.
     other = side.other
-    functionals = [problems.reduced[block].loads[other][:, 0] for block in patch.blocks]
+    functionals = [problems.condensed[block].loads[other][:, 0] for block in patch.blocks]
     bubbles = _bubbles(problem, problems, functionals[slot])
 
     # The load is a_K(v, ·). That of the bubble is a source, which the constraint absorbs, less F.
-    K = problems.reduced[cell]
-    loads = K.schur[side] @ problem.values - K.loads[side][:-1] * bubbles
+    S = problems.complements.schur(cell)[side]
+    F = problems.condensed[cell].loads[side][:-1]
+    loads = S @ problem.values - F * bubbles
     is_inner = value_places < gluing.num_inner
-    responses = problems.route.respond(patch, value_places[is_inner], side)
-    z = responses.to_loads(False).values @ loads[is_inner]
+    no_weights = np.ones(gluing.size - gluing.num_coordinates)
+    responses = problems.route.respond(Question(patch, side, value_places[is_inner], no_weights))
+    z = responses.to_loads(loads[is_inner], False).values
 
     # These patch vectors are the responses to the s sources, and then those to the loads.
     s = gluing.num_sources

@@ -6,12 +6,12 @@ Otherwise neighbouring patches may pick the same source, and all miss another. I
 ones: complex functions that nearly depend on each other give the coarse system false resonances.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from slod_fenicsx.local.responses import Spectrum
+from slod_fenicsx.local.spectra import PartialSpectrum, Spectrum
 
 #: Singular values below this share of the largest are rounding errors, and their order is chance.
 _NOISE = 2e-15
@@ -26,13 +26,17 @@ class SelectionRule:
     Attributes:
         cover: The least singular value that the chosen sources must have on the core.
         aligns: Whether they are then `aligned` with the core.
+        may_sketch: Whether a large patch may judge them by a sketch of their fluxes.
     """
 
     cover: float
     aligns: bool
+    may_sketch: bool = False
 
 
-def nearest_first(spectrum: Spectrum, core: np.ndarray) -> Spectrum:
+def nearest_first(
+    spectrum: Spectrum | PartialSpectrum, core: np.ndarray
+) -> Spectrum | PartialSpectrum:
     """Among sources that are exactly local, as in 1D, put those first that weigh on the core."""
     exact = np.count_nonzero(spectrum.sigma <= _NOISE * spectrum.sigma[-1])
     if exact <= len(core):
@@ -40,7 +44,7 @@ def nearest_first(spectrum: Spectrum, core: np.ndarray) -> Spectrum:
     vectors = spectrum.vectors.copy()
     rotation = np.linalg.svd(vectors[core, :exact]).Vh.conj().T
     vectors[:, :exact] = vectors[:, :exact] @ rotation
-    return spectrum._replace(vectors=vectors)
+    return replace(spectrum, vectors=vectors)
 
 
 def aligned(g: np.ndarray, core: np.ndarray) -> np.ndarray:
@@ -55,7 +59,7 @@ def aligned(g: np.ndarray, core: np.ndarray) -> np.ndarray:
     return g
 
 
-def select(spectrum: Spectrum, core: np.ndarray, cover: float) -> int:
+def select(spectrum: Spectrum | PartialSpectrum, core: np.ndarray, cover: float) -> int:
     """Return how many singular vectors to keep, from the smallest σ upwards."""
     sigma = spectrum.sigma
     count = _fewest_that_cover(spectrum.vectors[core], cover)

@@ -7,38 +7,65 @@ cancel its flux, so that w = z − U g is almost a global solution for the load 
 for the coarse space is B g, which it represents. The *corrector* is the map from b to w.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from slod_fenicsx.basis.build import PatchProblems, Solved
 from slod_fenicsx.basis.functions import Functions
 from slod_fenicsx.basis.selection import SelectionRule, aligned, nearest_first, select
-from slod_fenicsx.fine.condensed import Pair
 from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.local.responses import Responses, Route, Spectrum, as_pair, sides_to_solve
+from slod_fenicsx.local.responses import Question, Responses, Route, as_pair, sides_to_solve
+from slod_fenicsx.local.spectra import PartialSpectrum, Spectrum
 from slod_fenicsx.support._dense import invert_in_place
-from slod_fenicsx.support.arrays import rounded
+from slod_fenicsx.support.arrays import is_single, random_phases, rounded, times
 
 #: Fluxes this large, where one is usual, mean that the patch problem is singular to rounding.
 _SINGULAR = 1e11
-#: Sources with a σ below this would cancel little and amplify rounding.
-_FLOOR = 1e-11
-#: A corrector is made in single precision if it has more entries than this,
-_LARGE = 2**17
-#: if its σ is above this, and so far above that precision,
+#: A patch with more inner values than this is worth the shortcuts: a sketch, and single precision.
+LARGE_PATCH = 1000
+#: Single precision will do if it leaves a residual of less than this share of σ.
+_SINGLE_RESIDUAL = 0.03
+#: In a patch of double precision, a corrector is made in single if it has more entries than this,
+LARGE_CORRECTOR = 2**17
+#: and if its σ is above this, and so far above that precision.
 _SINGLE_SIGMA = 3e-5
-#: and if the weights of its patch are within this factor of one, so that nothing overflows.
+#: Single precision needs weights within this factor of one, so that nothing overflows.
 _SINGLE_RANGE = 1e8
-#: Up to this condition number, the Cholesky factor of a Gram matrix is accurate enough.
-_GRAM_CONDITION = 1e10
+#: The Cholesky factor of a Gram matrix is accurate enough if it loses at most this to rounding.
+_GRAM_ROUNDING = 1e-2
 
 
-@dataclass(frozen=True, eq=False)
-class Solved:
-    """What one kind of patch contributes."""
+class _NeedsDouble(Exception):
+    """Single precision does not do for a patch."""
 
-    functions: Functions
-    correctors: Pair
+
+@dataclass(frozen=True)
+class Selecting:
+    """The `PatchSolver` of the SLOD.
+
+    Attributes:
+        rule: How a patch chooses its sources.
+        single: Whether large patches are tried in single precision.
+    """
+
+    rule: SelectionRule
+    single: bool = False
+
+    def keyed(self, patch: Patch) -> Patch:
+        """Return the patch itself, since equal blocks give equal functions."""
+        return patch
+
+    def solve(self, problems: PatchProblems, patch: Patch, loads: np.ndarray | None) -> Solved:
+        """Solve in single precision if that is allowed and turns out to do, or else in double."""
+        weights = patch.weights(problems.skeleton)
+        if self.single and patch.gluing.num_inner > LARGE_PATCH and _are_in_range(weights):
+            try:
+                with np.errstate(over="raise", invalid="raise"):
+                    return solve_patch(problems, patch, weights, self.rule, loads, single=True)
+            except (_NeedsDouble, np.linalg.LinAlgError, FloatingPointError):
+                pass
+        return solve_patch(problems, patch, weights, self.rule, loads, single=False)
 
 
 def check_regular(fluxes: np.ndarray) -> None:
@@ -48,8 +75,8 @@ def check_regular(fluxes: np.ndarray) -> None:
         raise np.linalg.LinAlgError("singular patch")
 
 
-def decompose(route: Route, matrix: np.ndarray, smallest: int = 0) -> Spectrum:
-    """Return the indicators σ of all sources, given their weighted fluxes.
+def decompose(route: Route, matrix: np.ndarray, smallest: int = 0) -> Spectrum | PartialSpectrum:
+    """Return the indicators σ of the sources, given their weighted fluxes.
 
     Raises:
         numpy.linalg.LinAlgError: If the patch problem is singular to rounding.
@@ -62,29 +89,40 @@ def decompose(route: Route, matrix: np.ndarray, smallest: int = 0) -> Spectrum:
         return route.svd(matrix, smallest)
     # With fewer values on Γ than sources, rows of zeros make the matrix square.
     spectrum = route.svd(np.pad(matrix, ((0, s - b), (0, 0))), 0)
-    return spectrum._replace(left=spectrum.left[:b])
+    assert isinstance(spectrum, Spectrum)
+    return replace(spectrum, left=spectrum.left[:b])
 
 
 def solve_patch(
-    patch: Patch, weights: np.ndarray, route: Route, rule: SelectionRule, symmetric: bool
+    problems: PatchProblems,
+    patch: Patch,
+    weights: np.ndarray,
+    rule: SelectionRule,
+    loads: np.ndarray | None,
+    single: bool,
 ) -> Solved:
-    """Return the functions and correctors of a patch, given its `Patch.weights`."""
+    """Return what `PatchSolver.solve` does, given the `Patch.weights`."""
+    route = problems.route
     gluing = patch.gluing
     core = gluing.core_sources
     value_weights = weights[: gluing.num_coordinates, None]
-    flux_weights = 1 / weights[gluing.num_coordinates :, None]
+    flux_weights = 1 / weights[gluing.num_coordinates :]
+    may_sketch = rule.may_sketch and gluing.num_inner > LARGE_PATCH
 
     # Each of these lists has one entry for each side that is solved.
     responses = [
-        route.respond(patch, gluing.core_values, side) for side in sides_to_solve(symmetric)
+        route.respond(Question(patch, side, gluing.core_values, flux_weights, may_sketch, single))
+        for side in sides_to_solve(problems.blocks.symmetric)
     ]
-    of_fluxes = [decompose(route, flux_weights * each.fluxes, len(core)) for each in responses]
+    of_fluxes = [decompose(route, each.fluxes, len(core)) for each in responses]
     rankings = [
         _ranking(route, each, spectrum, core)
         for each, spectrum in zip(responses, of_fluxes, strict=True)
     ]
     # Trial and test spaces need the same dimension.
     count = max(select(ranking, core, rule.cover) for ranking in rankings)
+    if count == len(rankings[0].sigma) < gluing.num_sources:
+        raise _NeedsDouble
     sigma = float(max(ranking.sigma[count - 1] for ranking in rankings))
 
     functions = []
@@ -93,15 +131,19 @@ def solve_patch(
         if rule.aligns:
             g = aligned(g, core)
         functions.append(_orthonormal(response_to(each, g), value_weights))
-    single = _single_precision_will_do(patch, weights, sigma)
+        _check_rounding(each, functions[-1], value_weights, sigma)
+    is_large = gluing.num_coordinates * len(gluing.core_values) > LARGE_CORRECTOR
+    single = single or (is_large and sigma > _SINGLE_SIGMA and _are_in_range(weights))
     correctors = [
-        _corrector(each, spectrum, flux_weights, count, single)
+        _correct(each, spectrum, count, loads, single)
         for each, spectrum in zip(responses, of_fluxes, strict=True)
     ]
     return Solved(Functions(as_pair(functions), sigma), as_pair(correctors))
 
 
-def _ranking(route: Route, responses: Responses, of_fluxes: Spectrum, core: np.ndarray) -> Spectrum:
+def _ranking(
+    route: Route, responses: Responses, of_fluxes: Spectrum | PartialSpectrum, core: np.ndarray
+) -> Spectrum | PartialSpectrum:
     """Return the sources from the best to the worst: by flux, or by the route's own criterion."""
     if responses.criterion is None:
         return nearest_first(of_fluxes, core)
@@ -110,23 +152,36 @@ def _ranking(route: Route, responses: Responses, of_fluxes: Spectrum, core: np.n
 
 def response_to(responses: Responses, g: np.ndarray) -> np.ndarray:
     """Return the responses to some sources as patch vectors: U g, and then g itself."""
-    return np.concatenate([responses.values @ g, g])
+    single = is_single(responses.values) or is_single(g)
+    g = rounded(g, single)
+    return np.concatenate([times(rounded(responses.values, single), g), g])
 
 
-def _single_precision_will_do(patch: Patch, weights: np.ndarray, sigma: float) -> bool:
-    entries = patch.gluing.num_coordinates * len(patch.gluing.core_values)
-    if entries <= _LARGE or sigma <= _SINGLE_SIGMA:
-        return False
+def _are_in_range(weights: np.ndarray) -> bool:
     return bool(weights.min() > 1 / _SINGLE_RANGE and weights.max() < _SINGLE_RANGE)
+
+
+def _check_rounding(
+    responses: Responses, functions: np.ndarray, weights: np.ndarray, sigma: float
+) -> None:
+    """Raise if single precision leaves a random combination of functions too large a residual."""
+    if responses.residual is None:
+        return
+    count = functions.shape[1]
+    signs = np.sign(random_phases((count, 1)).real) / np.sqrt(count)
+    residual = responses.residual(functions @ signs.astype(functions.dtype))
+    if not np.linalg.norm(residual / weights[: len(residual)]) < _SINGLE_RESIDUAL * sigma:
+        raise _NeedsDouble
 
 
 def _orthonormal(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Orthonormalise the columns in a weighted norm."""
-    scaled = weights * functions
+    single = is_single(functions)
+    scaled = rounded(weights, single) * functions
     gram = scaled.conj().T @ scaled
     # The sources in these vectors are orthonormal, so no eigenvalue is below one, and the trace
     # bounds the condition number. Only a resonance makes it huge.
-    if np.trace(gram).real < _GRAM_CONDITION:
+    if np.trace(gram).real * np.finfo(gram.dtype).eps < _GRAM_ROUNDING ** (1 if single else 3):
         triangle = np.linalg.cholesky(gram, upper=True)
     else:
         triangle = np.linalg.qr(scaled, mode="r")
@@ -135,22 +190,19 @@ def _orthonormal(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return functions @ inverse
 
 
-def _corrector(
-    responses: Responses, spectrum: Spectrum, flux_weights: np.ndarray, kept: int, single: bool
+def _correct(
+    responses: Responses,
+    spectrum: Spectrum | PartialSpectrum,
+    kept: int,
+    loads: np.ndarray | None,
+    single: bool,
 ) -> np.ndarray:
-    """Return the matrix from b to w, given the spectrum of the weighted fluxes.
+    """Return w for some loads b or, given None, the matrix from b to w.
 
     The best g solves a least-squares problem for the flux of z, in the sources after the first
-    `kept`. The singular value decomposition gives its solution.
+    `kept`.
     """
-    sigma = spectrum.sigma[kept:]
-    vectors = spectrum.vectors[:, kept:]
-    left = spectrum.left[:, kept:]
-    z, times_fluxes = responses.to_loads(single)
-    # These are the components of the weighted flux of z along the left singular vectors.
-    components = times_fluxes((left.conj() * flux_weights).T)
-    # Each is cancelled by its right singular vector over −σ, with Tikhonov's damping.
-    minus_g = vectors * (-sigma / (sigma**2 + _FLOOR**2))
-    corrector = rounded(response_to(responses, minus_g), single) @ rounded(components, single)
-    corrector[: len(z)] += z
-    return corrector
+    z, times_fluxes = responses.to_loads(loads, single)
+    w = response_to(responses, rounded(spectrum.cancelling(kept, times_fluxes), single))
+    w[: len(z)] += z
+    return w

@@ -11,22 +11,20 @@ rows as real numbers, z to an entry: one in a real front, and two in a complex o
 
 import cython
 import numpy as np
-from cython import Py_ssize_t, address, bint, double, doublecomplex, p_double
-from cython.cimports.libc.string import memcpy, memset
+from cython import Py_ssize_t, address, bint, double, doublecomplex, p_double, p_float
+from cython.cimports.libc.string import memcpy, memmove, memset
 from cython.cimports.slod_fenicsx.support._dense import (
+    add_upper_triangle,
     apply,
     invert,
     is_well_conditioned,
+    mirror,
     product,
     solve_negated,
 )
 
 # Cython defines its complex type only in a module that has a variable of it.
 _UNUSED = cython.declare(doublecomplex, 0)
-#: A triangle is updated in about so many strips. More would waste less below the diagonal.
-STRIPS = cython.declare(Py_ssize_t, 8)
-#: A strip has at least so many rows, since BLAS is slow on thinner ones.
-THINNEST_STRIP = cython.declare(Py_ssize_t, 24)
 
 
 class SingularFront(ArithmeticError):
@@ -52,92 +50,57 @@ class Factor:
     widest: Py_ssize_t
     array_bytes = cython.declare(Py_ssize_t, visibility="readonly")
 
-    def eliminate(self, structure: object, values: np.ndarray, symmetric: bint) -> np.ndarray:
-        """Factor the matrix with these CSR values, and return the Schur complement."""
+    def eliminate(
+        self, structure: object, values: np.ndarray, symmetric: bint, single: bint = False
+    ) -> np.ndarray:
+        """Factor the matrix with these CSR values, and return the Schur complement.
+
+        That is a view of the workspace, so copy what is to be kept. If it is asked for in `single`
+        precision, the factor is of no further use.
+        """
         self.pivots = structure.pivots
         self.children = structure.children
         self.start = structure.border_start
         self.border = structure.border
         self.symmetric = symmetric
-        indptr: cython.const[cython.int][::1] = structure.indptr
-        indices: cython.const[cython.int][::1] = structure.indices
-        mirror: cython.const[cython.int][::1] = structure.mirror
+        count: Py_ssize_t = len(self.children)
         a: cython.const[double][::1] = values.view(float)
         parts: Py_ssize_t = values.itemsize // 8
-        count: Py_ssize_t = len(self.children)
         stack: cython.int[::1] = np.empty(count, np.int32)
         place: Py_ssize_t[::1] = np.zeros(count + 1, np.intp)
-        workspace: double[::1] = np.empty(self._plan(indptr, mirror, a, parts, stack, place))
-        where: cython.int[::1] = np.empty(len(indptr), np.int32)
-        scratch: cython.int[::1] = np.empty(len(indptr), np.int32)
-
-        # The Schur complements that wait for their parents lie packed at the start of the
-        # workspace, and the current front after them.
-        top: Py_ssize_t = 0
-        for f in range(count):
-            first = self.pivots[f]
-            z = 1 + self.is_complex[f]
-            p: Py_ssize_t = self.pivots[f + 1] - first
-            q: Py_ssize_t = self.start[f + 1] - self.start[f]
-            n: Py_ssize_t = p + q
-            front = address(workspace[place[top]])
-            memset(front, 0, 8 * z * n * n)
-
-            # `where` gives the row in this front of each of its unknowns.
-            for i in range(p):
-                where[first + i] = i
-            for i in range(q):
-                where[self.border[self.start[f] + i]] = p + i
-
-            # Copy the rows and columns of the pivots. The last front takes all other entries too.
-            for i in range(n if f == count - 1 else p):
-                for k in range(indptr[first + i], indptr[first + i + 1]):
-                    if indices[k] < (first if i < p else first + p):
-                        continue
-                    j = where[indices[k]]
-                    for part in range(z):
-                        front[z * (i * n + j) + part] = a[parts * k + part]
-                        if i < p <= j:
-                            front[z * (j * n + i) + part] = a[parts * mirror[k] + part]
-
-            # Add the Schur complements of the children, which are the top of the stack.
-            top -= self.children[f]
-            for c in range(top, top + self.children[f]):
-                size = self.start[stack[c] + 1] - self.start[stack[c]]
-                for i in range(size):
-                    scratch[i] = z * where[self.border[self.start[stack[c]] + i]]
-                child = address(workspace[place[c]])
-                is_complex = self.is_complex[stack[c]]
-                _extend_add(front, n, child, size, is_complex, symmetric, address(scratch[0]))
-
-            # Eliminate the pivots, and push the Schur complement in the children's place.
-            if not self._factor(f, front, p, q, address(scratch[0])):
-                raise SingularFront(first)
-            for i in range(q):
-                row = front + z * ((p + i) * n + p)
-                packed = address(workspace[place[top]])
-                for j in range(z * i if symmetric else 0, z * q):
-                    packed[z * q * i + j] = row[j]
-            stack[top] = f
-            place[top + 1] = place[top] + z * q * q
-            top += 1
-        size = self.start[count] - self.start[count - 1]
-        if symmetric:
-            _mirror(address(workspace[0]), size, size, 1 + self.is_complex[count - 1])
-        schur = np.array(workspace[: place[1]])
-        return schur.view(complex if self.is_complex[count - 1] else float).reshape(size, size)
+        size = self._plan(structure.indptr, structure.mirror, a, parts, stack, place)
+        workspace = np.empty(size, np.float32 if single else float)
+        entries = np.empty(self.offsets[count] + 1, workspace.dtype)
+        work: cython.size_t = workspace.ctypes.data
+        kept: cython.size_t = entries.ctypes.data
+        if single:
+            first = _eliminate(
+                self, structure, a, parts, cython.cast(p_float, work), cython.cast(p_float, kept)
+            )
+        else:
+            first = _eliminate(
+                self, structure, a, parts, cython.cast(p_double, work), cython.cast(p_double, kept)
+            )
+            self.entries = entries
+            self.array_bytes = entries.nbytes
+        p: Py_ssize_t = self.pivots[count] - self.pivots[count - 1]
+        n: Py_ssize_t = p + self.start[count] - self.start[count - 1]
+        root = workspace[first : first + (1 + self.is_complex[count - 1]) * n * n]
+        if self.is_complex[count - 1]:
+            root = root.view(np.complex64 if single else complex)
+        return root.reshape(n, n)[p:, p:]
 
     @cython.cfunc
     def _plan(
         self,
         indptr: cython.const[cython.int][::1],
-        mirror: cython.const[cython.int][::1],
+        transposed: cython.const[cython.int][::1],
         a: cython.const[double][::1],
         parts: Py_ssize_t,
         stack: cython.int[::1],
         place: Py_ssize_t[::1],
     ) -> Py_ssize_t:
-        """Find the complex fronts and make room for the factor. Returns the size of the work."""
+        """Find the complex fronts and their places in the factor. Returns the size of the work."""
         count: Py_ssize_t = len(self.children)
         self.is_complex = np.zeros(count, np.int32)
         self.offsets = np.zeros(count + 1, np.intp)
@@ -149,7 +112,7 @@ class Factor:
             end = len(a) // parts if f == count - 1 else indptr[self.pivots[f + 1]]
             if parts == 2:
                 for k in range(indptr[self.pivots[f]], end):
-                    self.is_complex[f] |= (a[2 * k + 1] != 0) | (a[2 * mirror[k] + 1] != 0)
+                    self.is_complex[f] |= (a[2 * k + 1] != 0) | (a[2 * transposed[k] + 1] != 0)
             for c in range(top - self.children[f], top):
                 self.is_complex[f] |= self.is_complex[stack[c]]
             z = 1 + self.is_complex[f]
@@ -160,54 +123,7 @@ class Factor:
             top += 1
             self.offsets[f + 1] = self.offsets[f] + z * p * (p + (q if self.symmetric else 2 * q))
             self.widest = max(self.widest, p + q)
-        self.entries = np.empty(self.offsets[count] + 1)
-        self.array_bytes = 8 * self.offsets[count]
         return most
-
-    @cython.cfunc
-    @cython.final
-    @cython.exceptval(check=False)
-    def _factor(
-        self, f: Py_ssize_t, front: p_double, p: Py_ssize_t, q: Py_ssize_t, scratch: cython.p_int
-    ) -> bint:
-        """Eliminate the pivots of an assembled front, and tell whether they were regular."""
-        is_complex = self.is_complex[f]
-        z = 1 + is_complex
-        n = p + q
-        if p == 0:
-            return True
-        # These point to Q, R and S in the front, and to P⁻¹, −P⁻¹Q and −(RP⁻¹)ᵀ in the factor.
-        Q = front + z * p
-        R = front + z * p * n
-        S = R + z * p
-        inverse = address(self.entries[self.offsets[f]])
-        upper = inverse + z * p
-        lower = inverse + z * p * n
-        if self.symmetric:
-            _mirror(front, p, n, z)
-        for i in range(p):
-            memcpy(inverse + z * i * n, front + z * i * n, 8 * z * p)
-        if not invert(is_complex, p, inverse, n, scratch):
-            return False
-        # Curl-curl matrices on small cells, or at low frequencies, need a backward stable solve.
-        by_inverse: bint = is_well_conditioned(is_complex, p, front, inverse, n)
-        if by_inverse:
-            product(is_complex, False, p, p, q, -1, inverse, n, Q, n, 0, upper, n)
-        elif not solve_negated(is_complex, False, p, q, front, n, Q, n, upper, n):
-            return False
-        if self.symmetric:
-            _add_upper_triangle(is_complex, p, q, Q, upper, S, n)
-            return True
-        product(is_complex, False, q, p, q, 1, R, n, upper, n, 1, S, n)
-        # Q has served, and makes room for the transpose of R.
-        for i in range(p):
-            for j in range(q):
-                for part in range(z):
-                    Q[z * (i * n + j) + part] = R[z * (j * n + i) + part]
-        if not by_inverse:
-            return solve_negated(is_complex, True, p, q, front, n, Q, n, lower, q)
-        product(is_complex, True, p, p, q, -1, inverse, n, Q, n, 0, lower, q)
-        return True
 
     def condense(self, work: doublecomplex[:, ::1], transposed: bint) -> None:
         """Sweep k loads, the columns of an array with one row per unknown, up to the border."""
@@ -275,35 +191,145 @@ class Factor:
 
 
 @cython.cfunc
+@cython.exceptval(-1)
+def _eliminate(
+    factor: Factor,
+    structure: object,
+    a: cython.const[double][::1],
+    parts: Py_ssize_t,
+    workspace: cython.pointer[cython.floating],
+    entries: cython.pointer[cython.floating],
+) -> Py_ssize_t:
+    """Eliminate all fronts, given CSR values of so many parts. Returns where the last one lies."""
+    indptr: cython.const[cython.int][::1] = structure.indptr
+    indices: cython.const[cython.int][::1] = structure.indices
+    transposed: cython.const[cython.int][::1] = structure.mirror
+    start: cython.const[cython.int][::1] = factor.start
+    border: cython.const[cython.int][::1] = factor.border
+    symmetric: bint = factor.symmetric
+    count: Py_ssize_t = len(factor.children)
+    stack: cython.int[::1] = np.empty(count, np.int32)
+    place: Py_ssize_t[::1] = np.zeros(count + 1, np.intp)
+    where: cython.int[::1] = np.empty(len(indptr), np.int32)
+    scratch: cython.int[::1] = np.empty(len(indptr), np.int32)
+
+    # The Schur complements that wait for their parents lie packed at the start of the workspace,
+    # and the current front after them.
+    top: Py_ssize_t = 0
+    for f in range(count):
+        first = factor.pivots[f]
+        is_complex: bint = factor.is_complex[f]
+        z: Py_ssize_t = 1 + factor.is_complex[f]
+        p: Py_ssize_t = factor.pivots[f + 1] - first
+        q: Py_ssize_t = start[f + 1] - start[f]
+        n: Py_ssize_t = p + q
+        offset: Py_ssize_t = place[top]
+        front = workspace + offset
+        memset(front, 0, cython.sizeof(front[0]) * z * n * n)
+
+        # `where` gives the row in this front of each of its unknowns.
+        for i in range(p):
+            where[first + i] = i
+        for i in range(q):
+            where[border[start[f] + i]] = p + i
+
+        # Copy the rows and columns of the pivots. The last front takes all other entries too.
+        for i in range(n if f == count - 1 else p):
+            for k in range(indptr[first + i], indptr[first + i + 1]):
+                if indices[k] < (first if i < p else first + p):
+                    continue
+                j = where[indices[k]]
+                for part in range(z):
+                    front[z * (i * n + j) + part] = a[parts * k + part]
+                    if i < p <= j:
+                        front[z * (j * n + i) + part] = a[parts * transposed[k] + part]
+
+        # Add the Schur complements of the children, which are the top of the stack.
+        top -= factor.children[f]
+        for c in range(top, top + factor.children[f]):
+            size = start[stack[c] + 1] - start[stack[c]]
+            for i in range(size):
+                scratch[i] = z * where[border[start[stack[c]] + i]]
+            child = workspace + place[c]
+            has_two_parts: bint = factor.is_complex[stack[c]]
+            _extend_add(front, n, child, size, has_two_parts, symmetric, address(scratch[0]))
+
+        inverse = entries + factor.offsets[f]
+        if not _factor(front, inverse, p, q, is_complex, symmetric, address(scratch[0])):
+            raise SingularFront(first)
+        if f == count - 1:
+            if symmetric:
+                mirror(is_complex, q, front + z * p * (n + 1), n)
+            return offset
+
+        # Push the Schur complement in the children's place.
+        packed = workspace + place[top]
+        for i in range(q):
+            row = front + z * ((p + i) * n + p)
+            skipped: Py_ssize_t = z * i if symmetric else 0
+            nbytes: Py_ssize_t = cython.sizeof(front[0]) * (z * q - skipped)
+            memmove(packed + z * q * i + skipped, row + skipped, nbytes)
+        stack[top] = f
+        place[top + 1] = place[top] + z * q * q
+        top += 1
+    return 0
+
+
+@cython.cfunc
 @cython.exceptval(check=False)
-def _add_upper_triangle(
-    is_complex: bint,
+def _factor(
+    front: cython.pointer[cython.floating],
+    inverse: cython.pointer[cython.floating],
     p: Py_ssize_t,
     q: Py_ssize_t,
-    left: p_double,
-    right: p_double,
-    target: p_double,
-    stride: Py_ssize_t,
-) -> cython.void:
-    """Add leftᵀ right, of two (p, q) matrices, to the upper triangle of a third, strip by strip."""
-    strip: Py_ssize_t = max(THINNEST_STRIP, q // STRIPS)
-    first: Py_ssize_t = 0
-    while first < q:
-        m = min(strip, q - first)
-        at = (1 + is_complex) * first
-        a = left + at
-        b = right + at
-        corner = target + at * (stride + 1)
-        product(is_complex, True, m, p, q - first, 1, a, stride, b, stride, 1, corner, stride)
-        first += m
+    is_complex: bint,
+    symmetric: bint,
+    scratch: cython.p_int,
+) -> bint:
+    """Eliminate the pivots of an assembled front, and tell whether they were regular."""
+    z: Py_ssize_t = 2 if is_complex else 1
+    n = p + q
+    if p == 0:
+        return True
+    # These point to Q, R and S in the front, and to −P⁻¹Q and −(RP⁻¹)ᵀ after P⁻¹ in the factor.
+    Q = front + z * p
+    R = front + z * p * n
+    S = R + z * p
+    upper = inverse + z * p
+    lower = inverse + z * p * n
+    if symmetric:
+        mirror(is_complex, p, front, n)
+    for i in range(p):
+        memcpy(inverse + z * i * n, front + z * i * n, cython.sizeof(front[0]) * z * p)
+    if not invert(is_complex, p, inverse, n, scratch):
+        return False
+    # Curl-curl matrices on small cells, or at low frequencies, need a backward stable solve.
+    by_inverse: bint = is_well_conditioned(is_complex, p, front, inverse, n)
+    if by_inverse:
+        product(is_complex, False, p, p, q, -1, inverse, n, Q, n, 0, upper, n)
+    elif not solve_negated(is_complex, False, p, q, front, n, Q, n, upper, n):
+        return False
+    if symmetric:
+        add_upper_triangle(is_complex, p, q, 1, Q, n, upper, n, S, n)
+        return True
+    product(is_complex, False, q, p, q, 1, R, n, upper, n, 1, S, n)
+    # Q has served, and makes room for the transpose of R.
+    for i in range(p):
+        for j in range(q):
+            for part in range(z):
+                Q[z * (i * n + j) + part] = R[z * (j * n + i) + part]
+    if not by_inverse:
+        return solve_negated(is_complex, True, p, q, front, n, Q, n, lower, q)
+    product(is_complex, True, p, p, q, -1, inverse, n, Q, n, 0, lower, q)
+    return True
 
 
 @cython.cfunc
 @cython.exceptval(check=False)
 def _extend_add(
-    front: p_double,
+    front: cython.pointer[cython.floating],
     n: Py_ssize_t,
-    child: p_double,
+    child: cython.pointer[cython.floating],
     size: Py_ssize_t,
     is_complex: bint,
     symmetric: bint,
@@ -320,13 +346,3 @@ def _extend_add(
         else:
             for j in range(first, size):
                 row[where[j]] += child[i * size + j]
-
-
-@cython.cfunc
-@cython.exceptval(check=False)
-def _mirror(matrix: p_double, n: Py_ssize_t, stride: Py_ssize_t, z: Py_ssize_t) -> cython.void:
-    """Copy the upper triangle to the lower one. An entry has z real numbers."""
-    for i in range(n):
-        for j in range(i):
-            for part in range(z):
-                matrix[z * (i * stride + j) + part] = matrix[z * (j * stride + i) + part]

@@ -1,7 +1,7 @@
 """From the form to the matrices of the blocks that this rank owns."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -57,7 +57,7 @@ class Blocks:
         cuts: How often each coarse cell is halved into sources, along each axis.
         owner: (blocks,) the rank of each block.
         own: The blocks of this rank, by number.
-        values: The entries of their matrices, by kind; see `without_entries`.
+        values: The entries of their matrices, by kind; see `drop_entries`.
         home: For each owned node of the space, the lowest block that holds it.
         medium: (coarse cells, 1 + gdim) the integrals of κ² and A.
         symmetric: Whether the form is complex symmetric.
@@ -70,7 +70,7 @@ class Blocks:
     cuts: int
     owner: np.ndarray
     own: Mapping[int, Block]
-    values: Mapping[int, np.ndarray]
+    values: dict[int, np.ndarray]
     home: np.ndarray
     medium: np.ndarray
     symmetric: bool
@@ -80,15 +80,15 @@ class Blocks:
         """The communicator."""
         return self.problem.comm
 
-    def without_entries(self) -> "Blocks":
-        """Drop the entries of the matrices, which are not needed after the condensation.
+    def drop_entries(self) -> None:
+        """Free the entries of the matrices, which are not needed after the condensation.
 
         Where blocks repeat they are kept, so that an update can recognise the kinds again.
         """
         kinds = {block.matrix.kind for block in self.own.values()}
-        if len(kinds) >= _FEW_KINDS * len(self.own):
-            return replace(self, values={})
-        return replace(self, values={kind: self.values[kind] for kind in kinds & set(self.values)})
+        kept = kinds if len(kinds) < _FEW_KINDS * len(self.own) else set()
+        for kind in self.values.keys() - kept:
+            del self.values[kind]
 
     def rounds(self) -> Iterator[Round]:
         """Bring the elements of these blocks to their owners once more. Collective."""

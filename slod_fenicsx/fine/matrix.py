@@ -45,6 +45,7 @@ class BlockMatrix:
         scale: (sources,) the value of each source's indicator function.
         width: The number of unknowns across a source, about H/h.
         symmetric: Whether it equals its transpose.
+        is_lossy: Whether its entries are complex.
     """
 
     kind: int
@@ -54,6 +55,7 @@ class BlockMatrix:
     scale: np.ndarray
     width: float
     symmetric: bool
+    is_lossy: bool
 
 
 class Register:
@@ -134,7 +136,7 @@ class Register:
                 return other
 
         kind = next(_serial_numbers) * self._comm.size + self._comm.rank
-        matrix = BlockMatrix(kind, mark, structure, sizes, scale, width, symmetric)
+        matrix = BlockMatrix(kind, mark, structure, sizes, scale, width, symmetric, lossy)
         candidates.append(matrix)
         self.values[kind] = values
         self.nbytes += values.nbytes

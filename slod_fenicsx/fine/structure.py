@@ -5,12 +5,15 @@ The matrix is [[A, −B], [−Bᵀ, 0]], as `matrix` describes. Nothing here dep
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from slod_fenicsx.fine._dissection import compress, find_borders, order_interior
 from slod_fenicsx.fine._entries import gather
+from slod_fenicsx.fine.split import Split, split
 from slod_fenicsx.support._loops import csr_product
+from slod_fenicsx.support.arrays import real_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,11 @@ class Structure:
         """The number of unknowns and sources."""
         return len(self.indptr) - 1
 
+    @cached_property
+    def split(self) -> Split:
+        """The interior on its own, and what couples it to the rest."""
+        return split(self.indptr, self.indices, self.mirror, self.pivots, self.children)
+
     def gather(self, matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Sum the element matrices `matrices[rows]` into CSR values."""
         values = np.zeros((len(self.indices), 2))
@@ -70,9 +78,7 @@ class Structure:
 
     def times(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Multiply the matrix with these CSR values into contiguous complex columns."""
-        reals_per_entry = 2 if values.dtype.kind == "c" else 1
-        reals = values.view(float).reshape(len(values), reals_per_entry)
-        return csr_product(self.indptr, self.indices, reals, columns)
+        return csr_product(self.indptr, self.indices, real_parts(values), columns)
 
 
 def as_real_pairs(array: np.ndarray) -> np.ndarray:

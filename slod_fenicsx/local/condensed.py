@@ -4,52 +4,41 @@ The Schur complements of the blocks sum to a matrix S, and the condensed loads o
 F. With I for the inner values, the responses are U = S_II⁻¹ F_I, and the fluxes S_ΓI U − F_Γ.
 """
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy.sparse as sp
 
-from slod_fenicsx.fine.condensed import Reduced
-from slod_fenicsx.local.dissection import Dissection, Inverse, Term, is_single
-from slod_fenicsx.local.patch import Gluing, Patch
-from slod_fenicsx.local.responses import LoadResponses, Responses, Spectrum
+from slod_fenicsx.local.complements import Complements
+from slod_fenicsx.local.dissection import Dissection, Term
+from slod_fenicsx.local.inverses import inverse_of
+from slod_fenicsx.local.patch import Gluing, Part
+from slod_fenicsx.local.responses import LoadResponses, Question, Responses
+from slod_fenicsx.local.sketch import Sketch, draw_sketch, no_sketch
+from slod_fenicsx.local.spectra import PartialSpectrum, Spectrum, spectrum_of
 from slod_fenicsx.support._loops import add_submatrix
-from slod_fenicsx.support.arrays import rounded, times
-from slod_fenicsx.support.sides import Side
+from slod_fenicsx.support.arrays import is_single, rounded, times
 
 #: A patch, or a part of one, with more inner values than this is dissected.
 _DENSE = 256
-#: The eigenvalues of RᴴR give singular values down to this share of the largest to five digits.
-_SQUARABLE = 3e-6
-#: Eigenvalues of RᴴR below this share of the largest are rounding error, and may be negative.
-_ROUNDING = 1e-16
-#: From so many sources it pays to form only one triangle of RᴴR, and to use LAPACK's MRRR.
-_MANY_SOURCES = 200
+
+
+class _Block(NamedTuple):
+    """One block of a patch: where it lies, its S, and its [F; γ]."""
+
+    part: Part
+    schur: np.ndarray
+    loads: np.ndarray
 
 
 class _Coupling(NamedTuple):
-    """A dense part of S_ΓI, between some values on Γ and some inner ones."""
+    """A dense part of the weighted S_ΓI, between some fluxes and some inner values."""
 
     outer: np.ndarray | slice
     inner: np.ndarray | slice
     matrix: np.ndarray
-
-
-class _Solution(NamedTuple):
-    """A patch problem that is solved for its sources.
-
-    Attributes:
-        U: The responses.
-        couplings: The parts of S_ΓI.
-        inverse_columns: Returns some columns of S_II⁻¹, given whether single precision will do.
-    """
-
-    U: np.ndarray
-    couplings: list[_Coupling]
-    inverse_columns: Callable[[np.ndarray, bool], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -57,92 +46,120 @@ class CondensedRoute:
     """Solves patch problems by dense nested dissection.
 
     Attributes:
-        reduced: What is left of each block.
+        complements: What is left of each block.
         positions: (blocks, gdim) where the blocks lie.
+        symmetric: Whether the form is complex symmetric.
     """
 
-    reduced: Mapping[int, Reduced]
+    complements: Complements
     positions: np.ndarray
+    symmetric: bool
 
-    def respond(self, patch: Patch, loaded: np.ndarray, side: Side) -> Responses:
-        """Solve one side of a patch problem, for its sources and for loads on some inner values."""
-        gluing = patch.gluing
-        blocks = [self.reduced[block] for block in patch.blocks.tolist()]
-        matrices = [block.schur[side] for block in blocks]
-        dtype = complex if any(matrix.dtype == complex for matrix in matrices) else float
-        F = np.zeros((gluing.size, gluing.num_sources), dtype)
-        for block, part in zip(blocks, gluing.parts, strict=True):
-            add_submatrix(F, part.skeleton, part.sources, block.loads[side])
-        F_I = F[: gluing.num_inner]
-        F_gamma = F[gluing.num_coordinates :]
+    def respond(self, question: Question) -> Responses:
+        """Solve one side of a patch problem."""
+        patch = question.patch
+        blocks = []
+        for number, part in zip(patch.blocks.tolist(), patch.gluing.parts, strict=True):
+            schur = self.complements.schur(number, question.single)[question.side]
+            loads = self.complements.condensed[number].loads[question.side]
+            blocks.append(_Block(part, schur, rounded(loads, question.single)))
+        if patch.gluing.num_inner <= _DENSE and not question.single:
+            return _solve_densely(question, blocks)
+        return _solve_by_dissection(question, blocks, self.positions[patch.blocks], self.symmetric)
 
-        if gluing.num_inner <= _DENSE:
-            solution = _solve_densely(gluing, matrices, F_I)
-        else:
-            solution = _solve_by_dissection(gluing, matrices, F_I, self.positions[patch.blocks])
-        U, couplings, inverse_columns = solution
-        fluxes = -F_gamma
-        for coupling in couplings:
-            fluxes[coupling.outer] += times(coupling.matrix, U[coupling.inner])
-
-        def to_loads(single: bool) -> LoadResponses:
-            Z = inverse_columns(loaded, single)
-            return LoadResponses(Z, partial(_times_fluxes, couplings, Z))
-
-        return Responses(U, fluxes, to_loads)
-
-    def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum:
-        """Decompose a matrix; through the much cheaper RᴴR where that is accurate enough."""
-        if smallest:
-            squares, vectors = _gram_eigenpairs(matrix)
-            sigma = np.sqrt(np.maximum(squares, _ROUNDING * squares[-1]))
-            if sigma[smallest - 1] > _SQUARABLE * sigma[-1]:
-                return Spectrum(sigma, vectors, matrix @ (vectors / sigma))
-        try:
-            left, sigma, right = np.linalg.svd(matrix, full_matrices=False)
-        except np.linalg.LinAlgError:  # The faster driver now and then fails to converge.
-            left, sigma, right = scipy.linalg.svd(matrix, False, lapack_driver="gesvd")
-        return Spectrum(sigma[::-1], right[::-1].conj().T, left[:, ::-1])
+    def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum | PartialSpectrum:
+        """Decompose a matrix by LAPACK."""
+        return spectrum_of(matrix, smallest)
 
 
-def _solve_densely(gluing: Gluing, matrices: list[np.ndarray], F_I: np.ndarray) -> _Solution:
+def _common_type(blocks: list[_Block]) -> np.dtype:
+    return np.result_type(*{block.schur.dtype for block in blocks})
+
+
+def _solve_densely(question: Question, blocks: list[_Block]) -> Responses:
     """Sum the matrices of the blocks, and invert S_II as a whole."""
-    S = np.zeros((gluing.size, gluing.num_inner), F_I.dtype)
-    for matrix, part in zip(matrices, gluing.parts, strict=True):
-        add_submatrix(S, part.skeleton, part.inner, matrix)
-    inverse = Inverse(S[: gluing.num_inner])
-    coupling = _Coupling(slice(None), slice(None), S[gluing.num_coordinates :])
-    return _Solution(inverse.times(F_I), [coupling], lambda which, _single: inverse.columns(which))
+    gluing = question.patch.gluing
+    S = np.zeros((gluing.size, gluing.num_inner), _common_type(blocks))
+    F = np.zeros((gluing.size, gluing.num_sources), S.dtype)
+    for part, schur, loads in blocks:
+        add_submatrix(S, part.skeleton, part.inner, schur)
+        add_submatrix(F, part.skeleton, part.sources, loads)
+    inverse = inverse_of(S[: gluing.num_inner])
+    U = inverse.times(F[: gluing.num_inner])
+    coupling = S[gluing.num_coordinates :]
+    weights = question.flux_weights
+
+    def to_loads(loads: np.ndarray | None, _single: bool) -> LoadResponses:
+        Z = inverse.columns(question.loaded)
+        if loads is not None:
+            Z = times(Z, loads)
+        return LoadResponses(Z, lambda left: times(coupling.T, (left * weights).T).T @ Z)
+
+    return Responses(U, weights[:, None] * (coupling @ U - F[gluing.num_coordinates :]), to_loads)
 
 
 def _solve_by_dissection(
-    gluing: Gluing, matrices: list[np.ndarray], F_I: np.ndarray, positions: np.ndarray
-) -> _Solution:
+    question: Question, blocks: list[_Block], positions: np.ndarray, symmetric: bool
+) -> Responses:
     """Factor S_II by nested dissection, and leave S_ΓI in one part for each block."""
-    terms = [Term(part.inner, matrix) for part, matrix in zip(gluing.parts, matrices, strict=True)]
-    dissection = Dissection(terms, positions, _DENSE)
-    U = F_I.copy()
+    gluing = question.patch.gluing
+    terms = [Term(block.part.inner, block.schur) for block in blocks]
+    dissection = Dissection(terms, positions, _DENSE, symmetric)
+    U = np.zeros((gluing.num_inner, gluing.num_sources), _common_type(blocks))
+    for part, _, loads in blocks:
+        add_submatrix(U, part.inner, part.sources, loads)
     dissection.solve_in_place(U)
+
+    sketch = draw_sketch(gluing) if question.may_sketch else no_sketch(gluing)
+    fluxes = np.zeros((sketch.size, gluing.num_sources), U.dtype)
     couplings = []
-    for matrix, part in zip(matrices, gluing.parts, strict=True):
-        rows = np.flatnonzero(part.skeleton >= gluing.num_coordinates)
+    for part, schur, loads in blocks:
+        outer, to_fluxes = _to_fluxes(gluing, part, sketch, question)
         columns = np.flatnonzero(part.inner >= 0)
-        between = matrix.take(rows, axis=0).take(columns, axis=1)
-        outer = part.skeleton[rows] - gluing.num_coordinates
+        between = times(to_fluxes, schur).take(columns, axis=1)
         couplings.append(_Coupling(outer, part.inner[columns], between))
+        add_submatrix(fluxes, outer, part.sources, -times(to_fluxes, loads[: len(schur)]))
+    _add_fluxes(fluxes, couplings, U)
 
-    def inverse_columns(which: np.ndarray, single: bool) -> np.ndarray:
-        dtype = rounded(np.empty(0, U.dtype), single).dtype
-        Z = np.zeros((gluing.num_inner, len(which)), dtype)
-        Z[which, np.arange(len(which))] = 1
+    def to_loads(loads: np.ndarray | None, single: bool) -> LoadResponses:
+        if loads is None:
+            loads = np.eye(len(question.loaded), dtype=np.float32)
+        dtype = rounded(np.empty(0, np.result_type(U, loads)), single).dtype
+        Z = np.zeros((gluing.num_inner, loads.shape[1]), dtype)
+        Z[question.loaded] = loads
         dissection.solve_in_place(Z)
-        return Z
+        return LoadResponses(Z, partial(_times_fluxes, couplings, sketch.size, Z))
 
-    return _Solution(U, couplings, inverse_columns)
+    residual = partial(_residual, gluing, blocks) if question.single else None
+    return Responses(U, fluxes, to_loads, residual=residual)
 
 
-def _times_fluxes(couplings: list[_Coupling], Z: np.ndarray, left: np.ndarray) -> np.ndarray:
-    """Return (left S_ΓI) Z, in the precision of Z."""
+def _to_fluxes(
+    gluing: Gluing, part: Part, sketch: Sketch, question: Question
+) -> tuple[np.ndarray, sp.csr_array]:
+    """Return the fluxes that a block adds to, and the map to them from the rows of its S."""
+    rows = np.flatnonzero(part.skeleton >= gluing.num_coordinates)
+    on_gamma = part.skeleton[rows] - gluing.num_coordinates
+    outer, which = np.unique(sketch.rows[on_gamma], return_inverse=True)
+    weights = rounded(sketch.signs[on_gamma] * question.flux_weights[on_gamma], question.single)
+    shape = (len(outer), len(part.skeleton))
+    return outer.astype(np.int32), sp.csr_array((weights, (which, rows)), shape)
+
+
+def _add_fluxes(fluxes: np.ndarray, couplings: list[_Coupling], Z: np.ndarray) -> None:
+    """Add S_ΓI Z, in the precision of Z."""
+    for outer, inner, matrix in couplings:
+        fluxes[outer] += times(rounded(matrix, is_single(Z)), Z[inner])
+
+
+def _times_fluxes(
+    couplings: list[_Coupling], num_fluxes: int, Z: np.ndarray, left: np.ndarray
+) -> np.ndarray:
+    """Return left S_ΓI Z. Fluxes in single precision meet `left` in its own."""
+    if is_single(couplings[0].matrix) or Z.shape[1] < len(left):
+        fluxes = np.zeros((num_fluxes, Z.shape[1]), Z.dtype)
+        _add_fluxes(fluxes, couplings, Z)
+        return times(left, fluxes.astype(np.result_type(fluxes, left)))
     single = is_single(Z)
     left = rounded(left, single)
     transposed_product = np.zeros((len(Z), len(left)), np.result_type(left, Z))
@@ -151,11 +168,13 @@ def _times_fluxes(couplings: list[_Coupling], Z: np.ndarray, left: np.ndarray) -
     return transposed_product.T @ Z
 
 
-def _gram_eigenpairs(R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the eigenvalues of RᴴR, ascending, and its eigenvectors."""
-    if R.shape[1] < _MANY_SOURCES:
-        return np.linalg.eigh(R.conj().T @ R)
-    rank_k_update = scipy.linalg.get_blas_funcs("herk" if R.dtype == complex else "syrk", (R,))
-    # BLAS stores by columns, so it takes the transpose without a copy.
-    triangle = rank_k_update(1, R.T).T
-    return scipy.linalg.eigh(triangle, check_finite=False, driver="evr")
+def _residual(gluing: Gluing, blocks: list[_Block], function: np.ndarray) -> np.ndarray:
+    """Return S u − F g on the inner values, for a (coordinates, 1) function of the patch."""
+    padded = np.zeros((gluing.size, 1), function.dtype)
+    padded[: len(function)] = function
+    g = function[gluing.num_inner :]
+    residual = np.zeros_like(padded)
+    for part, schur, loads in blocks:
+        residual[part.skeleton] += times(schur, padded[part.skeleton])
+        residual[part.skeleton] -= times(loads[: len(schur)], g[part.sources])
+    return residual[: gluing.num_inner]

@@ -3,44 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from slod_fenicsx.support._dense import CONDITION, invert_in_place
+from slod_fenicsx.local.inverses import Inverse, inverse_of
+from slod_fenicsx.support._dense import subtract_symmetric_product
 from slod_fenicsx.support._loops import add_submatrix
-from slod_fenicsx.support.arrays import rounded, times
+from slod_fenicsx.support.arrays import is_single, rounded, times
 
-
-def is_single(array: np.ndarray) -> bool:
-    """Tell whether a real or complex array is in single precision."""
-    return array.dtype.char in "fF"
-
-
-class Inverse:
-    """The inverse of a dense matrix: as a matrix, or as LU factors if that would lose digits."""
-
-    def __init__(self, matrix: np.ndarray) -> None:
-        """Invert the matrix, or raise `numpy.linalg.LinAlgError` if it is singular."""
-        self._inverse = matrix.copy()
-        if not invert_in_place(self._inverse):
-            raise np.linalg.LinAlgError("singular matrix")
-        condition = np.abs(matrix.diagonal() * self._inverse.diagonal()).max(initial=0)
-        self._factors = None
-        if condition > CONDITION:
-            self._factors = scipy.linalg.lu_factor(matrix, check_finite=False)
-
-    def times(self, columns: np.ndarray) -> np.ndarray:
-        """Multiply some columns, and keep their precision."""
-        single = is_single(columns)
-        if self._factors is None:
-            return times(rounded(self._inverse, single), columns)
-        solved = scipy.linalg.lu_solve(self._factors, columns, check_finite=False)
-        return rounded(np.ascontiguousarray(solved), single)
-
-    def columns(self, which: np.ndarray) -> np.ndarray:
-        """Return some columns of the inverse."""
-        if self._factors is None:
-            return self._inverse.take(which, axis=1)
-        return self.times(np.eye(len(self._inverse))[:, which])
+#: An axis may be halved in place of the longest if it has at least this share of its length.
+_AS_LONG = 0.9
 
 
 class Term(NamedTuple):
@@ -69,17 +39,21 @@ class _Front(NamedTuple):
 
 
 class Dissection:
-    """The factors of a sum of terms, from a recursive bisection of their blocks."""
+    """The factors of a sum of terms of one precision, from halving the set of their blocks."""
 
-    def __init__(self, terms: list[Term], positions: np.ndarray, max_dense: int) -> None:
+    def __init__(
+        self, terms: list[Term], positions: np.ndarray, max_dense: int, symmetric: bool
+    ) -> None:
         """Eliminate all unknowns.
 
         Args:
             terms: The term of each block.
             positions: (blocks, gdim) where the blocks lie.
             max_dense: A set of blocks with more unknowns than this is halved.
+            symmetric: Whether all terms are symmetric.
         """
         self._max_dense = max_dense
+        self._symmetric = symmetric
         # For each unknown, this is the number of blocks that hold it.
         self._holders = _count_holders(terms, 0)
         # Each front comes after its children.
@@ -89,7 +63,7 @@ class Dissection:
     def solve_in_place(self, u: np.ndarray) -> None:
         """Overwrite loads with their responses, in the precision that they have."""
         single = is_single(u)
-        for pivots, border, inverse, _, lower in self._fronts:
+        for pivots, border, inverse, _, lower in self._fronts[:-1]:
             # Most columns are loaded in other parts of the patch.
             loads = u[pivots]
             columns = np.flatnonzero(loads.any(axis=0)).astype(np.int32)
@@ -98,6 +72,8 @@ class Dissection:
             add_submatrix(u, pivots, columns, solved)
             add_submatrix(u, border, columns, times(rounded(lower, single), -solved))
         # The last front has no border, so its values are final.
+        last = self._fronts[-1]
+        u[last.pivots] = last.inverse.times(u[last.pivots])
         for front in reversed(self._fronts[:-1]):
             u[front.pivots] -= times(rounded(front.upper, single), u[front.border])
 
@@ -105,9 +81,10 @@ class Dissection:
         """Eliminate the unknowns that no other blocks hold, and return the Schur complement."""
         count = _count_holders(terms, len(self._holders))
         if len(terms) > 2 and np.count_nonzero(count) > self._max_dense:
+            is_real = np.array([term.matrix.dtype.kind == "f" for term in terms])
             terms = [
                 self._dissect([terms[i] for i in half], positions[half])
-                for half in _halves(positions)
+                for half in _halves(positions, is_real)
             ]
             remains = np.zeros(len(count), dtype=bool)
             for term in terms:
@@ -128,11 +105,14 @@ class Dissection:
         front = np.zeros((size, size), np.result_type(*{term.matrix.dtype for term in terms}))
         for unknowns, matrix in terms:
             add_submatrix(front, place[unknowns], place[unknowns], matrix)
-        inverse = Inverse(front[:p, :p])
+        inverse = inverse_of(front[:p, :p])
         lower = front[p:, :p].copy()
         upper = inverse.times(front[:p, p:])
         self._fronts.append(_Front(pivots, border, inverse, upper, lower))
-        front[p:, p:] -= lower @ upper
+        if self._symmetric:
+            subtract_symmetric_product(front[p:, p:], front[:p, p:], upper)
+        else:
+            front[p:, p:] -= lower @ upper
         return Term(border, front[p:, p:])
 
 
@@ -143,11 +123,12 @@ def _count_holders(terms: list[Term], min_unknowns: int) -> np.ndarray:
     return np.bincount(unknowns + 1, minlength=min_unknowns + 1)[1:]
 
 
-def _halves(positions: np.ndarray) -> list[np.ndarray]:
-    """Split some blocks at the middle of their longest extent."""
-    along = positions[:, np.ptp(positions, axis=0).argmax()]
-    below = int(np.count_nonzero(along < (along.min() + along.max()) / 2))
-    if below == 0:
-        # All blocks have the same position.
-        below = len(positions) // 2
-    return np.split(np.argsort(along, kind="stable"), [below])
+def _halves(positions: np.ndarray, is_real: np.ndarray) -> list[np.ndarray]:
+    """Split some blocks at the middle of a long axis, with as many real ones together as may be."""
+    extents = np.ptp(positions, axis=0)
+    choices = []
+    for along in positions.T[extents >= _AS_LONG * extents.max()]:
+        # If all blocks have the same position, any halves will do.
+        below = np.count_nonzero(along < (along.min() + along.max()) / 2) or len(along) // 2
+        choices.append(np.split(np.argsort(along, kind="stable"), [below]))
+    return max(choices, key=lambda halves: max(is_real[half].mean() for half in halves))

@@ -102,6 +102,16 @@ class Patch:
     gluing: Gluing
     rows: np.ndarray
 
+    @property
+    def coordinate_rows(self) -> np.ndarray:
+        """The `rows` on which its functions live."""
+        return self.rows[: self.gluing.num_coordinates]
+
+    @property
+    def core_rows(self) -> np.ndarray:
+        """The `rows` of the inner values in its core."""
+        return self.rows[self.gluing.core_values]
+
     def weights(self, skeleton: Skeleton) -> np.ndarray:
         """Return w such that ‖w u‖ is about the energy norm of u, and ‖r / w‖ its dual norm."""
         sizes = skeleton.sizes[_entries(skeleton, self.blocks)]

@@ -6,67 +6,77 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from slod_fenicsx.fine.condensed import Pair
+from slod_fenicsx.fine.interior import Pair
 from slod_fenicsx.local.patch import Patch
+from slod_fenicsx.local.spectra import PartialSpectrum, Spectrum, TimesFluxes
 from slod_fenicsx.support.sides import Side
 
 
-class LoadResponses(NamedTuple):
-    """The responses of a patch to unit loads on l of its n inner values.
+class Question(NamedTuple):
+    """One side of a patch problem, for its sources and for loads on some inner values.
 
     Attributes:
-        values: (n, l) the responses Z.
-        fluxes: Multiplies a (·, b) matrix into their fluxes A_ΓI Z, which are never formed.
+        patch: The patch.
+        side: The side.
+        loaded: The l inner values that may have loads.
+        flux_weights: (values on Γ,) what each flux is multiplied by.
+        may_sketch: Whether a random sketch may stand for the fluxes; see `sketch.py`.
+        single: Whether single precision will do.
+    """
+
+    patch: Patch
+    side: Side
+    loaded: np.ndarray
+    flux_weights: np.ndarray
+    may_sketch: bool = False
+    single: bool = False
+
+
+class LoadResponses(NamedTuple):
+    """The responses of a patch to k loads.
+
+    Attributes:
+        values: (n, k) the responses Z.
+        fluxes: Multiplies a (·, b) matrix into their weighted fluxes A_ΓI Z.
     """
 
     values: np.ndarray
-    fluxes: Callable[[np.ndarray], np.ndarray]
+    fluxes: TimesFluxes
 
 
 @dataclass(frozen=True)
 class Responses:
     """A solved patch problem, with zero values on Γ.
 
-    It has n inner values, s sources and b values on Γ.
+    It has n inner values, s sources and b fluxes.
 
     Attributes:
         values: (n, s) the responses U = A_II⁻¹ B_I to the sources.
-        fluxes: (b, s) their discrete conormal derivatives R = A_ΓI U − B_Γ.
-        to_loads: Solves for the unit loads, given whether single precision will do.
+        fluxes: (b, s) their discrete conormal derivatives R = A_ΓI U − B_Γ, weighted.
+        to_loads: Solves for (l, k) loads or, given None, for a unit load on each of the l values.
+            It is told whether single precision will do.
         criterion: What should be small for a good source, in place of its flux.
+        residual: In single precision, what rounding leaves of a patch vector on the inner values.
     """
 
     values: np.ndarray
     fluxes: np.ndarray
-    to_loads: Callable[[bool], LoadResponses]
+    to_loads: Callable[[np.ndarray | None, bool], LoadResponses]
     criterion: np.ndarray | None = None
-
-
-class Spectrum(NamedTuple):
-    """The singular value decomposition R = left diag(σ) vectorsᴴ of a (b, s) matrix.
-
-    Attributes:
-        sigma: (s,) the singular values, ascending.
-        vectors: (s, s) the right singular vectors, as columns.
-        left: (b, s) the left ones. Those of a value that is rounding error mean nothing.
-    """
-
-    sigma: np.ndarray
-    vectors: np.ndarray
-    left: np.ndarray
+    residual: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 class Route(Protocol):
     """A way to solve patch problems. No method communicates."""
 
-    def respond(self, patch: Patch, loaded: np.ndarray, side: Side) -> Responses:
-        """Solve one side of a patch problem, for its sources and for loads on some inner values.
+    def respond(self, question: Question) -> Responses:
+        """Solve one side of a patch problem.
 
         Raises:
             numpy.linalg.LinAlgError: If it is singular.
         """
 
-    def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum:
+    def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum | PartialSpectrum:
         """Decompose a matrix with no fewer rows than columns.
 
         The `smallest` values need not be told apart from each other.

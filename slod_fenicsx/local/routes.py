@@ -1,6 +1,5 @@
 """The choice between the routes for patch problems."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
@@ -8,9 +7,9 @@ import numpy as np
 
 from slod_fenicsx.coarse.patches import positions
 from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.condensed import Reduced
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.skeleton import Skeleton
+from slod_fenicsx.local.complements import Complements
 from slod_fenicsx.local.condensed import CondensedRoute
 from slod_fenicsx.local.halo_mesh import check_copyable
 from slod_fenicsx.local.responses import Route
@@ -25,8 +24,8 @@ class RouteChoice(Protocol):
     def check(self, problem: Problem) -> None:
         """Raise unless the route supports a problem."""
 
-    def open(self, blocks: Blocks, skeleton: Skeleton, reduced: Mapping[int, Reduced]) -> Route:
-        """Return the route for patches of the blocks that are given in reduced form. Collective."""
+    def open(self, blocks: Blocks, skeleton: Skeleton, complements: Complements) -> Route:
+        """Return the route for patches of the blocks that `complements` has. Collective."""
 
 
 @dataclass(frozen=True)
@@ -38,9 +37,11 @@ class OnCondensedBlocks:
     def check(self, problem: Problem) -> None:
         """Accept every problem that has blocks."""
 
-    def open(self, blocks: Blocks, skeleton: Skeleton, reduced: Mapping[int, Reduced]) -> Route:
+    def open(self, blocks: Blocks, skeleton: Skeleton, complements: Complements) -> Route:
         """Return a `CondensedRoute`."""
-        return CondensedRoute(reduced, positions(blocks.graph, blocks.block_of))
+        return CondensedRoute(
+            complements, positions(blocks.graph, blocks.block_of), blocks.symmetric
+        )
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,6 @@ class OnSubmeshes:
         """Raise unless the form can be put on a submesh."""
         check_copyable(problem)
 
-    def open(self, blocks: Blocks, skeleton: Skeleton, reduced: Mapping[int, Reduced]) -> Route:
+    def open(self, blocks: Blocks, skeleton: Skeleton, complements: Complements) -> Route:
         """Return a `SubmeshRoute`."""
-        return SubmeshRoute(blocks, skeleton, np.fromiter(reduced, int), self.seed)
+        return SubmeshRoute(blocks, skeleton, np.fromiter(complements.condensed, int), self.seed)

@@ -28,8 +28,9 @@ from slod_fenicsx.fine.kernels import source_form
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.local.halo_mesh import HaloMesh, PatchProblem
 from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.local.responses import LoadResponses, Responses, Spectrum
+from slod_fenicsx.local.responses import LoadResponses, Question, Responses
 from slod_fenicsx.local.sampling import project_harmonic_samples
+from slod_fenicsx.local.spectra import Spectrum
 from slod_fenicsx.support.petsc import destroying, factored, load_slepc, singular_triplets
 from slod_fenicsx.support.sides import Side
 
@@ -64,10 +65,12 @@ class SubmeshRoute:
         self._source_form = fem.compile_form(blocks.comm, source_form(blocks.problem.V))
         self._energy_norm = None if seed is None else _EnergyNorm(blocks)
 
-    def respond(self, patch: Patch, loaded: np.ndarray, side: Side) -> Responses:
-        """Solve one side of a patch problem, for its sources and for loads on some inner values."""
+    def respond(self, question: Question) -> Responses:
+        """Solve one side of a patch problem, without any of the shortcuts that it may allow."""
+        patch = question.patch
+        loaded = question.loaded
         problem = self._halo.cut(patch.blocks)
-        A = self._matrix(problem, side)
+        A = self._matrix(problem, question.side)
         B = self._source_loads(patch, problem)
         unknowns = self._unknowns(patch, problem)
         I, gamma, inner = unknowns
@@ -87,13 +90,18 @@ class SubmeshRoute:
                 extend = partial(_harmonic_extension, solve, A_GI, unknowns, A.shape[0])
                 gram = self._energy_norm.matrix(problem)
                 criterion = project_harmonic_samples(extend, len(gamma), gram, B, self._seed)
-        fluxes = A_GI @ responses[I] - loads[gamma]
+        fluxes = question.flux_weights[:, None] * (A_GI @ responses[I] - loads[gamma])
 
         s = patch.gluing.num_sources
         U = responses[inner, :s]
         R = fluxes[:, :s]
-        to_unit_loads = LoadResponses(responses[inner, s:], lambda left: left @ fluxes[:, s:])
-        return Responses(U, R, lambda _single: to_unit_loads, criterion)
+
+        def to_loads(given: np.ndarray | None, _single: bool) -> LoadResponses:
+            combinations = np.eye(len(loaded)) if given is None else given
+            Z = responses[inner, s:] @ combinations
+            return LoadResponses(Z, lambda left: left @ fluxes[:, s:] @ combinations)
+
+        return Responses(U, R, to_loads, criterion)
 
     def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum:
         """Decompose a matrix with SLEPc, after a QR factorisation that makes it square."""

@@ -126,11 +126,10 @@ class Traits:
         facts = np.zeros((4, len(blocks.owner)), dtype=np.int64)
         for number, block in blocks.own.items():
             matrix = block.matrix
-            values = blocks.values.get(matrix.kind)
-            is_lossy = values is not None and values.dtype == complex
             # Unlike the kind of a block, these two are the same on any number of ranks.
             pattern = int.from_bytes(matrix.structure.key[:6])
-            facts[:, number] = len(matrix.scale), is_lossy, pattern ^ hash(matrix.mark), pattern
+            kind = pattern ^ hash(matrix.mark)
+            facts[:, number] = len(matrix.scale), matrix.is_lossy, kind, pattern
         sources, is_lossy, kinds, patterns = reduce_all(blocks.comm, facts)[:, blocks.block_of]
         parts = np.bincount(blocks.block_of) * 2 ** (blocks.graph.dim * blocks.cuts)
         return cls(sources / parts[blocks.block_of], is_lossy > 0, kinds, patterns)
@@ -209,8 +208,10 @@ class CostModel:
         per_source = _PER_SOURCE * (entries + self._entries)
         return DirectCost(work, per_source, nbytes)
 
-    def of_pass(self, level: Level, patches: Patches, traits: Traits) -> PassCost:
-        """Return the cost of a pass on some patches."""
+    def of_pass(
+        self, level: Level, patches: Patches, traits: Traits, correctors: bool = True
+    ) -> PassCost:
+        """Return the cost of a pass on some patches, which may leave out the `correctors`."""
         graph = self._graph
         sources = traits.sources * 2 ** (graph.dim * level.cuts)
         blocks = self._count_blocks(patches, sources, traits)

@@ -8,10 +8,15 @@ load at the worst place meets the worst error.
 Most probes are loud everywhere. Two are loud at one place only. Behind a dense wall their field is
 faint, and the error that leaks through the wall is not. They show such quiet parts of the domain.
 
+Where the correctors are not kept, the residuals go through the coarse space alone. That shows what
+rounding has left in the coarse system. The rest of the error has almost no cell means, so no
+resonance amplifies it but to second order, and the residual itself stands for it.
+
 Inside the blocks a solve is exact, up to the rounding that `Condensed` has measured. So all of this
 happens on the skeleton, where a load is a *flux* on the values and a source g.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,30 +24,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.offline.probes import Probed, local_probes, rough_probes, smooth_probes
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.support._maps import Rows
-from slod_fenicsx.support.arrays import random_phases
 from slod_fenicsx.support.parallel import reduce_all
 
-
-class _Probing(NamedTuple):
-    """A number of probes, and the multiple of their worst error that stands for all other loads."""
-
-    probes: int
-    safety: float
-
-
-#: By default, and where a tolerance is promised.
-_USUAL, _STRICT = _Probing(2, 1.5), _Probing(4, 4.0)
+#: The multiple of the probes' worst error that stands for all other loads: by default, and where a
+#: tolerance is promised.
+_USUAL_SAFETY, _STRICT_SAFETY = 1.5, 4.0
 #: A further multiple for vector fields, whose energy overrates their stiff part, such as
 #: compression beside shear.
 _VECTOR_SAFETY = 2.5
 #: In a sound basis the residual is at most about so many times the error.
 _RESIDUAL = 4.0
+#: The error is at most so many times the residual, where no resonance amplifies it.
+_ERROR_PER_RESIDUAL = 1.0
 #: ‖κu‖² on a source is about this times (Hκ)² times the squared mean Bᵀu, up to this Hκ.
 _MASS, _MAX_H_KAPPA = 0.1, 2.2
-#: Where the local probes lie, along the diagonal of the mesh's bounding box.
-_PLACES = (0.3, 0.7)
 #: Energies count as at least this share of the largest, 100 dB below it. A field that fades with
 #: distance would otherwise call for ever better bases.
 _SILENT = 1e-10
@@ -65,6 +63,7 @@ class Estimate:
             times the relative residual, which unlike the error does not travel.
         quiet_error: For a load at one place, the largest error relative to the field in the
             same coarse cell, among the cells in which waves travel.
+        rounding: The part of `error` that single precision has caused in the coarse system.
     """
 
     error: float
@@ -72,6 +71,7 @@ class Estimate:
     local_error: np.ndarray
     error_shares: np.ndarray
     quiet_error: float = 0.0
+    rounding: float = 0.0
 
 
 class _Energies(NamedTuple):
@@ -88,41 +88,83 @@ class _Energies(NamedTuple):
     amplitude: np.ndarray
 
 
-def estimate_error(operator: Operator, strict: bool) -> Estimate:
-    """Probe a basis, with more care if `strict`. Collective."""
+def estimate_error(
+    operator: Operator, strict: bool, probed: Mapping[int, Probed] | None = None
+) -> Estimate:
+    """Probe a basis, with more care if `strict`. Collective.
+
+    If the patches have `probed` in place of their correctors, those are not asked.
+    """
     blocks = operator.blocks
-    count, safety = _STRICT if strict else _USUAL
+    skeleton = operator.skeleton
+    safety = _STRICT_SAFETY if strict else _USUAL_SAFETY
     if blocks.problem.components > 1:
         safety *= _VECTOR_SAFETY
     meter = _Meter(operator)
     travels = _waves_travel(blocks)
-    load = _probes(operator, count, travels)
-    load /= np.sqrt(meter.dual_norms(load).sum(axis=0) + _TINY)
-    x, coefficients = operator.solve_on_skeleton(load)
+    rough = rough_probes(blocks, operator.condensed, skeleton, strict)
+    smooth = smooth_probes(blocks, skeleton, rough.shape[1])
+    count = 2 * rough.shape[1]
+    load = np.hstack([rough, smooth, local_probes(blocks, skeleton, smooth[:, 0], travels)])
+    scales = 1 / np.sqrt(meter.dual_norms(load).sum(axis=0) + _TINY)
+    load *= scales
+    w = None if probed is None else _local_solutions(operator, probed, scales)
+    x, coefficients = operator.solve_on_skeleton(load, w)
     # Where sources outnumber the unknowns, some of their combinations are no load at all.
     residual = operator.to_fluxes_and_sources(
         operator.to_condensed_loads(load - operator.load_of(x))
     )
     of_solutions = meter.energies(x, load)
-    of_errors = meter.energies(operator.solve_on_skeleton(residual)[0], residual)
+    of_residuals = meter.dual_norms(residual)
+
+    def energies_of_errors(with_correctors: bool) -> _Energies:
+        w = None if with_correctors else skeleton.zeros(len(scales))
+        return meter.energies(operator.solve_on_skeleton(residual, w)[0], residual)
 
     everywhere = np.s_[:, :count]
     sizes = meter.squared_norms(of_solutions)[everywhere]
-    residuals = meter.around(meter.dual_norms(residual), 2)[everywhere]
-    errors = np.maximum(meter.squared_norms(of_errors)[everywhere], residuals / _RESIDUAL**2)
-    local_error = safety * (_largest_ratio(errors, meter.around(sizes, 1)) + _rounding(operator))
+    residuals = meter.around(of_residuals, 2)[everywhere]
+    of_errors = energies_of_errors(with_correctors=probed is None)
+    squares = meter.squared_norms(of_errors)[everywhere]
+    amplitudes = of_errors.amplitude
+    if probed is None:
+        errors = np.maximum(squares, residuals / _RESIDUAL**2)
+    else:
+        # A mode takes about one part in so many of a probe, and its error is its residual squared.
+        second_order = np.sqrt(operator.basis.size * of_residuals.sum(axis=0)[:count])
+        errors = squares + (_ERROR_PER_RESIDUAL * (1 + second_order)) ** 2 * residuals
+        amplitudes = amplitudes + _ERROR_PER_RESIDUAL**2 * of_residuals
+    around = meter.around(sizes, 1)
+    local_error = safety * (_largest_ratio(errors, around) + _rounding(operator))
+    rounding = 0.0
+    if operator.is_rounded:
+        if probed is None:
+            squares = meter.squared_norms(energies_of_errors(with_correctors=False))[everywhere]
+        rounding = safety * _largest_ratio(squares, around).max()
     relative_residual = _largest_ratio(residuals, sizes.mean(axis=0))
     stability = np.linalg.norm(coefficients[everywhere], axis=0) / np.sqrt(sizes.sum(0) + _TINY)
 
     levels = meter.levels(of_solutions.amplitude[:, count:])
-    quiet_error = _largest_ratio(of_errors.amplitude[:, count:], levels)[travels]
+    quiet_error = _largest_ratio(amplitudes[:, count:], levels)[travels]
     return Estimate(
         error=float(local_error.max()),
         stability=float(stability.max()),
         local_error=local_error,
         error_shares=np.nan_to_num(relative_residual * np.minimum(local_error, 1 / _TINY)),
         quiet_error=float(quiet_error.max(initial=0)),
+        rounding=float(rounding),
     )
+
+
+def _local_solutions(operator: Operator, probed: Mapping[int, Probed], scales: np.ndarray) -> Rows:
+    """Return this rank's part of w for the scaled probes, of which the rough ones come first."""
+    w = operator.skeleton.zeros(len(scales))
+    for patch in operator.correctors.patches:
+        values = probed[patch.number].values
+        padded = np.zeros((len(values), len(scales)), dtype=complex)
+        padded[:, : values.shape[1]] = values
+        w.add(patch.coordinate_rows, padded * scales)
+    return w
 
 
 def _largest_ratio(errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -146,38 +188,6 @@ def _waves_travel(blocks: Blocks) -> np.ndarray:
     stiffness = blocks.medium[:, 1:]
     squares = blocks.medium[:, :1] * stiffness.conj()
     return (squares.real > 2 * np.abs(squares.imag)).all(axis=1)
-
-
-def _probes(operator: Operator, count: int, travels: np.ndarray) -> np.ndarray:
-    """Return `count` loads that are loud everywhere, and then those that are loud at one place.
-
-    They excite soft and stiff material alike, and are the same on any number of ranks. Of the
-    first, the even ones are random on each fine unknown, and the odd ones on each source.
-    """
-    skeleton = operator.skeleton
-    blocks = operator.blocks
-    phases = random_phases((len(skeleton.kind), count))
-    phases[:, 1::2] = 0
-    noise = skeleton.zeros(count)
-    for number, block in blocks.own.items():
-        probe = operator.condensed[block.matrix.kind].probe
-        noise.add(skeleton.of(number), probe * phases[number])
-    loads = operator.to_fluxes_and_sources(noise)
-    sources = np.flatnonzero(skeleton.is_source)
-    table = random_phases((2**14 + 1, count // 2))
-    loads[sources, 1::2] = table[(skeleton.ids[sources] - blocks.problem.unknowns) % len(table)]
-
-    graph = blocks.graph
-    lowest = graph.lower.min(axis=0)
-    diagonal = graph.upper.max(axis=0) - lowest
-    local = []
-    for share in _PLACES:
-        distances = np.linalg.norm((graph.centres - lowest) / diagonal - share, axis=1)
-        # No distance is above 2, so a cell in which waves travel comes before any other.
-        cell = np.argmin(np.round(distances, 9) + 2 * ~travels)
-        is_near = graph.touching[[cell]].toarray()[0]
-        local.append(loads[:, 1] * is_near[skeleton.cell])
-    return np.column_stack([loads, *local])
 
 
 class _Meter:

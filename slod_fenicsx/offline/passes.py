@@ -1,6 +1,7 @@
 """The driver of the passes: it asks the policy for each step, and runs it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -8,12 +9,15 @@ import numpy as np
 from slod_fenicsx.basis.families import Cells
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.offline import policy, steps
+from slod_fenicsx.offline.budget import Budget
 from slod_fenicsx.offline.costs import CostModel, PassCost, Traits
 from slod_fenicsx.offline.estimate import Estimate, estimate_error
+from slod_fenicsx.offline.forecast import forecast
 from slod_fenicsx.offline.job import Job
 from slod_fenicsx.offline.policy import Attempt, End, Goal, Level
 from slod_fenicsx.offline.repetition import repeating_kinds
 from slod_fenicsx.offline.steps import Pass, Plan
+from slod_fenicsx.offline.traversal import Known
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import ConvergenceError, SingularError
 from slod_fenicsx.support.petsc import is_iterative
@@ -22,6 +26,10 @@ from slod_fenicsx.support.petsc import is_iterative
 FIRST_ORDER, TARGET = 2, 3e-3
 #: The error that is enough in the quiet parts of the domain, relative to their own level.
 QUIET_TARGET = 5e-3
+#: For a smaller target than this, no pass tries single precision.
+_SINGLE_TARGET = 1e-4
+#: A pass shows rounding if that is at least this share of its error.
+_ROUNDING_SHARE = 0.3
 #: Sources must be small enough for the waves in this share of the coarse cells.
 _RESOLVED = 0.9
 #: A coarse system with more than this share of the fine unknowns saves nothing on a load.
@@ -69,8 +77,10 @@ class Passes:
         base = Level(settings.family, settings.oversampling or FIRST_ORDER)
         covering_order = (np.ptp(job.graph.box, axis=0).max() + 3) // 2
         target = settings.tol or TARGET
+        single = base.family.may_round and base.order <= FIRST_ORDER and target >= _SINGLE_TARGET
+        first = (replace(base, single=single),)
         self.goal = Goal(
-            target, (base,), base, settings.refines, covering_order, quiet_target=QUIET_TARGET
+            target, first, base, settings.refines, covering_order, quiet_target=QUIET_TARGET
         )
 
     def redo(self, plan: Plan, blocks: Blocks, earlier: Pass | None) -> None:
@@ -117,7 +127,7 @@ class Passes:
             kinds = repeating_kinds(self.job, base.order)
             if kinds is not None:
                 self._traits = replace(self._traits, kinds=kinds)
-                self.goal = replace(self.goal, first=(base, on_cells))
+                self.goal = replace(self.goal, first=(*self.goal.first, on_cells))
 
     def _advance(self, level: Level) -> None:
         """Assemble a level or, if the policy still wants it after that, solve it."""
@@ -147,23 +157,35 @@ class Passes:
 
     def _solve(self, level: Level, blocks: Blocks) -> None:
         job = self.job
+        plan = self._plan(level)
+        known = self._last.known_to(plan) if self._last else Known()
+        announce = partial(self._announce, level)
         try:
-            self._last = steps.solve(job, self._plan(level), blocks, self._last)
+            self._last = steps.solve(job, plan, blocks, known, plan.solver, announce)
         except SingularError as failure:
             self.failure = failure.with_traceback(None)
             self.history.append(Attempt(level, inf))
             return
         self.patches_solved += self._last.patches_solved
         with job.progress.step("error estimate"):
-            estimate = estimate_error(self._last.operator, strict=job.settings.tol is not None)
+            strict = job.settings.tol is not None
+            estimate = estimate_error(self._last.operator, strict, self._last.probed)
         self._error_shares = estimate.error_shares
         error = estimate.error
         if self.goal.refines and level.family.guards_quiet_parts:
             error = max(error, estimate.quiet_error * self.goal.target / self.goal.quiet_target)
         if self.best is None or error < min(attempt.error for attempt in self.history):
             self.best = Result(self._last, estimate)
-        self.history.append(Attempt(level, error))
+        shows_rounding = estimate.rounding > _ROUNDING_SHARE * estimate.error
+        self.history.append(Attempt(level, error, shows_rounding))
         job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {level.order}")
+
+    def _announce(self, level: Level, budget: Budget) -> None:
+        """Say what the rest of a pass is expected to take, if `verbose` is set."""
+        if self.job.settings.verbose:
+            comm = self.job.problem.comm
+            operations = self.cost(level, budget.keeps_correctors).basis.operations / comm.size
+            self.job.progress.say(forecast(comm, operations, budget))
 
     def _plan(self, level: Level) -> Plan:
         """Return the plan of a level. Its patches grow from those of the last pass."""
@@ -175,12 +197,14 @@ class Passes:
                 oversampling = self._plans[last].oversampling
                 if level.order > last.order:
                     oversampling = level.family.grow(job.graph, oversampling, self._error_shares)
-            self._plans[level] = steps.make_plan(job, level.family, oversampling, level.cuts)
+            self._plans[level] = steps.make_plan(
+                job, level.family, oversampling, level.cuts, level.single
+            )
         return self._plans[level]
 
-    def cost(self, level: Level) -> PassCost:
+    def cost(self, level: Level, correctors: bool = True) -> PassCost:
         """Return the cost of a whole pass, by what is known of the medium so far."""
-        return self.model.of_pass(level, self._plan(level).patches, self._traits)
+        return self.model.of_pass(level, self._plan(level).patches, self._traits, correctors)
 
     def operations(self, level: Level) -> float:
         """Return the operations that a pass still needs; infinitely many if it is pointless."""

@@ -34,19 +34,29 @@ class Level:
         family: The family of its patches.
         order: The highest order ℓ that they may have.
         cuts: How often each coarse cell is halved into sources, along each axis.
+        single: Whether large patches are tried in single precision.
     """
 
     family: Family
     order: int
     cuts: int = 0
+    single: bool = False
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """A pass that has run, with its estimated error. That is infinite if the pass was singular."""
+    """A pass that has run.
+
+    Attributes:
+        level: Its level.
+        error: Its estimated error; infinite if it was singular.
+        shows_rounding: Whether single precision has caused much of that. The pass then says nothing
+            of its level.
+    """
 
     level: Level
     error: float
+    shows_rounding: bool = False
 
 
 @dataclass(frozen=True)
@@ -120,11 +130,11 @@ def candidates(history: Sequence[Attempt], goal: Goal) -> list[Level]:
     """Return the levels that may come next."""
     if sum(attempt.error == inf for attempt in history) >= _MAX_SINGULAR:
         return []
-    own = [attempt for attempt in history if attempt.level.family == goal.base.family]
+    own = _telling(history, goal.base.family)
     if not own:
         starts = (goal.base,) if history else goal.first
         return [_resolving(level, goal) for level in starts]
-    last = own[-1].level
+    last = replace(own[-1].level, single=False)
     if not goal.refines or last.order >= goal.max_order:
         return []
     refined = []
@@ -137,13 +147,18 @@ def candidates(history: Sequence[Attempt], goal: Goal) -> list[Level]:
 
 def expected_error(level: Level, history: Sequence[Attempt], goal: Goal) -> float:
     """Return the error that a candidate is expected to have: zero, if nothing speaks against it."""
-    own = [attempt for attempt in history if attempt.level.family == level.family]
+    own = _telling(history, level.family)
     if not own:
         return 0.0
     if own[-1].error == inf:
         # Larger blocks have other eigenvalues. Smaller sources leave them as they are.
         return 0.0 if level.order > own[-1].level.order else inf
     return own[-1].error / _gain(level, own)
+
+
+def _telling(history: Sequence[Attempt], family: Family) -> list[Attempt]:
+    """Return the passes that tell how accurate the levels of a family are."""
+    return [each for each in history if each.level.family == family and not each.shows_rounding]
 
 
 def _resolving(level: Level, goal: Goal) -> Level:

@@ -1,16 +1,20 @@
 """Models of the bytes that the offline steps will take, from what is known before each."""
 
-from collections.abc import Container
+from typing import NamedTuple
 
 import numpy as np
 
 from slod_fenicsx.basis.families import Family
+from slod_fenicsx.basis.slod import LARGE_CORRECTOR, LARGE_PATCH
 from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.fine.interior import is_faster_if_sparse, num_entries
 from slod_fenicsx.fine.matrix import BlockMatrix
 from slod_fenicsx.fine.problem import Problem
+from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import sides_to_solve
+from slod_fenicsx.support.parallel import reduce_all
 
 #: The bytes of a real and of a complex number.
 _REAL, _COMPLEX = 8, 16
@@ -18,6 +22,10 @@ _REAL, _COMPLEX = 8, 16
 _FACTOR_BYTES = 32
 #: Those for each entry of the coarse matrix, with its indices and its copies in PETSc and MUMPS.
 _MATRIX_BYTES = 80
+#: In single precision, compressed and with only one triangle, both take this share of that.
+_COMPRESSED = 0.25
+#: Those for each fine cell, in the tables that place it.
+_CELL_BYTES = 130
 #: Those for each entry of the largest front of a block, with its workspace.
 _FRONT_BYTES = 32
 #: Those for each entry of an element matrix, while its block is sorted, analysed and summed.
@@ -53,7 +61,7 @@ def _one_patch(inner: float, columns: float, boundary: float) -> float:
 
 
 def before_blocks(
-    problem: Problem, graph: CoarseGraph, family: Family, order: int, cuts: int
+    problem: Problem, graph: CoarseGraph, family: Family, order: int, cuts: int, single: bool
 ) -> dict[str, float]:
     """Return what any medium needs, from counts alone."""
     n, dim = graph.box.shape
@@ -66,61 +74,104 @@ def before_blocks(
     memberships = n / block_width**dim * cells_per_patch / block_width**dim
     skeleton = dim * (problem.unknowns / n * block_width**dim) ** (1 - 1 / dim)
     separator = 2 * order * sources_per_cell ** (1 / dim)
+    share = _COMPRESSED if single and dim == 3 else 1
     dofmap = problem.V.dofmap
     in_block = np.ravel_multi_index((graph.box // block_width).T, graph.box.max(axis=0) + 1)
     largest_block = np.bincount(np.unique(in_block, return_inverse=True)[1], graph.sizes).max()
     return {
         "one block": _ELEMENT_BYTES * largest_block * (dofmap.list.shape[1] * dofmap.bs) ** 2,
         "one patch": _one_patch(0, cells_per_patch * sources_per_cell, 0),
-        "coarse system": _coarse_system(n * sources_per_cell, dim, separator) / ranks,
+        "coarse system": share * _coarse_system(n * sources_per_cell, dim, separator) / ranks,
         "tables": memberships * (_BLOCK_BYTES + _ROW_BYTES * skeleton / ranks),
     }
 
 
-def before_patches(
-    blocks: Blocks, patches: list[Patch], known: Container[int], order: int
-) -> dict[str, float]:
-    """Return what is still needed, given the distinct patches and the kinds already eliminated."""
-    num_sides = len(sides_to_solve(blocks.symmetric))
-    matrices = {block.matrix for block in blocks.own.values() if block.matrix.kind not in known}
-    # Lossless blocks give real functions. Without new blocks to judge by, all count as complex.
-    is_complex = [blocks.values[matrix.kind].dtype == complex for matrix in matrices]
-    complex_share = np.mean(is_complex) if matrices else 1.0
-    entry_bytes = _REAL * (1 + complex_share)
+class BlockBytes(NamedTuple):
+    """What one kind of block keeps at the least, what its factor adds, and what making it takes."""
 
-    basis_entries = 0.0
-    largest_patch = 0.0
-    for patch in patches:
+    least: float
+    factor: float
+    work: float
+
+
+class AfterAssembly:
+    """The bytes for the blocks and the patches of this rank.
+
+    Attributes:
+        complements: (blocks,) those of the Schur complement of each block, where one is computed.
+        tables: Those that this rank has taken already, for its fine cells.
+    """
+
+    def __init__(self, blocks: Blocks, skeleton: Skeleton, single: bool) -> None:
+        """Take whether the large patches will be solved in single precision. Collective."""
+        facts = np.zeros((2, len(blocks.owner)), dtype=np.int64)
+        for number, block in blocks.own.items():
+            facts[:, number] = block.matrix.is_lossy, len(block.matrix.scale)
+        self._is_lossy, self._sources = reduce_all(blocks.comm, facts)
+        self._blocks = blocks
+        self._single = single
+        self._num_sides = len(sides_to_solve(blocks.symmetric))
+        self._of_blocks: dict[tuple[bytes, bool], BlockBytes] = {}
+        values = np.diff(skeleton.start) - self._sources
+        real_bytes = _REAL / 2 if single else _REAL
+        self.complements = real_bytes * self._num_sides * (1 + self._is_lossy) * values**2
+        self.tables = _CELL_BYTES * blocks.elements.num_cells
+
+    def block(self, matrix: BlockMatrix) -> BlockBytes:
+        """Return the bytes of one kind of block."""
+        key = (matrix.structure.key, matrix.is_lossy)
+        if key not in self._of_blocks:
+            self._of_blocks[key] = self._block(matrix)
+        return self._of_blocks[key]
+
+    def _block(self, matrix: BlockMatrix) -> BlockBytes:
+        structure = matrix.structure
+        symmetric = self._blocks.symmetric
+        entry = _COMPLEX if matrix.is_lossy else _REAL
+        coordinates = structure.size - structure.num_interior
+        loads = entry * self._num_sides * coordinates * len(matrix.scale)
+        packed = entry * self._num_sides * len(structure.indices) / 2
+        widths = np.diff(structure.pivots) + np.diff(structure.border_start)
+        work = _FRONT_BYTES * float(widths.max()) ** 2
+        if is_faster_if_sparse(structure):
+            factor = num_entries(structure.pivots, structure.split.border_start, symmetric)
+            return BlockBytes(loads + packed, entry * factor + packed, work)
+        factor = num_entries(structure.pivots, structure.border_start, symmetric)
+        eliminated = entry * (factor + self._num_sides * coordinates**2)
+        return BlockBytes(loads + min(packed, eliminated), max(eliminated - packed, 0), work)
+
+    def _entry(self, patch: Patch, single: bool) -> float:
+        """Return the bytes of a number on a patch. Lossless blocks give real ones."""
+        entry = _COMPLEX if self._is_lossy[patch.blocks].any() else _REAL
+        return entry / 2 if single else entry
+
+    def _is_single(self, patch: Patch) -> bool:
+        return self._single and patch.gluing.num_inner > LARGE_PATCH
+
+    def functions(self, patch: Patch) -> float:
+        """Return the bytes of the functions of a patch."""
+        entries = patch.gluing.num_coordinates * len(patch.gluing.core_sources)
+        return self._entry(patch, self._is_single(patch)) * self._num_sides * entries
+
+    def corrector(self, patch: Patch) -> float:
+        """Return the bytes of its corrector, which at the lowest orders is mostly rounded."""
+        entries = patch.gluing.num_coordinates * len(patch.gluing.core_values)
+        single = self._single and entries > LARGE_CORRECTOR
+        return self._entry(patch, single) * self._num_sides * entries
+
+    def work(self, patch: Patch) -> float:
+        """Return the bytes that solving it takes."""
         gluing = patch.gluing
-        basis_entries += gluing.num_coordinates * (
-            len(gluing.core_values) + len(gluing.core_sources)
-        )
-        # The unit loads of a large patch are solved for in single precision.
         columns = gluing.num_sources + len(gluing.core_values) / 2
         on_gamma = gluing.size - gluing.num_coordinates
-        largest_patch = max(largest_patch, _one_patch(gluing.num_inner, columns, on_gamma))
+        nbytes = _one_patch(gluing.num_inner, columns, on_gamma)
+        return _COMPRESSED * nbytes if self._is_single(patch) else nbytes
 
-    dim = blocks.graph.box.shape[1]
-    sources = blocks.comm.allreduce(sum(len(block.matrix.scale) for block in blocks.own.values()))
-    separator = 2 * order * (sources / len(blocks.block_of)) ** (1 / dim)
-    return {
-        "blocks": _eliminations(blocks, matrices, num_sides),
-        "basis": float(entry_bytes * num_sides * basis_entries),
-        "one patch": largest_patch,
-        "coarse system": _coarse_system(sources, dim, separator) / blocks.comm.size,
-    }
-
-
-def _eliminations(blocks: Blocks, matrices: set[BlockMatrix], num_sides: int) -> float:
-    """Model the factors of some kinds of blocks, and the largest front on the way."""
-    factors = 0.0
-    largest_front = 0.0
-    for matrix in matrices:
-        # Each front has so many pivots, and so many unknowns in its border.
-        pivots = np.diff(matrix.structure.pivots)
-        border = np.diff(matrix.structure.border_start).astype(float)
-        in_fronts = pivots @ (pivots + num_sides * border)
-        in_schur_complement = num_sides * border[-1] ** 2
-        factors += blocks.values[matrix.kind].itemsize * (in_fronts + in_schur_complement)
-        largest_front = max(largest_front, _FRONT_BYTES * (pivots + border).max() ** 2)
-    return factors + largest_front
+    def coarse_system(self, order: int) -> float:
+        """Return this rank's bytes of the coarse system."""
+        blocks = self._blocks
+        dim = blocks.graph.dim
+        sources = self._sources.sum()
+        separator = 2 * order * (sources / len(blocks.block_of)) ** (1 / dim)
+        share = _COMPRESSED if self._single and dim == 3 else 1
+        return share * _coarse_system(sources, dim, separator) / blocks.comm.size

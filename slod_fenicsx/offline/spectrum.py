@@ -10,6 +10,7 @@ from slod_fenicsx.fine.condensed import condense
 from slod_fenicsx.fine.skeleton import make_skeleton
 from slod_fenicsx.fine.sources import SourceRule
 from slod_fenicsx.local.patch import glue
+from slod_fenicsx.local.responses import Question
 from slod_fenicsx.offline.job import Job
 from slod_fenicsx.support.parallel import collective
 from slod_fenicsx.support.sides import Side
@@ -29,13 +30,11 @@ def singular_values(job: Job, cell: int, order: int) -> np.ndarray:
     (patch,) = glue(skeleton, patches, [cell])
     condensed = condense(blocks, {}, job.progress)
     problems = PatchProblems.gather(
-        blocks, condensed, skeleton, [patch], job.settings.route, job.progress
+        blocks, condensed, skeleton, job.settings.route, job.progress, np.inf, [patch]
     )
     with collective(blocks.comm), problems.naming_singular(patch):
         no_loads = np.zeros(0, dtype=int)
-        responses = problems.route.respond(patch, no_loads, Side.FORM)
-        criterion = responses.criterion
-        if criterion is None:
-            on_gamma = patch.weights(skeleton)[patch.gluing.num_coordinates :, None]
-            criterion = responses.fluxes / on_gamma
+        flux_weights = 1 / patch.weights(skeleton)[patch.gluing.num_coordinates :]
+        responses = problems.route.respond(Question(patch, Side.FORM, no_loads, flux_weights))
+        criterion = responses.fluxes if responses.criterion is None else responses.criterion
         return decompose(problems.route, criterion).sigma[::-1].copy()

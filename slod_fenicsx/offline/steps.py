@@ -2,25 +2,32 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
-from slod_fenicsx.basis.build import PatchProblems, assign_patches, distinct
+from slod_fenicsx.basis.build import Batch, PatchProblems, PatchSolver, assign_patches
+from slod_fenicsx.basis.correctors import Correctors
 from slod_fenicsx.basis.families import Family
-from slod_fenicsx.basis.functions import Basis, make_basis
-from slod_fenicsx.basis.slod import Solved
+from slod_fenicsx.basis.functions import Basis, Functions, make_basis
+from slod_fenicsx.basis.slod import Selecting
 from slod_fenicsx.coarse.patches import Patches
 from slod_fenicsx.fine.blocks import Blocks, assemble_blocks
 from slod_fenicsx.fine.condensed import Condensed, condense
-from slod_fenicsx.fine.skeleton import Skeleton
+from slod_fenicsx.fine.interior import Pair
 from slod_fenicsx.fine.sources import SourceRule
 from slod_fenicsx.offline import sizes
-from slod_fenicsx.offline.coarse_matrix import assemble_coarse
+from slod_fenicsx.offline.budget import Budget, share_out
+from slod_fenicsx.offline.coarse_matrix import EarlyParts, assemble_coarse
 from slod_fenicsx.offline.job import Job
 from slod_fenicsx.offline.policy import Level
+from slod_fenicsx.offline.probes import Probed, rough_probes
+from slod_fenicsx.offline.traversal import Known, Traversal
 from slod_fenicsx.online.coarse_system import CoarseSystem
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.support import memory
+from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.support.petsc import distribute
 
 
@@ -33,12 +40,14 @@ class Plan:
         oversampling: (coarse cells,) the order ℓ around each coarse cell.
         cuts: How often each coarse cell is halved into sources, along each axis.
         patches: The patches that carry the correctors.
+        single: Whether large patches are tried in single precision.
     """
 
     family: Family
     oversampling: np.ndarray
     cuts: int
     patches: Patches
+    single: bool = False
 
     @property
     def order(self) -> int:
@@ -48,7 +57,12 @@ class Plan:
     @property
     def level(self) -> Level:
         """How hard it tries."""
-        return Level(self.family, self.order, self.cuts)
+        return Level(self.family, self.order, self.cuts, self.single)
+
+    @property
+    def solver(self) -> PatchSolver:
+        """What selects the functions of its patches."""
+        return Selecting(self.family.selection, self.single)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,21 +72,35 @@ class Pass:
     Attributes:
         plan: Its plan.
         operator: The solution operator.
-        solved: Each kind of patch on this rank, by key.
+        functions: The functions of each kind of patch on this rank, by key.
+        probed: As in `Known`, for all patches; None if the pass has not solved for the probes.
         patches_solved: The number of patch problems that this rank solved for it.
     """
 
     plan: Plan
     operator: Operator
-    solved: Mapping[bytes, Solved]
+    functions: Mapping[bytes, Functions]
+    probed: Mapping[int, Probed] | None
     patches_solved: int
 
+    def known_to(self, plan: Plan) -> Known:
+        """Return what a pass of some plan can take over. Rounded patches do not serve all."""
+        operator = self.operator
+        if self.plan.single and not plan.single and operator.is_rounded:
+            return Known(operator.condensed)
+        return Known(
+            operator.condensed, self.functions, operator.correctors.kept, self.probed or {}
+        )
 
-def make_plan(job: Job, family: Family, oversampling: np.ndarray, cuts: int) -> Plan:
+
+def make_plan(
+    job: Job, family: Family, oversampling: np.ndarray, cuts: int, single: bool = False
+) -> Plan:
     """Lay out the patches, unless counts alone show that they cannot fit. Collective."""
-    needs = sizes.before_blocks(job.problem, job.graph, family, int(oversampling.max()), cuts)
+    order = int(oversampling.max())
+    needs = sizes.before_blocks(job.problem, job.graph, family, order, cuts, single)
     memory.require(job.problem.comm, job.settings.memory_limit, needs)
-    return Plan(family, oversampling, cuts, family.patches(job.graph, oversampling))
+    return Plan(family, oversampling, cuts, family.patches(job.graph, oversampling), single)
 
 
 def assemble(
@@ -109,52 +137,136 @@ def assemble(
         )
 
 
-def solve(job: Job, plan: Plan, blocks: Blocks, earlier: Pass | None) -> Pass:
-    """Build the basis on assembled blocks, and factor its coarse system. Collective.
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """Condensed blocks with this rank's patches, and the steps from there to an operator.
 
-    Kinds of blocks and of patches that an earlier pass had are taken from it.
+    All methods are collective.
+
+    Attributes:
+        job: The problem on its coarse mesh.
+        blocks: The blocks.
+        batch: The patches.
+        solver: What solves them.
+        budget: The use of the memory.
+        condensed: The kinds of blocks.
     """
+
+    job: Job
+    blocks: Blocks
+    batch: Batch
+    solver: PatchSolver
+    budget: Budget
+    condensed: Mapping[int, Condensed]
+
+    @classmethod
+    def of(
+        cls,
+        job: Job,
+        plan: Plan,
+        blocks: Blocks,
+        batch: Batch,
+        solver: PatchSolver,
+        known: Known,
+        announce: Callable[[Budget], None] = lambda _: None,
+    ) -> "Prepared":
+        """Share out the memory, `announce` that, and condense the blocks that are not known."""
+        limit = job.settings.memory_limit
+        budget = share_out(
+            blocks, batch, known.condensed, known.functions, solver.single, plan.order, limit
+        )
+        announce(budget)
+        condensed = condense(blocks, known.condensed, job.progress, budget.without_room)
+        return cls(job, blocks, batch, solver, budget, condensed)
+
+    def gatherer(self, room: float) -> Callable[..., PatchProblems]:
+        """Return what prepares the problems of some patches, with room for their complements."""
+        job = self.job
+        parts = (self.blocks, self.condensed, self.batch.skeleton, job.settings.route, job.progress)
+        return partial(PatchProblems.gather, *parts, room)
+
+    def coarse_matrix(self, basis: Basis, early: EarlyParts | None = None) -> sp.csr_array:
+        """Return this rank's part of the coarse matrix, as `operator` takes it."""
+        blocks = self.blocks
+        upper = blocks.symmetric and self.compresses(basis)
+        memory.release_freed()
+        with self.job.progress.step("coarse assembly"):
+            room = self.budget.load_room
+            return assemble_coarse(blocks, self.condensed, basis, room, early, upper)
+
+    def compresses(self, basis: Basis) -> bool:
+        """Tell whether the coarse system of a basis is factored in single precision."""
+        comm = self.blocks.comm
+        return not self.job.settings.petsc_options and on_any_rank(comm, basis.is_rounded)
+
+    def operator(
+        self,
+        basis: Basis,
+        correctors: Mapping[bytes, Pair],
+        make_matrix: Callable[[], sp.csr_array],
+    ) -> Operator:
+        """Factor the coarse matrix. It is made only now, so that it can be freed before that."""
+        blocks = self.blocks
+        comm = blocks.comm
+        budget = self.budget
+        compressed = self.compresses(basis)
+        matrix = distribute(comm, make_matrix(), upper=blocks.symmetric and compressed)
+        with self.job.progress.step("coarse factorisation"):
+            options = self.job.settings.ksp_options
+            system = CoarseSystem(comm, matrix, blocks.symmetric, options, compressed)
+        cache = Correctors(
+            comm,
+            self.batch.patches,
+            correctors,
+            budget.corrector_sizes,
+            budget.corrector_room,
+            self.solver,
+            self.gatherer(budget.load_room),
+        )
+        return Operator(blocks, self.condensed, self.batch.skeleton, basis, cache, system)
+
+
+def solve(
+    job: Job,
+    plan: Plan,
+    blocks: Blocks,
+    known: Known,
+    solver: PatchSolver,
+    announce: Callable[[Budget], None] = lambda _: None,
+) -> Pass:
+    """Build the basis on assembled blocks, and factor its coarse system. Collective."""
     family = plan.family
-    progress = job.progress
-    known_patches = earlier.solved if earlier else {}
-    known_blocks = earlier.operator.condensed if earlier else {}
     family.check(blocks)
-    with progress.step("condensation"):
+    with job.progress.step("condensation"):
         supports = family.supports(job.graph, plan.patches, plan.order)
-        batch = assign_patches(blocks, plan.patches, supports)
-        unsolved = distinct(batch.patches, known_patches)
-        other_supports = [] if supports is plan.patches else batch.supports
-        needs = sizes.before_patches(
-            blocks, unsolved + distinct(other_supports), known_blocks, plan.order
-        )
-        memory.require(blocks.comm, job.settings.memory_limit, needs)
-        condensed = condense(blocks, known_blocks, progress)
-        blocks = blocks.without_entries()
-    with progress.step("patch problems"):
-        problems = PatchProblems.gather(
-            blocks,
-            condensed,
-            batch.skeleton,
-            unsolved + other_supports,
-            job.settings.route,
-            progress,
-        )
-        available = {**known_patches, **problems.solve(unsolved, family.selection)}
-        solved = {patch.key: available[patch.key] for patch in batch.patches}
+        batch = assign_patches(blocks, plan.patches, supports).keyed(solver)
+        prepared = Prepared.of(job, plan, blocks, batch, solver, known, announce)
+    with job.progress.step("patch problems"):
+        probes = _probes_to_solve_for(prepared, known)
+        traversal = Traversal(batch.patches, known, prepared.budget.keeps_correctors, probes)
+        unsolved = traversal.unsolved()
+        early = None
+        other_supports = batch.supports
+        if supports is plan.patches:
+            early = EarlyParts(blocks, prepared.condensed, supports, batch.supports)
+            other_supports = []
+        problems = prepared.gatherer(prepared.budget.build_room)(unsolved + other_supports)
+        traversal.run(problems, solver, early)
+        solved = traversal.functions
         functions, count = family.functions(problems, batch.supports, solved, plan.order)
-        correctors = [(patch, solved[patch.key].correctors) for patch in batch.patches]
-        basis = make_basis(blocks, supports, functions, correctors.copy)
-    del problems, available
-    operator = factor(job, blocks, condensed, batch.skeleton, basis)
-    return Pass(plan, operator, solved, len(unsolved) if count is None else count)
+        basis = make_basis(blocks, supports, functions)
+    del problems
+    make_matrix = partial(prepared.coarse_matrix, basis, early)
+    operator = prepared.operator(basis, traversal.correctors, make_matrix)
+    probed = None if probes is None else traversal.probed
+    return Pass(plan, operator, solved, probed, len(unsolved) if count is None else count)
 
 
-def factor(
-    job: Job, blocks: Blocks, condensed: Mapping[int, Condensed], skeleton: Skeleton, basis: Basis
-) -> Operator:
-    """Assemble and factor the coarse system of a basis. Collective."""
-    with job.progress.step("coarse assembly"):
-        matrix = distribute(blocks.comm, assemble_coarse(blocks, condensed, basis))
-    with job.progress.step("coarse factorisation"):
-        system = CoarseSystem(blocks.comm, matrix, blocks.symmetric, job.settings.ksp_options)
-    return Operator(blocks, condensed, skeleton, basis, system)
+def _probes_to_solve_for(prepared: Prepared, known: Known) -> np.ndarray | None:
+    """Return the rough probes, unless every rank will have all its correctors. Collective."""
+    keys = {patch.key for patch in prepared.batch.patches}
+    lacks_some = any(key in known.functions and key not in known.correctors for key in keys)
+    if prepared.budget.keeps_correctors and not on_any_rank(prepared.blocks.comm, lacks_some):
+        return None
+    strict = prepared.job.settings.tol is not None
+    return rough_probes(prepared.blocks, prepared.condensed, prepared.batch.skeleton, strict)

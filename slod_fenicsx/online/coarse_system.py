@@ -13,7 +13,7 @@ from slod_fenicsx.support.arrays import by_rows
 from slod_fenicsx.support.parallel import concatenate_all, reduce_all
 from slod_fenicsx.support.petsc import is_iterative
 from slod_fenicsx.support.sides import Side
-from slod_fenicsx.support.system import System, mumps_options
+from slod_fenicsx.support.system import System, compression_options, mumps_options
 
 #: PETSc's options for a coarse system that is factored.
 _FACTORISATION = {
@@ -25,7 +25,9 @@ _FACTORISATION = {
     # but the usual threshold would delay thousands of them into one dense front.
     "mat_mumps_cntl_1": 1e-8,
 }
-#: The same for one that is solved iteratively.
+#: The threshold of the compression, beside entries of about one.
+_COMPRESSION = 1e-6
+#: The options for one that is solved iteratively.
 _ITERATION = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_gmres_restart": 100}
 #: Right-hand sides count as sparse if at most this share of their rows is used.
 _SPARSE = 0.25
@@ -39,7 +41,12 @@ class CoarseSystem:
     """
 
     def __init__(
-        self, comm: MPI.Comm, matrix: Any, symmetric: bool, petsc_options: Mapping[str, Any]
+        self,
+        comm: MPI.Comm,
+        matrix: Any,
+        symmetric: bool,
+        petsc_options: Mapping[str, Any],
+        compressed: bool = False,
     ) -> None:
         """Factor the matrix. Collective.
 
@@ -48,13 +55,16 @@ class CoarseSystem:
             matrix: The PETSc matrix. This object takes it over.
             symmetric: Whether the matrix is complex symmetric.
             petsc_options: Options that replace the defaults.
+            compressed: Whether single precision will do, and blocks of low rank.
         """
         self._comm = comm
         self._size = matrix.getSize()[0]
         if is_iterative(petsc_options):
             options = {**_ITERATION, **petsc_options}
         else:
-            options = {**mumps_options(symmetric), **_FACTORISATION, **petsc_options}
+            options = mumps_options(symmetric) | _FACTORISATION
+            options |= compression_options(_COMPRESSION) if compressed else {}
+            options |= petsc_options
         self.system = System(comm, matrix, symmetric, options, "coarse system")
 
     def solve(self, loads: Rows, side: Side = Side.FORM) -> np.ndarray:

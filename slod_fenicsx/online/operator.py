@@ -14,20 +14,26 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from slod_fenicsx.basis.correctors import Correctors
 from slod_fenicsx.basis.functions import Basis
 from slod_fenicsx.fine._fronts import Factor
 from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.condensed import Condensed, Pair
+from slod_fenicsx.fine.condensed import Condensed
+from slod_fenicsx.fine.interior import InteriorFactor, Pair
 from slod_fenicsx.fine.layout import Layout, Pieces
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.online.coarse_system import CoarseSystem
 from slod_fenicsx.online.skeleton_maps import SkeletonMaps
+from slod_fenicsx.support import memory
 from slod_fenicsx.support._maps import Maps, Rows
 from slod_fenicsx.support.parallel import on_any_rank, reduce_all
 from slod_fenicsx.support.sides import Side
 
 #: A batch of loads ends at so many columns, or at so many entries on one rank.
 _BATCH_COLUMNS, _BATCH_ENTRIES = 32, 2**23
+#: The bytes that a load may take for each of its rows, with its copies and its solution, and
+#: as many again to spare.
+_LOAD_BYTES = 200
 #: A survey keeps no fields, and has room for so many columns.
 SURVEY_BATCH = 128
 #: A sparse load is taken to reach one in so many rows of the skeleton.
@@ -78,6 +84,7 @@ class Operator:
     condensed: Mapping[int, Condensed]
     skeleton: Skeleton
     basis: Basis
+    correctors: Correctors
     system: CoarseSystem
     to_sources: Callable[[int], Pair] | None = None
 
@@ -95,6 +102,21 @@ class Operator:
             return of_form, of_form
         return of_form, SkeletonMaps(*parts, Side.TRANSPOSE)
 
+    @cached_property
+    def is_rounded(self) -> bool:
+        """Whether any functions are in single precision."""
+        return on_any_rank(self.blocks.comm, self.basis.is_rounded)
+
+    @property
+    def _recomputes(self) -> bool:
+        """Whether any rank lacks a corrector, or the factor of a block."""
+        return not self.correctors.are_all_kept or self._lacks_factors
+
+    @cached_property
+    def _lacks_factors(self) -> bool:
+        lacks = any(block.interior.factor is None for block in self.condensed.values())
+        return on_any_rank(self.blocks.comm, lacks)
+
     def batch_size(self, dense: bool, most: int = _BATCH_COLUMNS) -> int:
         """Return how many dense or sparse loads to solve for at once."""
         piece_sizes = [block.matrix.structure.size for block in self.blocks.own.values()]
@@ -102,7 +124,13 @@ class Operator:
             rows = sum(piece_sizes)
         else:
             rows = max([len(self.skeleton.ids) // _SPARSITY, *piece_sizes])
-        most_rows = max(1, *self.blocks.comm.allgather(rows))
+        comm = self.blocks.comm
+        most_rows = max(1, *comm.allgather(rows))
+        if self._recomputes:
+            # Each batch pays for all that is not kept, so it takes as many loads as will fit.
+            nbytes = _LOAD_BYTES * (most_rows + self.basis.size + len(self.skeleton.ids))
+            fitting = memory.room_per_rank(comm, None) / comm.allreduce(nbytes, op=MPI.MAX)
+            return max(int(fitting), 1)
         return int(np.clip(_BATCH_ENTRIES // most_rows, 1, most))
 
     def batch_size_for(self, loads: sp.csc_array, most: int = _BATCH_COLUMNS) -> int:
@@ -151,14 +179,14 @@ class Operator:
             w = self.take_off_means(for_correctors, side)
         else:
             self._maps[side].source_loads.add_product(w, for_correctors)
-        self._maps[side].correctors.add_product(self.skeleton.sum(for_correctors), w)
+        self.correctors.add_product(self.skeleton.sum(for_correctors), w, side)
         rest = self._test_residual(for_coarse_space, self.skeleton.sum(w), side)
         return Corrected(loads, w, rest)
 
     def _condense(self, number: int, piece: np.ndarray, side: Side) -> np.ndarray:
         """Sweep a piece up to the skeleton in place, and return its rows there. Local."""
         matrix = self.blocks.own[number].matrix
-        _sweep(self.condensed[matrix.kind].factor, piece, side)
+        _sweep(self.condensed[matrix.kind].interior.factored(), piece, side)
         return piece[matrix.structure.num_interior :]
 
     def take_off_means(self, loads: Rows, side: Side = Side.FORM) -> Rows:
@@ -222,7 +250,7 @@ class Operator:
         shape = (matrix.structure.size, coordinates.shape[1])
         piece = np.empty(shape, dtype=complex) if loads is None else loads
         piece[matrix.structure.num_interior :] = coordinates
-        factor = self.condensed[matrix.kind].factor
+        factor = self.condensed[matrix.kind].interior.factored()
         factor.extend(piece, side == Side.TRANSPOSE, loads is not None)
         return piece
 
@@ -246,11 +274,19 @@ class Operator:
         condensed.add(rows, flux_shares[rows])
         return condensed
 
-    def solve_on_skeleton(self, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the coordinates and the coefficients of the solutions for fluxes and sources."""
+    def solve_on_skeleton(
+        self, load: np.ndarray, w: Rows | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coordinates and the coefficients of the solutions for fluxes and sources.
+
+        If this rank's part w of their local solutions is given, the correctors are not asked.
+        """
         maps = self._maps[Side.FORM]
         condensed = self.to_condensed_loads(load)
-        w = self.skeleton.sum(self._times(maps.correctors, load))
+        if w is None:
+            w = self.skeleton.zeros(load.shape[1])
+            self.correctors.add_product(_as_rows(load), w, Side.FORM)
+        self.skeleton.sum(w)
         coefficients = self.system.solve(self._test_residual(condensed, w, Side.FORM))
         x = self.skeleton.dense_sum(self._times(maps.functions, coefficients))
         w.add_to(np.arange(len(x), dtype=np.int32), x)
@@ -259,7 +295,8 @@ class Operator:
     def load_of(self, x: np.ndarray) -> np.ndarray:
         """Return the fluxes S u − F g and the sources g that some coordinates solve for."""
         maps = self._maps[Side.FORM]
-        fluxes = self._times(maps.schur, x)
+        fluxes = self.skeleton.zeros(x.shape[1])
+        maps.schur.add_product(_as_rows(x), fluxes)
         maps.source_loads.add_product(_as_rows(x), fluxes, sign=-1)
         return np.where(self.skeleton.is_source, x, self.skeleton.dense_sum(fluxes))
 
@@ -276,6 +313,14 @@ class Operator:
         tested = self._test_residual(loads, self.skeleton.zeros(loads.k), side)
         return reduce_all(self.blocks.comm, tested.take(np.arange(self.basis.size, dtype=np.int32)))
 
+    def coarse_product(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return ΨᵀAΦ times some (functions, k) coefficients, without the coarse matrix."""
+        x = self.skeleton.sum(self._times(self._maps[Side.FORM].functions, coefficients))
+        tested = self._test_residual(self.skeleton.zeros(x.k), x, Side.FORM)
+        return -reduce_all(
+            self.blocks.comm, tested.take(np.arange(self.basis.size, dtype=np.int32))
+        )
+
     def _times(self, matrix: Maps, x: np.ndarray, *, transposed: bool = False) -> Rows:
         """Return this rank's part of a product, as skeleton vectors. Local."""
         product = self.skeleton.zeros(x.shape[1])
@@ -283,7 +328,7 @@ class Operator:
         return product
 
 
-def _sweep(factor: Factor, piece: np.ndarray, side: Side) -> None:
+def _sweep(factor: Factor | InteriorFactor, piece: np.ndarray, side: Side) -> None:
     """Sweep the columns of a piece that are not zero. Of many point loads, few lie in one block."""
     transposed = side == Side.TRANSPOSE
     if piece.shape[1] == 1 or piece[0].all():

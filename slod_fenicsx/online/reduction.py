@@ -47,13 +47,13 @@ def reduce_survey(
         near_receivers = of_receivers.on_block(operator.skeleton.of(block), block)
         if near_shots is None or near_receivers is None:
             continue
-        reduced = operator.condensed[on_block.matrix.kind].reduced
-        S = reduced.schur[Side.FORM]
-        n = len(S)
-        gamma = reduced.loads[Side.FORM][n:]
+        condensed = operator.condensed[on_block.matrix.kind]
+        n = condensed.num_values
+        gamma = condensed.loads[Side.FORM][n:]
         w = near_shots.coordinates
+        fluxes = condensed.interior.times_schur(w[:n], Side.FORM)
         # The response inside the block is exact, so no load is left in the rows of the sources.
-        residual = np.vstack([near_shots.condensed[:n] - times(S, w[:n]), -times(gamma, w[n:])])
+        residual = np.vstack([near_shots.condensed[:n] - fluxes, -times(gamma, w[n:])])
         values = w[:n].T @ near_receivers.condensed[:n] + residual.T @ near_receivers.coordinates
         local[np.ix_(near_shots.numbers, near_receivers.numbers)] += values
         if near_shots.swept is not None and block in located:

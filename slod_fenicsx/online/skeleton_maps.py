@@ -14,8 +14,9 @@ import numpy as np
 from slod_fenicsx.basis.functions import Basis
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.condensed import Condensed
+from slod_fenicsx.fine.interior import Eliminated, Sparse
 from slod_fenicsx.fine.skeleton import Skeleton
-from slod_fenicsx.support._maps import Maps
+from slod_fenicsx.support._maps import Maps, Rows
 from slod_fenicsx.support.sides import Side
 
 
@@ -30,18 +31,16 @@ class SkeletonMaps:
     side: Side
 
     @cached_property
-    def schur(self) -> Maps:
+    def schur(self) -> "_SchurMap":
         """S, from the values on the skeleton to their fluxes."""
-        return Maps(
-            (block.reduced.schur[self.side], values, values)
-            for block, values, _ in self._own_blocks()
-        )
+        interiors = [(block.interior, values) for block, values, _ in self._own_blocks()]
+        return _SchurMap(interiors, self.side)
 
     @cached_property
     def source_loads(self) -> Maps:
         """[F; γ], from the sources to their condensed loads."""
         return Maps(
-            (block.reduced.loads[self.side], np.concatenate([values, sources]), sources)
+            (block.loads[self.side], np.concatenate([values, sources]), sources)
             for block, values, sources in self._own_blocks()
         )
 
@@ -49,7 +48,7 @@ class SkeletonMaps:
     def source_means(self) -> Maps:
         """γ, from the sources to the means of their responses inside the blocks."""
         return Maps(
-            (block.reduced.loads[self.side][len(values) :], sources, sources)
+            (block.loads[self.side][len(values) :], sources, sources)
             for block, values, sources in self._own_blocks()
         )
 
@@ -69,18 +68,7 @@ class SkeletonMaps:
             matrix = functions.values[self.side]
             first = self.basis.first[patch.number]
             numbers = np.arange(first, first + len(functions))
-            entries.append((matrix, patch.rows[: len(matrix)], numbers))
-        return Maps(entries)
-
-    @cached_property
-    def correctors(self) -> Maps:
-        """The sum of the correctors, from loads to local solutions. The first use is collective."""
-        entries = []
-        for patch, correctors in self.basis.correctors():
-            matrix = correctors[self.side]
-            entries.append(
-                (matrix, patch.rows[: len(matrix)], patch.rows[patch.gluing.core_values])
-            )
+            entries.append((matrix, patch.coordinate_rows, numbers))
         return Maps(entries)
 
     def _own_blocks(self) -> Iterator[tuple[Condensed, np.ndarray, np.ndarray]]:
@@ -88,5 +76,31 @@ class SkeletonMaps:
         for number, block in self.blocks.own.items():
             condensed = self.condensed[block.matrix.kind]
             rows = self.skeleton.of(number)
-            num_coordinates = len(condensed.reduced.schur[self.side])
-            yield condensed, rows[:num_coordinates], rows[num_coordinates:]
+            yield condensed, rows[: condensed.num_values], rows[condensed.num_values :]
+
+
+class _SchurMap:
+    """The sum of the S of some blocks, each given with its rows."""
+
+    def __init__(self, interiors: list[tuple[Eliminated | Sparse, np.ndarray]], side: Side) -> None:
+        self._side = side
+        self._sparse = [pair for pair in interiors if isinstance(pair[0], Sparse)]
+        self._dense = Maps(
+            (interior.schur[side], rows, rows)
+            for interior, rows in interiors
+            if isinstance(interior, Eliminated)
+        )
+
+    def add_product(self, x: Rows, y: Rows, sign: float = 1) -> None:
+        """Add ± S x to y."""
+        self._dense.add_product(x, y, sign)
+        if not self._sparse:
+            return
+        present = x.present()
+        for interior, rows in self._sparse:
+            if present[rows].any():
+                values = x.take(rows)
+                used = np.flatnonzero(values.any(axis=0))
+                if len(used):
+                    values[:, used] = sign * interior.times_schur(values[:, used], self._side)
+                    y.add(rows, values)

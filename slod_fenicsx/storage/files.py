@@ -25,7 +25,7 @@ from slod_fenicsx.offline.estimate import Estimate, estimate_error
 from slod_fenicsx.offline.job import Job, make_job
 from slod_fenicsx.offline.passes import Passes, Result
 from slod_fenicsx.settings import FAMILIES, WHOLE, Settings
-from slod_fenicsx.storage import identity, version1, version2
+from slod_fenicsx.storage import coarse_matrix, identity, version1, version2
 from slod_fenicsx.storage.archive import Archive, write_archive
 from slod_fenicsx.support.cells import measure
 from slod_fenicsx.support.parallel import collective, on_any_rank
@@ -73,6 +73,9 @@ def save(path: str | os.PathLike[str], offline: phase.Offline, settings: Setting
         cells |= on_cells
         basis = offline.result.basis
         matrices = version2.parcels(basis.operator, basis.plan.patches)
+        header["has_matrix"] = coarse_matrix.is_worth_storing(basis.operator)
+        if header["has_matrix"]:
+            members |= coarse_matrix.members(basis.operator)
     if comm.rank == 0:
         members["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
         members |= {f"cells/{name}": array for name, array in cells.items()}
@@ -92,6 +95,7 @@ def _describe_basis(result: Result) -> tuple[dict[str, Any], _Arrays]:
     units = blocks.elements.units
     header = {
         "cuts": plan.cuts,
+        "single": plan.single,
         "units": [units.test.tolist(), units.trial.tolist()],
         "error_estimate": result.estimate.error,
         "stability": result.estimate.stability,
@@ -109,6 +113,7 @@ def load(
     path: str | os.PathLike[str],
     problem: Problem,
     petsc_options: Mapping[str, Any] | None,
+    memory_limit: float | None,
     verbose: bool,
 ) -> tuple[phase.Offline, Settings]:
     """Read a file, check that it belongs to the problem, and factor its matrix. Collective."""
@@ -118,7 +123,9 @@ def load(
         with collective(problem.comm):
             header = _read_header(archive)
             stored = Settings(**header["settings"])
-            settings = replace(stored, petsc_options=petsc_options, verbose=verbose)
+            settings = replace(
+                stored, petsc_options=petsc_options, memory_limit=memory_limit, verbose=verbose
+            )
         _refuse_if(archive, identity.problem_mismatch(header, problem))
         return _restore(archive, header, problem, settings), settings
     finally:
@@ -155,7 +162,8 @@ def _restore_basis(
 ) -> phase.Offline:
     facts = facts | _read_cells(archive, job.problem, "medium", "oversampling", "local_error")
     family = FAMILIES[job.settings.method, header.get("patches", "cells")]
-    plan = steps.make_plan(job, family, facts["oversampling"], header.get("cuts", 0))
+    cuts = header.get("cuts", 0)
+    plan = steps.make_plan(job, family, facts["oversampling"], cuts, header.get("single", False))
     if header["version"] == 1:
         return _restore_first_version(archive, header, job, plan, facts)
     stored_sources = partial(version2.read_sources, archive) if header["version"] >= 3 else None
@@ -167,11 +175,17 @@ def _restore_basis(
     if np.abs(orientation - identity.orientations(blocks)).max() > _SAME_ORIENTATION:
         # DOLFINx orients Nédélec functions by its numbering, which follows the ranks.
         return _solve_again(job, plan, blocks)
+    matrix_writers = header["writers"] if header.get("has_matrix") else 0
     try:
-        basis = version2.read(archive, job, plan, blocks)
+        basis = version2.read(archive, job, plan, blocks, matrix_writers)
     except version2.OtherSourcesError:
         # In version 2, rounding may have put a source on the other side of a threshold.
         return _solve_again(job, plan, blocks)
+    if matrix_writers:
+        with job.progress.step("error estimate"):
+            if not coarse_matrix.fits(basis.operator):
+                raise archive.made_for(identity.OTHER_OPERATOR)
+        return _with_stored_estimate(header, job, facts, basis)
     with job.progress.step("error estimate"):
         estimate = estimate_error(basis.operator, strict=job.settings.tol is not None)
     # Signatures can agree by chance. The probes show whether the basis fits the operator.
@@ -192,6 +206,13 @@ def _restore_first_version(
     cells, signatures = version1.describe(blocks)
     _refuse_if(archive, identity.form_mismatch(facts, signatures, job.graph, blocks.medium))
     basis = version1.read(archive, header, job, plan, blocks, cells)
+    return _with_stored_estimate(header, job, facts, basis)
+
+
+def _with_stored_estimate(
+    header: dict[str, Any], job: Job, facts: _Arrays, basis: steps.Pass
+) -> phase.Offline:
+    """Use a basis whose coarse matrix has been seen to be the stored one."""
     estimate = _stored_estimate(header, facts)
     # Another coarse solver may be less accurate than the one that the estimate was made with.
     if job.settings.petsc_options:

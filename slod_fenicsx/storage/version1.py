@@ -6,27 +6,24 @@ rebuilt here, so none of the arbitrary numbers in them may change.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from slod_fenicsx.basis.build import PatchProblems, assign_patches, blocks_of, distinct
-from slod_fenicsx.basis.families import Cells
+from slod_fenicsx.basis.build import assign_patches, blocks_of
 from slod_fenicsx.basis.functions import Basis, Functions, make_basis
 from slod_fenicsx.coarse.patches import Patches, from_cells
 from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.condensed import Condensed, Pair, condense
 from slod_fenicsx.fine.kernels import Kernels, source_form
 from slod_fenicsx.fine.matrix import BlockMatrix
 from slod_fenicsx.fine.medium import MediumReader
-from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import as_pair
-from slod_fenicsx.offline.coarse_matrix import assemble_coarse
 from slod_fenicsx.offline.job import Job
-from slod_fenicsx.offline.steps import Pass, Plan, factor
+from slod_fenicsx.offline.steps import Pass, Plan, Prepared
+from slod_fenicsx.offline.traversal import Known
 from slod_fenicsx.storage.archive import Archive
 from slod_fenicsx.storage.identity import OTHER_OPERATOR
 from slod_fenicsx.support.arrays import groups_of, random_phases
@@ -161,8 +158,7 @@ def read(
     with progress.step("condensation"):
         batch = assign_patches(blocks, plan.patches, supports)
         needed = blocks_of(batch.supports)
-        condensed = condense(blocks, {}, progress)
-        blocks = blocks.without_entries()
+        prepared = Prepared.of(job, plan, blocks, batch, plan.solver, Known())
         cells = fetch(comm, needed, blocks.owner, cells.__getitem__)
     with progress.step("reading"), collective(comm):
         parts = np.unique(part_of[needed])
@@ -175,11 +171,10 @@ def read(
             numbers = functions_of[patch.number]
             values = [_patch_vectors(patch, numbers, of_side, cells) for of_side in of_sides]
             functions.append((patch, Functions(as_pair(values), sigma[numbers[0]], shift=0)))
-    correctors = cache(partial(_correctors, job, blocks, condensed, batch.skeleton, batch.patches))
-    basis = make_basis(blocks, supports, functions, correctors)
+    basis = make_basis(blocks, supports, functions)
     # The file numbers the functions otherwise than the basis does.
     in_file = np.concatenate(functions_of)
-    matrix = assemble_coarse(blocks, condensed, basis)
+    matrix = prepared.coarse_matrix(basis)
     unshifted = reduce_all(comm, matrix.diagonal())
     x = random_phases((len(home),))[in_file]
     product = reduce_all(comm, matrix @ x) - unshifted * x
@@ -187,7 +182,9 @@ def read(
     if not gap <= _SAME_MATRIX * np.linalg.norm(diagonal):
         raise archive.made_for(OTHER_OPERATOR)
     basis = _with_shifts(basis, diagonal[in_file] - unshifted)
-    return Pass(plan, factor(job, blocks, condensed, batch.skeleton, basis), {}, 0)
+    # The file has no correctors. They are made when a load first needs them.
+    operator = prepared.operator(basis, {}, partial(prepared.coarse_matrix, basis))
+    return Pass(plan, operator, {}, None, 0)
 
 
 def _of_all_parts(archive: Archive, part_of: np.ndarray, name: str) -> np.ndarray:
@@ -265,15 +262,3 @@ def _probe_stored_matrix(
         diagonal += matrix.diagonal()
         product += matrix @ x
     return diagonal, product - diagonal * x
-
-
-def _correctors(
-    job: Job, blocks: Blocks, condensed: dict[int, Condensed], skeleton: Skeleton, mine: list[Patch]
-) -> list[tuple[Patch, Pair]]:
-    """Build the correctors, when a load first needs them. Collective."""
-    unsolved = distinct(mine)
-    problems = PatchProblems.gather(
-        blocks, condensed, skeleton, unsolved, job.settings.route, job.progress
-    )
-    solved = problems.solve(unsolved, Cells.selection)
-    return [(patch, solved[patch.key].correctors) for patch in mine]

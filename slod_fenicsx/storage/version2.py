@@ -10,17 +10,20 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse as sp
 
-from slod_fenicsx.basis.build import assign_patches
+from slod_fenicsx.basis.build import assign_patches, distinct
 from slod_fenicsx.basis.functions import Basis, Functions, make_basis
-from slod_fenicsx.basis.slod import Solved
 from slod_fenicsx.coarse.patches import Patches
 from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.condensed import condense
+from slod_fenicsx.fine.interior import Pair
 from slod_fenicsx.local.patch import Patch
+from slod_fenicsx.offline.budget import Budget
 from slod_fenicsx.offline.job import Job
-from slod_fenicsx.offline.steps import Pass, Plan, factor
+from slod_fenicsx.offline.steps import Pass, Plan, Prepared
+from slod_fenicsx.offline.traversal import Known
 from slod_fenicsx.online.operator import Operator
+from slod_fenicsx.storage import coarse_matrix
 from slod_fenicsx.storage.archive import Archive
 from slod_fenicsx.support.parallel import collective, reduce_all
 
@@ -50,7 +53,7 @@ class _Place(NamedTuple):
         part: The number of the part among those of that rank.
         offset: The byte of that part at which it starts.
         dtype: Its position in `_TYPES`.
-        rows: The number of its rows.
+        rows: The number of its rows; zero for a corrector that is not stored.
         columns: That of its columns; one for a vector.
     """
 
@@ -77,7 +80,8 @@ def parcels(operator: Operator, patches: Patches) -> Iterator[dict[str, np.ndarr
         for number, arrays in enumerate(my_parts):
             parts[f"{name}/{comm.rank}/{number}"] = arrays
 
-    correctors = [(patch.number, pair) for patch, pair in basis.correctors()]
+    kept = operator.correctors.kept
+    correctors = [(p.number, kept[p.key]) for p in operator.correctors.patches if p.key in kept]
     blocks = operator.blocks
     sources = [(number, [block.matrix.structure.sources]) for number, block in blocks.own.items()]
     add_folder("functions", _function_matrices(basis), (len(basis.supports), _FUNCTION_MATRICES))
@@ -133,8 +137,11 @@ def _index(
     return reduce_all(comm, index), parts
 
 
-def read(archive: Archive, job: Job, plan: Plan, blocks: Blocks) -> Pass:
-    """Put the stored basis on assembled blocks, and factor its coarse system. Collective."""
+def read(archive: Archive, job: Job, plan: Plan, blocks: Blocks, matrix_writers: int) -> Pass:
+    """Put the stored basis on assembled blocks, and factor its coarse system. Collective.
+
+    `matrix_writers` is the number of ranks that have stored rows of the coarse matrix.
+    """
     comm = blocks.comm
     progress = job.progress
     with collective(comm):
@@ -142,24 +149,49 @@ def read(archive: Archive, job: Job, plan: Plan, blocks: Blocks) -> Pass:
         patches = _read_patches(archive, "correctors")
     with progress.step("condensation"):
         batch = assign_patches(blocks, patches, supports)
-        condensed = condense(blocks, {}, progress)
-        blocks = blocks.without_entries()
+        with collective(comm):
+            _stored_among(archive, "functions", batch.supports)
+            with_correctors = _stored_among(archive, "correctors", distinct(batch.patches))
+        prepared = Prepared.of(job, plan, blocks, batch, plan.solver, Known())
     with progress.step("reading"), collective(comm):
         sigma = archive["functions/sigma"]
         functions = _read_functions(archive, batch.supports, sigma)
-        correctors = []
-        for patch, (of_form, of_transpose) in _read_on_patches(
-            archive, "correctors", batch.patches
-        ):
-            correctors.append((patch, (of_form, of_transpose)))
+        correctors = _read_correctors(archive, with_correctors, prepared.budget)
     solved = {}
     # An update can reuse the patches, unless the functions are those of the LOD or of version 1.
     if not np.isnan(sigma).any() and np.array_equal(supports.patch_of, patches.patch_of):
-        for (patch, of_patch), (_, pair) in zip(functions, correctors, strict=True):
-            solved[patch.key] = Solved(of_patch, pair)
-    basis = make_basis(blocks, supports, functions, correctors.copy)
-    operator = factor(job, blocks, condensed, batch.skeleton, basis)
-    return Pass(replace(plan, patches=patches), operator, solved, 0)
+        solved = {patch.key: of_patch for patch, of_patch in functions}
+    basis = make_basis(blocks, supports, functions)
+
+    def make_matrix() -> sp.csr_array:
+        if not matrix_writers:
+            return prepared.coarse_matrix(basis)
+        mirrored = blocks.symmetric and not prepared.compresses(basis)
+        with progress.step("reading"), collective(comm):
+            mine = range(comm.rank, matrix_writers, comm.size)
+            return coarse_matrix.read(archive, mine, basis.size, mirrored)
+
+    operator = prepared.operator(basis, correctors, make_matrix)
+    return Pass(replace(plan, patches=patches), operator, solved, None, 0)
+
+
+def _stored_among(archive: Archive, name: str, patches: list[Patch]) -> list[Patch]:
+    """Return the patches that have matrices in a folder, or raise if those have other sizes."""
+    index = archive[f"{name}/index"]
+    with archive.damage():
+        rows = index[[patch.number for patch in patches], 0, _Place._fields.index("rows")]
+    stored = [(patch, count) for patch, count in zip(patches, rows.tolist(), strict=True) if count]
+    if any(count != patch.gluing.num_coordinates for patch, count in stored):
+        raise OtherSourcesError
+    return [patch for patch, _ in stored]
+
+
+def _read_correctors(archive: Archive, patches: list[Patch], budget: Budget) -> dict[bytes, Pair]:
+    """Return the correctors of some distinct patches, as far as they fit."""
+    sizes = np.cumsum([budget.corrector_sizes[patch.key] for patch in patches])
+    fitting = patches[: np.count_nonzero(sizes <= budget.corrector_room)]
+    stored = _read_on_patches(archive, "correctors", fitting)
+    return {patch.key: (of_form, of_transpose) for patch, (of_form, of_transpose) in stored}
 
 
 def _read_patches(archive: Archive, name: str) -> Patches:
@@ -190,10 +222,7 @@ def _read_on_patches(
 ) -> list[tuple[Patch, list[np.ndarray]]]:
     """Return some patches, each with its matrices."""
     stored = _read_matrices(archive, name, [patch.number for patch in patches])
-    pairs = list(zip(patches, stored, strict=True))
-    if any(len(matrices[0]) != patch.gluing.num_coordinates for patch, matrices in pairs):
-        raise OtherSourcesError
-    return pairs
+    return list(zip(patches, stored, strict=True))
 
 
 def _read_matrices(archive: Archive, name: str, numbers: list[int]) -> list[list[np.ndarray]]:

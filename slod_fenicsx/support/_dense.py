@@ -1,20 +1,34 @@
 """Products and inverses of row-major matrices, for the other compiled modules.
 
-A complex matrix is passed as the real numbers that it consists of, with a flag.
+A complex matrix is passed as the real numbers that it consists of, with a flag. Those may have
+single or double precision, which Cython calls `floating`.
 """
 
 import cython
-from cython import address, bint, double, doublecomplex, p_double, p_doublecomplex, p_int
+from cython import (
+    address,
+    bint,
+    double,
+    doublecomplex,
+    floatcomplex,
+    p_double,
+    p_doublecomplex,
+    p_float,
+    p_floatcomplex,
+    p_int,
+)
 from cython.cimports.libc.math import fabs
 from cython.cimports.libc.stdlib import free, malloc
 from cython.cimports.libc.string import memcpy, memset
-from cython.cimports.scipy.linalg.cython_blas import dgemm, zgemm, zgemv
-from cython.cimports.scipy.linalg.cython_lapack import dgesv, zgesv
+from cython.cimports.scipy.linalg.cython_blas import cgemm, dgemm, sgemm, zgemm, zgemv
+from cython.cimports.scipy.linalg.cython_lapack import cgesv, dgesv, sgesv, zgesv
 
-Scalar = cython.fused_type(cython.double, cython.doublecomplex)
+Scalar = cython.fused_type(cython.float, cython.double, cython.floatcomplex, cython.doublecomplex)
 #: Up to this condition number, the square of it times the rounding error is negligible.
 CONDITION = 1e4
 _CONDITION = cython.declare(double, CONDITION)
+#: The same in single precision.
+_SINGLE_CONDITION = cython.declare(double, 30)
 #: A matrix of up to so many rows is inverted as one panel, since BLAS gains nothing on it.
 _ONE_PANEL = cython.declare(cython.int, 20)
 #: Up to so many rows the panels are narrow, since the work inside them does not use BLAS.
@@ -22,6 +36,12 @@ _SMALL = cython.declare(cython.int, 256)
 #: The columns of a narrow panel, and of a wide one, whose products are faster.
 _NARROW_PANEL = cython.declare(cython.int, 12)
 _WIDE_PANEL = cython.declare(cython.int, 32)
+#: A triangle is updated in about so many strips. More would waste less below the diagonal.
+_STRIPS = cython.declare(cython.int, 8)
+#: A strip has at least so many rows, since BLAS is slow on thinner ones.
+_THINNEST_STRIP = cython.declare(cython.int, 24)
+#: A triangle is mirrored in squares with so many rows, which stay in the cache.
+_SQUARE = cython.declare(cython.int, 32)
 
 
 def product(is_complex, transposed, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
@@ -40,27 +60,66 @@ def product(is_complex, transposed, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc
     pa: p_int = address(lda)
     pb: p_int = address(ldb)
     pc: p_int = address(ldc)
-    if not is_complex:
-        dgemm(N, T, pk, pm, pn, address(alpha), b, pb, a, pa, address(beta), c, pc)
-        return
-    scale: doublecomplex = alpha
-    keep: doublecomplex = beta
-    za = cython.cast(p_doublecomplex, a)
-    zb = cython.cast(p_doublecomplex, b)
-    zc = cython.cast(p_doublecomplex, c)
-    if k == 1 and n > 0:
-        how = plain if transposed else ord("T")
-        if transposed:
-            pm, pn = pn, pm
-        zgemv(T, pn, pm, address(scale), za, pa, zb, pb, address(keep), zc, pc)
+    if cython.floating is double:
+        z_alpha: doublecomplex = alpha
+        z_beta: doublecomplex = beta
+        za = cython.cast(p_doublecomplex, a)
+        zb = cython.cast(p_doublecomplex, b)
+        zc = cython.cast(p_doublecomplex, c)
+        if not is_complex:
+            dgemm(N, T, pk, pm, pn, address(alpha), b, pb, a, pa, address(beta), c, pc)
+        elif k == 1 and n > 0:
+            how = plain if transposed else ord("T")
+            if transposed:
+                pm, pn = pn, pm
+            zgemv(T, pn, pm, address(z_alpha), za, pa, zb, pb, address(z_beta), zc, pc)
+        else:
+            zgemm(N, T, pk, pm, pn, address(z_alpha), zb, pb, za, pa, address(z_beta), zc, pc)
     else:
-        zgemm(N, T, pk, pm, pn, address(scale), zb, pb, za, pa, address(keep), zc, pc)
+        s_alpha: cython.float = alpha
+        s_beta: cython.float = beta
+        c_alpha: floatcomplex = s_alpha
+        c_beta: floatcomplex = s_beta
+        ca = cython.cast(p_floatcomplex, a)
+        cb = cython.cast(p_floatcomplex, b)
+        cc = cython.cast(p_floatcomplex, c)
+        if is_complex:
+            cgemm(N, T, pk, pm, pn, address(c_alpha), cb, pb, ca, pa, address(c_beta), cc, pc)
+        else:
+            sgemm(N, T, pk, pm, pn, address(s_alpha), b, pb, a, pa, address(s_beta), c, pc)
 
 
 def apply(is_complex, transposed, m, n, k, alpha, a, lda, x, beta, y):
     """Like `product`, for k complex columns x and y. A real matrix sees 2k real ones."""
     width: cython.int = k if is_complex else 2 * k
     product(is_complex, transposed, m, n, width, alpha, a, lda, x, width, beta, y, width)
+
+
+def add_upper_triangle(is_complex, p, q, alpha, a, lda, b, ldb, c, ldc):
+    """Add α aᵀb, of two (p, q) matrices, to the upper triangle of c, strip by strip."""
+    strip: cython.int = max(_THINNEST_STRIP, q // _STRIPS)
+    first: cython.int = 0
+    while first < q:
+        m: cython.int = min(strip, q - first)
+        at: cython.long = (1 + is_complex) * first
+        corner = c + at * (ldc + 1)
+        product(is_complex, True, m, p, q - first, alpha, a + at, lda, b + at, ldb, 1, corner, ldc)
+        first += m
+
+
+def mirror(is_complex, n, a, lda):
+    """Copy the upper triangle of an (n, n) matrix to the lower one."""
+    stride: cython.long = lda
+    squares: cython.int = (n + _SQUARE - 1) // _SQUARE
+    for down in range(squares):
+        for across in range(down + 1):
+            for i in range(down * _SQUARE, min((down + 1) * _SQUARE, n)):
+                for j in range(across * _SQUARE, min((across + 1) * _SQUARE, i)):
+                    if is_complex:
+                        a[2 * (i * stride + j)] = a[2 * (j * stride + i)]
+                        a[2 * (i * stride + j) + 1] = a[2 * (j * stride + i) + 1]
+                    else:
+                        a[i * stride + j] = a[j * stride + i]
 
 
 def invert(is_complex, n, a, lda, pivots):
@@ -78,21 +137,24 @@ def invert(is_complex, n, a, lda, pivots):
         width = _NARROW_PANEL
     else:
         width = _WIDE_PANEL
-    rows = cython.cast(p_double, malloc(8 * z * width * n + 8))
+    entry_bytes: cython.long = z * cython.sizeof(a[0])
+    rows = _allocate(a, entry_bytes * (width * n + 1))
     regular: bint = rows != cython.NULL
     first: cython.int = 0
     while regular and first < n:
         end: cython.int = min(first + width, n)
-        if is_complex:
+        if not is_complex:
+            regular = _eliminate(n, a, lda, first, end, pivots)
+        elif cython.floating is double:
             regular = _eliminate(n, cython.cast(p_doublecomplex, a), lda, first, end, pivots)
         else:
-            regular = _eliminate(n, a, lda, first, end, pivots)
+            regular = _eliminate(n, cython.cast(p_floatcomplex, a), lda, first, end, pivots)
         # The panel now holds the columns of the elimination, which the others have yet to undergo.
         if width < n:
             for i in range(first, end):
-                memcpy(rows + z * (i - first) * n, a + i * stride, 8 * z * n)
-                memset(a + i * stride, 0, 8 * z * first)
-                memset(a + i * stride + z * end, 0, 8 * z * (n - end))
+                memcpy(rows + z * (i - first) * n, a + i * stride, entry_bytes * n)
+                memset(a + i * stride, 0, entry_bytes * first)
+                memset(a + i * stride + z * end, 0, entry_bytes * (n - end))
         panel = a + z * first
         count = end - first
         product(is_complex, False, n, count, first, 1, panel, lda, rows, n, 1, a, lda)
@@ -117,6 +179,18 @@ def invert(is_complex, n, a, lda, pivots):
 
 @cython.cfunc
 @cython.exceptval(check=False)
+def _allocate(
+    like: cython.pointer[cython.floating], nbytes: cython.long
+) -> cython.pointer[cython.floating]:
+    """Return new memory for numbers of the precision of some others."""
+    if cython.floating is double:
+        return cython.cast(p_double, malloc(nbytes))
+    else:  # noqa: RET505  Cython compiles only the branch of each precision.
+        return cython.cast(p_float, malloc(nbytes))
+
+
+@cython.cfunc
+@cython.exceptval(check=False)
 def _eliminate(
     n: cython.int,
     a: cython.pointer[Scalar],
@@ -132,7 +206,7 @@ def _eliminate(
         best = k
         largest: double = 0.0
         for i in range(k, n):
-            if Scalar is double:
+            if Scalar is double or Scalar is cython.float:
                 size = fabs(a[i * lda + k])
             else:
                 size = fabs(a[i * lda + k].real) + fabs(a[i * lda + k].imag)
@@ -168,6 +242,9 @@ def is_well_conditioned(is_complex, n, a, inverse, lda):
     which do not depend on the scales of the rows and columns.
     """
     z: cython.long = 1 + is_complex
+    limit: double = _SINGLE_CONDITION
+    if cython.floating is double:
+        limit = _CONDITION
     for i in range(n):
         at: cython.long = z * i * (lda + 1)
         size: double = fabs(a[at])
@@ -175,7 +252,7 @@ def is_well_conditioned(is_complex, n, a, inverse, lda):
         if is_complex:
             size += fabs(a[at + 1])
             inverse_size += fabs(inverse[at + 1])
-        if size * inverse_size > _CONDITION:
+        if size * inverse_size > limit:
             return False
     return True
 
@@ -183,7 +260,8 @@ def is_well_conditioned(is_complex, n, a, inverse, lda):
 def solve_negated(is_complex, transposed, n, k, a, lda, b, ldb, x, ldx):
     """Set the (n, k) matrix x to −op(a)⁻¹ b by LAPACK's LU. Tells whether that worked."""
     z: cython.long = 1 + is_complex
-    matrix = cython.cast(p_double, malloc(8 * z * n * (n + k) + 4 * n))
+    nbytes: cython.long = cython.sizeof(a[0]) * z * n * (n + k) + 4 * n
+    matrix = _allocate(a, nbytes)
     if matrix == cython.NULL:
         return False
     columns = matrix + z * n * n
@@ -198,12 +276,20 @@ def solve_negated(is_complex, transposed, n, k, a, lda, b, ldb, x, ldx):
                 columns[z * (j * n + i) + part] = -b[z * (i * ldb + j) + part]
     info: cython.int = 0
     pn: p_int = address(n)
-    if is_complex:
-        factors = cython.cast(p_doublecomplex, matrix)
-        solutions = cython.cast(p_doublecomplex, columns)
-        zgesv(pn, address(k), factors, pn, pivots, solutions, pn, address(info))
+    if cython.floating is double:
+        z_matrix = cython.cast(p_doublecomplex, matrix)
+        z_columns = cython.cast(p_doublecomplex, columns)
+        if is_complex:
+            zgesv(pn, address(k), z_matrix, pn, pivots, z_columns, pn, address(info))
+        else:
+            dgesv(pn, address(k), matrix, pn, pivots, columns, pn, address(info))
     else:
-        dgesv(pn, address(k), matrix, pn, pivots, columns, pn, address(info))
+        c_matrix = cython.cast(p_floatcomplex, matrix)
+        c_columns = cython.cast(p_floatcomplex, columns)
+        if is_complex:
+            cgesv(pn, address(k), c_matrix, pn, pivots, c_columns, pn, address(info))
+        else:
+            sgesv(pn, address(k), matrix, pn, pivots, columns, pn, address(info))
     for i in range(n):
         for j in range(k):
             for part in range(z):
@@ -218,6 +304,40 @@ def invert_in_place(matrix) -> bint:
     pivots = cython.cast(p_int, malloc(4 * n + 4))
     start: cython.size_t = matrix.ctypes.data
     lda: cython.int = matrix.strides[0] // matrix.itemsize
-    regular = invert(matrix.itemsize == 16, n, cython.cast(p_double, start), lda, pivots)
+    is_complex: bint = matrix.dtype.kind == "c"
+    if matrix.dtype.char in "fF":
+        regular = invert(is_complex, n, cython.cast(p_float, start), lda, pivots)
+    else:
+        regular = invert(is_complex, n, cython.cast(p_double, start), lda, pivots)
     free(pivots)
     return regular
+
+
+def subtract_symmetric_product(target, left, right) -> None:
+    """Subtract leftᵀ right, which is symmetric, from a symmetric array.
+
+    All three have one type, and contiguous rows.
+    """
+    p: cython.int = len(left)
+    q: cython.int = len(target)
+    is_complex: bint = target.dtype.kind == "c"
+    a: cython.size_t = left.ctypes.data
+    b: cython.size_t = right.ctypes.data
+    c: cython.size_t = target.ctypes.data
+    lda: cython.int = left.strides[0] // left.itemsize
+    ldb: cython.int = right.strides[0] // right.itemsize
+    ldc: cython.int = target.strides[0] // target.itemsize
+    if p == 0:
+        return
+    if target.dtype.char in "fF":
+        sa = cython.cast(p_float, a)
+        sb = cython.cast(p_float, b)
+        sc = cython.cast(p_float, c)
+        add_upper_triangle(is_complex, p, q, -1, sa, lda, sb, ldb, sc, ldc)
+        mirror(is_complex, q, sc, ldc)
+    else:
+        da = cython.cast(p_double, a)
+        db = cython.cast(p_double, b)
+        dc = cython.cast(p_double, c)
+        add_upper_triangle(is_complex, p, q, -1, da, lda, db, ldb, dc, ldc)
+        mirror(is_complex, q, dc, ldc)

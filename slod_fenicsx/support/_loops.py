@@ -120,9 +120,13 @@ def _add_row(
     count: Py_ssize_t,
     parts: Py_ssize_t,
 ) -> cython.void:
-    for part in range(parts):
+    if parts == 1:
         for c in range(count):
-            row[pairs[2 * c] + part] += given[pairs[2 * c + 1] + part]
+            row[pairs[2 * c]] += given[pairs[2 * c + 1]]
+    else:
+        for c in range(count):
+            row[pairs[2 * c]] += given[pairs[2 * c + 1]]
+            row[pairs[2 * c] + 1] += given[pairs[2 * c + 1] + 1]
 
 
 def add_to_csr(
@@ -133,20 +137,27 @@ def add_to_csr(
     block: cython.const[doublecomplex][:, ::1],
     position: longlong[::1],
 ) -> None:
-    """Add a dense block in the rows and columns `where`. `position` has room for one row."""
+    """Add a dense block in the ascending rows and columns `where`.
+
+    What lies before the first column of a row is left out. `position` has room for one row.
+    """
     for i in range(len(where)):
         row = where[i]
+        first: Py_ssize_t = 0
+        while where[first] < indices[indptr[row]]:
+            first += 1
         before = where[max(i - 1, 0)]
         size = indptr[row + 1] - indptr[row]
         # The functions of one patch follow each other, and have the same columns.
         same: cython.bint = i > 0 and size == indptr[before + 1] - indptr[before]
         if same:
-            for j in range(len(where)):
-                same &= indices[indptr[row] + position[where[j]]] == where[j]
+            for j in range(first, len(where)):
+                same &= position[where[j]] < size
+                same = same and indices[indptr[row] + position[where[j]]] == where[j]
         if not same:
             for k in range(size):
                 position[indices[indptr[row] + k]] = k
-        for j in range(len(where)):
+        for j in range(first, len(where)):
             entry = indptr[row] + position[where[j]]
             values[entry] = values[entry] + block[i, j]
 

@@ -2,8 +2,10 @@
 
 import hashlib
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 #: A copy that changes the memory order takes so many rows at once, which stay in the cache.
 _STRIP_ROWS = 256
@@ -65,8 +67,8 @@ def probe_weights(count: int, probes: int) -> np.ndarray:
     return random_phases((count, probes)) / np.sqrt(probes)
 
 
-def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Return a @ b, both of one precision, without making a real a complex."""
+def times(a: Any, b: np.ndarray) -> np.ndarray:
+    """Return a @ b, both of one precision, without making a real a complex. a may be sparse."""
     if a.dtype.kind == "c" or b.dtype.kind != "c" or not b.size:
         return a @ b
     # The real and imaginary parts of b are taken as columns of their own.
@@ -74,11 +76,31 @@ def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return (a @ parts).view(b.dtype)
 
 
+def real_parts(values: np.ndarray) -> np.ndarray:
+    """View a vector in double precision as one column if it is real, and as two if complex."""
+    return values.view(float).reshape(len(values), values.itemsize // 8)
+
+
+def is_single(array: np.ndarray) -> bool:
+    """Tell whether a real or complex array is in single precision."""
+    return array.dtype.char in "fF"
+
+
 def rounded(array: np.ndarray, single: bool) -> np.ndarray:
     """Return an array in single precision if asked to, else itself."""
     if not single:
         return array
-    return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
+    return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32, copy=False)
+
+
+def widened(array: np.ndarray) -> np.ndarray:
+    """Return an array in double precision."""
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
+def from_upper_triangle(upper: sp.csr_array) -> sp.csr_array:
+    """Return the symmetric matrix with a given upper triangle."""
+    return sp.csr_array(upper + sp.triu(upper, 1).T)
 
 
 def by_rows(columns: np.ndarray) -> np.ndarray:

@@ -147,22 +147,28 @@ def indices(array: np.ndarray) -> np.ndarray:
     return array.astype(PETSc.IntType, copy=False)
 
 
-def distribute(comm: MPI.Comm, part: sp.csr_array) -> Any:
-    """Sum the square sparse matrices of all ranks into one PETSc matrix. Collective."""
+def distribute(comm: MPI.Comm, part: sp.csr_array, upper: bool = False) -> Any:
+    """Sum the square sparse matrices of all ranks into one PETSc matrix. Collective.
+
+    With `upper` it is symmetric, and only its upper triangle is read and stored.
+    """
     n = part.shape[0]
     if comm.size > 1:
         ends = np.linspace(0, n, comm.size + 1).astype(int)
         parts = swap(comm, [part[ends[r] : ends[r + 1]] for r in range(comm.size)])
         part = sum(parts[1:], parts[0])
-    return from_rows(comm, part)
+    return from_rows(comm, part, upper)
 
 
-def from_rows(comm: MPI.Comm, rows: sp.csr_array) -> Any:
+def from_rows(comm: MPI.Comm, rows: sp.csr_array, upper: bool = False) -> Any:
     """Return the square PETSc matrix of which each rank gives its rows, in order. Collective."""
     rows.sort_indices()
     csr = indices(rows.indptr), indices(rows.indices), rows.data
     local_and_global = rows.shape
-    return PETSc.Mat().createAIJ((local_and_global, local_and_global), csr=csr, comm=comm)
+    sizes = (local_and_global, local_and_global)
+    if upper:
+        return PETSc.Mat().createSBAIJ(sizes, 1, csr=csr, comm=comm)
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
 def wrap(matrix: sp.csr_array) -> Any:
@@ -172,7 +178,9 @@ def wrap(matrix: sp.csr_array) -> Any:
 
 
 def owned_rows(matrix: Any) -> sp.csr_array:
-    """Return a copy of this rank's rows of a PETSc matrix."""
+    """Return a copy of this rank's rows of a PETSc matrix, as far as they are stored."""
+    if "sbaij" in matrix.getType():
+        matrix.setOption(PETSc.Mat.Option.GETROW_UPPERTRIANGULAR, True)
     indptr, columns, values = matrix.getValuesCSR()
     return sp.csr_array((values, columns, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
 

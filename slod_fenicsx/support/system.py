@@ -1,5 +1,6 @@
 """A distributed PETSc matrix with its solver, behind NumPy arrays."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +19,8 @@ from slod_fenicsx.support.sides import Side
 
 #: MUMPS's INFO(22) holds the megabytes that the factorisation used on this rank.
 _MEGABYTES_USED = 22
+#: A larger error than this in one division shows single precision.
+_DOUBLE_ROUNDING = 1e-12
 
 
 def mumps_options(symmetric: bool) -> dict[str, Any]:
@@ -31,6 +34,27 @@ def mumps_options(symmetric: bool) -> dict[str, Any]:
         # The number of right-hand sides in each sweep through the factors.
         "mat_mumps_icntl_27": 128,
     }
+
+
+def compression_options(threshold: float) -> dict[str, Any]:
+    """Return the further options for block low-rank factors, in single precision if on offer."""
+    options = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": threshold}
+    return options | ({"pc_precision": "single"} if offers_single_precision() else {})
+
+
+@functools.cache
+def offers_single_precision() -> bool:
+    """Tell whether this PETSc lets MUMPS factor in single precision. Some ignore the option."""
+    third = sp.csr_array(np.full((1, 1), 1 / 3 + 0j))
+    options = mumps_options(symmetric=True) | {"pc_precision": "single"}
+    with destroying(petsc.wrap(third)) as (matrix,):
+        try:
+            ksp = petsc.make_ksp(matrix, options)
+        except (ValueError, petsc.SolverFailure):
+            return False
+        with destroying(ksp):
+            solution = petsc.solve_columns(ksp, np.full((1, 1), 1 / 7)).item()
+    return bool(abs(solution - 3 / 7) > _DOUBLE_ROUNDING)
 
 
 class System:
@@ -116,16 +140,22 @@ class System:
         with destroying(*self.ksp.getOperators()) as (matrix, _):
             return petsc.times_columns(matrix, columns)
 
-    def whole_matrix(self) -> sp.csr_array:
-        """Return the matrix on every rank; only its upper triangle if it is symmetric."""
+    def own_rows(self) -> sp.csr_array:
+        """Return this rank's rows of the matrix; only their upper triangle if it is symmetric."""
         with destroying(*self.ksp.getOperators()) as (matrix, _):
             rows = petsc.owned_rows(matrix)
-        if self._symmetric:
-            is_upper = rows.indices >= np.arange(self.rows.start, self.rows.stop).repeat(
-                np.diff(rows.indptr)
-            )
-            indptr = starts(is_upper)[rows.indptr].astype(rows.indptr.dtype)
-            rows = sp.csr_array((rows.data[is_upper], rows.indices[is_upper], indptr), rows.shape)
+        if not self._symmetric:
+            return rows
+        numbers = np.arange(self.rows.start, self.rows.stop, dtype=rows.indices.dtype)
+        is_upper = rows.indices >= numbers.repeat(np.diff(rows.indptr))
+        if is_upper.all():
+            return rows
+        indptr = starts(is_upper)[rows.indptr].astype(rows.indptr.dtype)
+        return sp.csr_array((rows.data[is_upper], rows.indices[is_upper], indptr), rows.shape)
+
+    def whole_matrix(self) -> sp.csr_array:
+        """Return the `own_rows` of all ranks, on every rank."""
+        rows = self.own_rows()
         if self._comm.size == 1:
             return rows
         return sp.vstack(swap(self._comm, [rows] * self._comm.size), format="csr")

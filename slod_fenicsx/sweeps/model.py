@@ -28,13 +28,13 @@ import scipy.sparse as sp
 from slod_fenicsx.online.coarse_system import CoarseSystem
 from slod_fenicsx.online.operator import SURVEY_BATCH
 from slod_fenicsx.support import petsc
-from slod_fenicsx.support.arrays import probe_weights
+from slod_fenicsx.support.arrays import from_upper_triangle, probe_weights
 from slod_fenicsx.support.errors import ConvergenceError
 from slod_fenicsx.support.sides import Side
 from slod_fenicsx.support.system import System
 from slod_fenicsx.sweeps.chebyshev import Band, coefficient_weights, value_weights
 from slod_fenicsx.sweeps.nodes import Node
-from slod_fenicsx.sweeps.samples import SparseSamples, from_upper_triangle
+from slod_fenicsx.sweeps.samples import SparseSamples
 from slod_fenicsx.sweeps.smoothness import FormSeries
 from slod_fenicsx.sweeps.spans import Combinations
 

@@ -7,22 +7,28 @@ from functools import cache
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.basis.anchored import Anchor, Anchored, make_anchor, solve_anchored, to_sources
-from slod_fenicsx.basis.build import PatchProblems, assign_patches, blocks_of, distinct
-from slod_fenicsx.basis.functions import make_basis
+from slod_fenicsx.basis.anchored import (
+    Anchor,
+    AnchoredFunctions,
+    Anchoring,
+    make_anchor,
+    to_sources,
+)
+from slod_fenicsx.basis.build import blocks_of
 from slod_fenicsx.engines.slod import SlodEngine
 from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.condensed import Condensed, Pair, condense, fetch_reduced
-from slod_fenicsx.local.patch import Patch
+from slod_fenicsx.fine.condensed import Condensed, fetch_condensed
+from slod_fenicsx.fine.interior import Pair
 from slod_fenicsx.local.responses import as_pair, sides_to_solve
 from slod_fenicsx.offline import steps
 from slod_fenicsx.offline.estimate import estimate_error
 from slod_fenicsx.offline.job import Job
 from slod_fenicsx.offline.steps import Pass, Plan
+from slod_fenicsx.offline.traversal import Known
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.online.reduction import ReducedSurvey
 from slod_fenicsx.support.arrays import random_phases
-from slod_fenicsx.support.parallel import collective, reduce_all
+from slod_fenicsx.support.parallel import reduce_all
 
 #: A node keeps so many combinations of the means, whose weights repeat after so many sources.
 _COMBINATIONS, _TABLE = 4, 2**14 + 1
@@ -58,7 +64,7 @@ class AnchoredBasis:
         plan: The patches.
         blocks: The blocks at the anchor, without their entries. They fix the sources.
         anchors: The anchor of each patch of this rank, by number.
-        floor: As for `solve_anchored`.
+        floor: As in `Anchoring`.
     """
 
     job: Job
@@ -73,16 +79,16 @@ class AnchoredBasis:
         operator = selected.operator
         functions = operator.basis.functions
         needed = blocks_of([patch for patch, _ in functions])
-        reduced = fetch_reduced(operator.blocks, operator.condensed, needed)
+        condensed = fetch_condensed(operator.blocks, operator.condensed, needed)
         by_key: dict[bytes, Anchor] = {}
         for patch, found in functions:
             if patch.key not in by_key:
-                by_key[patch.key] = make_anchor(patch, found, operator.skeleton, reduced)
+                by_key[patch.key] = make_anchor(patch, found, operator.skeleton, condensed)
         anchors = {patch.number: by_key[patch.key] for patch, _ in functions}
         return cls(job, selected.plan, replace(operator.blocks, values={}), anchors, floor)
 
-    def condensed_blocks(self) -> tuple[Blocks, Mapping[int, Condensed]]:
-        """Assemble and condense the blocks at the present value. Collective."""
+    def assemble(self) -> Blocks:
+        """Assemble the blocks at the present value. Collective."""
         job = self.job
         own = self.blocks.own
 
@@ -91,10 +97,7 @@ class AnchoredBasis:
 
         everywhere = np.ones(job.coarse.num_cells, dtype=bool)
         blocks = steps.assemble(job, self.plan, self.blocks, everywhere, sources)
-        with job.progress.step("condensation"):
-            condensed = condense(blocks, {}, job.progress)
-        symmetric = blocks.symmetric and self.blocks.symmetric
-        return replace(blocks, values={}, symmetric=symmetric), condensed
+        return replace(blocks, symmetric=blocks.symmetric and self.blocks.symmetric)
 
     def node(
         self,
@@ -103,11 +106,14 @@ class AnchoredBasis:
         shots: sp.csc_array,
         receivers: sp.csc_array,
     ) -> Node:
-        """Build the basis on some `condensed_blocks`, and reduce a survey to it. Collective."""
+        """Build the basis on blocks, of which some may be condensed, and reduce a survey to it."""
         progress = self.job.progress
-        operator, fluxes = self._operator(blocks, condensed)
+        solver = Anchoring(self.anchors, self.floor, self.plan.family.selection.may_sketch)
+        built = steps.solve(self.job, self.plan, blocks, Known(condensed), solver)
+        operator = built.operator
+        fluxes = _fluxes(operator)
         with progress.step("error estimate"):
-            error = estimate_error(operator, strict=False).error
+            error = estimate_error(operator, strict=False, probed=built.probed).error
         with progress.step("sources and receivers"):
             survey = SlodEngine(self._for_loads(operator)).reduce(shots, receivers)
         matrix = operator.system.system.whole_matrix()
@@ -132,50 +138,18 @@ class AnchoredBasis:
         def of_block(number: int) -> Pair:
             matrix = operator.blocks.own[number].matrix
             at_anchor = self.blocks.own[number].matrix
-            loads = operator.condensed[matrix.kind].reduced.loads
+            loads = operator.condensed[matrix.kind].loads
             sides = sides_to_solve(operator.blocks.symmetric)
             return as_pair([to_sources(loads[side], matrix, at_anchor) for side in sides])
 
         return replace(operator, to_sources=of_block)
 
-    def _operator(
-        self, blocks: Blocks, condensed: Mapping[int, Condensed]
-    ) -> tuple[Operator, np.ndarray]:
-        """Return the solution operator, and the `Node.fluxes` of its functions."""
-        job = self.job
-        with job.progress.step("patch problems"):
-            batch = assign_patches(blocks, self.plan.patches, self.plan.patches)
-            # Patches are of one kind only if their anchors are too.
-            patches = [
-                replace(patch, key=patch.key + self.anchors[patch.number].key)
-                for patch in batch.patches
-            ]
-            problems = PatchProblems.gather(
-                blocks, condensed, batch.skeleton, patches, job.settings.route, job.progress
-            )
-            solved = self._solve(problems, distinct(patches))
-            functions = [(patch, solved[patch.key].functions) for patch in patches]
-            correctors = [(patch, solved[patch.key].correctors) for patch in patches]
-            basis = make_basis(blocks, self.plan.patches, functions, correctors.copy)
-        fluxes = np.zeros((2, basis.size))
-        for patch in patches:
-            numbers = slice(basis.first[patch.number], basis.first[patch.number + 1])
-            fluxes[:, numbers] = solved[patch.key].fluxes
-        operator = steps.factor(job, blocks, condensed, batch.skeleton, basis)
-        return operator, reduce_all(blocks.comm, fluxes)
 
-    def _solve(self, problems: PatchProblems, patches: list[Patch]) -> dict[bytes, Anchored]:
-        solved = {}
-        with collective(problems.blocks.comm):
-            for patch in problems.progress.over(patches, "patch problems"):
-                with problems.naming_singular(patch):
-                    solved[patch.key] = solve_anchored(
-                        patch,
-                        self.anchors[patch.number],
-                        problems.skeleton,
-                        problems.reduced,
-                        problems.route,
-                        problems.blocks.symmetric,
-                        self.floor,
-                    )
-        return solved
+def _fluxes(operator: Operator) -> np.ndarray:
+    """Return `Node.fluxes`. Collective."""
+    basis = operator.basis
+    fluxes = np.zeros((2, basis.size))
+    for patch, functions in basis.functions:
+        assert isinstance(functions, AnchoredFunctions)
+        fluxes[:, basis.first[patch.number] : basis.first[patch.number + 1]] = functions.fluxes
+    return reduce_all(operator.blocks.comm, fluxes)

@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from slod_fenicsx.engines.direct import check_finite
 from slod_fenicsx.engines.equilibration import equilibrate, is_symmetric, scale
 from slod_fenicsx.support import petsc
+from slod_fenicsx.support.arrays import from_upper_triangle
 from slod_fenicsx.support.errors import ConvergenceError, warn_of_accuracy
 from slod_fenicsx.support.petsc import destroying
 from slod_fenicsx.sweeps.chebyshev import Band, coefficient_weights, value_weights
@@ -26,7 +27,7 @@ from slod_fenicsx.sweeps.coarse import CoarseSweep
 from slod_fenicsx.sweeps.eigenvalues import eigenvalues_near_interval
 from slod_fenicsx.sweeps.parameter import Parameter
 from slod_fenicsx.sweeps.policy import FIRST_NODES, Refinement
-from slod_fenicsx.sweeps.samples import SparseSamples, from_upper_triangle
+from slod_fenicsx.sweeps.samples import SparseSamples
 
 #: Resonances are looked for up to this share of the band's width from the real axis.
 _HEIGHT = 0.1

@@ -53,8 +53,3 @@ def _places(matrix: sp.csr_array) -> np.ndarray:
 
 def _rows(matrix: sp.csr_array) -> np.ndarray:
     return np.arange(matrix.shape[0], dtype=np.int64).repeat(np.diff(matrix.indptr))
-
-
-def from_upper_triangle(upper: sp.csr_array) -> sp.csr_array:
-    """Return the symmetric matrix with a given upper triangle."""
-    return sp.csr_array(upper + sp.triu(upper, 1).T)

@@ -198,10 +198,8 @@ class Builder:
         free_dropped(self._job.problem.comm)
         shots, receivers = map(self.spans.columns, Side)
         with self._at(value):
-            blocks = basis.blocks
-            if condensed is None:
-                blocks, condensed = basis.condensed_blocks()
-            return basis.node(blocks, condensed, shots, receivers)
+            blocks = basis.assemble() if condensed is None else basis.blocks
+            return basis.node(blocks, condensed or {}, shots, receivers)
 
     @contextmanager
     def _at(self, value: float) -> Iterator[None]:

@@ -1,0 +1,127 @@
+"""How a pass shares out its memory.
+
+The basis, the coarse system and the entries of the blocks must fit. The correctors and the factors
+of the blocks are a cache, in that order: what finds no room is computed again when a load needs it.
+"""
+
+from collections.abc import Container
+from dataclasses import dataclass
+
+import numpy as np
+
+from slod_fenicsx.basis.build import Batch, distinct, in_traversal_order
+from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.local.patch import Patch
+from slod_fenicsx.offline import sizes
+from slod_fenicsx.support import memory
+from slod_fenicsx.support.parallel import on_any_rank
+
+#: Without a limit, the caches leave this share of the available memory to the user's fields.
+_LEFT_FREE = 0.2
+#: While the patches are solved, the coarse matrix takes this share of its later memory.
+_EARLY_COARSE = 0.2
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What this rank keeps, and the bytes that it gives to what comes and goes.
+
+    Attributes:
+        without_room: The new kinds of blocks that keep no factor.
+        keeps_correctors: Whether all correctors fit, on every rank, and are made at once.
+        corrector_sizes: The bytes of the corrector of each kind of patch.
+        corrector_room: The bytes for all that are kept.
+        build_room: Those for the Schur complements, while the basis is built.
+        load_room: The same while patches are solved again for a load.
+        peak: The most that the pass is expected to add.
+    """
+
+    without_room: set[int]
+    keeps_correctors: bool
+    corrector_sizes: dict[bytes, float]
+    corrector_room: float
+    build_room: float
+    load_room: float
+    peak: float
+
+
+def share_out(
+    blocks: Blocks,
+    batch: Batch,
+    known_blocks: Container[int],
+    known_patches: Container[bytes],
+    single: bool,
+    order: int,
+    limit: float | None,
+) -> Budget:
+    """Decide what to keep, or raise a MemoryError if not even the least fits. Collective.
+
+    Kinds of blocks and of patches that are known take no new memory.
+    """
+    comm = blocks.comm
+    model = sizes.AfterAssembly(blocks, batch.skeleton, single)
+    matrices = {block.matrix.kind: block.matrix for block in blocks.own.values()}
+    of_blocks = {kind: model.block(matrices[kind]) for kind in matrices if kind not in known_blocks}
+    patches = distinct(batch.patches)
+    unsolved = distinct(patches, known_patches)
+    supports = unsolved if batch.supports is batch.patches else distinct(batch.supports)
+    correctors = {patch.key: model.corrector(patch) for patch in patches}
+    new_correctors = sum(correctors[patch.key] for patch in unsolved)
+    factors = sum(block.factor for block in of_blocks.values())
+    one_step, one_plane = _complements(model, blocks, batch, unsolved)
+
+    least = sum(block.least for block in of_blocks.values())
+    basis = sum(map(model.functions, supports))
+    work = max([0.0, *(block.work for block in of_blocks.values()), *map(model.work, unsolved)])
+    coarse = model.coarse_system(order)
+    needs = {"blocks": least, "basis": basis, "one patch": work + one_step, "coarse system": coarse}
+    memory.require(comm, limit, needs)
+    room = memory.room_per_rank(comm, limit) * (1 if limit else 1 - _LEFT_FREE)
+    spare = max(room - sum(needs.values()) - (model.tables if limit else 0), 0)
+
+    # The traversal of the build ends before the coarse system is factored.
+    before_coarse = one_step + (1 - _EARLY_COARSE) * coarse
+    keeps_correctors = not on_any_rank(comm, new_correctors > spare)
+    without_room = set()
+    if keeps_correctors:
+        spare -= new_correctors
+        for_factors = max(spare - max(one_plane - before_coarse, 0), 0)
+        kept = new_correctors + min(factors, for_factors)
+        for kind, block in of_blocks.items():
+            if block.factor > for_factors:
+                without_room.add(kind)
+            else:
+                for_factors -= block.factor
+                spare -= block.factor
+        corrector_room = np.inf
+        load_room = one_plane
+    else:
+        kept = 0.0
+        without_room = {kind for kind, block in of_blocks.items() if block.factor > 0}
+        load_room = min(one_plane, one_step + spare)
+        corrector_room = one_step + spare - load_room
+    build_room = before_coarse + spare
+    in_traversal = min(one_plane, build_room) + work + _EARLY_COARSE * coarse
+    peak = least + basis + kept + max(in_traversal, coarse)
+    return Budget(
+        without_room, keeps_correctors, correctors, corrector_room, build_room, load_room, peak
+    )
+
+
+def _complements(
+    model: sizes.AfterAssembly, blocks: Blocks, batch: Batch, patches: list[Patch]
+) -> tuple[float, float]:
+    """Return the most bytes of the Schur complements for one patch, and in a traversal."""
+    if not patches:
+        return 0.0, 0.0
+    members = [patch.blocks for patch in in_traversal_order(blocks, patches)]
+    steps = np.arange(len(members)).repeat([len(each) for each in members])
+    numbers = np.concatenate(members)
+    kinds = batch.skeleton.kind[numbers]
+    _, first = np.unique(kinds, return_index=True)
+    _, from_end = np.unique(kinds[::-1], return_index=True)
+    nbytes = model.complements[numbers[first]]
+    arriving = np.bincount(steps[first], nbytes, len(members) + 1)
+    leaving = np.bincount(steps[-1 - from_end] + 1, nbytes, len(members) + 1)
+    one_plane = float(np.cumsum(arriving - leaving).max())
+    return min(float(np.bincount(steps, model.complements[numbers]).max()), one_plane), one_plane

@@ -1,0 +1,63 @@
+"""The coarse matrix in a file of version 3, which has it where it would be slow to make again."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from slod_fenicsx.offline.coarse_matrix import shifts_of
+from slod_fenicsx.online.operator import Operator
+from slod_fenicsx.storage.archive import Archive
+from slod_fenicsx.support.arrays import from_upper_triangle, random_phases, rounded
+from slod_fenicsx.support.parallel import on_any_rank, reduce_all
+
+#: The stored matrix must agree with that of the form to this share, in double and single precision.
+_SAME, _SAME_IF_ROUNDED = 1e-8, 3e-5
+
+
+def is_worth_storing(operator: Operator) -> bool:
+    """Tell whether its assembly, or the estimate that checks a basis, would compute much again."""
+    lacks_schur = any(not block.has_schur for block in operator.condensed.values())
+    return on_any_rank(operator.blocks.comm, lacks_schur) or not operator.correctors.are_all_kept
+
+
+def members(operator: Operator) -> dict[str, np.ndarray]:
+    """Return this rank's rows as members of the archive. Collective."""
+    system = operator.system.system
+    rows = system.own_rows()
+    folder = f"matrix/{operator.blocks.comm.rank}"
+    # The rows of the other ranks are empty.
+    indptr = np.pad(
+        rows.indptr, (system.rows.start, operator.basis.size - system.rows.stop), "edge"
+    )
+    values = rounded(rows.data, operator.is_rounded)
+    return {
+        f"{folder}/indptr": indptr,
+        f"{folder}/indices": rows.indices,
+        f"{folder}/values": values,
+    }
+
+
+def read(archive: Archive, writers: range, size: int, mirrored: bool) -> sp.csr_array:
+    """Return the sum of the rows of some writers; with their lower triangle, if `mirrored`."""
+    total = sp.csr_array((size, size), dtype=complex)
+    for writer in writers:
+        values, indices, indptr = (
+            archive[f"matrix/{writer}/{name}"] for name in ("values", "indices", "indptr")
+        )
+        with archive.damage():
+            part = sp.csr_array((values.astype(complex), indices, indptr), (size, size))
+            part.check_format()
+        total = total + part if total.nnz else part
+    return from_upper_triangle(total) if mirrored else total
+
+
+def fits(operator: Operator) -> bool:
+    """Tell whether the matrix of the coarse system is ΨᵀAΦ, on a random vector. Collective."""
+    comm = operator.blocks.comm
+    system = operator.system.system
+    x = random_phases((operator.basis.size, 1))
+    stored = np.zeros_like(x)
+    stored[system.rows] = system.times(x[system.rows])
+    reduce_all(comm, stored)
+    expected = operator.coarse_product(x) + reduce_all(comm, shifts_of(operator.basis))[:, None] * x
+    share = _SAME_IF_ROUNDED if operator.is_rounded else _SAME
+    return bool(np.linalg.norm(stored - expected) <= share * np.linalg.norm(stored))
