@@ -27,6 +27,7 @@ from slod_fenicsx.offline.costs import WEIGHTS, CostModel, Traits, Work
 from slod_fenicsx.offline.estimate import estimate_error
 from slod_fenicsx.offline.job import make_job
 from slod_fenicsx.offline.policy import Level
+from slod_fenicsx.offline.traversal import Known
 from slod_fenicsx.settings import Settings
 from slod_fenicsx.support.errors import SingularError
 from slod_fenicsx.support.parallel import one_blas_thread
@@ -60,8 +61,8 @@ def measure(a, bcs, H, order: int) -> dict[str, tuple[Work, float]]:
     coarse = None if H is None else slod.CoarseMesh.boxes(problem.mesh, H)
     job = make_job(problem, coarse, settings, progress)
     model = CostModel(problem, job.graph)
-    level = Level(Tiles(), order)
-    plan = steps.make_plan(job, level.family, np.full(job.coarse.num_cells, order), 0)
+    level = Level(Tiles(), order, single=order == 2)
+    plan = steps.make_plan(job, level.family, np.full(job.coarse.num_cells, order), 0, level.single)
     steps.assemble(job, plan)  # Compiles the form of the sources.
     blocks, assembly_seconds = timed(lambda: steps.assemble(job, plan))
     if not blocks.symmetric:
@@ -74,7 +75,8 @@ def measure(a, bcs, H, order: int) -> dict[str, tuple[Work, float]]:
     }
 
     def solve() -> None:
-        estimate_error(steps.solve(job, plan, blocks, None).operator, strict=False)
+        built = steps.solve(job, plan, blocks, Known(), plan.solver)
+        estimate_error(built.operator, strict=False, probed=built.probed)
 
     if cost.basis.operations < LONGEST * direct.work.operations:
         times["basis"] = (cost.basis, timed(solve)[1])

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from slod_fenicsx.fine._dissection import bisect
 from slod_fenicsx.fine._fronts import Factor
+from slod_fenicsx.fine.interior import Sparse
 from slod_fenicsx.fine.matrix import Register
 from slod_fenicsx.support import _loops
 from slod_fenicsx.support._dense import invert_in_place
@@ -98,15 +99,23 @@ def test_fronts_solve_and_leave_the_schur_complement(seed, width, symmetric, los
     schur = factor.eliminate(structure, values, symmetric)
     expected = M[n:, n:] - M[n:, :n] @ np.linalg.solve(M[:n, :n], M[:n, n:])
     np.testing.assert_allclose(schur, expected, atol=1e-10)
+    rounded = Factor().eliminate(structure, values, symmetric, single=True)
+    assert rounded.itemsize == schur.itemsize // 2
+    np.testing.assert_allclose(rounded, expected, atol=1e-4 * abs(expected).max())
+    sparse = Sparse.of(matrix, values, None)
+    np.testing.assert_allclose(sparse.values(), values, atol=1e-14)
     for side, A, S in ((Side.FORM, M, schur), (Side.TRANSPOSE, M.T, schur.T)):
         x = random(rng, complex, len(M), 3)
         np.testing.assert_allclose(structure.times(values, x), M @ x, atol=1e-12)
-        work = A @ x
-        factor.condense(work, side)
-        np.testing.assert_allclose(work[n:], S @ x[n:], atol=1e-9)
-        work[n:] = x[n:]
-        factor.extend(work, side, loaded=True)
-        np.testing.assert_allclose(work, x, atol=1e-9)
+        product = sparse.factored().times_complement(x[n:], side)
+        np.testing.assert_allclose(product, S @ x[n:], atol=1e-9)
+        for sweeps in (factor, sparse.factored()):
+            work = A @ x
+            sweeps.condense(work, side)
+            np.testing.assert_allclose(work[n:], S @ x[n:], atol=1e-9)
+            work[n:] = x[n:]
+            sweeps.extend(work, side, loaded=True)
+            np.testing.assert_allclose(work, x, atol=1e-9)
 
 
 @quick

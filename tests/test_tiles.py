@@ -22,7 +22,6 @@ from hypothesis import strategies as st
 from test_properties import rectangle
 
 import slod_fenicsx as slod
-from slod_fenicsx.basis import build
 from slod_fenicsx.basis import slod as patch_solver
 from slod_fenicsx.coarse.patches import tiles
 from slod_fenicsx.local import condensed
@@ -73,14 +72,13 @@ def test_any_load_in_any_medium_at_order_two(name):
 def test_shortcuts_for_large_tiles_are_as_accurate(name, monkeypatch):
     """Dissected patches, correctors in single precision, and coarse products without zeros."""
     monkeypatch.setattr(condensed, "_DENSE", 20)
-    monkeypatch.setattr(patch_solver, "_LARGE", 0)
+    monkeypatch.setattr(patch_solver, "LARGE_CORRECTOR", 0)
     monkeypatch.setattr(coarse_matrix, "_LARGE", 0)
     monkeypatch.setattr(coarse_matrix, "_MANY", 0)
     case = MEDIA[name](cases.unit_box(96))
     solver = case.slod_solver(1 / 24, oversampling=2)
-    assert any(
-        s.correctors[0].dtype.char in "fF" for s in solver._offline.result.basis.solved.values()
-    )
+    correctors = solver._offline.engine.operator.correctors.kept.values()
+    assert any(of_form.dtype.char in "fF" for of_form, _ in correctors)
     fine, loads = Direct(case.a), [POINT, slod.PointSource((0.8, 0.1)), noise(case.V)]
     for u, L in zip(solver.solve_many(loads), loads, strict=True):
         assert case.error(u, fine.solve(L)) <= 1e-3
@@ -89,17 +87,17 @@ def test_shortcuts_for_large_tiles_are_as_accurate(name, monkeypatch):
 def test_no_load_solves_a_patch_again(monkeypatch):
     case = cases.rough(cases.unit_box(64), contrast=10.0)
     solver = case.slod_solver(1 / 16)
-    monkeypatch.delattr(build, "solve_patch")
+    monkeypatch.delattr(patch_solver, "solve_patch")
     assert error(case, solver, noise(case.V)) < 1e-3
     assert error(case, solver, noise(case.V), rtol=1e-10) < 1e-8
 
 
 def test_lossless_tiles_are_real():
     solver = medium(cases.unit_box(80), 20, ripples).slod_solver(1 / 20)
-    basis = solver._offline.engine.operator.basis
+    operator = solver._offline.engine.operator
     real = [
-        functions.values[0].dtype == correctors[0].dtype == float
-        for (_, functions), (_, correctors) in zip(basis.functions, basis.correctors(), strict=True)
+        functions.values[0].dtype == operator.correctors.kept[patch.key][0].dtype == float
+        for patch, functions in operator.basis.functions
     ]
     assert (len(real), sum(real)) == (16, 4), "all but those at the impedance boundary"
 

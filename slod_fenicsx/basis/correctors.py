@@ -1,6 +1,7 @@
 """The correctors of this rank's patches, as a cache. What it lacks is solved for again."""
 
 from collections.abc import Callable, Mapping
+from math import inf
 
 from mpi4py import MPI
 
@@ -58,6 +59,7 @@ class Correctors:
         self._room = room
         self._solver = solver
         self._gather = gather
+        self._missed: set[bytes] = set()
         self._maps: dict[Side, Maps] = {}
         self._note_change()
 
@@ -86,7 +88,10 @@ class Correctors:
         missing = [of_kind[0] for key, of_kind in kinds.items() if key not in self.kept]
         if not on_any_rank(self._comm, missing):
             return
-        admitted = self._make_room(missing, in_use=set(kinds))
+        # A whole corrector costs more than a few loads, so where room is short it must miss twice.
+        wanted = [patch for patch in missing if self._room == inf or patch.key in self._missed]
+        self._missed.update(patch.key for patch in missing)
+        admitted = self._make_room(wanted, in_use=set(kinds))
 
         def loads_of(patch: Patch) -> np.ndarray | None:
             if patch.key in admitted:

@@ -25,7 +25,7 @@ _SINGULAR = 1e11
 #: A patch with more inner values than this is worth the shortcuts: a sketch, and single precision.
 LARGE_PATCH = 1000
 #: Single precision will do if it leaves a residual of less than this share of σ.
-_SINGLE_RESIDUAL = 0.03
+_SINGLE_RESIDUAL = 0.2
 #: In a patch of double precision, a corrector is made in single if it has more entries than this,
 LARGE_CORRECTOR = 2**17
 #: and if its σ is above this, and so far above that precision.

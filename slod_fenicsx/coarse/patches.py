@@ -61,6 +61,7 @@ def tiles(graph: CoarseGraph, order: int) -> Patches:
     """Return the tiles: blocks of 2ℓ boxes a side, and a patch around each of their vertices."""
     box = graph.box - graph.box.min(axis=0)
     width = 2 * order
+    box += _shortfall_of_first_blocks(box.max(axis=0) + 1, order)
     # A last block of under half the width joins its neighbour.
     num_boxes = box.max(axis=0) + 1
     num_blocks = np.maximum((num_boxes + order) // width, 1)
@@ -86,6 +87,19 @@ def tiles(graph: CoarseGraph, order: int) -> Patches:
     layers = 1 if graph.by_box else max(order - 1, 1)
     members = (members + _blocks_near_cores(graph, block_of, tile_of, layers)).sorted_indices()
     return Patches(np.full(len(box), order), block_of, tile_of, members.indptr, members.indices)
+
+
+def _shortfall_of_first_blocks(num_boxes: np.ndarray, order: int) -> np.ndarray:
+    """Return by how many boxes the first block along each axis is narrower than the others.
+
+    In 3D the blocks at both ends are made as narrow as they may be. The work on a patch grows with
+    the sixth power of its width, and an absorbing boundary makes it complex, and four times dearer.
+    """
+    width = 2 * order
+    if len(num_boxes) < 3:
+        return np.zeros_like(num_boxes)
+    in_both_ends = width + num_boxes % width
+    return np.where(num_boxes > 2 * width, width - in_both_ends // 2, 0)
 
 
 def _blocks_near_cores(

@@ -1,6 +1,13 @@
-"""The direct engine: DOLFINx's assembly, and MUMPS through PETSc on all ranks."""
+"""The direct engine: DOLFINx's assembly, and MUMPS through PETSc on all ranks.
+
+A large problem in 3D gets compressed factors, and each solution is refined to full accuracy. That
+makes the factors several times cheaper, and a load dearer. So exact factors replace them once the
+loads have cost as much as those would.
+"""
 
 from collections.abc import Callable
+from contextlib import suppress
+from math import inf
 from typing import Any
 
 from mpi4py import MPI
@@ -19,17 +26,21 @@ from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.online.derivative import Derivative
 from slod_fenicsx.online.loads import Column, dense
 from slod_fenicsx.settings import Settings
-from slod_fenicsx.support import memory
+from slod_fenicsx.support import memory, petsc
 from slod_fenicsx.support.errors import ConvergenceError, SingularError
+from slod_fenicsx.support.lifetime import free_dropped
 from slod_fenicsx.support.parallel import on_any_rank, reduce_all
 from slod_fenicsx.support.petsc import SolverFailure, destroying
 from slod_fenicsx.support.progress import Progress
+from slod_fenicsx.support.refinement import RefinedSystem
 from slod_fenicsx.support.sides import Side
-from slod_fenicsx.support.system import System, mumps_options
+from slod_fenicsx.support.system import System, mumps_options, offers_single_precision
 
 #: Values of MUMPS's ICNTL(7). Below three dimensions METIS takes longer than it saves. A MUMPS
 #: without METIS chooses for itself.
 _AMD, _METIS = 0, 5
+#: In 3D, compression pays from so many unknowns on.
+_WORTH_COMPRESSING = 80_000
 #: The bytes that assembling takes at the least, for each entry of an element matrix.
 _ASSEMBLY_BYTES = 10
 #: A batch of loads ends at so many columns, or at so many entries on one rank.
@@ -69,11 +80,50 @@ class DirectEngine:
             matrix = problem.assemble_matrix()
             check_finite(problem, matrix)
             self.scales, self.symmetric = equilibrate(matrix)
-        with progress.step("fine factorisation"):
-            self.system = self._factor(matrix, settings)
+        self._settings = settings
+        self._free = ~problem.fixed[: problem.num_owned]
+        self._loads_until_exact = inf
+        with destroying(matrix):
+            may_compress = compresses(problem) and not _mumps_options_among(settings)
+            if may_compress and self._try_compression(matrix, progress):
+                return
+            with progress.step("fine factorisation"):
+                self.system = self._factor(matrix, System)
         with progress.step("error estimate"):
             self.error = self._estimate_error()
-        self._free = ~problem.fixed[: problem.num_owned]
+
+    def _try_compression(self, matrix: Any, progress: Progress) -> bool:
+        """Factor with compression, and tell whether the refinement then converges."""
+        try:
+            with progress.step("fine factorisation"):
+                self.system = system = self._factor(matrix, RefinedSystem)
+        except (SingularError, ConvergenceError):
+            return False
+        try:
+            with progress.step("error estimate"):
+                self.error = self._estimate_error()
+        except (SingularError, ConvergenceError):
+            system.close()
+            free_dropped(self.problem.comm)
+            return False
+        self._loads_until_exact = system.break_even()
+        return True
+
+    def expect(self, count: int) -> None:
+        """Factor exactly if so many more loads would make the refinement the dearer. Collective."""
+        if count > self._loads_until_exact:
+            self._loads_until_exact = inf
+            with suppress(MemoryError):
+                self._factor_exactly()
+
+    def _factor_exactly(self) -> None:
+        """Replace compressed factors. They stay if that fails."""
+        compressed = self.system
+        with destroying(*compressed.ksp.getOperators()) as (matrix, _):
+            self.system = self._factor(matrix, System)
+        self._loads_until_exact = inf
+        compressed.close()
+        free_dropped(self.problem.comm)
 
     def refactor(self, write: Callable[[Any], None] | None = None) -> bool:
         """Follow the form's present values, and keep MUMPS's analysis. Collective.
@@ -94,11 +144,17 @@ class DirectEngine:
                 self.scales, is_symmetric = equilibrate(matrix)
         if (self.symmetric and not is_symmetric) or not self.system.refactor():
             return False
-        self.error = self._estimate_error()
+        try:
+            self.error = self._estimate_error()
+        except ConvergenceError:
+            return False
+        if isinstance(self.system, RefinedSystem):
+            self._loads_until_exact = self.system.break_even()
         return True
 
-    def _factor(self, matrix: Any, settings: Settings) -> System:
+    def _factor[Kind: System](self, matrix: Any, kind: type[Kind]) -> Kind:
         comm = self.problem.comm
+        settings = self._settings
         with destroying(matrix.getDiagonal()) as (diagonal,):
             is_empty = diagonal.array_r == 0
         room = memory.room_per_rank(comm, settings.memory_limit)
@@ -107,11 +163,9 @@ class DirectEngine:
             # With this, MUMPS refuses after its analysis what would not fit.
             "mat_mumps_icntl_23": int(np.clip(room / 1e6, 1, 2**30)),
         }
-        # The user's other options were meant for an iteration, or for the coarse system.
-        given = settings.ksp_options
-        options |= {name: given[name] for name in given if name.startswith("mat_mumps_")}
+        options |= _mumps_options_among(settings)
         try:
-            return System(comm, matrix, self.symmetric, options, "fine system")
+            return kind(comm, petsc.shared(matrix), self.symmetric, options, "fine system")
         except MemoryError as error:
             raise MemoryError(
                 f"The direct solver needs more than the {room / 1e9:.3g} GB that are available on "
@@ -178,9 +232,21 @@ class DirectEngine:
 
     def fields(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
         """Return the (owned, k) solutions for k loads. They vanish in the fixed rows."""
-        fields = self.system.solve(self.scaled(loads, side), side)
+        fields = self.solve_scaled(self.scaled(loads, side), side)
         fields *= self.scales[side.other][:, None]
         return fields
+
+    def solve_scaled(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
+        """Return the solutions of the scaled system, for `scaled` loads."""
+        self.expect(loads.shape[1])
+        self._loads_until_exact -= loads.shape[1]
+        try:
+            return self.system.solve(loads, side)
+        except ConvergenceError:
+            if not isinstance(self.system, RefinedSystem):
+                raise
+        self._factor_exactly()
+        return self.system.solve(loads, side)
 
     def scaled(self, loads: Any, side: Side) -> Any:
         """Return dense or sparse loads as `system` takes them: scaled, and zero in fixed rows."""
@@ -204,6 +270,7 @@ class DirectEngine:
         used = np.unique(functionals.indices)
         weights = sp.csr_array(functionals[used].T)
         size = self.batch_size(False)
+        self.expect(len(data))
         for first in Progress(comm, False).over(range(0, len(data), size), "shots"):
             batch = slice(first, first + size)
             data[batch] = (weights @ self.fields(loads[:, batch], side)[used]).T
@@ -233,6 +300,18 @@ class DirectEngine:
     def close(self) -> None:
         """Give up the matrix and its factors."""
         self.system.close()
+
+
+def compresses(problem: Problem) -> bool:
+    """Tell whether the direct route starts with compressed factors, unless told how to factor."""
+    is_large = problem.mesh.topology.dim == 3 and problem.unknowns >= _WORTH_COMPRESSING
+    return is_large and offers_single_precision()
+
+
+def _mumps_options_among(settings: Settings) -> dict[str, Any]:
+    """Return the user's options for MUMPS. The others were meant for the coarse system."""
+    given = settings.ksp_options
+    return {name: given[name] for name in given if name.startswith("mat_mumps_")}
 
 
 def check_finite(problem: Problem, matrix: Any) -> None:

@@ -13,7 +13,7 @@ from slod_fenicsx.local.patch import Gluing
 from slod_fenicsx.support.arrays import groups_of
 
 #: A sketch has so many rows for each source. The best flux then grows by about a fifth.
-_ROWS_PER_SOURCE = 3
+ROWS_PER_SOURCE = 3
 #: It is not worth having if it keeps more than this share of the rows.
 _WORTHWHILE = 0.7
 
@@ -35,9 +35,9 @@ def no_sketch(gluing: Gluing) -> Sketch:
 def draw_sketch(gluing: Gluing) -> Sketch:
     """Return a sketch, the same at each call; or the identity, if that is hardly larger."""
     count = gluing.size - gluing.num_coordinates
-    if _ROWS_PER_SOURCE * gluing.num_sources >= _WORTHWHILE * count:
+    if ROWS_PER_SOURCE * gluing.num_sources >= _WORTHWHILE * count:
         return no_sketch(gluing)
-    share = _ROWS_PER_SOURCE * gluing.num_sources / count
+    share = ROWS_PER_SOURCE * gluing.num_sources / count
     rng = np.random.default_rng(0)
     # A sum of random numbers, one for each block, names the set of blocks that hold a value.
     of_blocks = rng.integers(2**40, size=len(gluing.start) - 1).repeat(np.diff(gluing.start))

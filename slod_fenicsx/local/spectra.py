@@ -108,7 +108,7 @@ def _partial_spectrum(R: np.ndarray, count: int) -> PartialSpectrum:
     vectors = scipy.linalg.cho_solve((triangle, True), vectors, check_finite=False)
     inverse_squares = np.linalg.norm(vectors, axis=0)
     sigma = np.sqrt(np.maximum(1 / inverse_squares - _SINGLE_FLOOR**2, 0))
-    vectors = np.linalg.qr(vectors).Q
+    vectors /= inverse_squares
     return PartialSpectrum(np.maximum.accumulate(sigma), vectors, R, triangle)
 
 

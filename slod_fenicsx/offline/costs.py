@@ -14,10 +14,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from slod_fenicsx.basis.slod import LARGE_PATCH
 from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.coarse.patches import Patches, positions
+from slod_fenicsx.engines.direct import compresses
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.problem import Problem
+from slod_fenicsx.local.sketch import ROWS_PER_SOURCE
 from slod_fenicsx.offline import dissection
 from slod_fenicsx.offline.policy import Level
 from slod_fenicsx.support.parallel import reduce_all
@@ -96,6 +99,12 @@ _PER_SOURCE, _PER_SOURCE_IN_BLOCK = 40, 20
 #: The bytes that MUMPS takes for each entry of its factors, with its workspace, and that it and
 #: PETSc take for each entry of an element matrix.
 _FACTOR_BYTES, _MATRIX_BYTES = 24, 40
+#: The first of those if the factors are compressed.
+_COMPRESSED_BYTES = 6
+#: Work in single precision takes this share of the time.
+_SINGLE = 0.5
+#: Compression gains on factors of more than so many products, by this power of the excess.
+_COMPRESSIBLE, _COMPRESSION_POWER = 6e9, 0.33
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,15 +205,19 @@ class CostModel:
         cells = np.bincount(region, graph.sizes, len(border))
         rest = dissection.of_cubes(self._section(cells), border, graph.dim)
         entries = top.entries.sum() + rest.entries.sum()
+        products = top.products.sum() + rest.products.sum()
+        is_compressed = compresses(self._problem)
+        share = _compressed_share(products) if is_compressed else 1
         work = Work(
             kernel=self._kernel,
             oriented_entries=self._oriented,
             matrix_entries=self._entries,
             fine_unknowns=self._problem.unknowns,
-            factor_entries=entries,
-            factor_products=top.products.sum() + rest.products.sum(),
+            factor_entries=share * entries,
+            factor_products=share * products,
         )
-        nbytes = _FACTOR_BYTES * entries + _MATRIX_BYTES * self._entries
+        factor_bytes = _COMPRESSED_BYTES if is_compressed else _FACTOR_BYTES
+        nbytes = factor_bytes * entries + _MATRIX_BYTES * self._entries
         per_source = _PER_SOURCE * (entries + self._entries)
         return DirectCost(work, per_source, nbytes)
 
@@ -218,17 +231,20 @@ class CostModel:
         members = patches.membership()
         functions = np.bincount(patches.patch_of, sources, len(patches))
         interior = dissection.of_cubes(self._section(blocks.cells), blocks.coordinates, graph.dim)
-        on_patches = _solve_patches(members, blocks, functions, graph.dim)
+        on_patches = _solve_patches(members, blocks, functions, graph.dim, level, correctors)
         on_block = members.T @ functions
         projections = blocks.coordinates * on_block * (blocks.coordinates + on_block)
         coarse = self._factor_coarse(level, patches, functions)
 
-        is_new = _first_of_each(blocks.kinds)
+        precision = _SINGLE if on_patches.are_rounded else 1
+        coarse_share = _compressed_share(coarse.products.sum()) if on_patches.are_rounded else 1
+
+        is_new = precision * _first_of_each(blocks.kinds)
         parts = 1 + blocks.is_lossy
         # Blocks among equal patches have equal parts of the coarse matrix.
         is_new_part = _first_of_each(members.T @ _hashed(on_patches.kinds))
         has_complex_functions = members.T @ on_patches.is_lossy > 0
-        projections *= is_new_part * _complex_products(has_complex_functions)
+        projections *= precision * is_new_part * _complex_products(has_complex_functions)
         assembly = Work(
             kernel=self._kernel,
             oriented_entries=self._oriented,
@@ -240,14 +256,14 @@ class CostModel:
         unknowns = blocks.cells * self._problem.unknowns / graph.sizes.sum()
         condensed = interior.entries + blocks.coordinates**2 + 30 * unknowns
         basis = Work(
-            factor_entries=coarse.entries.sum(),
-            factor_products=coarse.products.sum(),
+            factor_entries=coarse_share * coarse.entries.sum(),
+            factor_products=coarse_share * coarse.products.sum(),
             condensed_entries=(is_new * parts) @ condensed,
             patches=on_patches.distinct,
             condensed_products=(is_new * _complex_products(blocks.is_lossy)) @ interior.products,
             patch_entries=on_patches.entries,
             patch_products=on_patches.products,
-            coarse_entries=on_block @ on_block,
+            coarse_entries=precision * on_block @ on_block,
             coarse_products=projections.sum(),
         )
         # A source and its receivers are taken to touch one block and 2^d patches each.
@@ -316,18 +332,27 @@ class _PatchWork(NamedTuple):
     products: float
     kinds: np.ndarray
     is_lossy: np.ndarray
+    are_rounded: bool
 
 
 def _solve_patches(
-    members: sp.csr_array, blocks: _Blocks, functions: np.ndarray, dim: int
+    members: sp.csr_array,
+    blocks: _Blocks,
+    functions: np.ndarray,
+    dim: int,
+    level: Level,
+    correctors: bool,
 ) -> _PatchWork:
     """Count the work of `solve_patch`, given the (patches, blocks) marks of membership."""
     inner = (members @ blocks.interfaces * members).sum(axis=1) / 2
     sources = members @ blocks.sources
     boundary = members @ (blocks.coordinates - blocks.sources) - 2 * inner
+    is_large = inner > LARGE_PATCH
+    if level.family.selection.may_sketch:
+        boundary = np.where(is_large, np.minimum(boundary, ROWS_PER_SOURCE * sources), boundary)
     # The core holds this part of a patch, and its planes this part of the inner skeleton.
     loaded = inner * (functions / sources) ** (1 - 1 / dim)
-    columns = sources + loaded
+    columns = sources + correctors * loaded
     # The inner skeleton consists of width − 1 planes across each axis, and is dissected.
     width = np.maximum(np.diff(members.indptr) ** (1 / dim), 2)
     plane = inner / (dim * (width - 1))
@@ -341,13 +366,21 @@ def _solve_patches(
     kinds = members @ _hashed(blocks.kinds)
     is_lossy = members @ blocks.is_lossy > 0
     is_new = _first_of_each(kinds)
+    is_rounded = is_large & level.single
+    counts = is_new * np.where(is_rounded, _SINGLE, 1)
     return _PatchWork(
         distinct=int(is_new.sum()),
-        entries=(is_new * (1 + is_lossy)) @ entries,
-        products=(is_new * _complex_products(is_lossy)) @ (responses + spectrum + basis),
+        entries=(counts * (1 + is_lossy)) @ entries,
+        products=(counts * _complex_products(is_lossy)) @ (responses + spectrum + basis),
         kinds=kinds,
         is_lossy=is_lossy,
+        are_rounded=bool(is_rounded.any()),
     )
+
+
+def _compressed_share(products: float) -> float:
+    """Return the time of a compressed factorisation over that of an exact one."""
+    return float(_SINGLE * min(_COMPRESSIBLE / max(products, 1), 1) ** _COMPRESSION_POWER)
 
 
 def _complex_products(is_complex: np.ndarray) -> np.ndarray:

@@ -161,15 +161,23 @@ class Passes:
         known = self._last.known_to(plan) if self._last else Known()
         announce = partial(self._announce, level)
         try:
-            self._last = steps.solve(job, plan, blocks, known, plan.solver, announce)
+            built = steps.solve(job, plan, blocks, known, plan.solver, announce)
+            with job.progress.step("error estimate"):
+                strict = job.settings.tol is not None
+                estimate = estimate_error(built.operator, strict, built.probed)
         except SingularError as failure:
             self.failure = failure.with_traceback(None)
             self.history.append(Attempt(level, inf))
             return
-        self.patches_solved += self._last.patches_solved
-        with job.progress.step("error estimate"):
-            strict = job.settings.tol is not None
-            estimate = estimate_error(self._last.operator, strict, self._last.probed)
+        except ConvergenceError as failure:
+            if not level.single or job.settings.petsc_options:
+                raise
+            # The coarse system may have failed in single precision only.
+            self.failure = failure.with_traceback(None)
+            self.history.append(Attempt(level, inf, shows_rounding=True))
+            return
+        self._last = built
+        self.patches_solved += built.patches_solved
         self._error_shares = estimate.error_shares
         error = estimate.error
         if self.goal.refines and level.family.guards_quiet_parts:

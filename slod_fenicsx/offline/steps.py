@@ -213,7 +213,8 @@ class Prepared:
         matrix = distribute(comm, make_matrix(), upper=blocks.symmetric and compressed)
         with self.job.progress.step("coarse factorisation"):
             options = self.job.settings.ksp_options
-            system = CoarseSystem(comm, matrix, blocks.symmetric, options, compressed)
+            first = basis.first if compressed else None
+            system = CoarseSystem(comm, matrix, blocks.symmetric, options, first)
         cache = Correctors(
             comm,
             self.batch.patches,

@@ -11,9 +11,14 @@ import scipy.sparse as sp
 from slod_fenicsx.support._maps import Rows
 from slod_fenicsx.support.arrays import by_rows
 from slod_fenicsx.support.parallel import concatenate_all, reduce_all
-from slod_fenicsx.support.petsc import is_iterative
+from slod_fenicsx.support.petsc import indices, is_iterative
 from slod_fenicsx.support.sides import Side
-from slod_fenicsx.support.system import System, compression_options, mumps_options
+from slod_fenicsx.support.system import (
+    System,
+    compression_options,
+    mumps_options,
+    offers_single_precision,
+)
 
 #: PETSc's options for a coarse system that is factored.
 _FACTORISATION = {
@@ -46,7 +51,7 @@ class CoarseSystem:
         matrix: Any,
         symmetric: bool,
         petsc_options: Mapping[str, Any],
-        compressed: bool = False,
+        compressed_by: np.ndarray | None = None,
     ) -> None:
         """Factor the matrix. Collective.
 
@@ -55,7 +60,8 @@ class CoarseSystem:
             matrix: The PETSc matrix. This object takes it over.
             symmetric: Whether the matrix is complex symmetric.
             petsc_options: Options that replace the defaults.
-            compressed: Whether single precision will do, and blocks of low rank.
+            compressed_by: If single precision and blocks of low rank will do, the first function
+                of each patch.
         """
         self._comm = comm
         self._size = matrix.getSize()[0]
@@ -63,7 +69,8 @@ class CoarseSystem:
             options = {**_ITERATION, **petsc_options}
         else:
             options = mumps_options(symmetric) | _FACTORISATION
-            options |= compression_options(_COMPRESSION) if compressed else {}
+            if compressed_by is not None:
+                options |= _compress(matrix, compressed_by)
             options |= petsc_options
         self.system = System(comm, matrix, symmetric, options, "coarse system")
 
@@ -78,3 +85,16 @@ class CoarseSystem:
             whole = reduce_all(self._comm, loads.take(np.arange(self._size, dtype=np.int32)))
             mine = whole[self.system.rows]
         return concatenate_all(self._comm, by_rows(self.system.solve(mine, side)))
+
+
+def _compress(matrix: Any, first: np.ndarray) -> dict[str, Any]:
+    """Return the options for compressed factors, and tell the matrix its dense blocks."""
+    # Without any search for pivots MUMPS is a third faster. The estimate sees what that costs.
+    options = compression_options(_COMPRESSION) | {"mat_mumps_cntl_1": 0}
+    if not offers_single_precision():
+        # Such a PETSc takes no blocks of unequal sizes either.
+        return options
+    start, end = matrix.getOwnershipRange()
+    bounds = np.unique(np.clip([start, *first, end], start, end))
+    matrix.setVariableBlockSizes(indices(np.diff(bounds)))
+    return options | {"mat_mumps_icntl_15": 1}

@@ -166,6 +166,9 @@ def _restore_basis(
     plan = steps.make_plan(job, family, facts["oversampling"], cuts, header.get("single", False))
     if header["version"] == 1:
         return _restore_first_version(archive, header, job, plan, facts)
+    # Tiles are laid out as they were when the file was written.
+    with collective(job.problem.comm):
+        plan = replace(plan, patches=version2.read_patches(archive, "correctors"))
     stored_sources = partial(version2.read_sources, archive) if header["version"] >= 3 else None
     blocks = steps.assemble(job, plan, stored_sources=stored_sources)
     with job.progress.step("cell matrices"):

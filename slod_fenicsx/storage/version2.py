@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -144,9 +144,9 @@ def read(archive: Archive, job: Job, plan: Plan, blocks: Blocks, matrix_writers:
     """
     comm = blocks.comm
     progress = job.progress
+    patches = plan.patches
     with collective(comm):
-        supports = _read_patches(archive, "functions")
-        patches = _read_patches(archive, "correctors")
+        supports = read_patches(archive, "functions")
     with progress.step("condensation"):
         batch = assign_patches(blocks, patches, supports)
         with collective(comm):
@@ -172,7 +172,7 @@ def read(archive: Archive, job: Job, plan: Plan, blocks: Blocks, matrix_writers:
             return coarse_matrix.read(archive, mine, basis.size, mirrored)
 
     operator = prepared.operator(basis, correctors, make_matrix)
-    return Pass(replace(plan, patches=patches), operator, solved, None, 0)
+    return Pass(plan, operator, solved, None, 0)
 
 
 def _stored_among(archive: Archive, name: str, patches: list[Patch]) -> list[Patch]:
@@ -194,7 +194,8 @@ def _read_correctors(archive: Archive, patches: list[Patch], budget: Budget) -> 
     return {patch.key: (of_form, of_transpose) for patch, (of_form, of_transpose) in stored}
 
 
-def _read_patches(archive: Archive, name: str) -> Patches:
+def read_patches(archive: Archive, name: str) -> Patches:
+    """Return the patches of the functions, or of the correctors."""
     return Patches(*(archive[f"{name}/{table}"] for table in _TABLES))
 
 

@@ -1,5 +1,6 @@
 """PETSc and SLEPc behind NumPy arrays, with their objects freed on time."""
 
+import copy
 import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -55,6 +56,11 @@ def destroying(*objects: Any) -> Iterator[tuple[Any, ...]]:
     finally:
         for item in objects:
             item.destroy()
+
+
+def shared(matrix: Any) -> Any:
+    """Return a further reference to a matrix, which is destroyed on its own."""
+    return copy.copy(matrix)
 
 
 def reason_of(error: Exception) -> str:

@@ -135,10 +135,10 @@ class System:
         columns = np.hsplit(loads, loads.shape[1])
         return np.hstack([self._checked(petsc.solve_columns, b, transposed) for b in columns])
 
-    def times(self, columns: np.ndarray) -> np.ndarray:
-        """Multiply the matrix into this rank's rows of some columns."""
+    def times(self, columns: np.ndarray, side: Side = Side.FORM) -> np.ndarray:
+        """Multiply the matrix of one side into this rank's rows of some columns."""
         with destroying(*self.ksp.getOperators()) as (matrix, _):
-            return petsc.times_columns(matrix, columns)
+            return petsc.times_columns(matrix, columns, self._is_transposed(side))
 
     def own_rows(self) -> sp.csr_array:
         """Return this rank's rows of the matrix; only their upper triangle if it is symmetric."""

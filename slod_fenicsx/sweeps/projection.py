@@ -91,9 +91,8 @@ class Projection:
     def learn(self, survey: Survey) -> np.ndarray:
         """Solve with the engine's factors, and add the fields. Returns `Engine.measure`."""
         side, leading, others, probes = self._loads(survey)
-        system = self._engine.system
-        x = system.solve(leading, side)
-        y = system.solve(probes, side.other)
+        x = self._engine.solve_scaled(leading, side)
+        y = self._engine.solve_scaled(probes, side.other)
         self._add(np.hstack([_conjugated(x, side), _conjugated(y, side.other)]))
         return _by_shots(reduce_all(self._comm, others.T @ x), side)
 
