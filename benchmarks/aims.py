@@ -29,6 +29,11 @@ DEFAULT_OVER_PLAIN = 2.5
 WHOLE_OVER_PEER = 1.2
 #: By how much `report.memory` may differ from the memory that the process gained.
 MEMORY_DEVIATION = 0.3
+#: The first threshold of the compressed peer, relative to the mean diagonal entry. It is halved
+#: until the error is small enough.
+THRESHOLD = 4e-5
+#: These cases have that peer.
+IN_3D = ("periodic_3d", "rough_3d", "elastic_3d", "maxwell_3d")
 #: These cases run with default settings, and must stay on SLOD. All others ask for tiles.
 SLOD_BY_DEFAULT = (
     *("pixels", "marmousi", "marmousi_q3", "uniform", "inclusions", "pml", "unstructured"),
@@ -58,7 +63,6 @@ NAMES = {
     "pml": "PML",
     "periodic_3d": "3D periodic",
     "rough_3d": "3D rough",
-    "large_3d": "3D rough, large",
     "elastic": "2D elastic",
     "maxwell": "2D Maxwell",
     "elastic_3d": "3D elastic",
@@ -66,6 +70,7 @@ NAMES = {
 }
 
 _REPORTED = [Row(measure) for measure in ("offline", "load", "loads", "survey", "memory")]
+_REPORTED_IN_3D = [Row(row.measure, peer="compressed") for row in _REPORTED]
 ROWS = {
     "pixels": [
         Row("offline", 0.35),
@@ -98,8 +103,8 @@ ROWS = {
     "inclusions": [Row("offline", 0.19)],
     "pml": [Row("offline", 0.38)],
     "unstructured": [Row("offline", 0.5), Row("fields", 0.3)],
-    "periodic_3d": [Row("offline", 0.088), Row("memory", 0.23)],
-    "rough_3d": [Row("offline", 0.5), Row("memory", 0.8), Row("fields", 1 / 2)],
+    "periodic_3d": [Row(measure, peer="compressed") for measure in ("offline", "memory")],
+    "rough_3d": [Row(measure, peer="compressed") for measure in ("offline", "memory", "fields")],
     "elastic": [
         Row("offline", 0.5),
         Row("load", 1),
@@ -108,8 +113,8 @@ ROWS = {
         Row("memory"),
     ],
     "maxwell": _REPORTED,
-    "elastic_3d": _REPORTED,
-    "maxwell_3d": _REPORTED,
+    "elastic_3d": _REPORTED_IN_3D,
+    "maxwell_3d": _REPORTED_IN_3D,
 }
 
 #: The rows of the table of sweeps: the title, our run, the other one, and the measure.

@@ -38,6 +38,7 @@ def parse() -> argparse.Namespace:
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--fixed-H", action="store_true", help="use the problem's fixed H")
     choice.add_argument("--H", type=float, help="use this H; default: the solver's choice")
+    parser.add_argument("--threshold", type=float, default=peers.THRESHOLD, help="if compressed")
     parser.add_argument("--offline-only", action="store_true")
     parser.add_argument("--quick", action="store_true", help="no warm-up, and no repeats")
     return parser.parse_args()
@@ -80,7 +81,8 @@ def measure(args: argparse.Namespace) -> dict:
             return theirs.run_schur(problem, clock)
         if args.offline_only:
             problem = Problem(problem.case, problem.H)
-        return theirs.run_direct(problem, clock, args.solver)
+        options = {"threshold": args.threshold} if args.solver == "compressed" else {}
+        return theirs.run_direct(problem, clock, args.solver, **options)
 
     if not args.quick:
         tiny = PROBLEMS[args.problem](WARM_UP, args.velocity)

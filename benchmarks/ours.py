@@ -141,12 +141,6 @@ def _storage(problem: Problem, clock: Clock, solver: slod.Solver) -> dict:
         }
 
 
-def _residual(problem: Problem, clock: Clock, solver: slod.Solver) -> dict:
-    (b,) = inputs.rough_loads(problem.case, 1)
-    u, seconds, _ = clock(lambda: solver.solve(b), at_least=2)
-    return {"load": seconds, "residual": deviation.residual(problem.case, u, b)}
-
-
 def _update(problem: Problem, clock: Clock, solver: slod.Solver) -> dict:
     """Shuffle A on a square of 1% of the area. A survey of one point sets off the update."""
     case, random, point = problem.case, np.random.default_rng(2), [[0.5, 0.5]]
@@ -172,4 +166,4 @@ def _update(problem: Problem, clock: Clock, solver: slod.Solver) -> dict:
     }
 
 
-EXTRAS = {"storage": _storage, "residual": _residual, "update": _update}
+EXTRAS = {"storage": _storage, "update": _update}

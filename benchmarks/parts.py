@@ -6,8 +6,12 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
+import aims
+from aims import THRESHOLD
 from records import Records, solutions_file
 
 HERE = Path(__file__).resolve().parent
@@ -17,8 +21,8 @@ AGAINST_PEERS = (
 )
 PARTS = (
     *AGAINST_PEERS,
-    *("elements", "lod", "growth", "repeats", "ranks", "iterations", "high_order", "large_3d"),
-    *("routes", "sweeps"),
+    *("elements", "lod", "growth", "repeats", "ranks", "iterations", "high_order"),
+    *("routes", "sweeps", "cubes", "large_cubes"),
 )
 #: The cases of the part "routes": all that MUMPS can factor.
 ROUTE_CASES = (*AGAINST_PEERS, "growth")
@@ -37,6 +41,12 @@ SWEEP_RUNS = (
     ("pixels_small", "slod", 1),
     *(("maxwell_3d", solver, 1) for solver in ("slod", "MUMPS")),
 )
+#: Below this threshold, single precision decides the error of the compressed peer.
+LEAST_THRESHOLD = 1e-7
+#: For the cubes of each size, the `memory_limit` that leaves no room for a cache.
+LIMITS = {64: 0.8e9, 96: 2e9, 128: 4.2e9, 160: 8.5e9}
+#: The same for elastic and electromagnetic waves, on so many cells along each side.
+VECTOR_CELLS, VECTOR_LIMIT = 40, 6e9
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -52,6 +62,16 @@ def run_script(script: str, *arguments: object, ranks: int = 1) -> dict:
     )
     print(*arguments[:2], f"on {ranks}: {time.perf_counter() - began:.0f} s", file=sys.stderr)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def fastest_peer(measure: Callable[..., dict], threshold: float = THRESHOLD) -> dict:
+    """Run the compressed peer, and halve its threshold until all its errors are small enough."""
+    while True:
+        figures = measure("--threshold", threshold)
+        errors = [value for name, value in figures.items() if name.endswith("error")]
+        if max(errors, default=0) <= aims.ERROR or threshold < LEAST_THRESHOLD:
+            return figures
+        threshold /= 2
 
 
 class Runner:
@@ -76,8 +96,6 @@ class Runner:
             figures = [(part, run_script("others.py", part, self._args.scale))]
         elif part == "elements":
             figures = [(part, self._measure("marmousi_q4", "elements"))]
-        elif part == "large_3d":
-            figures = [("slod", self._measure(part, "slod"))]
         else:
             figures = getattr(self, f"_{part}")()
         for name, measured in figures:
@@ -115,6 +133,8 @@ class Runner:
         solvers += [*["PARDISO"] * (part in self._args.pardiso), "slod"]
         for solver in [self._args.only] if self._args.only else solvers:
             yield solver, self._measure(part, solver)
+        if part in aims.IN_3D and not self._args.only:
+            yield "compressed", fastest_peer(partial(self._measure, part, "compressed"))
 
     def _lod(self):
         """Compare the methods on one coarse mesh, which is the paper's."""
@@ -171,10 +191,43 @@ class Runner:
                 figures = run_script("sweeps.py", problem, solver, *flags, ranks=ranks)
                 yield f"{problem} {solver} {ranks}", figures
 
+    def _cube(self, cells: int, solver: str, *flags: object, ranks: int = 1) -> dict:
+        scaled = 4 * max(round(cells * self._args.scale / 4), 2)
+        flags = (*flags, "--work", self._work, *["--quick"] * self._args.quick)
+        return run_script("cubes.py", scaled, solver, *flags, ranks=ranks)
+
+    def _peer_on_cube(self, cells: int, solver: str, *flags: object) -> dict:
+        # The error grows with the cube, so a larger one starts lower.
+        threshold = THRESHOLD * min(64 / cells, 1) ** 2
+        return fastest_peer(partial(self._cube, cells, solver, *flags), threshold)
+
+    def _cubes(self):
+        for cells in (64, 96):
+            limit = "--memory-limit", LIMITS[cells]
+            yield f"{cells} compressed", self._peer_on_cube(cells, "compressed")
+            yield f"{cells} slod", self._cube(cells, "slod", *limit, "--extra", "storage")
+            yield f"{cells} no limit", self._cube(cells, "slod", "--extra", "storage")
+        halved = "--memory-limit", 0.6 * LIMITS[96]
+        yield "96 two ranks", self._cube(96, "slod", *halved, ranks=2)
+        yield "64 loop", self._peer_on_cube(64, "loop")
+        yield "64 sweep", self._cube(64, "sweep")
+
+    def _large_cubes(self):
+        yield "128 compressed", self._peer_on_cube(128, "compressed")
+        yield "128 slod", self._cube(128, "slod", "--memory-limit", LIMITS[128])
+        yield (
+            "160 slod",
+            self._cube(160, "slod", "--memory-limit", LIMITS[160], "--extra", "residual"),
+        )
+        for equation in ("solid", "dielectric"):
+            flags = "--equation", equation
+            yield f"{equation} compressed", self._peer_on_cube(VECTOR_CELLS, "compressed", *flags)
+            limit = "--memory-limit", VECTOR_LIMIT
+            yield f"{equation} slod", self._cube(VECTOR_CELLS, "slod", *flags, *limit)
+
     def _ranks(self):
         cores = os.cpu_count() or 1
-        for problem in ("marmousi", "rough_3d"):
-            yield f"{problem} 1", self._reused(problem) | {"timed": True}
-            # More ranks than cores give only counts, for which one problem is enough.
-            for n in (n for n in self._args.ranks if n <= cores or problem == "marmousi"):
-                yield f"{problem} {n}", self._offline(problem, ranks=n) | {"timed": n <= cores}
+        yield "marmousi 1", self._reused("marmousi") | {"timed": True}
+        # More ranks than cores give only counts.
+        for n in self._args.ranks:
+            yield f"marmousi {n}", self._offline("marmousi", ranks=n) | {"timed": n <= cores}

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 import ufl
+from aims import THRESHOLD
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, assemble_matrix
 
@@ -24,6 +25,8 @@ BLOCK = 32
 #: Values of ICNTL(7). In 2D, METIS saves under a tenth of the fill and takes longer than that
 #: gains, also for a Schur complement; AMF, PORD and QAMD are level with AMD.
 AMD, METIS = 0, 5
+#: A refined solution counts as exact below this relative residual, within so many steps.
+EXACT, MOST_REFINEMENTS = 1e-8, 30
 
 
 def solve_plainly(a: ufl.Form, L: ufl.Form, bcs: list) -> LinearProblem:
@@ -94,6 +97,54 @@ class Mumps:
         for matrix in (B, X, rows):
             matrix.destroy()
         return x
+
+
+class Compressed(Mumps):
+    """MUMPS with block low-rank factors in single precision, which is the peer in 3D.
+
+    These settings were the fastest at an error of 1e-3. Scaling, pivoting, compressed contribution
+    blocks, and orderings other than METIS all cost more time than they allow to be saved.
+    """
+
+    def __init__(
+        self,
+        form: fem.Form,
+        bcs: list,
+        matrix: PETSc.Mat | None = None,
+        threshold: float = THRESHOLD,
+    ) -> None:
+        self.matrix = assemble(form, bcs) if matrix is None else matrix
+        size = np.abs(self.matrix.getDiagonal().array).mean()
+        options = PETSc.Options("compressed_")
+        options["ksp_type"] = "preonly"
+        options["pc_type"] = "cholesky"
+        options["pc_factor_mat_solver_type"] = "mumps"
+        options["pc_precision"] = "single"
+        settings = {"icntl_7": METIS, "icntl_8": 0, "icntl_35": 2, "icntl_36": 1, "cntl_1": 0}
+        for name, value in (settings | {"cntl_7": threshold * size}).items():
+            options[f"mat_mumps_{name}"] = value
+        self.ksp = PETSc.KSP().create(self.matrix.comm)
+        self.ksp.setOptionsPrefix("compressed_")
+        self.ksp.setOperators(self.matrix)
+        self.ksp.setErrorIfNotConverged(True)
+        self.ksp.setFromOptions()
+        self.ksp.setUp()
+
+    def solve_exactly(self, loads: sp.csc_array) -> np.ndarray:
+        """Refine the solutions until their relative residual is below `EXACT`."""
+        b = as_dense(loads)
+        x = np.zeros_like(b)
+        residual = b.copy(order="F")
+        field, product = self.matrix.createVecs()
+        for _ in range(MOST_REFINEMENTS):
+            x += self.solve(residual)
+            for column in range(b.shape[1]):
+                field.array[:] = x[:, column]
+                self.matrix.mult(field, product)
+                residual[:, column] = b[:, column] - product.array_r
+            if np.linalg.norm(residual) < EXACT * np.linalg.norm(b):
+                return x
+        raise RuntimeError("The refinement does not converge. Lower the threshold.")
 
 
 def as_dense(loads: sp.csc_array | np.ndarray) -> np.ndarray:
@@ -175,4 +226,4 @@ class Pardiso:
         return {"": self.solve}
 
 
-PEERS = {"MUMPS": Mumps, "PARDISO": Pardiso}
+PEERS = {"MUMPS": Mumps, "compressed": Compressed, "PARDISO": Pardiso}

@@ -39,7 +39,7 @@ class Problem:
         loads: How many rough loads are timed as a block. The first is also timed alone.
         gradients: The numbers of sources of each gradient, counted from the start of `inversion`.
         inversion: The sources of the gradients. The receivers are those of the survey.
-        extras: Any of "rtol", "update", "storage" and "residual", which only SLOD runs.
+        extras: Any of "rtol", "update" and "storage", which only SLOD runs.
         needs_fixed_H: Whether every measurement of tiles on this problem uses `H`.
     """
 
@@ -137,11 +137,6 @@ def rough_3d(scale: float, _: Path | None) -> Problem:
     return Problem(case, 1 / n, one, scattered(3), (scattered(3, 4), scattered(3, 64, seed=1)))
 
 
-def large_3d(scale: float, _: Path | None) -> Problem:
-    """The same medium on 96³ cells, which gets no peer."""
-    return replace(rough_3d(1.5 * scale, _), source=None, survey=None, extras=("residual",))
-
-
 def unstructured(scale: float, _: Path | None) -> Problem:
     """The Delaunay triangulation of a randomly shifted grid of 1000 × 1000 points."""
     n = round(1000 * scale)
@@ -212,7 +207,7 @@ PROBLEMS = {
     make.__name__: make
     for make in (
         *(uniform, inclusions, pml, pixels, unstructured, growth),
-        *(marmousi, marmousi_q3, marmousi_q4, periodic_3d, rough_3d, large_3d),
+        *(marmousi, marmousi_q3, marmousi_q4, periodic_3d, rough_3d),
         *(elastic, maxwell, elastic_3d, maxwell_3d),
     )
 }

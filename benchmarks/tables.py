@@ -60,7 +60,9 @@ def against_peers(results: dict) -> str:
             rows.append(
                 [
                     name(problem, run),
-                    title + ", against the Schur complement" * (peer == "Schur"),
+                    title
+                    + ", against the Schur complement" * (peer == "Schur")
+                    + ", against compressed factors" * (peer == "compressed"),
                     amount(ours, unit),
                     amount(theirs, unit),
                     f"{ours / theirs:.3g}{mark(run, runs[peer])}",
@@ -133,13 +135,43 @@ def storage(runs: dict) -> str:
     return table("Stored bases", header, [row])
 
 
-def large_3d(runs: dict) -> str:
-    run = runs["slod"]
-    row = [f"{run['unknowns']:,}", amount(run["offline"], "s"), amount(run["memory"], "GB")]
-    row += [amount(run[key], "ms") for key in ("fields", "load")]
-    row += [f"{run[key]:.1e}" for key in ("estimate", "residual")]
-    header = ["Unknowns", "Offline time", "Peak memory", "Whole fields, per source", "Rough load"]
-    return table("Rough 3D without a peer", [*header, "Estimate", "Residual of that load"], [row])
+def cubes(runs: dict) -> list[str]:
+    """Return the table of the cubes against the compressed peer, and that of their own costs."""
+    against = []
+    costs = []
+    for key, run in runs.items():
+        case, way = key.split(maxsplit=1)
+        title = f"{run['cells']}³" + ("" if case.isdigit() else f", {case}")
+        title += "" if way == "slod" else f", {way}"
+        peer = runs.get(f"{case} {'loop' if way == 'sweep' else 'compressed'}")
+        if way in ("compressed", "loop"):
+            continue
+        row = [title]
+        for measure, unit in (("job", "s"), ("memory", "GB")):
+            row.append(amount(run[measure], unit))
+            if peer:
+                row[-1] += f" / {amount(peer[measure], unit)} = {run[measure] / peer[measure]:.2f}"
+        errors = [error(run.get("error")), error(peer["error"]) if peer else ""]
+        against.append([*row, *errors, f"{run['residual']:.1e}" if "residual" in run else ""])
+        if way != "sweep":
+            costs.append([title, *cube_costs(run)])
+    header = ["Cells", "Time / peer's", "Peak memory / peer's", "Error", "Peer's error", "Residual"]
+    of_costs = ["Cells", "Tiles", "Time per tile", "Coarse factorisation", "Bytes per unknown"]
+    of_costs += ["Loading and survey / offline", "Sent"]
+    return [table("Cubes", header, against), table("The cost of a cube", of_costs, costs)]
+
+
+def cube_costs(run: dict) -> list[str]:
+    coarse = run["steps"]["coarse factorisation"]
+    again = run.get("loading and survey")
+    return [
+        f"{run['tiles']:,}",
+        amount((run["offline"] - coarse) / run["tiles"], "ms"),
+        f"{amount(coarse, 's')}, {coarse / run['offline']:.0%}",
+        f"{run['memory'] / run['unknowns']:,.0f}",
+        "" if again is None else f"{again / run['offline']:.2f}",
+        amount(run["bytes sent"], "MB"),
+    ]
 
 
 def elements(runs: dict) -> str:
@@ -304,7 +336,6 @@ def high_order(runs: dict) -> str:
 SINGLE = (
     ("elements", "elements", elements),
     ("pixels", "slod", update),
-    ("large_3d", "slod", large_3d),
     ("growth", "large", growth),
     ("lod", "SLOD", lod),
     ("iterations", "iterations", iterations),
@@ -320,6 +351,7 @@ def render(results: dict) -> str:
     parts = [against_peers(results), gradients(results), steps(results)]
     parts += [make(results[part]) for part, entry, make in SINGLE if entry in results.get(part, {})]
     parts.append(routes(results.get("routes", {})))
+    parts += cubes(results.get("cubes", {}) | results.get("large_cubes", {}))
     parts += sweeps(results.get("sweeps", {}))
     text = "\n\n".join(filter(None, parts))
     return f"{text}\n\n{FOOTNOTE}" if MARK in text else text

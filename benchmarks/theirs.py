@@ -22,10 +22,10 @@ def run_schur(problem: Problem, clock: Clock) -> tuple[dict, dict]:
     return {"job": seconds, "memory": peak_bytes()}, {"survey": data}
 
 
-def run_direct(problem: Problem, clock: Clock, name: str) -> tuple[dict, dict]:
+def run_direct(problem: Problem, clock: Clock, name: str, **options: float) -> tuple[dict, dict]:
     """Return the figures and the solutions. Loads and receivers are assembled off the clock."""
     case, form = problem.case, fem.form(problem.case.a)
-    peer, seconds, _ = clock(lambda: peers.PEERS[name](form, case.bcs))
+    peer, seconds, _ = clock(lambda: peers.PEERS[name](form, case.bcs, **options))
     figures, solutions = {"offline": seconds, "memory": peak_bytes()}, {}
     figures["rough memory"], free = figures["memory"], inputs.free(case)
     if problem.source is not None:

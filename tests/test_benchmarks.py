@@ -173,6 +173,28 @@ def test_the_peers_of_a_sweep_find_its_data(tmp_path):
     assert 1 < int(measure("projection")["note"].split()[0]) < 10
 
 
+def test_the_cubes_are_measured_against_the_compressed_peer(tmp_path):
+    def measure(*arguments):
+        command = [
+            sys.executable,
+            FOLDER / "cubes.py",
+            "16",
+            *arguments,
+            "--quick",
+            "--work",
+            tmp_path,
+        ]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout.splitlines()[-1])
+
+    assert 0 < measure("compressed")["error"] < 1e-3
+    ours = measure("slod", "--extra", "storage")
+    assert ours["patches"] == "tiles"
+    assert ours["error"] < 1e-3
+    assert ours["error of the loaded"] < 1e-5
+
+
 def test_the_safety_campaign_reports_every_problem(tmp_path):
     options = ["--first", "2", "--count", "2", "--scale", "0.1", "--shortest", "0"]
     command = [sys.executable, FOLDER / "safety.py", *options, "--output", tmp_path]

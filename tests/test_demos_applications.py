@@ -80,6 +80,13 @@ def check_shot_gather(results):
     assert abs(traces[times < 0.5][:, far]).max() < 0.01 * abs(traces[:, far]).max()
 
 
+def check_salt_3d(results):
+    report, data, error = results
+    assert report.patches == "tiles"
+    assert data.shape == (16, 64 * 64)
+    assert 0 < error < 1e-3
+
+
 #: For each demo, the check of its results and the files that it writes.
 EXPECTED = {
     "elastic": (check_elastic, ["elastic.png", "elastic.vtu", "elastic_survey.png"]),
@@ -90,6 +97,7 @@ EXPECTED = {
     "muffler": (check_muffler, ["muffler.png", "muffler.s2p"]),
     "cavity": (check_cavity, ["cavity.png", "cavity_mode.png"]),
     "shot_gather": (check_shot_gather, ["gather.png"]),
+    "salt_3d": (check_salt_3d, ["salt_3d.png"]),
     "inversion": (check_inversion, ["inversion.npy", "inversion.png"]),
 }
 

@@ -169,11 +169,10 @@ class Passes:
             self.failure = failure.with_traceback(None)
             self.history.append(Attempt(level, inf))
             return
-        except ConvergenceError as failure:
+        except ConvergenceError:
             if not level.single or job.settings.petsc_options:
                 raise
             # The coarse system may have failed in single precision only.
-            self.failure = failure.with_traceback(None)
             self.history.append(Attempt(level, inf, shows_rounding=True))
             return
         self._last = built

@@ -91,10 +91,8 @@ def _compress(matrix: Any, first: np.ndarray) -> dict[str, Any]:
     """Return the options for compressed factors, and tell the matrix its dense blocks."""
     # Without any search for pivots MUMPS is a third faster. The estimate sees what that costs.
     options = compression_options(_COMPRESSION) | {"mat_mumps_cntl_1": 0}
-    if not offers_single_precision():
-        # Such a PETSc takes no blocks of unequal sizes either.
+    # PETSc hands on blocks of unequal sizes only in serial, and only since it has that precision.
+    if matrix.comm.size > 1 or not offers_single_precision():
         return options
-    start, end = matrix.getOwnershipRange()
-    bounds = np.unique(np.clip([start, *first, end], start, end))
-    matrix.setVariableBlockSizes(indices(np.diff(bounds)))
+    matrix.setVariableBlockSizes(indices(np.diff(first)))
     return options | {"mat_mumps_icntl_15": 1}

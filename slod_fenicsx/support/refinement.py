@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.support.errors import ConvergenceError
-from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.petsc import destroying
 from slod_fenicsx.support.sides import Side
 from slod_fenicsx.support.system import System, compression_options
@@ -22,6 +21,8 @@ _ACCURATE = 1e-13
 _STALLED = 0.1
 #: Factors are of no use if the first step leaves more than this share of the solution.
 _TOO_SLOW = 3e-3
+#: Added to sizes that may vanish.
+_TINY = 1e-300
 #: MUMPS's RINFOG(3) holds the operations of a factorisation without compression, and its INFOG(29)
 #: the entries of such factors, in millions if negative.
 _OPERATIONS, _ENTRIES = 3, 29
@@ -55,27 +56,14 @@ class RefinedSystem(System):
             ConvergenceError: If the factors are too far from exact for this matrix.
         """
         dense = loads if isinstance(loads, np.ndarray) else loads.toarray(order="F")
-        # Single precision has a small range, so it gets each column at size one.
-        sizes = self._sizes(dense)
-        scaled = (
-            dense / sizes if dense is loads else sp.csc_array(loads @ sp.diags_array(1 / sizes))
-        )
-        x = super().solve(scaled, side) * sizes
+        x = super().solve(loads, side)
         change = 1.0
         while True:
-            residual = dense - self.times(x, side)
-            sizes = self._sizes(residual)
-            correction = super().solve(residual / sizes, side) * sizes
+            correction = super().solve(dense - self.times(x, side), side)
             x += correction
             earlier = change
-            change = float((self._sizes(correction, 0) / self._sizes(x)).max())
+            change = float((self._sizes(correction) / (self._sizes(x) + _TINY)).max(initial=0))
             if earlier == 1 and not change < _TOO_SLOW:
                 raise ConvergenceError(f"The compressed factors of the {self._name} are too poor.")
             if change**2 < _ACCURATE * earlier or change > _STALLED * earlier:
                 return x
-
-    def _sizes(self, columns: np.ndarray, if_zero: float = 1) -> np.ndarray:
-        """Return about the largest entry of each column. Collective."""
-        parts = np.maximum(np.abs(columns.real), np.abs(columns.imag))
-        largest = reduce_all(self._comm, parts.max(axis=0, initial=0), MPI.MAX)
-        return np.where(largest > 0, largest, if_zero)

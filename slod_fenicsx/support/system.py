@@ -13,7 +13,7 @@ from slod_fenicsx.support import petsc
 from slod_fenicsx.support.arrays import starts
 from slod_fenicsx.support.errors import ConvergenceError
 from slod_fenicsx.support.lifetime import free_with
-from slod_fenicsx.support.parallel import on_any_rank, swap
+from slod_fenicsx.support.parallel import on_any_rank, reduce_all, swap
 from slod_fenicsx.support.petsc import PETSc, destroying
 from slod_fenicsx.support.sides import Side
 
@@ -85,6 +85,7 @@ class System:
         self._comm = comm
         self._symmetric = symmetric
         self._name = name
+        self._is_single = options.get("pc_precision") == "single"
         self.rows = slice(*matrix.getOwnershipRange())
         entries = matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"]
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
@@ -124,6 +125,30 @@ class System:
 
     def solve(self, loads: np.ndarray | sp.csc_array, side: Side = Side.FORM) -> np.ndarray:
         """Return this rank's (rows, k) solutions for its rows of k right-hand sides."""
+        if not self._is_single:
+            return self._substitute(loads, side)
+        # Single precision has a small range, so it gets each column at size one.
+        sizes = self._sizes(loads)
+        sizes[sizes == 0] = 1
+        if isinstance(loads, np.ndarray):
+            solutions = self._substitute(loads / sizes, side)
+        else:
+            solutions = self._substitute(sp.csc_array(loads @ sp.diags_array(1 / sizes)), side)
+        solutions *= sizes
+        return solutions
+
+    def _sizes(self, columns: np.ndarray | sp.csc_array) -> np.ndarray:
+        """Return about the largest entry of each column."""
+        if isinstance(columns, np.ndarray):
+            parts = np.maximum(np.abs(columns.real), np.abs(columns.imag))
+            largest = parts.max(axis=0, initial=0)
+        else:
+            largest = np.zeros(columns.shape[1])
+            entries = columns.tocoo()
+            np.maximum.at(largest, entries.col, np.abs(entries.data))
+        return reduce_all(self._comm, largest, MPI.MAX)
+
+    def _substitute(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
         if not isinstance(loads, np.ndarray):
             if self.takes_sparse(side) and loads.nnz:
                 return self._checked(petsc.solve_sparse_rows, sp.csr_array(loads.T, dtype=complex))

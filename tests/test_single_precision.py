@@ -1,0 +1,216 @@
+"""The shortcuts for large problems in 3D: single precision, sketches, and compressed factors."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+from fixtures import cases
+
+import numpy as np
+import pytest
+from checks import Direct, distance, error, medium, misfit, noise, ripples, with_flow, with_wall
+from dolfinx import fem
+from dolfinx.mesh import CellType, create_box
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from launch import under_mpiexec
+from test_little_memory import keeps_nothing, without_room
+
+import slod_fenicsx as slod
+from slod_fenicsx.basis import slod as patch_solver
+from slod_fenicsx.engines import direct
+from slod_fenicsx.local.inverses import inverse_of
+from slod_fenicsx.local.spectra import PartialSpectrum, spectrum_of
+from slod_fenicsx.support import refinement
+from slod_fenicsx.support.system import offers_single_precision
+
+SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=40)
+POINTS = np.array([[0.2, 0.3, 0.1], [0.8, 0.55, 0.5], [0.51, 0.09, 0.3]])
+
+
+def bar(kappa=9.0):
+    """Return a medium with three tiles in a row, which are large enough for the shortcuts."""
+    corners = [[0, 0, 0], [1, 2 / 3, 2 / 3]]
+    mesh = create_box(MPI.COMM_WORLD, corners, [36, 24, 24], CellType.hexahedron)
+    return medium(mesh, kappa, ripples)
+
+
+def is_rounded(solver):
+    return solver._offline.engine.operator.is_rounded
+
+
+@pytest.mark.parametrize("flow", [False, True])
+def test_large_tiles_in_single_precision(flow, tmp_path):
+    case = with_flow(bar(), (0.3, 0.1, 0)) if flow else bar()
+    fine, load = Direct(case.a), noise(case.V)
+    exact = fine.solve(load)
+    roomy = case.slod_solver(1 / 12)
+    tight = without_room(lambda: case.slod_solver(1 / 12))
+    assert keeps_nothing(tight)
+    for solver in (roomy, tight):
+        assert is_rounded(solver)
+        assert 1e-7 < case.error(solver.solve(load), exact) < solver.report.error_estimate < 3e-3
+    assert fine.residual(roomy.solve(load, rtol=1e-10), load) < 1e-10
+    path = case.mesh.comm.bcast(tmp_path / "basis")
+    roomy.save(path)
+    loaded = slod.Solver.load(path, case.a)
+    assert misfit(loaded.survey(POINTS, POINTS), fine.survey(POINTS, POINTS)) < 1e-3
+    assert distance(loaded.solve(load), roomy.solve(load)) < 1e-5
+
+
+def test_on_two_ranks(tmp_path):
+    result = under_mpiexec(2, "-m", "mpi4py", __file__, tmp_path)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+@pytest.fixture
+def all_patches_are_large(monkeypatch):
+    monkeypatch.setattr(patch_solver, "LARGE_PATCH", 0)
+
+
+@pytest.mark.usefixtures("all_patches_are_large")
+def test_a_small_tolerance_gets_double_precision():
+    case = medium(cases.unit_box(96), 12, ripples)
+    solver = case.slod_solver(1 / 12, tol=1e-6)
+    assert not is_rounded(solver)
+    assert error(case, solver, noise(case.V)) < 1e-6
+
+
+@pytest.mark.usefixtures("all_patches_are_large")
+def test_a_sharp_resonance_shows_the_rounding_and_gets_double_precision(capsys):
+    n = 96
+    case = medium(cases.unit_box(n), 1.0)
+    squares = (
+        6 * n**2 * (1 - np.cos(np.pi * np.arange(4) / n)) / (2 + np.cos(np.pi * np.arange(4) / n))
+    )
+    case.kappa.value = np.sqrt(squares[3] + squares[3]) * (1 + 1e-5j)
+    case = cases.Case(case.V, slod.helmholtz_form(case.V, case.kappa, impedance=False), 13.0)
+    solver = case.slod_solver(1 / 12, oversampling=2, verbose=True)
+    assert capsys.readouterr().out.count("estimated error") == 2
+    assert not is_rounded(solver)
+    assert error(case, solver, noise(case.V)) < solver.report.error_estimate
+
+
+@pytest.mark.usefixtures("all_patches_are_large")
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_units_beyond_single_precision(scale):
+    case = medium(cases.unit_box(96), 12, ripples)
+    load = noise(case.V)
+    exact = Direct(case.a).solve(load)
+    unit = fem.Constant(case.mesh, complex(scale))
+    u = cases.Case(case.V, unit * case.a, 12.0).slod_solver(1 / 12).solve(load)
+    u.x.array[:] *= scale
+    assert case.error(u, exact) < 1e-3
+    tight = without_room(lambda: case.slod_solver(1 / 12))
+    assert is_rounded(tight)
+    load.array[:] *= scale**2
+    u = tight.solve(load)
+    u.x.array[:] /= scale**2
+    assert case.error(u, exact) < 1e-3
+
+
+@SEEDED
+@given(st.integers(0, 999), st.booleans(), st.floats(0, 2.5))
+def test_a_partial_spectrum_finds_the_least_fluxes(seed, is_complex, resonance):
+    rng = np.random.default_rng(seed)
+
+    def unitary(rows):
+        parts = rng.normal(size=(2, rows, 60))
+        return np.linalg.qr(parts[0] + 1j * parts[1] if is_complex else parts[0]).Q
+
+    sigma = np.append(np.logspace(-6, 0, 59), 10**resonance)
+    R = (unitary(150) * sigma) @ unitary(60).conj().T
+    spectrum = spectrum_of(R.astype(np.complex64 if is_complex else np.float32), 20)
+    assert isinstance(spectrum, PartialSpectrum)
+    assert spectrum.sigma[29] == pytest.approx(sigma[29], rel=0.05)
+    assert np.linalg.norm(R @ spectrum.vectors[:, :30], 2) < 1.1 * sigma[29]
+    assert np.linalg.cond(spectrum.vectors[:, :30]) < 1.5
+
+
+@SEEDED
+@given(st.integers(0, 999), st.sampled_from([1, 30, 270]), st.sampled_from("fdFD"), st.booleans())
+def test_inverses_solve(seed, size, dtype, complex_columns):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(size, size)) + 1j * (dtype in "FD") * np.eye(size)
+    matrix = (matrix if dtype in "FD" else matrix.real).astype(dtype)
+    columns = rng.normal(size=(size, 3)).astype(dtype) * (1j if complex_columns else 1)
+    x = inverse_of(matrix).times(columns)
+    assert x.dtype == np.result_type(matrix, columns)
+    rounding = 100 * np.finfo(dtype).eps * np.linalg.norm(matrix) * np.linalg.norm(x)
+    assert np.linalg.norm(matrix @ x - columns) < rounding
+
+
+def problem_of_format_2_in_3d():
+    mesh = create_box(MPI.COMM_WORLD, [[0, 0, 0], [1, 0.25, 0.25]], [24, 6, 6], CellType.hexahedron)
+    return medium(mesh, 8, ripples)
+
+
+def test_a_stored_basis_keeps_its_own_tiles():
+    """The file has whole blocks at both ends, and so two tiles where a new basis has three."""
+    case = problem_of_format_2_in_3d()
+    solver = slod.Solver.load(Path(__file__).parent / "data" / "format2_3d.npz", case.a)
+    assert (solver.report.patches_solved, len(set(solver.report.sigma))) == (0, 2)
+    assert 1e-12 < error(case, solver, noise(case.V)) < 1e-3
+    assert case.slod_solver(1 / 12).report.patches_solved == 3
+
+
+compressing = pytest.mark.skipif(not offers_single_precision(), reason="This PETSc cannot.")
+
+
+def compressed(case, **options):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(direct, "_WORTH_COMPRESSING", 0)
+        return slod.Solver(case.a, bcs=case.bcs, patches="whole", **options)
+
+
+def is_compressed(solver):
+    return isinstance(solver._offline.engine.system, refinement.RefinedSystem)
+
+
+def cube(flow=False):
+    case = with_wall(medium(cases.unit_box(14, 3), 6, ripples), 1j)
+    return with_flow(case, (0.3, 0.1, 0)) if flow else case
+
+
+@compressing
+@pytest.mark.parametrize("flow", [False, True])
+def test_compressed_factors_are_refined_to_full_accuracy(flow):
+    case = cube(flow)
+    solver, fine, load = compressed(case), Direct(case.a, case.bcs), noise(case.V)
+    load.array[:] *= 1e50
+    assert distance(solver.solve(load), fine.solve(load)) < 1e-12
+    assert misfit(solver.survey(POINTS, POINTS[:2]), fine.survey(POINTS, POINTS[:2])) < 1e-12
+    assert solver.report.error_estimate < 1e-12
+    assert is_compressed(solver)
+
+
+@compressing
+def test_many_loads_get_exact_factors():
+    case = cube()
+    solver = compressed(case)
+    points = np.random.default_rng(0).random((500, 3))
+    data = solver.survey(points, points)
+    assert not is_compressed(solver)
+    assert misfit(data[:2], Direct(case.a, case.bcs).survey(points[:2], points)) < 1e-12
+
+
+@compressing
+def test_what_single_precision_cannot_factor_gets_exact_factors():
+    mesh = cases.unit_box(8, 3)
+    V = fem.functionspace(mesh, ("N1curl", 1))
+    case = cases.Case(V, slod.maxwell_form(V, fem.Constant(mesh, 1e-3 + 0j)), 1e-3)
+    solver, load = compressed(case), noise(V)
+    assert not is_compressed(solver)
+    assert distance(solver.solve(load), Direct(case.a).solve(load)) < 1e-4
+    assert not is_compressed(compressed(cube(), petsc_options={"mat_mumps_icntl_7": 0}))
+    with pytest.raises(ValueError, match="singular"):
+        compressed(medium(mesh, 0))
+
+
+if __name__ == "__main__":
+    import sys
+
+    test_large_tiles_in_single_precision(False, Path(sys.argv[1]))
+    if offers_single_precision():
+        test_compressed_factors_are_refined_to_full_accuracy(flow=True)
+        test_many_loads_get_exact_factors()
