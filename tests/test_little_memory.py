@@ -15,7 +15,7 @@ from test_sweep import acoustic, errors, sweep_of
 import slod_fenicsx as slod
 from slod_fenicsx.basis import slod as patch_solver
 from slod_fenicsx.local.complements import Complements
-from slod_fenicsx.offline import budget
+from slod_fenicsx.offline import rooms
 
 POINT = slod.PointSource((0.413, 0.577))
 POINTS = np.array([[0.2, 0.3], [0.8, 0.55], [0.51, 0.49]])
@@ -24,7 +24,7 @@ POINTS = np.array([[0.2, 0.3], [0.8, 0.55], [0.51, 0.49]])
 def without_room(build):
     """Return what a function builds when nothing is left for the caches."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(budget, "_LEFT_FREE", 1)
+        patch.setattr(rooms, "_LEFT_FREE", 1)
         return build()
 
 

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from slod_fenicsx.offline.budget import Budget
+from slod_fenicsx.offline.rooms import Rooms
 
 #: The speed of this machine is measured on a product of two matrices with so many rows.
 _ROWS = 500
@@ -14,13 +14,13 @@ _ROWS = 500
 _MINUTES_FROM = 120
 
 
-def forecast(comm: MPI.Comm, operations: float, budget: Budget) -> str:
+def forecast(comm: MPI.Comm, operations: float, rooms: Rooms) -> str:
     """Return one line, given the operations of each rank. Nothing is decided by it. Collective."""
     seconds = operations / _operations_per_second()
     duration = f"{seconds / 60:.0f} min" if seconds >= _MINUTES_FROM else f"{seconds:.2g} s"
-    peak = comm.allreduce(budget.peak, op=MPI.MAX)
+    peak = comm.allreduce(rooms.peak, op=MPI.MAX)
     line = f"this pass expects to take about {duration}, and {peak / 1e9:.2g} GB more on each rank"
-    if not budget.keeps_correctors:
+    if not rooms.keeps_correctors:
         line += "; the correctors do not fit, so loads will solve the patches that they reach again"
     return line
 

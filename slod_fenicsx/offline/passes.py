@@ -9,13 +9,13 @@ import numpy as np
 from slod_fenicsx.basis.families import Cells
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.offline import policy, steps
-from slod_fenicsx.offline.budget import Budget
 from slod_fenicsx.offline.costs import CostModel, PassCost, Traits
 from slod_fenicsx.offline.estimate import Estimate, estimate_error
 from slod_fenicsx.offline.forecast import forecast
 from slod_fenicsx.offline.job import Job
 from slod_fenicsx.offline.policy import Attempt, End, Goal, Level
 from slod_fenicsx.offline.repetition import repeating_kinds
+from slod_fenicsx.offline.rooms import Rooms
 from slod_fenicsx.offline.steps import Pass, Plan
 from slod_fenicsx.offline.traversal import Known
 from slod_fenicsx.support import memory
@@ -187,12 +187,12 @@ class Passes:
         self.history.append(Attempt(level, error, shows_rounding))
         job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {level.order}")
 
-    def _announce(self, level: Level, budget: Budget) -> None:
+    def _announce(self, level: Level, rooms: Rooms) -> None:
         """Say what the rest of a pass is expected to take, if `verbose` is set."""
         if self.job.settings.verbose:
             comm = self.job.problem.comm
-            operations = self.cost(level, budget.keeps_correctors).basis.operations / comm.size
-            self.job.progress.say(forecast(comm, operations, budget))
+            operations = self.cost(level, rooms.keeps_correctors).basis.operations / comm.size
+            self.job.progress.say(forecast(comm, operations, rooms))
 
     def _plan(self, level: Level) -> Plan:
         """Return the plan of a level. Its patches grow from those of the last pass."""

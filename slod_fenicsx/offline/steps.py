@@ -18,11 +18,11 @@ from slod_fenicsx.fine.condensed import Condensed, condense
 from slod_fenicsx.fine.interior import Pair
 from slod_fenicsx.fine.sources import SourceRule
 from slod_fenicsx.offline import sizes
-from slod_fenicsx.offline.budget import Budget, share_out
 from slod_fenicsx.offline.coarse_matrix import EarlyParts, assemble_coarse
 from slod_fenicsx.offline.job import Job
 from slod_fenicsx.offline.policy import Level
 from slod_fenicsx.offline.probes import Probed, rough_probes
+from slod_fenicsx.offline.rooms import Rooms, share_out
 from slod_fenicsx.offline.traversal import Known, Traversal
 from slod_fenicsx.online.coarse_system import CoarseSystem
 from slod_fenicsx.online.operator import Operator
@@ -148,7 +148,7 @@ class Prepared:
         blocks: The blocks.
         batch: The patches.
         solver: What solves them.
-        budget: The use of the memory.
+        rooms: The use of the memory.
         condensed: The kinds of blocks.
     """
 
@@ -156,7 +156,7 @@ class Prepared:
     blocks: Blocks
     batch: Batch
     solver: PatchSolver
-    budget: Budget
+    rooms: Rooms
     condensed: Mapping[int, Condensed]
 
     @classmethod
@@ -168,16 +168,16 @@ class Prepared:
         batch: Batch,
         solver: PatchSolver,
         known: Known,
-        announce: Callable[[Budget], None] = lambda _: None,
+        announce: Callable[[Rooms], None] = lambda _: None,
     ) -> "Prepared":
         """Share out the memory, `announce` that, and condense the blocks that are not known."""
         limit = job.settings.memory_limit
-        budget = share_out(
+        rooms = share_out(
             blocks, batch, known.condensed, known.functions, solver.single, plan.order, limit
         )
-        announce(budget)
-        condensed = condense(blocks, known.condensed, job.progress, budget.without_room)
-        return cls(job, blocks, batch, solver, budget, condensed)
+        announce(rooms)
+        condensed = condense(blocks, known.condensed, job.progress, rooms.without_room)
+        return cls(job, blocks, batch, solver, rooms, condensed)
 
     def gatherer(self, room: float) -> Callable[..., PatchProblems]:
         """Return what prepares the problems of some patches, with room for their complements."""
@@ -191,7 +191,7 @@ class Prepared:
         upper = blocks.symmetric and self.compresses(basis)
         memory.release_freed()
         with self.job.progress.step("coarse assembly"):
-            room = self.budget.load_room
+            room = self.rooms.load_room
             return assemble_coarse(blocks, self.condensed, basis, room, early, upper)
 
     def compresses(self, basis: Basis) -> bool:
@@ -208,7 +208,7 @@ class Prepared:
         """Factor the coarse matrix. It is made only now, so that it can be freed before that."""
         blocks = self.blocks
         comm = blocks.comm
-        budget = self.budget
+        rooms = self.rooms
         compressed = self.compresses(basis)
         matrix = distribute(comm, make_matrix(), upper=blocks.symmetric and compressed)
         with self.job.progress.step("coarse factorisation"):
@@ -219,10 +219,10 @@ class Prepared:
             comm,
             self.batch.patches,
             correctors,
-            budget.corrector_sizes,
-            budget.corrector_room,
+            rooms.corrector_sizes,
+            rooms.corrector_room,
             self.solver,
-            self.gatherer(budget.load_room),
+            self.gatherer(rooms.load_room),
         )
         return Operator(blocks, self.condensed, self.batch.skeleton, basis, cache, system)
 
@@ -233,7 +233,7 @@ def solve(
     blocks: Blocks,
     known: Known,
     solver: PatchSolver,
-    announce: Callable[[Budget], None] = lambda _: None,
+    announce: Callable[[Rooms], None] = lambda _: None,
 ) -> Pass:
     """Build the basis on assembled blocks, and factor its coarse system. Collective."""
     family = plan.family
@@ -244,14 +244,14 @@ def solve(
         prepared = Prepared.of(job, plan, blocks, batch, solver, known, announce)
     with job.progress.step("patch problems"):
         probes = _probes_to_solve_for(prepared, known)
-        traversal = Traversal(batch.patches, known, prepared.budget.keeps_correctors, probes)
+        traversal = Traversal(batch.patches, known, prepared.rooms.keeps_correctors, probes)
         unsolved = traversal.unsolved()
         early = None
         other_supports = batch.supports
         if supports is plan.patches:
             early = EarlyParts(blocks, prepared.condensed, supports, batch.supports)
             other_supports = []
-        problems = prepared.gatherer(prepared.budget.build_room)(unsolved + other_supports)
+        problems = prepared.gatherer(prepared.rooms.build_room)(unsolved + other_supports)
         traversal.run(problems, solver, early)
         solved = traversal.functions
         functions, count = family.functions(problems, batch.supports, solved, plan.order)
@@ -267,7 +267,7 @@ def _probes_to_solve_for(prepared: Prepared, known: Known) -> np.ndarray | None:
     """Return the rough probes, unless every rank will have all its correctors. Collective."""
     keys = {patch.key for patch in prepared.batch.patches}
     lacks_some = any(key in known.functions and key not in known.correctors for key in keys)
-    if prepared.budget.keeps_correctors and not on_any_rank(prepared.blocks.comm, lacks_some):
+    if prepared.rooms.keeps_correctors and not on_any_rank(prepared.blocks.comm, lacks_some):
         return None
     strict = prepared.job.settings.tol is not None
     return rough_probes(prepared.blocks, prepared.condensed, prepared.batch.skeleton, strict)

@@ -18,8 +18,8 @@ from slod_fenicsx.coarse.patches import Patches
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.interior import Pair
 from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.offline.budget import Budget
 from slod_fenicsx.offline.job import Job
+from slod_fenicsx.offline.rooms import Rooms
 from slod_fenicsx.offline.steps import Pass, Plan, Prepared
 from slod_fenicsx.offline.traversal import Known
 from slod_fenicsx.online.operator import Operator
@@ -156,7 +156,7 @@ def read(archive: Archive, job: Job, plan: Plan, blocks: Blocks, matrix_writers:
     with progress.step("reading"), collective(comm):
         sigma = archive["functions/sigma"]
         functions = _read_functions(archive, batch.supports, sigma)
-        correctors = _read_correctors(archive, with_correctors, prepared.budget)
+        correctors = _read_correctors(archive, with_correctors, prepared.rooms)
     solved = {}
     # An update can reuse the patches, unless the functions are those of the LOD or of version 1.
     if not np.isnan(sigma).any() and np.array_equal(supports.patch_of, patches.patch_of):
@@ -186,10 +186,10 @@ def _stored_among(archive: Archive, name: str, patches: list[Patch]) -> list[Pat
     return [patch for patch, _ in stored]
 
 
-def _read_correctors(archive: Archive, patches: list[Patch], budget: Budget) -> dict[bytes, Pair]:
+def _read_correctors(archive: Archive, patches: list[Patch], rooms: Rooms) -> dict[bytes, Pair]:
     """Return the correctors of some distinct patches, as far as they fit."""
-    sizes = np.cumsum([budget.corrector_sizes[patch.key] for patch in patches])
-    fitting = patches[: np.count_nonzero(sizes <= budget.corrector_room)]
+    sizes = np.cumsum([rooms.corrector_sizes[patch.key] for patch in patches])
+    fitting = patches[: np.count_nonzero(sizes <= rooms.corrector_room)]
     stored = _read_on_patches(archive, "correctors", fitting)
     return {patch.key: (of_form, of_transpose) for patch, (of_form, of_transpose) in stored}
 

@@ -23,7 +23,7 @@ _EARLY_COARSE = 0.2
 
 
 @dataclass(frozen=True)
-class Budget:
+class Rooms:
     """What this rank keeps, and the bytes that it gives to what comes and goes.
 
     Attributes:
@@ -53,7 +53,7 @@ def share_out(
     single: bool,
     order: int,
     limit: float | None,
-) -> Budget:
+) -> Rooms:
     """Decide what to keep, or raise a MemoryError if not even the least fits. Collective.
 
     Kinds of blocks and of patches that are known take no new memory.
@@ -103,7 +103,7 @@ def share_out(
     build_room = before_coarse + spare
     in_traversal = min(one_plane, build_room) + work + _EARLY_COARSE * coarse
     peak = least + basis + kept + max(in_traversal, coarse)
-    return Budget(
+    return Rooms(
         without_room, keeps_correctors, correctors, corrector_room, build_room, load_room, peak
     )
 
