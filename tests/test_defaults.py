@@ -28,6 +28,7 @@ from ufl import ds, inner
 import slod_fenicsx as slod
 from demos.studies import campaign
 from slod_fenicsx.basis import slod as patch_solver
+from slod_fenicsx.offline import rooms
 
 POINT = slod.PointSource((0.41, 0.37))
 
@@ -83,9 +84,11 @@ def test_order_two_is_enough_for_a_pml(cell, n, layers):
         assert case.error(solver.solve(L), fine.solve(L)) < 1e-4
 
 
-def test_estimate_sees_the_correctors(monkeypatch):
-    case, corrector = medium(cases.unit_box(64), 16), patch_solver._corrector
-    monkeypatch.setattr(patch_solver, "_corrector", lambda *a: 0.5 * corrector(*a))
+@pytest.mark.parametrize("left_free", [0, 1], ids=["kept", "not kept"])
+def test_estimate_sees_the_correctors(monkeypatch, left_free):
+    case, correct = medium(cases.unit_box(64), 16), patch_solver._correct
+    monkeypatch.setattr(patch_solver, "_correct", lambda *a: 0.5 * correct(*a))
+    monkeypatch.setattr(rooms, "_LEFT_FREE", left_free)
     with pytest.warns(slod.AccuracyWarning):
         solver = case.slod_solver(1 / 16, oversampling=2)
     assert 1e-2 < error(case, solver, noise(case.V)) < solver.report.error_estimate

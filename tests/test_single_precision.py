@@ -36,7 +36,7 @@ def bar(kappa=9.0):
 
 
 def is_rounded(solver):
-    return solver._offline.engine.operator.is_rounded
+    return solver._offline.engine.operator.system.is_rounded
 
 
 @pytest.mark.parametrize("flow", [False, True])
@@ -77,7 +77,7 @@ def test_a_small_tolerance_gets_double_precision():
 
 
 @pytest.mark.usefixtures("all_patches_are_large")
-def test_a_sharp_resonance_shows_the_rounding_and_gets_double_precision(capsys):
+def test_a_sharp_resonance_gets_a_coarse_system_in_double_precision(capsys):
     n = 96
     case = medium(cases.unit_box(n), 1.0)
     squares = (

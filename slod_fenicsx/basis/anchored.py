@@ -20,7 +20,7 @@ import scipy.linalg
 
 from slod_fenicsx.basis.build import PatchProblems, Solved
 from slod_fenicsx.basis.functions import Functions
-from slod_fenicsx.basis.slod import LARGE_PATCH, check_regular, response_to
+from slod_fenicsx.basis.slod import check_regular, is_large, response_to
 from slod_fenicsx.fine.condensed import Condensed
 from slod_fenicsx.fine.matrix import BlockMatrix
 from slod_fenicsx.fine.skeleton import Skeleton
@@ -119,7 +119,7 @@ class Anchoring:
         """Return the functions and the local solutions of least flux."""
         gluing = patch.gluing
         anchor = self.anchors[patch.number]
-        may_sketch = self.may_sketch and gluing.num_inner > LARGE_PATCH
+        may_sketch = self.may_sketch and is_large(patch)
         # A source of size one here has this size at the anchor, and its mean the inverse of it.
         ratios = patch.scales(problems.skeleton) / anchor.scales
         results = []

@@ -22,8 +22,10 @@ from slod_fenicsx.support.arrays import is_single, random_phases, rounded, times
 
 #: Fluxes this large, where one is usual, mean that the patch problem is singular to rounding.
 _SINGULAR = 1e11
-#: A patch with more inner values than this is worth the shortcuts: a sketch, and single precision.
+#: A patch with more coordinates than this is worth the shortcuts: a sketch, and single precision.
 LARGE_PATCH = 1000
+#: Single precision is given up once it has failed so many times more often than it has done.
+_MOST_FAILURES = 2
 #: Single precision will do if it leaves a residual of less than this share of σ.
 _SINGLE_RESIDUAL = 0.2
 #: In a patch of double precision, a corrector is made in single if it has more entries than this,
@@ -40,17 +42,19 @@ class _NeedsDouble(Exception):
     """Single precision does not do for a patch."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Selecting:
     """The `PatchSolver` of the SLOD.
 
     Attributes:
         rule: How a patch chooses its sources.
         single: Whether large patches are tried in single precision.
+        failures: The patches for which that did not do, less those for which it did.
     """
 
     rule: SelectionRule
     single: bool = False
+    failures: int = 0
 
     def keyed(self, patch: Patch) -> Patch:
         """Return the patch itself, since equal blocks give equal functions."""
@@ -59,13 +63,22 @@ class Selecting:
     def solve(self, problems: PatchProblems, patch: Patch, loads: np.ndarray | None) -> Solved:
         """Solve in single precision if that is allowed and turns out to do, or else in double."""
         weights = patch.weights(problems.skeleton)
-        if self.single and patch.gluing.num_inner > LARGE_PATCH and _are_in_range(weights):
+        is_promising = self.single and self.failures < _MOST_FAILURES
+        if is_promising and is_large(patch) and _are_in_range(weights):
             try:
                 with np.errstate(over="raise", invalid="raise"):
-                    return solve_patch(problems, patch, weights, self.rule, loads, single=True)
+                    solved = solve_patch(problems, patch, weights, self.rule, loads, single=True)
             except (_NeedsDouble, np.linalg.LinAlgError, FloatingPointError):
-                pass
+                self.failures += 1
+            else:
+                self.failures -= 1
+                return solved
         return solve_patch(problems, patch, weights, self.rule, loads, single=False)
+
+
+def is_large(patch: Patch) -> bool:
+    """Tell whether a patch is worth the shortcuts."""
+    return patch.gluing.num_coordinates > LARGE_PATCH
 
 
 def check_regular(fluxes: np.ndarray) -> None:
@@ -107,7 +120,7 @@ def solve_patch(
     core = gluing.core_sources
     value_weights = weights[: gluing.num_coordinates, None]
     flux_weights = 1 / weights[gluing.num_coordinates :]
-    may_sketch = rule.may_sketch and gluing.num_inner > LARGE_PATCH
+    may_sketch = rule.may_sketch and is_large(patch)
 
     # Each of these lists has one entry for each side that is solved.
     responses = [
@@ -132,8 +145,8 @@ def solve_patch(
             g = aligned(g, core)
         functions.append(_orthonormal(response_to(each, g), value_weights))
         _check_rounding(each, functions[-1], value_weights, sigma)
-    is_large = gluing.num_coordinates * len(gluing.core_values) > LARGE_CORRECTOR
-    single = single or (is_large and sigma > _SINGLE_SIGMA and _are_in_range(weights))
+    is_worthwhile = gluing.num_coordinates * len(gluing.core_values) > LARGE_CORRECTOR
+    single = single or (is_worthwhile and sigma > _SINGLE_SIGMA and _are_in_range(weights))
     correctors = [
         _correct(each, spectrum, count, loads, single)
         for each, spectrum in zip(responses, of_fluxes, strict=True)

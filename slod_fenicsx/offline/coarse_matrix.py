@@ -37,11 +37,13 @@ class EarlyParts:
         condensed: Mapping[int, Condensed],
         supports: Patches,
         mine: list[Patch],
+        single: bool,
     ) -> None:
         """Choose the blocks that keep no S, do not repeat, and lie in this rank's patches only."""
         self.blocks: set[int] = set()
         self.pairs: dict[tuple[int, int], np.ndarray] = {}
         self._symmetric = blocks.symmetric
+        self._single = single
         num_patches = np.bincount(supports.members, minlength=len(blocks.owner))
         copies = Counter(block.matrix.kind for block in blocks.own.values())
         self._waiting: dict[int, list[tuple[Patch, int]]] = {}
@@ -65,7 +67,7 @@ class EarlyParts:
                 continue
             on_block = self._waiting.pop(number)
             shares = [Share(0, functions[each.key], each, slot) for each, slot in on_block]
-            product = _product(complements, number, shares, self._symmetric)
+            product = _product(complements, number, shares, self._symmetric, self._single)
             first = starts([len(share.functions) for share in shares])
             for i, test in enumerate(shares):
                 for j in range(i if self._symmetric else 0, len(shares)):
@@ -82,6 +84,7 @@ def assemble_coarse(
     room: float = np.inf,
     early: EarlyParts | None = None,
     upper: bool = False,
+    single: bool = False,
 ) -> sp.csr_array:
     """Return the sum of Ψᵀ diag(S, γ) Φ over this rank's blocks. Collective.
 
@@ -92,6 +95,7 @@ def assemble_coarse(
         room: The bytes for those S that are not kept.
         early: The parts that have been computed already. They are used up.
         upper: Whether to leave out the pairs of patches below the diagonal.
+        single: Whether functions in single precision may be multiplied in that.
     """
     on_blocks = basis.shares(blocks)
     indptr, indices = _pattern(basis, list(on_blocks.values()), upper)
@@ -115,7 +119,7 @@ def assemble_coarse(
             add(trial, test, part.T)
     late = {n: shares for n, shares in on_blocks.items() if not early or n not in early.blocks}
     scratch = np.zeros(basis.size, dtype=np.int64)
-    for shares, product in _products(blocks, condensed, late, room):
+    for shares, product in _products(blocks, condensed, late, room, single):
         numbers = np.concatenate([share.numbers for share in shares])
         add_to_csr(indptr, indices, values, numbers, product, scratch)
     if indptr[-1] <= np.iinfo(np.int32).max:
@@ -139,6 +143,7 @@ def _products(
     condensed: Mapping[int, Condensed],
     on_blocks: dict[int, list[Share]],
     room: float,
+    single: bool,
 ) -> Iterator[tuple[list[Share], np.ndarray]]:
     """Yield the functions on each block, and their part of the matrix.
 
@@ -157,7 +162,7 @@ def _products(
         key = keys[step]
         shares = on_blocks[number]
         if key not in products:
-            product = _product(complements, number, shares, blocks.symmetric)
+            product = _product(complements, number, shares, blocks.symmetric, single)
             products[key] = product.astype(complex, copy=False)
         yield shares, products[key]
         uses_left[key] -= 1
@@ -166,14 +171,14 @@ def _products(
 
 
 def _product(
-    complements: Complements, block: int, shares: list[Share], symmetric: bool
+    complements: Complements, block: int, shares: list[Share], symmetric: bool, single: bool
 ) -> np.ndarray:
-    """Return Ψᵀ diag(S, γ) Φ for the functions on one block; in single precision if any is."""
+    """Return Ψᵀ diag(S, γ) Φ for the functions on one block."""
     condensed = complements.condensed[block]
     n = condensed.num_values
     gamma = condensed.loads[Side.FORM][n:]
     if n >= _LARGE and min(len(share.functions) for share in shares) >= _MANY:
-        single = any(is_single(share.functions.values[Side.FORM]) for share in shares)
+        single = single and any(is_single(share.functions.values[Side.FORM]) for share in shares)
         transposed = complements.schur(block, single)[Side.TRANSPOSE]
         return _product_by_patches(transposed, rounded(gamma, single), shares, symmetric)
     S = complements.schur(block)[Side.FORM]

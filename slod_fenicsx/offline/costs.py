@@ -347,7 +347,7 @@ def _solve_patches(
     inner = (members @ blocks.interfaces * members).sum(axis=1) / 2
     sources = members @ blocks.sources
     boundary = members @ (blocks.coordinates - blocks.sources) - 2 * inner
-    is_large = inner > LARGE_PATCH
+    is_large = inner + sources > LARGE_PATCH
     if level.family.selection.may_sketch:
         boundary = np.where(is_large, np.minimum(boundary, ROWS_PER_SOURCE * sources), boundary)
     # The core holds this part of a patch, and its planes this part of the inner skeleton.

@@ -137,7 +137,7 @@ def estimate_error(
     around = meter.around(sizes, 1)
     local_error = safety * (_largest_ratio(errors, around) + _rounding(operator))
     rounding = 0.0
-    if operator.is_rounded:
+    if operator.system.is_rounded:
         if probed is None:
             squares = meter.squared_norms(energies_of_errors(with_correctors=False))[everywhere]
         rounding = safety * _largest_ratio(squares, around).max()

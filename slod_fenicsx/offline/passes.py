@@ -158,7 +158,7 @@ class Passes:
     def _solve(self, level: Level, blocks: Blocks) -> None:
         job = self.job
         plan = self._plan(level)
-        known = self._last.known_to(plan) if self._last else Known()
+        known = self._last.known if self._last else Known()
         announce = partial(self._announce, level)
         try:
             built = steps.solve(job, plan, blocks, known, plan.solver, announce)

@@ -34,7 +34,7 @@ class Level:
         family: The family of its patches.
         order: The highest order ℓ that they may have.
         cuts: How often each coarse cell is halved into sources, along each axis.
-        single: Whether large patches are tried in single precision.
+        single: Whether large patches, and then the coarse system, are tried in single precision.
     """
 
     family: Family
@@ -50,8 +50,8 @@ class Attempt:
     Attributes:
         level: Its level.
         error: Its estimated error; infinite if it was singular.
-        shows_rounding: Whether single precision has caused much of that. The pass then says nothing
-            of its level.
+        shows_rounding: Whether a coarse system in single precision has caused much of that. The
+            pass then says nothing of its level.
     """
 
     level: Level

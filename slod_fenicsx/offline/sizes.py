@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slod_fenicsx.basis.families import Family
-from slod_fenicsx.basis.slod import LARGE_CORRECTOR, LARGE_PATCH
+from slod_fenicsx.basis.slod import LARGE_CORRECTOR, is_large
 from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.interior import is_faster_if_sparse, num_entries
@@ -146,7 +146,7 @@ class AfterAssembly:
         return entry / 2 if single else entry
 
     def _is_single(self, patch: Patch) -> bool:
-        return self._single and patch.gluing.num_inner > LARGE_PATCH
+        return self._single and is_large(patch)
 
     def functions(self, patch: Patch) -> float:
         """Return the bytes of the functions of a patch."""

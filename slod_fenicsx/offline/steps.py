@@ -40,7 +40,7 @@ class Plan:
         oversampling: (coarse cells,) the order ℓ around each coarse cell.
         cuts: How often each coarse cell is halved into sources, along each axis.
         patches: The patches that carry the correctors.
-        single: Whether large patches are tried in single precision.
+        single: As in `Level`.
     """
 
     family: Family
@@ -83,14 +83,12 @@ class Pass:
     probed: Mapping[int, Probed] | None
     patches_solved: int
 
-    def known_to(self, plan: Plan) -> Known:
-        """Return what a pass of some plan can take over. Rounded patches do not serve all."""
+    @property
+    def known(self) -> Known:
+        """What a later pass can take over."""
         operator = self.operator
-        if self.plan.single and not plan.single and operator.is_rounded:
-            return Known(operator.condensed)
-        return Known(
-            operator.condensed, self.functions, operator.correctors.kept, self.probed or {}
-        )
+        correctors = operator.correctors.kept
+        return Known(operator.condensed, self.functions, correctors, self.probed or {})
 
 
 def make_plan(
@@ -150,6 +148,7 @@ class Prepared:
         solver: What solves them.
         rooms: The use of the memory.
         condensed: The kinds of blocks.
+        single: Whether the coarse system of a basis in single precision is in that too.
     """
 
     job: Job
@@ -158,6 +157,7 @@ class Prepared:
     solver: PatchSolver
     rooms: Rooms
     condensed: Mapping[int, Condensed]
+    single: bool
 
     @classmethod
     def of(
@@ -177,7 +177,8 @@ class Prepared:
         )
         announce(rooms)
         condensed = condense(blocks, known.condensed, job.progress, rooms.without_room)
-        return cls(job, blocks, batch, solver, rooms, condensed)
+        single = solver.single and not job.settings.petsc_options
+        return cls(job, blocks, batch, solver, rooms, condensed, single)
 
     def gatherer(self, room: float) -> Callable[..., PatchProblems]:
         """Return what prepares the problems of some patches, with room for their complements."""
@@ -192,12 +193,11 @@ class Prepared:
         memory.release_freed()
         with self.job.progress.step("coarse assembly"):
             room = self.rooms.load_room
-            return assemble_coarse(blocks, self.condensed, basis, room, early, upper)
+            return assemble_coarse(blocks, self.condensed, basis, room, early, upper, self.single)
 
     def compresses(self, basis: Basis) -> bool:
         """Tell whether the coarse system of a basis is factored in single precision."""
-        comm = self.blocks.comm
-        return not self.job.settings.petsc_options and on_any_rank(comm, basis.is_rounded)
+        return self.single and on_any_rank(self.blocks.comm, basis.is_rounded)
 
     def operator(
         self,
@@ -249,7 +249,9 @@ def solve(
         early = None
         other_supports = batch.supports
         if supports is plan.patches:
-            early = EarlyParts(blocks, prepared.condensed, supports, batch.supports)
+            early = EarlyParts(
+                blocks, prepared.condensed, supports, batch.supports, prepared.single
+            )
             other_supports = []
         problems = prepared.gatherer(prepared.rooms.build_room)(unsolved + other_supports)
         traversal.run(problems, solver, early)

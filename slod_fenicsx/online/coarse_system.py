@@ -43,6 +43,7 @@ class CoarseSystem:
 
     Attributes:
         system: The matrix with its solver.
+        is_rounded: Whether its entries and factors have only single precision.
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class CoarseSystem:
                 of each patch.
         """
         self._comm = comm
+        self.is_rounded = compressed_by is not None
         self._size = matrix.getSize()[0]
         if is_iterative(petsc_options):
             options = {**_ITERATION, **petsc_options}

@@ -102,11 +102,6 @@ class Operator:
             return of_form, of_form
         return of_form, SkeletonMaps(*parts, Side.TRANSPOSE)
 
-    @cached_property
-    def is_rounded(self) -> bool:
-        """Whether any functions are in single precision."""
-        return on_any_rank(self.blocks.comm, self.basis.is_rounded)
-
     @property
     def _recomputes(self) -> bool:
         """Whether any rank lacks a corrector, or the factor of a block."""

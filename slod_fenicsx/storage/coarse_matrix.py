@@ -28,7 +28,7 @@ def members(operator: Operator) -> dict[str, np.ndarray]:
     indptr = np.pad(
         rows.indptr, (system.rows.start, operator.basis.size - system.rows.stop), "edge"
     )
-    values = rounded(rows.data, operator.is_rounded)
+    values = rounded(rows.data, operator.system.is_rounded)
     return {
         f"{folder}/indptr": indptr,
         f"{folder}/indices": rows.indices,
@@ -50,7 +50,7 @@ def read(archive: Archive, writers: range, size: int, mirrored: bool) -> sp.csr_
     return from_upper_triangle(total) if mirrored else total
 
 
-def fits(operator: Operator) -> bool:
+def fits(operator: Operator, single: bool) -> bool:
     """Tell whether the matrix of the coarse system is ΨᵀAΦ, on a random vector. Collective."""
     comm = operator.blocks.comm
     system = operator.system.system
@@ -59,5 +59,5 @@ def fits(operator: Operator) -> bool:
     stored[system.rows] = system.times(x[system.rows])
     reduce_all(comm, stored)
     expected = operator.coarse_product(x) + reduce_all(comm, shifts_of(operator.basis))[:, None] * x
-    share = _SAME_IF_ROUNDED if operator.is_rounded else _SAME
+    share = _SAME_IF_ROUNDED if single else _SAME
     return bool(np.linalg.norm(stored - expected) <= share * np.linalg.norm(stored))

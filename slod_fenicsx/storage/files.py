@@ -186,7 +186,7 @@ def _restore_basis(
         return _solve_again(job, plan, blocks)
     if matrix_writers:
         with job.progress.step("error estimate"):
-            if not coarse_matrix.fits(basis.operator):
+            if not coarse_matrix.fits(basis.operator, plan.single):
                 raise archive.made_for(identity.OTHER_OPERATOR)
         return _with_stored_estimate(header, job, facts, basis)
     with job.progress.step("error estimate"):
