@@ -29,8 +29,7 @@ def main(argv=None):
     args = Parser(__doc__).parse(argv)
     N, ratio, kappa = SIZES[args.size]
     case = cases.periodic(cases.unit_box(N * ratio, dim=3), kappa, period=1 / N)
-    # A fixed order asks for SLOD, and leaves the solver the choice of its patches.
-    solver = case.slod_solver(1 / N, oversampling=2, verbose=True)
+    solver = case.slod_solver(1 / N, patches="cells", oversampling=2, verbose=True)
     solver.report.show()
 
     # The source is constant on one coarse cell, so that the error is that of localization.

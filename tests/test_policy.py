@@ -22,7 +22,7 @@ DIRECT = 100 * FREE_OPERATIONS
 FIRST = Level(Tiles(), 2)
 LAYER = Level(Tiles(), 3)
 CUT = Level(Tiles(), 2, cuts=1)
-DEFAULT = Goal(3e-3, (FIRST,), FIRST, refines=True, max_order=50, direct_cost=DIRECT)
+DEFAULT = Goal(3e-3, FIRST, FIRST, refines=True, max_order=50, direct_cost=DIRECT)
 ON_TILES = replace(DEFAULT, direct_cost=None)
 
 
@@ -92,9 +92,9 @@ def test_fixed_order_is_kept():
     assert end == End.KEEP_THE_BEST
 
 
-def test_papers_patches_go_first_where_cheaper_and_tiles_follow():
+def test_tiles_follow_a_first_pass_on_the_papers_patches():
     on_cells = Level(Cells(), 2)
-    goal = replace(DEFAULT, first=(FIRST, on_cells))
+    goal = replace(DEFAULT, first=on_cells)
     cost = {FIRST: 2, on_cells: 1}.get
     history, _, _ = run(goal, cost, {on_cells: 0.1, FIRST: 1e-4}.get)
     assert [attempt.level for attempt in history] == [on_cells, FIRST]
@@ -123,7 +123,7 @@ def test_any_run_ends_within_the_budget_and_repeats_nothing(
     family, first_cost, errors, direct_cost
 ):
     first = Level(family, 2)
-    goal = replace(DEFAULT, first=(first,), base=first, direct_cost=direct_cost)
+    goal = replace(DEFAULT, first=first, base=first, direct_cost=direct_cost)
     history, spent, end = run(goal, priced(first_cost * DIRECT), lambda level: errors.pop())
     assert len({attempt.level for attempt in history}) == len(history)
     if direct_cost is None:

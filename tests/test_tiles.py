@@ -24,8 +24,14 @@ from test_properties import rectangle
 import slod_fenicsx as slod
 from slod_fenicsx.basis import slod as patch_solver
 from slod_fenicsx.coarse.patches import tiles
+from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.local import condensed
 from slod_fenicsx.offline import coarse_matrix
+from slod_fenicsx.offline.job import make_job
+from slod_fenicsx.offline.passes import Passes
+from slod_fenicsx.offline.policy import End
+from slod_fenicsx.settings import Settings
+from slod_fenicsx.support.progress import Progress
 
 POINT = slod.PointSource((0.3, 0.45))
 
@@ -129,14 +135,22 @@ def test_labelled_cells_of_very_unequal_sizes(route):
     assert error(case, solver, noise(case.V)) < 1e-3
 
 
-def test_repeating_3d_medium_takes_the_patches_of_the_paper():
-    case, L = (
-        cases.periodic(cases.unit_box(36, 3), 10.0, 1 / 12),
-        slod.PointSource((0.3, 0.45, 0.52)),
-    )
-    # A number rules out the direct route, and leaves the choice of the family open.
-    solver = case.slod_solver(1 / 12, oversampling=2)
-    assert (solver.report.patches, solver.report.patches_solved) == ("cells", 27)
+@pytest.mark.parametrize(("patches", "cells", "H"), [("cells", 36, 1 / 12), ("tiles", 32, 1 / 16)])
+def test_repeating_3d_medium_solves_only_its_distinct_patches(patches, cells, H):
+    case = cases.periodic(cases.unit_box(cells, 3), 10.0, H)
+    L = slod.PointSource((0.3, 0.45, 0.52))
+    solver = case.slod_solver(H, patches=patches, oversampling=2)
+    assert (solver.report.patches, solver.report.patches_solved) == (patches, 27)
     assert case.error(solver.solve(L), solver.solve(L, rtol=1e-8)) < 1e-3
-    rough = cases.rough(cases.unit_box(20, 3), 8.0, 2.0, 20)
-    assert rough.slod_solver(1 / 10, oversampling=2).report.patches == "tiles"
+
+
+def test_repeating_3d_medium_is_seen_before_the_route_is_chosen():
+    mesh = cases.unit_box(32, 3)
+    costs = []
+    for case in cases.periodic(mesh, 10.0, 1 / 16), cases.rough(mesh, 10.0, 2.0, 32):
+        problem = Problem(case.a, [])
+        coarse = slod.CoarseMesh.boxes(mesh, 1 / 16)
+        passes = Passes(make_job(problem, coarse, Settings(), Progress(mesh.comm, verbose=False)))
+        assert passes.run(direct_cost=0.0) == End.SOLVE_DIRECTLY
+        costs.append(passes.cost(passes.goal.first).basis.patches)
+    assert costs == [27, 64]

@@ -367,11 +367,11 @@ def _solve_patches(
     is_lossy = members @ blocks.is_lossy > 0
     is_new = _first_of_each(kinds)
     is_rounded = is_large & level.single
-    counts = is_new * np.where(is_rounded, _SINGLE, 1)
+    # Single precision gets no discount: 3D tiles in it take as long as the whole count says.
     return _PatchWork(
         distinct=int(is_new.sum()),
-        entries=(counts * (1 + is_lossy)) @ entries,
-        products=(counts * _complex_products(is_lossy)) @ (responses + spectrum + basis),
+        entries=(is_new * (1 + is_lossy)) @ entries,
+        products=(is_new * _complex_products(is_lossy)) @ (responses + spectrum + basis),
         kinds=kinds,
         is_lossy=is_lossy,
         are_rounded=bool(is_rounded.any()),

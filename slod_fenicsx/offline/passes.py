@@ -78,7 +78,7 @@ class Passes:
         covering_order = (np.ptp(job.graph.box, axis=0).max() + 3) // 2
         target = settings.tol or TARGET
         single = base.family.may_round and base.order <= FIRST_ORDER and target >= _SINGLE_TARGET
-        first = (replace(base, single=single),)
+        first = replace(base, single=single)
         self.goal = Goal(
             target, first, base, settings.refines, covering_order, quiet_target=QUIET_TARGET
         )
@@ -98,7 +98,7 @@ class Passes:
         """
         self.goal = replace(self.goal, direct_cost=direct_cost)
         if not self.history:
-            self._offer_the_papers_patches()
+            self._prepare_first_pass()
         try:
             while isinstance(step := self._next_step(), Level):
                 self._advance(step)
@@ -113,21 +113,19 @@ class Passes:
     def _next_step(self) -> Level | End:
         return policy.next_step(self.history, self.spent, self.goal, self.operations)
 
-    def _offer_the_papers_patches(self) -> None:
-        """Let the first pass take them where they may serve better than tiles."""
+    def _prepare_first_pass(self) -> None:
+        """Choose its family, and find out whether its patches repeat, which makes it cheaper."""
         settings = self.job.settings
         base = self.goal.base
         if not settings.may_choose_family:
             return
-        on_cells = replace(base, family=Cells())
         if is_iterative(settings.ksp_options):
             # The coarse matrix of tiles is worse conditioned.
-            self.goal = replace(self.goal, first=(on_cells,))
-        elif base.order <= FIRST_ORDER:
+            self.goal = replace(self.goal, first=replace(base, family=Cells()))
+        elif self.goal.direct_cost is not None:
             kinds = repeating_kinds(self.job, base.order)
             if kinds is not None:
                 self._traits = replace(self._traits, kinds=kinds)
-                self.goal = replace(self.goal, first=(*self.goal.first, on_cells))
 
     def _advance(self, level: Level) -> None:
         """Assemble a level or, if the policy still wants it after that, solve it."""

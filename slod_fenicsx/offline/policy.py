@@ -65,7 +65,7 @@ class Goal:
 
     Attributes:
         target: The estimated error that is small enough.
-        first: The levels that the first pass may choose from.
+        first: The level of the first pass.
         base: The level whose patches and sources are refined.
         refines: Whether they may be. If not, `base` is only the last resort after `first`.
         max_order: The order at which one patch covers the whole mesh.
@@ -76,7 +76,7 @@ class Goal:
     """
 
     target: float
-    first: tuple[Level, ...]
+    first: Level
     base: Level
     refines: bool
     max_order: int
@@ -132,8 +132,7 @@ def candidates(history: Sequence[Attempt], goal: Goal) -> list[Level]:
         return []
     own = _telling(history, goal.base.family)
     if not own:
-        starts = (goal.base,) if history else goal.first
-        return [_resolving(level, goal) for level in starts]
+        return [_resolving(goal.base if history else goal.first, goal)]
     last = replace(own[-1].level, single=False)
     if not goal.refines or last.order >= goal.max_order:
         return []

@@ -14,8 +14,8 @@ def repeating_kinds(job: Job, order: int) -> np.ndarray | None:
     """Return a number for each coarse cell, equal for equal ones, if that is worth knowing.
 
     It costs one more evaluation of all element matrices. That pays for a scalar field in 3D, on a
-    mesh that is wider than two patches. There the patch problems take most of the time, and the
-    paper's small patches repeat where the large tiles do not. Collective.
+    mesh that is wider than two patches. There the patch problems take most of the time, so their
+    repeating decides between tiles and the direct route. Collective.
     """
     graph = job.graph
     if graph.dim < 3 or job.problem.components > 1 or np.ptp(graph.box, axis=0).min() < 5 * order:
