@@ -77,18 +77,21 @@ def test_a_small_tolerance_gets_double_precision():
 
 
 @pytest.mark.usefixtures("all_patches_are_large")
-def test_a_sharp_resonance_gets_a_coarse_system_in_double_precision(capsys):
+@pytest.mark.parametrize("loss", [3e-6, 1e-6])
+@pytest.mark.parametrize(("mode", "rounds_of_patches"), [([3, 2], 1), ([3, 3], 2)])
+def test_a_sharp_resonance_gets_double_precision(mode, rounds_of_patches, loss, capsys):
+    """The second mode is also one of some patches, so those are solved again as well."""
     n = 96
     case = medium(cases.unit_box(n), 1.0)
-    squares = (
-        6 * n**2 * (1 - np.cos(np.pi * np.arange(4) / n)) / (2 + np.cos(np.pi * np.arange(4) / n))
-    )
-    case.kappa.value = np.sqrt(squares[3] + squares[3]) * (1 + 1e-5j)
+    cosines = np.cos(np.pi * np.array(mode) / n)
+    eigenvalue = np.sum(6 * n**2 * (1 - cosines) / (2 + cosines))
+    case.kappa.value = np.sqrt(eigenvalue) * (1 + loss * 1j)
     case = cases.Case(case.V, slod.helmholtz_form(case.V, case.kappa, impedance=False), 13.0)
     solver = case.slod_solver(1 / 12, oversampling=2, verbose=True)
     assert capsys.readouterr().out.count("estimated error") == 2
+    assert solver.report.patches_solved == 4 * rounds_of_patches
     assert not is_rounded(solver)
-    assert error(case, solver, noise(case.V)) < solver.report.error_estimate
+    assert error(case, solver, noise(case.V)) < solver.report.error_estimate < 1e-4
 
 
 @pytest.mark.usefixtures("all_patches_are_large")

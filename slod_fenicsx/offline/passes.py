@@ -28,8 +28,9 @@ FIRST_ORDER, TARGET = 2, 3e-3
 QUIET_TARGET = 5e-3
 #: For a smaller target than this, no pass tries single precision.
 _SINGLE_TARGET = 1e-4
-#: A pass shows rounding if that is at least this share of its error.
-_ROUNDING_SHARE = 0.3
+#: A pass shows rounding if that of its coarse system is at least the first share of its error.
+#: Below the second, its patches are suspect too: a resonance of their own amplifies their rounding.
+_SOME_ROUNDING, _ALL_ROUNDING = 0.1, 0.8
 #: Sources must be small enough for the waves in this share of the coarse cells.
 _RESOLVED = 0.9
 #: A coarse system with more than this share of the fine unknowns saves nothing on a load.
@@ -181,7 +182,9 @@ class Passes:
             error = max(error, estimate.quiet_error * self.goal.target / self.goal.quiet_target)
         if self.best is None or error < min(attempt.error for attempt in self.history):
             self.best = Result(self._last, estimate)
-        shows_rounding = estimate.rounding > _ROUNDING_SHARE * estimate.error
+        shows_rounding = estimate.rounding > _SOME_ROUNDING * estimate.error
+        if shows_rounding and estimate.rounding < _ALL_ROUNDING * estimate.error:
+            self._last = None
         self.history.append(Attempt(level, error, shows_rounding))
         job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {level.order}")
 
