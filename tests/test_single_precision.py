@@ -15,9 +15,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from launch import under_mpiexec
 from test_little_memory import keeps_nothing, without_room
+from test_sweep import acoustic, errors, sweep_of
 
 import slod_fenicsx as slod
-from slod_fenicsx.basis import slod as patch_solver
+from slod_fenicsx.basis import precision
+from slod_fenicsx.basis.anchored import Anchoring
 from slod_fenicsx.engines import direct
 from slod_fenicsx.local.inverses import inverse_of
 from slod_fenicsx.local.spectra import PartialSpectrum, spectrum_of
@@ -65,7 +67,7 @@ def test_on_two_ranks(tmp_path):
 
 @pytest.fixture
 def all_patches_are_large(monkeypatch):
-    monkeypatch.setattr(patch_solver, "LARGE_PATCH", 0)
+    monkeypatch.setattr(precision, "LARGE_PATCH", 0)
 
 
 @pytest.mark.usefixtures("all_patches_are_large")
@@ -110,6 +112,50 @@ def test_units_beyond_single_precision(scale):
     u = tight.solve(load)
     u.x.array[:] /= scale**2
     assert case.error(u, exact) < 1e-3
+
+
+def segments_of(sweep):
+    return sweep._coarse.segments
+
+
+@pytest.mark.usefixtures("all_patches_are_large")
+def test_the_first_nodes_of_a_sweep_are_in_single_precision():
+    case = acoustic(96)
+    sweep = sweep_of(case, case.kappa, band=(10.0, 13.0))
+    assert errors(sweep, case, case.kappa, [10.0, 10.7, 12.1]).max() < 1e-3
+    assert [segment.basis.single for segment in segments_of(sweep)] == [True]
+
+
+@pytest.mark.usefixtures("all_patches_are_large")
+@pytest.mark.parametrize(("quality", "tol"), [(1e6, 1e-3), (10, 1e-7)])
+def test_a_sweep_that_needs_double_precision_gets_it(quality, tol):
+    n = 96
+    case = medium(cases.unit_box(n), 1.0)
+    kappa = case.kappa * fem.Constant(case.mesh, 1 + 0.5j / quality)
+    case = cases.Case(case.V, slod.helmholtz_form(case.V, kappa, impedance=False), case.kappa)
+    cosines = np.cos(np.pi * np.array([3, 2]) / n)
+    resonance = np.sqrt(np.sum(6 * n**2 * (1 - cosines) / (2 + cosines)))
+    sweep = sweep_of(case, case.kappa, band=(10.0, 13.0), tol=tol)
+    assert errors(sweep, case, case.kappa, [10.7, resonance]).max() < tol
+    assert not any(segment.basis.single for segment in segments_of(sweep))
+
+
+@pytest.mark.usefixtures("all_patches_are_large")
+def test_a_sweep_makes_only_the_correctors_that_its_loads_reach(monkeypatch):
+    with_corrector = set()
+    solve = Anchoring.solve
+
+    def noting(solver, problems, patch, loads):
+        if loads is None:
+            with_corrector.add(patch.number)
+        return solve(solver, problems, patch, loads)
+
+    monkeypatch.setattr(Anchoring, "solve", noting)
+    case = acoustic(96)
+    survey = np.array([[0.05, 0.07]]), np.array([[0.9, 0.93]])
+    sweep = sweep_of(case, case.kappa, survey, band=(10.0, 13.0))
+    assert errors(sweep, case, case.kappa, [10.7], survey).max() < 1e-3
+    assert with_corrector == {0, 3}
 
 
 @SEEDED

@@ -23,7 +23,8 @@ from test_properties import rectangle
 
 import slod_fenicsx as slod
 from slod_fenicsx.basis import slod as patch_solver
-from slod_fenicsx.coarse.patches import tiles
+from slod_fenicsx.coarse.graph import partition
+from slod_fenicsx.coarse.patches import positions, tiles
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.local import condensed
 from slod_fenicsx.offline import coarse_matrix
@@ -45,6 +46,16 @@ def test_each_core_has_its_layers_and_each_cell_few_patches(shape, order):
     assert member.sum(axis=0).max() <= 4
     for cell, tile in enumerate(layout.patch_of):
         assert member[tile, coarse.patch(cell, order)].all()
+
+
+@pytest.mark.parametrize("ranks", [[0, 1], [1, 0], [2, 0, 3, 1]])
+def test_a_patch_is_solved_on_the_rank_that_has_its_blocks(ranks):
+    graph = slod.CoarseMesh.boxes(cases.unit_box(40), 1 / 40)._graph
+    layout = tiles(graph, 2)
+    places = positions(graph, layout.block_of)
+    block_owners = np.array(ranks)[partition(places, np.ones(len(places)), len(ranks))]
+    owners = layout.owners(graph, block_owners, len(ranks))
+    assert np.mean(block_owners[layout.members] == owners.repeat(4)) > 0.8
 
 
 def two_phases(mesh, kappa):

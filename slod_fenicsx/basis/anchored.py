@@ -13,6 +13,7 @@ values on the skeleton, its sources, and its means on those.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,14 +21,15 @@ import scipy.linalg
 
 from slod_fenicsx.basis.build import PatchProblems, Solved
 from slod_fenicsx.basis.functions import Functions
-from slod_fenicsx.basis.slod import check_regular, is_large, response_to
+from slod_fenicsx.basis.precision import TriesSingle, check_rounding, is_large
+from slod_fenicsx.basis.slod import check_regular, response_to
 from slod_fenicsx.fine.condensed import Condensed
 from slod_fenicsx.fine.matrix import BlockMatrix
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import Question, Responses, as_pair, sides_to_solve
 from slod_fenicsx.support._loops import add_submatrix
-from slod_fenicsx.support.arrays import widened
+from slod_fenicsx.support.arrays import is_single, rounded, times, widened
 from slod_fenicsx.support.sides import Side
 
 #: The weight of the sources in F⁺. They vary faster with the parameter than values and means do.
@@ -46,6 +48,14 @@ class _PseudoInverse(NamedTuple):
 
     of_coordinates: np.ndarray
     of_means: np.ndarray
+
+
+class _LeastFlux(NamedTuple):
+    """One side of a patch: its k functions, its local solutions, and the (k,) fluxes of those k."""
+
+    functions: np.ndarray
+    solutions: np.ndarray
+    fluxes: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,21 +105,19 @@ def make_anchor(
     return Anchor(patch.key, (inverses[0], inverses[-1]), flux_weights, patch.scales(skeleton))
 
 
-@dataclass(frozen=True)
-class Anchoring:
+@dataclass
+class Anchoring(TriesSingle):
     """The `PatchSolver` for the present value of the parameter.
 
     Attributes:
         anchors: The anchor of each patch of this rank, by number.
         floor: A source counts as having at least this flux. That makes the solution unique.
         may_sketch: As in `SelectionRule`.
-        single: Never, since interpolation would amplify the rounding.
     """
 
     anchors: Mapping[int, Anchor]
     floor: float
     may_sketch: bool
-    single: bool = False
 
     def keyed(self, patch: Patch) -> Patch:
         """Let patches be of one kind only if their anchors are too."""
@@ -117,6 +125,18 @@ class Anchoring:
 
     def solve(self, problems: PatchProblems, patch: Patch, loads: np.ndarray | None) -> Solved:
         """Return the functions and the local solutions of least flux."""
+        weights = patch.weights(problems.skeleton)
+        solve = partial(self._solve, problems, patch, weights, loads)
+        return self.in_least_precision(patch, weights, solve)
+
+    def _solve(
+        self,
+        problems: PatchProblems,
+        patch: Patch,
+        weights: np.ndarray,
+        loads: np.ndarray | None,
+        single: bool,
+    ) -> Solved:
         gluing = patch.gluing
         anchor = self.anchors[patch.number]
         may_sketch = self.may_sketch and is_large(patch)
@@ -127,10 +147,14 @@ class Anchoring:
             of_coordinates, of_means = anchor.pseudo_inverses[side]
             means = _means(patch, problems.condensed, side)
             pseudo_inverse = of_coordinates * np.append(np.ones(gluing.num_inner), ratios)
-            pseudo_inverse = pseudo_inverse + (of_means / ratios) @ means
-            question = Question(patch, side, gluing.core_values, anchor.flux_weights, may_sketch)
+            pseudo_inverse = pseudo_inverse + times(means.T, (of_means / ratios).T).T
+            question = Question(
+                patch, side, gluing.core_values, anchor.flux_weights, may_sketch, single
+            )
             responses = problems.route.respond(question)
-            results.append(_least_flux(responses, self.floor * ratios, pseudo_inverse, loads))
+            found = _least_flux(responses, self.floor * ratios, pseudo_inverse, loads)
+            check_rounding(responses, found.functions, weights, found.fluxes.max())
+            results.append(found)
         values, correctors, fluxes = map(as_pair, zip(*results, strict=True))
         functions = AnchoredFunctions(values, float(np.max(fluxes)), fluxes=np.array(fluxes))
         return Solved(functions, correctors)
@@ -168,13 +192,15 @@ def _means(patch: Patch, condensed: Mapping[int, Condensed], side: Side) -> np.n
 
 def _least_flux(
     responses: Responses, floors: np.ndarray, pseudo_inverse: np.ndarray, loads: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the functions of one side, its local solutions, and the functions' fluxes."""
+) -> _LeastFlux:
+    """Solve one side. The small matrices have double precision, whatever the responses have."""
     k = len(pseudo_inverse)
     n = len(responses.values)
-    fluxes = responses.fluxes
+    single = is_single(responses.values)
+    fluxes = widened(responses.fluxes)
+    on_values = rounded(pseudo_inverse[:, :n], single)
     check_regular(fluxes)
-    constraints = pseudo_inverse[:, :n] @ responses.values + pseudo_inverse[:, n:]
+    constraints = times(responses.values.T, on_values.T).T + pseudo_inverse[:, n:]
 
     # For h = T g, the size of the flux is ‖h‖. The least h lies in the row space of the
     # constraints, which the first k columns of Q span. The others leave F⁺φ as it is.
@@ -186,10 +212,9 @@ def _least_flux(
     functions = response_to(responses, g)
 
     # The fluxes of the other directions are orthonormal, so each cancels its own part of z's.
-    free = directions[:, k:]
-    z, times_fluxes = responses.to_loads(loads, False)
-    parts = times_fluxes((of_fluxes[: len(fluxes)] @ Q[:, k:]).conj().T)
-    subtracted = np.hstack([functions, response_to(responses, free)])
-    corrector = subtracted @ -np.vstack([pseudo_inverse[:, :n] @ z, parts])
+    z, times_fluxes = responses.to_loads(loads, single)
+    parts = Q[:, k:].conj().T @ times_fluxes(of_fluxes[: len(fluxes)].conj().T)
+    cancelling = g @ (on_values @ z) + directions[:, k:] @ parts
+    corrector = response_to(responses, -cancelling)
     corrector[:n] += z
-    return functions, corrector, np.linalg.norm(fluxes @ g, axis=0)
+    return _LeastFlux(functions, corrector, np.linalg.norm(fluxes @ g, axis=0))

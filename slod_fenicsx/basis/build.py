@@ -59,7 +59,7 @@ def assign_patches(blocks: Blocks, patches: Patches, supports: Patches) -> Batch
 
 def _owned(blocks: Blocks, patches: Patches) -> list[int]:
     """Return the numbers of the patches that this rank solves."""
-    owners = patches.owners(blocks.graph, blocks.comm.size)
+    owners = patches.owners(blocks.graph, blocks.owner, blocks.comm.size)
     return np.flatnonzero(owners == blocks.comm.rank).tolist()
 
 

@@ -8,53 +8,45 @@ for the coarse space is B g, which it represents. The *corrector* is the map fro
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from slod_fenicsx.basis.build import PatchProblems, Solved
 from slod_fenicsx.basis.functions import Functions
+from slod_fenicsx.basis.precision import (
+    NeedsDouble,
+    TriesSingle,
+    are_in_range,
+    check_rounding,
+    is_large,
+)
 from slod_fenicsx.basis.selection import SelectionRule, aligned, nearest_first, select
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import Question, Responses, Route, as_pair, sides_to_solve
 from slod_fenicsx.local.spectra import PartialSpectrum, Spectrum
 from slod_fenicsx.support._dense import invert_in_place
-from slod_fenicsx.support.arrays import is_single, random_phases, rounded, times
+from slod_fenicsx.support.arrays import is_single, rounded, times
 
 #: Fluxes this large, where one is usual, mean that the patch problem is singular to rounding.
 _SINGULAR = 1e11
-#: A patch with more coordinates than this is worth the shortcuts: a sketch, and single precision.
-LARGE_PATCH = 1000
-#: Single precision is given up once it has failed so many times more often than it has done.
-_MOST_FAILURES = 2
-#: Single precision will do if it leaves a residual of less than this share of σ.
-_SINGLE_RESIDUAL = 0.2
 #: In a patch of double precision, a corrector is made in single if it has more entries than this,
 LARGE_CORRECTOR = 2**17
 #: and if its σ is above this, and so far above that precision.
 _SINGLE_SIGMA = 3e-5
-#: Single precision needs weights within this factor of one, so that nothing overflows.
-_SINGLE_RANGE = 1e8
 #: The Cholesky factor of a Gram matrix is accurate enough if it loses at most this to rounding.
 _GRAM_ROUNDING = 1e-2
 
 
-class _NeedsDouble(Exception):
-    """Single precision does not do for a patch."""
-
-
 @dataclass
-class Selecting:
+class Selecting(TriesSingle):
     """The `PatchSolver` of the SLOD.
 
     Attributes:
         rule: How a patch chooses its sources.
-        single: Whether large patches are tried in single precision.
-        failures: The patches for which that did not do, less those for which it did.
     """
 
     rule: SelectionRule
-    single: bool = False
-    failures: int = 0
 
     def keyed(self, patch: Patch) -> Patch:
         """Return the patch itself, since equal blocks give equal functions."""
@@ -63,22 +55,8 @@ class Selecting:
     def solve(self, problems: PatchProblems, patch: Patch, loads: np.ndarray | None) -> Solved:
         """Solve in single precision if that is allowed and turns out to do, or else in double."""
         weights = patch.weights(problems.skeleton)
-        is_promising = self.single and self.failures < _MOST_FAILURES
-        if is_promising and is_large(patch) and _are_in_range(weights):
-            try:
-                with np.errstate(over="raise", invalid="raise"):
-                    solved = solve_patch(problems, patch, weights, self.rule, loads, single=True)
-            except (_NeedsDouble, np.linalg.LinAlgError, FloatingPointError):
-                self.failures += 1
-            else:
-                self.failures -= 1
-                return solved
-        return solve_patch(problems, patch, weights, self.rule, loads, single=False)
-
-
-def is_large(patch: Patch) -> bool:
-    """Tell whether a patch is worth the shortcuts."""
-    return patch.gluing.num_coordinates > LARGE_PATCH
+        solve = partial(solve_patch, problems, patch, weights, self.rule, loads)
+        return self.in_least_precision(patch, weights, solve)
 
 
 def check_regular(fluxes: np.ndarray) -> None:
@@ -135,7 +113,7 @@ def solve_patch(
     # Trial and test spaces need the same dimension.
     count = max(select(ranking, core, rule.cover) for ranking in rankings)
     if count == len(rankings[0].sigma) < gluing.num_sources:
-        raise _NeedsDouble
+        raise NeedsDouble
     sigma = float(max(ranking.sigma[count - 1] for ranking in rankings))
 
     functions = []
@@ -144,9 +122,9 @@ def solve_patch(
         if rule.aligns:
             g = aligned(g, core)
         functions.append(_orthonormal(response_to(each, g), value_weights))
-        _check_rounding(each, functions[-1], value_weights, sigma)
+        check_rounding(each, functions[-1], weights, sigma)
     is_worthwhile = gluing.num_coordinates * len(gluing.core_values) > LARGE_CORRECTOR
-    single = single or (is_worthwhile and sigma > _SINGLE_SIGMA and _are_in_range(weights))
+    single = single or (is_worthwhile and sigma > _SINGLE_SIGMA and are_in_range(weights))
     correctors = [
         _correct(each, spectrum, count, loads, single)
         for each, spectrum in zip(responses, of_fluxes, strict=True)
@@ -168,23 +146,6 @@ def response_to(responses: Responses, g: np.ndarray) -> np.ndarray:
     single = is_single(responses.values) or is_single(g)
     g = rounded(g, single)
     return np.concatenate([times(rounded(responses.values, single), g), g])
-
-
-def _are_in_range(weights: np.ndarray) -> bool:
-    return bool(weights.min() > 1 / _SINGLE_RANGE and weights.max() < _SINGLE_RANGE)
-
-
-def _check_rounding(
-    responses: Responses, functions: np.ndarray, weights: np.ndarray, sigma: float
-) -> None:
-    """Raise if single precision leaves a random combination of functions too large a residual."""
-    if responses.residual is None:
-        return
-    count = functions.shape[1]
-    signs = np.sign(random_phases((count, 1)).real) / np.sqrt(count)
-    residual = responses.residual(functions @ signs.astype(functions.dtype))
-    if not np.linalg.norm(residual / weights[: len(residual)]) < _SINGLE_RESIDUAL * sigma:
-        raise _NeedsDouble
 
 
 def _orthonormal(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:

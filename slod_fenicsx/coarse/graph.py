@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import linear_sum_assignment
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,3 +105,9 @@ def partition(points: np.ndarray, work: np.ndarray, num_ranks: int) -> np.ndarra
 
     bisect(np.arange(len(owner)), 0, num_ranks)
     return owner
+
+
+def match_ranks(held: np.ndarray) -> np.ndarray:
+    """Return a rank for each batch, given how much of batch b rank r holds in `held[b, r]`."""
+    _, rank_of_batch = linear_sum_assignment(held, maximize=True)
+    return rank_of_batch

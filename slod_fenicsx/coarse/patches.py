@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.coarse._graphs import largest_superset
-from slod_fenicsx.coarse.graph import CoarseGraph, partition
+from slod_fenicsx.coarse.graph import CoarseGraph, match_ranks, partition
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +44,14 @@ class Patches:
         shape = (len(self), self.block_of.max() + 1)
         return sp.csr_array((np.ones(len(self.members)), self.members, self.start), shape=shape)
 
-    def owners(self, graph: CoarseGraph, num_ranks: int) -> np.ndarray:
-        """Return the rank that solves each patch."""
+    def owners(self, graph: CoarseGraph, block_owners: np.ndarray, num_ranks: int) -> np.ndarray:
+        """Cut the patches into batches, and give each to the rank that has most of its blocks."""
         fine_cells_of_block = np.bincount(self.block_of, weights=graph.sizes)
         work = np.add.reduceat(fine_cells_of_block[self.members], self.start[:-1])
-        return partition(positions(graph, self.patch_of), work, num_ranks)
+        batch_of = partition(positions(graph, self.patch_of), work, num_ranks)
+        held = np.zeros((num_ranks, num_ranks), dtype=int)
+        np.add.at(held, (batch_of.repeat(np.diff(self.start)), block_owners[self.members]), 1)
+        return match_ranks(held)[batch_of]
 
 
 def positions(graph: CoarseGraph, group_of: np.ndarray) -> np.ndarray:

@@ -6,10 +6,11 @@ They travel in *rounds* of a few blocks, so that the matrices of all elements ne
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-from scipy.optimize import linear_sum_assignment
+from mpi4py import MPI
 
-from slod_fenicsx.coarse.graph import CoarseGraph, partition
+import numpy as np
+
+from slod_fenicsx.coarse.graph import CoarseGraph, match_ranks, partition
 from slod_fenicsx.coarse.patches import positions
 from slod_fenicsx.fine._dissection import bisect
 from slod_fenicsx.fine.elements import Elements
@@ -66,8 +67,7 @@ def block_owners(elements: Elements, graph: CoarseGraph, block_of: np.ndarray) -
     batch_of_element = batch_of[block_of][elements.labels]
     # Entry (r, b) counts the elements of batch b that rank r has.
     held = comm.allgather(np.bincount(batch_of_element, minlength=comm.size))
-    _, rank_of_batch = linear_sum_assignment(np.transpose(held), maximize=True)
-    return rank_of_batch[batch_of]
+    return match_ranks(np.transpose(held))[batch_of]
 
 
 def rounds(
@@ -80,8 +80,11 @@ def rounds(
     """Bring the elements of the blocks that are marked as wanted to their owners. Collective."""
     comm = elements.mesh.comm
     block_of_element = block_of[elements.labels]
-    num_elements = reduce_all(comm, np.bincount(block_of_element, minlength=len(owner)))
-    round_of_block, num_rounds = _schedule(num_elements * elements.size**2, owner, wanted)
+    held = np.bincount(block_of_element, minlength=len(owner))
+    entries = reduce_all(comm, held.copy()) * elements.size**2
+    # The remainder of the largest of these numbers is the rank that holds most of a block.
+    sender = reduce_all(comm, held * comm.size + comm.rank, MPI.MAX) % comm.size
+    round_of_block, num_rounds = _schedule(entries, owner, (sender - owner) % comm.size, wanted)
 
     round_of_element = round_of_block[block_of_element]
     order = stable_order(round_of_element, num_rounds + 1).astype(np.int32)
@@ -98,14 +101,19 @@ def rounds(
         yield Round(items, exchange, arrivals)
 
 
-def _schedule(entries: np.ndarray, owner: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, int]:
+def _schedule(
+    entries: np.ndarray, owner: np.ndarray, distance: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, int]:
     """Return the round of each block, given its number of entries, and the number n of rounds.
 
-    A block that is not wanted gets the round n, which never takes place.
+    A rank takes its blocks by the `distance` in ranks to their main sender, so that all ranks have
+    elements to compute in each round. A block that is not wanted gets the round n, which never
+    takes place.
     """
     entries = np.where(wanted, entries, 0)
     round_of = np.zeros(len(owner), dtype=np.int64)
-    for batch in groups_of(owner):
+    for unsorted in groups_of(owner):
+        batch = unsorted[np.argsort(distance[unsorted], kind="stable")]
         entries_before = np.cumsum(entries[batch]) - entries[batch]
         round_of[batch] = entries_before // _ENTRIES
     # Large blocks leave gaps in these numbers, which are closed here.

@@ -1,5 +1,6 @@
 """The coordinates of the blocks that a rank works with: its own, and the halo of its patches."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -96,6 +97,14 @@ class Skeleton:
     def is_source(self) -> np.ndarray:
         """(n, 1) marks of the sources."""
         return self.num_holders[:, None] == 0
+
+    def marks_of(self, blocks: Iterable[int]) -> np.ndarray:
+        """Return a byte for each row, set in the blocks that any rank gives. Collective."""
+        marks = self.zeros(1)
+        for block in blocks:
+            rows = self.of(block)
+            marks.add(rows, np.ones((len(rows), 1), dtype=complex))
+        return self.sum(marks).present().view(np.uint8)
 
     def dense_sum(self, x: Rows) -> np.ndarray:
         """Return the `sum` as an (n, k) array. Collective."""

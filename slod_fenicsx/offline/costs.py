@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.basis.slod import LARGE_PATCH
+from slod_fenicsx.basis.precision import LARGE_PATCH
 from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.coarse.patches import Patches, positions
 from slod_fenicsx.engines.direct import compresses

@@ -59,8 +59,8 @@ class Passes:
         patches_solved: The patch problems that this rank solved for all of them.
     """
 
-    def __init__(self, job: Job) -> None:
-        """Set the goal that the settings ask for."""
+    def __init__(self, job: Job, takes_loads: bool = True) -> None:
+        """Set the goal that the settings ask for. Unless the basis `takes_loads`, it saves work."""
         settings = job.settings
         self.job = job
         self.model = CostModel(job.problem, job.graph)
@@ -69,6 +69,7 @@ class Passes:
         self.best: Result | None = None
         self.failure: Exception | None = None
         self.patches_solved = 0
+        self._loaded = None if takes_loads else ()
         self._traits = Traits.assumed(job.problem, job.coarse.num_cells)
         self._plans: dict[Level, Plan] = {}
         self._assembled: tuple[Level, Blocks] | None = None
@@ -160,7 +161,7 @@ class Passes:
         known = self._last.known if self._last else Known()
         announce = partial(self._announce, level)
         try:
-            built = steps.solve(job, plan, blocks, known, plan.solver, announce)
+            built = steps.solve(job, plan, blocks, known, plan.solver, announce, self._loaded)
             with job.progress.step("error estimate"):
                 strict = job.settings.tol is not None
                 estimate = estimate_error(built.operator, strict, built.probed)
@@ -174,19 +175,22 @@ class Passes:
             # The coarse system may have failed in single precision only.
             self.history.append(Attempt(level, inf, shows_rounding=True))
             return
-        self._last = built
+        self._record(level, built, estimate)
+
+    def _record(self, level: Level, built: Pass, estimate: Estimate) -> None:
+        """Add a pass to the history, and keep what the next one may take over."""
         self.patches_solved += built.patches_solved
         self._error_shares = estimate.error_shares
         error = estimate.error
         if self.goal.refines and level.family.guards_quiet_parts:
             error = max(error, estimate.quiet_error * self.goal.target / self.goal.quiet_target)
         if self.best is None or error < min(attempt.error for attempt in self.history):
-            self.best = Result(self._last, estimate)
+            self.best = Result(built, estimate)
         shows_rounding = estimate.rounding > _SOME_ROUNDING * estimate.error
-        if shows_rounding and estimate.rounding < _ALL_ROUNDING * estimate.error:
-            self._last = None
+        patches_are_suspect = shows_rounding and estimate.rounding < _ALL_ROUNDING * estimate.error
+        self._last = None if patches_are_suspect else built
         self.history.append(Attempt(level, error, shows_rounding))
-        job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {level.order}")
+        self.job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {level.order}")
 
     def _announce(self, level: Level, rooms: Rooms) -> None:
         """Say what the rest of a pass is expected to take, if `verbose` is set."""

@@ -2,6 +2,7 @@
 
 The basis, the coarse system and the entries of the blocks must fit. The correctors and the factors
 of the blocks are a cache, in that order: what finds no room is computed again when a load needs it.
+Where the loads are known in advance, a large patch that none reaches gets no corrector.
 """
 
 from collections.abc import Container
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slod_fenicsx.basis.build import Batch, distinct, in_traversal_order
+from slod_fenicsx.basis.precision import is_large
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.offline import sizes
@@ -28,7 +30,8 @@ class Rooms:
 
     Attributes:
         without_room: The new kinds of blocks that keep no factor.
-        keeps_correctors: Whether all correctors fit, on every rank, and are made at once.
+        with_corrector: The kinds of patches whose correctors are made at once.
+        keeps_correctors: Whether those are all, on every rank.
         corrector_sizes: The bytes of the corrector of each kind of patch.
         corrector_room: The bytes for all that are kept.
         build_room: Those for the Schur complements, while the basis is built.
@@ -37,6 +40,7 @@ class Rooms:
     """
 
     without_room: set[int]
+    with_corrector: set[bytes]
     keeps_correctors: bool
     corrector_sizes: dict[bytes, float]
     corrector_room: float
@@ -53,10 +57,12 @@ def share_out(
     single: bool,
     order: int,
     limit: float | None,
+    loaded: Container[int] | None = None,
 ) -> Rooms:
     """Decide what to keep, or raise a MemoryError if not even the least fits. Collective.
 
-    Kinds of blocks and of patches that are known take no new memory.
+    Kinds of blocks and of patches that are known take no new memory. `loaded` are the blocks in
+    which loads will lie, if that is known.
     """
     comm = blocks.comm
     model = sizes.AfterAssembly(blocks, batch.skeleton, single)
@@ -66,7 +72,8 @@ def share_out(
     unsolved = distinct(patches, known_patches)
     supports = unsolved if batch.supports is batch.patches else distinct(batch.supports)
     correctors = {patch.key: model.corrector(patch) for patch in patches}
-    new_correctors = sum(correctors[patch.key] for patch in unsolved)
+    with_corrector = {patch.key for patch in batch.patches if _may_be_needed(patch, loaded)}
+    new_correctors = sum(correctors[patch.key] for patch in unsolved if patch.key in with_corrector)
     factors = sum(block.factor for block in of_blocks.values())
     one_step, one_plane = _complements(model, blocks, batch, unsolved)
 
@@ -81,9 +88,8 @@ def share_out(
 
     # The traversal of the build ends before the coarse system is factored.
     before_coarse = one_step + (1 - _EARLY_COARSE) * coarse
-    keeps_correctors = not on_any_rank(comm, new_correctors > spare)
     without_room = set()
-    if keeps_correctors:
+    if not on_any_rank(comm, new_correctors > spare):
         spare -= new_correctors
         for_factors = max(spare - max(one_plane - before_coarse, 0), 0)
         kept = new_correctors + min(factors, for_factors)
@@ -97,6 +103,7 @@ def share_out(
         load_room = one_plane
     else:
         kept = 0.0
+        with_corrector = set()
         without_room = {kind for kind, block in of_blocks.items() if block.factor > 0}
         load_room = min(one_plane, one_step + spare)
         corrector_room = one_step + spare - load_room
@@ -104,8 +111,22 @@ def share_out(
     in_traversal = min(one_plane, build_room) + work + _EARLY_COARSE * coarse
     peak = least + basis + kept + max(in_traversal, coarse)
     return Rooms(
-        without_room, keeps_correctors, correctors, corrector_room, build_room, load_room, peak
+        without_room=without_room,
+        with_corrector=with_corrector,
+        keeps_correctors=not on_any_rank(comm, len(with_corrector) < len(patches)),
+        corrector_sizes=correctors,
+        corrector_room=corrector_room,
+        build_room=build_room,
+        load_room=load_room,
+        peak=peak,
     )
+
+
+def _may_be_needed(patch: Patch, loaded: Container[int] | None) -> bool:
+    """Tell whether to make a corrector. That of a small patch pays in the estimate alone."""
+    if loaded is None or not is_large(patch):
+        return True
+    return any(block in loaded for block in patch.blocks.tolist())
 
 
 def _complements(

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from slod_fenicsx.basis.families import Family
-from slod_fenicsx.basis.slod import LARGE_CORRECTOR, is_large
+from slod_fenicsx.basis.precision import is_large
+from slod_fenicsx.basis.slod import LARGE_CORRECTOR
 from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.interior import is_faster_if_sparse, num_entries

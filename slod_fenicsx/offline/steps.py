@@ -1,6 +1,6 @@
 """One pass through the offline steps: blocks, patches, and the coarse system."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -62,7 +62,7 @@ class Plan:
     @property
     def solver(self) -> PatchSolver:
         """What selects the functions of its patches."""
-        return Selecting(self.family.selection, self.single)
+        return Selecting(self.family.selection, single=self.single)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,11 +169,18 @@ class Prepared:
         solver: PatchSolver,
         known: Known,
         announce: Callable[[Rooms], None] = lambda _: None,
+        loaded: Container[int] | None = None,
     ) -> "Prepared":
         """Share out the memory, `announce` that, and condense the blocks that are not known."""
-        limit = job.settings.memory_limit
         rooms = share_out(
-            blocks, batch, known.condensed, known.functions, solver.single, plan.order, limit
+            blocks,
+            batch,
+            known.condensed,
+            known.functions,
+            solver.single,
+            plan.order,
+            job.settings.memory_limit,
+            loaded,
         )
         announce(rooms)
         condensed = condense(blocks, known.condensed, job.progress, rooms.without_room)
@@ -211,6 +218,7 @@ class Prepared:
         rooms = self.rooms
         compressed = self.compresses(basis)
         matrix = distribute(comm, make_matrix(), upper=blocks.symmetric and compressed)
+        memory.release_freed()
         with self.job.progress.step("coarse factorisation"):
             options = self.job.settings.ksp_options
             first = basis.first if compressed else None
@@ -234,17 +242,21 @@ def solve(
     known: Known,
     solver: PatchSolver,
     announce: Callable[[Rooms], None] = lambda _: None,
+    loaded: Container[int] | None = None,
 ) -> Pass:
-    """Build the basis on assembled blocks, and factor its coarse system. Collective."""
+    """Build the basis on assembled blocks, and factor its coarse system. Collective.
+
+    `loaded` is as in `share_out`.
+    """
     family = plan.family
     family.check(blocks)
     with job.progress.step("condensation"):
         supports = family.supports(job.graph, plan.patches, plan.order)
         batch = assign_patches(blocks, plan.patches, supports).keyed(solver)
-        prepared = Prepared.of(job, plan, blocks, batch, solver, known, announce)
+        prepared = Prepared.of(job, plan, blocks, batch, solver, known, announce, loaded)
     with job.progress.step("patch problems"):
         probes = _probes_to_solve_for(prepared, known)
-        traversal = Traversal(batch.patches, known, prepared.rooms.keeps_correctors, probes)
+        traversal = Traversal(batch.patches, known, prepared.rooms.with_corrector, probes)
         unsolved = traversal.unsolved()
         early = None
         other_supports = batch.supports

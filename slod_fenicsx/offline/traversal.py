@@ -5,7 +5,7 @@ part of the coarse matrix then. Where correctors are not kept, the patches also 
 of the estimate, which would otherwise take a second traversal.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -48,11 +48,15 @@ class Traversal:
     """
 
     def __init__(
-        self, patches: list[Patch], known: Known, keeps_correctors: bool, probes: np.ndarray | None
+        self,
+        patches: list[Patch],
+        known: Known,
+        with_corrector: Container[bytes],
+        probes: np.ndarray | None,
     ) -> None:
         """Take over what is known. `probes` are the rough ones, unless all correctors will be."""
         self._kinds = by_kind(patches)
-        self._keeps_correctors = keeps_correctors
+        self._with_corrector = with_corrector
         self._probes = probes
         self.functions = {key: known.functions[key] for key in self._kinds & known.functions.keys()}
         self.correctors = {
@@ -90,7 +94,7 @@ class Traversal:
                 early.add_finished(patch, self.functions, problems.complements)
 
         def loads_of(patch: Patch) -> np.ndarray | None:
-            return None if self._keeps_correctors else self._loads(patch.key)
+            return None if patch.key in self._with_corrector else self._loads(patch.key)
 
         problems.solve(self.unsolved(), solver, loads_of, receive)
 

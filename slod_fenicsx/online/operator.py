@@ -4,7 +4,7 @@
 S, F and γ are defined in `skeleton_maps.py`.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -209,7 +209,7 @@ class Operator:
     # From coarse solutions to fields.
 
     def extend(
-        self, solutions: Solutions, numbers: Iterable[int] | None = None, side: Side = Side.FORM
+        self, solutions: Solutions, numbers: Collection[int] | None = None, side: Side = Side.FORM
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Yield the solutions on some blocks of this rank, by default all. This uses them up.
 
@@ -217,12 +217,7 @@ class Operator:
         """
         inside, w, coefficients = solutions
         skeleton = self.skeleton
-        wanted = None
-        # In parallel, other ranks may need any row of this rank's functions.
-        if numbers is not None and self.blocks.comm.size == 1:
-            wanted = np.zeros(len(skeleton.ids), dtype=np.uint8)
-            for number in numbers:
-                wanted[skeleton.of(number)] = 1
+        wanted = None if numbers is None else skeleton.marks_of(numbers)
         coarse_part = skeleton.zeros(w.k)
         self._maps[side].functions.add_product(_as_rows(coefficients), coarse_part, wanted=wanted)
         skeleton.sum(coarse_part)

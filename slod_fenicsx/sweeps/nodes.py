@@ -19,6 +19,7 @@ from slod_fenicsx.engines.slod import SlodEngine
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.condensed import Condensed, fetch_condensed
 from slod_fenicsx.fine.interior import Pair
+from slod_fenicsx.fine.layout import locate
 from slod_fenicsx.local.responses import as_pair, sides_to_solve
 from slod_fenicsx.offline import steps
 from slod_fenicsx.offline.estimate import estimate_error
@@ -28,10 +29,12 @@ from slod_fenicsx.offline.traversal import Known
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.online.reduction import ReducedSurvey
 from slod_fenicsx.support.arrays import random_phases
-from slod_fenicsx.support.parallel import reduce_all
+from slod_fenicsx.support.parallel import concatenate_all, reduce_all
 
 #: A node keeps so many combinations of the means, whose weights repeat after so many sources.
 _COMBINATIONS, _TABLE = 4, 2**14 + 1
+#: A lower floor of the fluxes than this is too near to the rounding of single precision.
+_SINGLE_FLOOR = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +68,7 @@ class AnchoredBasis:
         blocks: The blocks at the anchor, without their entries. They fix the sources.
         anchors: The anchor of each patch of this rank, by number.
         floor: As in `Anchoring`.
+        single: Whether its large patches are tried in single precision.
     """
 
     job: Job
@@ -72,10 +76,14 @@ class AnchoredBasis:
     blocks: Blocks
     anchors: Mapping[int, Anchor]
     floor: float
+    single: bool
 
     @classmethod
-    def of(cls, job: Job, selected: Pass, floor: float) -> "AnchoredBasis":
-        """Anchor the functions that a pass has selected. Collective."""
+    def of(cls, job: Job, selected: Pass, floor: float, may_round: bool) -> "AnchoredBasis":
+        """Anchor the functions that a pass has selected. Collective.
+
+        If it `may_round`, it follows a pass that has done with single precision.
+        """
         operator = selected.operator
         functions = operator.basis.functions
         needed = blocks_of([patch for patch, _ in functions])
@@ -85,7 +93,8 @@ class AnchoredBasis:
             if patch.key not in by_key:
                 by_key[patch.key] = make_anchor(patch, found, operator.skeleton, condensed)
         anchors = {patch.number: by_key[patch.key] for patch, _ in functions}
-        return cls(job, selected.plan, replace(operator.blocks, values={}), anchors, floor)
+        single = may_round and floor >= _SINGLE_FLOOR and operator.system.is_rounded
+        return cls(job, selected.plan, replace(operator.blocks, values={}), anchors, floor, single)
 
     def assemble(self) -> Blocks:
         """Assemble the blocks at the present value. Collective."""
@@ -108,8 +117,11 @@ class AnchoredBasis:
     ) -> Node:
         """Build the basis on blocks, of which some may be condensed, and reduce a survey to it."""
         progress = self.job.progress
-        solver = Anchoring(self.anchors, self.floor, self.plan.family.selection.may_sketch)
-        built = steps.solve(self.job, self.plan, blocks, Known(condensed), solver)
+        may_sketch = self.plan.family.selection.may_sketch
+        solver = Anchoring(self.anchors, self.floor, may_sketch, single=self.single)
+        loaded_here = locate(blocks, sp.hstack([shots, receivers], format="csc"))
+        loaded = set(concatenate_all(blocks.comm, np.fromiter(loaded_here, int)).tolist())
+        built = steps.solve(self.job, self.plan, blocks, Known(condensed), solver, loaded=loaded)
         operator = built.operator
         fluxes = _fluxes(operator)
         with progress.step("error estimate"):

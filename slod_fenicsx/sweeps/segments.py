@@ -1,4 +1,9 @@
-"""The parts of a band, each with a basis of its own, and how they are built and refined."""
+"""The parts of a band, each with a basis of its own, and how they are built and refined.
+
+Only the first nodes of a sweep may be in single precision. Their rounding shows in the last terms
+of the series, as the error of the interpolation does. No more nodes would cure it, so every
+refinement starts afresh in double precision.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -119,7 +124,7 @@ class Builder:
         Raises:
             TilesDoNotPay: If the direct route is open, and a good basis costs too much.
         """
-        anchored = self._anchor(band.middle, target, floor)
+        anchored = self._anchor(band.middle, target, floor, may_round=splits == 0)
         model = self._model(anchored.basis, band, FIRST_NODES, {band.middle: anchored.node})
         return Segment(anchored.basis, model, target, anchored.error, anchored.cost, splits)
 
@@ -127,8 +132,11 @@ class Builder:
         """Put a new node between each two."""
         old = segment.model.nodes
         known = dict(zip(segment.band.nodes(len(old)), old, strict=True))
-        model = self._model(segment.basis, segment.band, 2 * len(old) - 1, known)
-        return replace(segment, model=model)
+        if segment.basis.single:
+            known = {}
+        basis = replace(segment.basis, single=False)
+        model = self._model(basis, segment.band, 2 * len(old) - 1, known)
+        return replace(segment, basis=basis, model=model)
 
     def with_new_nodes(self, segment: Segment) -> Segment:
         """Build the same nodes again, for spans that have grown."""
@@ -140,7 +148,7 @@ class Builder:
         band = segment.band
         floor = max(segment.basis.floor / gain, _LOWEST_FLOOR)
         target = min(segment.target, max(segment.middle_error, floor)) / gain
-        anchored = self._anchor(band.middle, target, floor)
+        anchored = self._anchor(band.middle, target, floor, may_round=False)
         if anchored.error > segment.anchor_error / 2 and floor > segment.basis.floor / 2:
             return replace(segment, has_best_basis=True)
         count = len(segment.model.nodes)
@@ -154,11 +162,11 @@ class Builder:
         nodes = [known.get(value) or self._node(basis, value) for value in band.nodes(count)]
         return Model(band, nodes, self._form)
 
-    def _anchor(self, value: float, target: float, floor: float) -> _Anchored:
+    def _anchor(self, value: float, target: float, floor: float, may_round: bool) -> _Anchored:
         """Run the passes at a value, anchor their basis, and build the node there."""
         result, cost = self._select(value, target)
         error = result.estimate.error
-        basis = AnchoredBasis.of(self._job, result.basis, floor)
+        basis = AnchoredBasis.of(self._job, result.basis, floor, may_round)
         condensed = result.basis.operator.condensed
         # The node takes over the blocks of the pass, and the memory of its correctors.
         del result
@@ -166,7 +174,7 @@ class Builder:
 
     def _select(self, value: float, target: float) -> tuple[Result, float]:
         """Return the best pass at a value, and its cost."""
-        passes = Passes(self._job)
+        passes = Passes(self._job, takes_loads=False)
         # The error of the data is estimated at each value, for quiet receivers too.
         passes.goal = replace(passes.goal, target=target, quiet_target=inf, allowance=0.0)
         budget = None if self._direct_cost is None else _PASS_BUDGET * self._direct_cost
@@ -199,7 +207,13 @@ class Builder:
         shots, receivers = map(self.spans.columns, Side)
         with self._at(value):
             blocks = basis.assemble() if condensed is None else basis.blocks
-            return basis.node(blocks, condensed or {}, shots, receivers)
+            try:
+                return basis.node(blocks, condensed or {}, shots, receivers)
+            except ConvergenceError:
+                if not basis.single:
+                    raise
+        # The coarse system may have failed in single precision only.
+        return self._node(replace(basis, single=False), value)
 
     @contextmanager
     def _at(self, value: float) -> Iterator[None]:
