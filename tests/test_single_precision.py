@@ -20,9 +20,9 @@ from test_sweep import acoustic, errors, sweep_of
 import slod_fenicsx as slod
 from slod_fenicsx.basis import precision
 from slod_fenicsx.basis.anchored import Anchoring
+from slod_fenicsx.basis.least_squares import complete_the_core
 from slod_fenicsx.engines import direct
 from slod_fenicsx.local.inverses import inverse_of
-from slod_fenicsx.local.spectra import PartialSpectrum, spectrum_of
 from slod_fenicsx.support import refinement
 from slod_fenicsx.support.system import offers_single_precision
 
@@ -79,10 +79,10 @@ def test_a_small_tolerance_gets_double_precision():
 
 
 @pytest.mark.usefixtures("all_patches_are_large")
-@pytest.mark.parametrize("loss", [3e-6, 1e-6])
-@pytest.mark.parametrize(("mode", "rounds_of_patches"), [([3, 2], 1), ([3, 3], 2)])
-def test_a_sharp_resonance_gets_double_precision(mode, rounds_of_patches, loss, capsys):
-    """The second mode is also one of some patches, so those are solved again as well."""
+@pytest.mark.parametrize("loss", [1e-5, 3e-6, 1e-6])
+@pytest.mark.parametrize(("mode", "passes"), [([3, 2], 2), ([3, 3], 1)])
+def test_a_sharp_resonance_gets_double_precision(mode, passes, loss, capsys):
+    """The second mode is also one of parts of the patches, which then refuse single precision."""
     n = 96
     case = medium(cases.unit_box(n), 1.0)
     cosines = np.cos(np.pi * np.array(mode) / n)
@@ -90,8 +90,8 @@ def test_a_sharp_resonance_gets_double_precision(mode, rounds_of_patches, loss, 
     case.kappa.value = np.sqrt(eigenvalue) * (1 + loss * 1j)
     case = cases.Case(case.V, slod.helmholtz_form(case.V, case.kappa, impedance=False), 13.0)
     solver = case.slod_solver(1 / 12, oversampling=2, verbose=True)
-    assert capsys.readouterr().out.count("estimated error") == 2
-    assert solver.report.patches_solved == 4 * rounds_of_patches
+    assert capsys.readouterr().out.count("estimated error") == passes
+    assert solver.report.patches_solved == 4
     assert not is_rounded(solver)
     assert error(case, solver, noise(case.V)) < solver.report.error_estimate < 1e-4
 
@@ -159,21 +159,25 @@ def test_a_sweep_makes_only_the_correctors_that_its_loads_reach(monkeypatch):
 
 
 @SEEDED
-@given(st.integers(0, 999), st.booleans(), st.floats(0, 2.5))
-def test_a_partial_spectrum_finds_the_least_fluxes(seed, is_complex, resonance):
+@given(st.integers(0, 999), st.booleans(), st.floats(0, 1.5))
+def test_least_squares_find_the_least_fluxes(seed, is_complex, resonance):
     rng = np.random.default_rng(seed)
 
     def unitary(rows):
         parts = rng.normal(size=(2, rows, 60))
         return np.linalg.qr(parts[0] + 1j * parts[1] if is_complex else parts[0]).Q
 
-    sigma = np.append(np.logspace(-6, 0, 59), 10**resonance)
+    sigma = np.concatenate([np.logspace(-4, -3, 20), np.logspace(-1, 0, 39), [10**resonance]])
     R = (unitary(150) * sigma) @ unitary(60).conj().T
-    spectrum = spectrum_of(R.astype(np.complex64 if is_complex else np.float32), 20)
-    assert isinstance(spectrum, PartialSpectrum)
-    assert spectrum.sigma[29] == pytest.approx(sigma[29], rel=0.05)
-    assert np.linalg.norm(R @ spectrum.vectors[:, :30], 2) < 1.1 * sigma[29]
-    assert np.linalg.cond(spectrum.vectors[:, :30]) < 1.5
+    core = np.arange(0, 60, 3)
+    choice = complete_the_core(R.astype(np.complex64 if is_complex else np.float32), core)
+    assert np.allclose(choice.sources.conj().T @ choice.sources, np.eye(20))
+    assert choice.sigma == pytest.approx(np.linalg.norm(R @ choice.sources, 2), rel=0.05)
+    assert sigma[19] <= 1.01 * choice.sigma < 3 * sigma[19]
+    flux = R @ rng.normal(size=(60, 1))
+    g = choice.cancelling(lambda left: left @ flux)
+    assert not g[core].any()
+    assert np.linalg.norm(flux + R @ g) < 0.2 * np.linalg.norm(flux)
 
 
 @SEEDED

@@ -16,11 +16,13 @@ LARGE_PATCH = 1000
 _MOST_FAILURES = 2
 #: Single precision will do if it leaves a residual of less than this share of σ.
 _SINGLE_RESIDUAL = 0.2
+#: It must be below this too, since rounding inflates σ where a part of the patch resonates.
+_LARGEST_RESIDUAL = 1e-4
 #: Single precision needs weights within this factor of one, so that nothing overflows.
 _SINGLE_RANGE = 1e8
 
 
-class NeedsDouble(Exception):
+class _NeedsDouble(Exception):
     """Single precision does not do for a patch."""
 
 
@@ -45,7 +47,7 @@ class TriesSingle:
             try:
                 with np.errstate(over="raise", invalid="raise"):
                     solved = solve(True)
-            except (NeedsDouble, np.linalg.LinAlgError, FloatingPointError):
+            except (_NeedsDouble, np.linalg.LinAlgError, FloatingPointError):
                 self.failures += 1
             else:
                 self.failures -= 1
@@ -66,11 +68,17 @@ def are_in_range(weights: np.ndarray) -> bool:
 def check_rounding(
     responses: Responses, functions: np.ndarray, weights: np.ndarray, sigma: float
 ) -> None:
-    """Raise if single precision leaves a random combination of functions too large a residual."""
+    """Raise if single precision leaves too much in the functions, beside their flux σ.
+
+    That is the residual of a random combination of them, and the rounding of the fluxes that cancel
+    in them. Those are huge near a resonance of the patch.
+    """
     if responses.residual is None:
         return
     count = functions.shape[1]
     signs = np.sign(random_phases((count, 1)).real) / np.sqrt(count)
     residual = responses.residual(functions @ signs.astype(functions.dtype))
-    if not np.linalg.norm(residual[:, 0] / weights[: len(residual)]) < _SINGLE_RESIDUAL * sigma:
-        raise NeedsDouble
+    inside = np.linalg.norm(residual[:, 0] / weights[: len(residual)])
+    on_gamma = np.finfo(np.float32).eps * np.linalg.norm(responses.fluxes)
+    if not inside + on_gamma < min(_SINGLE_RESIDUAL * sigma, _LARGEST_RESIDUAL):
+        raise _NeedsDouble

@@ -6,12 +6,14 @@ Otherwise neighbouring patches may pick the same source, and all miss another. I
 ones: complex functions that nearly depend on each other give the coarse system false resonances.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from slod_fenicsx.local.spectra import PartialSpectrum, Spectrum
+from slod_fenicsx.local.spectra import Spectrum, TimesFluxes
 
 #: Singular values below this share of the largest are rounding errors, and their order is chance.
 _NOISE = 2e-15
@@ -34,9 +36,21 @@ class SelectionRule:
     may_sketch: bool = False
 
 
-def nearest_first(
-    spectrum: Spectrum | PartialSpectrum, core: np.ndarray
-) -> Spectrum | PartialSpectrum:
+class Choice(NamedTuple):
+    """The sources that one side of a patch keeps.
+
+    Attributes:
+        sources: (s, k) those sources, orthonormal.
+        sigma: The largest flux of any combination of size one.
+        cancelling: Returns the other sources that best cancel some fluxes.
+    """
+
+    sources: np.ndarray
+    sigma: float
+    cancelling: Callable[[TimesFluxes], np.ndarray]
+
+
+def nearest_first(spectrum: Spectrum, core: np.ndarray) -> Spectrum:
     """Among sources that are exactly local, as in 1D, put those first that weigh on the core."""
     exact = np.count_nonzero(spectrum.sigma <= _NOISE * spectrum.sigma[-1])
     if exact <= len(core):
@@ -59,7 +73,7 @@ def aligned(g: np.ndarray, core: np.ndarray) -> np.ndarray:
     return g
 
 
-def select(spectrum: Spectrum | PartialSpectrum, core: np.ndarray, cover: float) -> int:
+def select(spectrum: Spectrum, core: np.ndarray, cover: float) -> int:
     """Return how many singular vectors to keep, from the smallest σ upwards."""
     sigma = spectrum.sigma
     count = _fewest_that_cover(spectrum.vectors[core], cover)

@@ -14,17 +14,17 @@ import numpy as np
 
 from slod_fenicsx.basis.build import PatchProblems, Solved
 from slod_fenicsx.basis.functions import Functions
+from slod_fenicsx.basis.least_squares import complete_the_core
 from slod_fenicsx.basis.precision import (
-    NeedsDouble,
     TriesSingle,
     are_in_range,
     check_rounding,
     is_large,
 )
-from slod_fenicsx.basis.selection import SelectionRule, aligned, nearest_first, select
+from slod_fenicsx.basis.selection import Choice, SelectionRule, aligned, nearest_first, select
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import Question, Responses, Route, as_pair, sides_to_solve
-from slod_fenicsx.local.spectra import PartialSpectrum, Spectrum
+from slod_fenicsx.local.spectra import Spectrum
 from slod_fenicsx.support._dense import invert_in_place
 from slod_fenicsx.support.arrays import is_single, rounded, times
 
@@ -66,21 +66,15 @@ def check_regular(fluxes: np.ndarray) -> None:
         raise np.linalg.LinAlgError("singular patch")
 
 
-def decompose(route: Route, matrix: np.ndarray, smallest: int = 0) -> Spectrum | PartialSpectrum:
-    """Return the indicators σ of the sources, given their weighted fluxes.
-
-    Raises:
-        numpy.linalg.LinAlgError: If the patch problem is singular to rounding.
-    """
+def decompose(route: Route, matrix: np.ndarray, smallest: int = 0) -> Spectrum:
+    """Return the indicators σ of the sources, given their weighted fluxes."""
     b, s = matrix.shape
-    check_regular(matrix)
     if b == 0:
         return Spectrum(np.zeros(s), np.eye(s), matrix)
     if b >= s:
         return route.svd(matrix, smallest)
     # With fewer values on Γ than sources, rows of zeros make the matrix square.
     spectrum = route.svd(np.pad(matrix, ((0, s - b), (0, 0))), 0)
-    assert isinstance(spectrum, Spectrum)
     return replace(spectrum, left=spectrum.left[:b])
 
 
@@ -105,6 +99,31 @@ def solve_patch(
         route.respond(Question(patch, side, gluing.core_values, flux_weights, may_sketch, single))
         for side in sides_to_solve(problems.blocks.symmetric)
     ]
+    for each in responses:
+        check_regular(each.fluxes)
+    if is_single(responses[0].fluxes):
+        choices = [complete_the_core(each.fluxes, core) for each in responses]
+    else:
+        choices = _best_singular_vectors(route, responses, core, rule)
+    sigma = max(choice.sigma for choice in choices)
+
+    functions = []
+    for each, choice in zip(responses, choices, strict=True):
+        functions.append(_orthonormal(response_to(each, choice.sources), value_weights))
+        check_rounding(each, functions[-1], weights, sigma)
+    is_worthwhile = gluing.num_coordinates * len(gluing.core_values) > LARGE_CORRECTOR
+    single = single or (is_worthwhile and sigma > _SINGLE_SIGMA and are_in_range(weights))
+    correctors = [
+        _correct(each, choice, loads, single)
+        for each, choice in zip(responses, choices, strict=True)
+    ]
+    return Solved(Functions(as_pair(functions), sigma), as_pair(correctors))
+
+
+def _best_singular_vectors(
+    route: Route, responses: list[Responses], core: np.ndarray, rule: SelectionRule
+) -> list[Choice]:
+    """Choose the sources of each side as the paper does."""
     of_fluxes = [decompose(route, each.fluxes, len(core)) for each in responses]
     rankings = [
         _ranking(route, each, spectrum, core)
@@ -112,32 +131,21 @@ def solve_patch(
     ]
     # Trial and test spaces need the same dimension.
     count = max(select(ranking, core, rule.cover) for ranking in rankings)
-    if count == len(rankings[0].sigma) < gluing.num_sources:
-        raise NeedsDouble
-    sigma = float(max(ranking.sigma[count - 1] for ranking in rankings))
-
-    functions = []
-    for each, ranking in zip(responses, rankings, strict=True):
+    choices = []
+    for spectrum, ranking in zip(of_fluxes, rankings, strict=True):
         g = ranking.vectors[:, :count]
         if rule.aligns:
             g = aligned(g, core)
-        functions.append(_orthonormal(response_to(each, g), value_weights))
-        check_rounding(each, functions[-1], weights, sigma)
-    is_worthwhile = gluing.num_coordinates * len(gluing.core_values) > LARGE_CORRECTOR
-    single = single or (is_worthwhile and sigma > _SINGLE_SIGMA and are_in_range(weights))
-    correctors = [
-        _correct(each, spectrum, count, loads, single)
-        for each, spectrum in zip(responses, of_fluxes, strict=True)
-    ]
-    return Solved(Functions(as_pair(functions), sigma), as_pair(correctors))
+        sigma = float(ranking.sigma[count - 1])
+        choices.append(Choice(g, sigma, partial(spectrum.cancelling, count)))
+    return choices
 
 
-def _ranking(
-    route: Route, responses: Responses, of_fluxes: Spectrum | PartialSpectrum, core: np.ndarray
-) -> Spectrum | PartialSpectrum:
+def _ranking(route: Route, responses: Responses, of_fluxes: Spectrum, core: np.ndarray) -> Spectrum:
     """Return the sources from the best to the worst: by flux, or by the route's own criterion."""
     if responses.criterion is None:
         return nearest_first(of_fluxes, core)
+    check_regular(responses.criterion)
     return nearest_first(decompose(route, responses.criterion), core)
 
 
@@ -166,17 +174,12 @@ def _orthonormal(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _correct(
     responses: Responses,
-    spectrum: Spectrum | PartialSpectrum,
-    kept: int,
+    choice: Choice,
     loads: np.ndarray | None,
     single: bool,
 ) -> np.ndarray:
-    """Return w for some loads b or, given None, the matrix from b to w.
-
-    The best g solves a least-squares problem for the flux of z, in the sources after the first
-    `kept`.
-    """
+    """Return w for some loads b or, given None, the matrix from b to w."""
     z, times_fluxes = responses.to_loads(loads, single)
-    w = response_to(responses, rounded(spectrum.cancelling(kept, times_fluxes), single))
+    w = response_to(responses, rounded(choice.cancelling(times_fluxes), single))
     w[: len(z)] += z
     return w

@@ -17,7 +17,7 @@ from slod_fenicsx.local.inverses import inverse_of
 from slod_fenicsx.local.patch import Gluing, Part
 from slod_fenicsx.local.responses import LoadResponses, Question, Responses
 from slod_fenicsx.local.sketch import Sketch, draw_sketch, no_sketch
-from slod_fenicsx.local.spectra import PartialSpectrum, Spectrum, spectrum_of
+from slod_fenicsx.local.spectra import Spectrum, spectrum_of
 from slod_fenicsx.support._loops import add_submatrix
 from slod_fenicsx.support.arrays import is_single, rounded, times
 
@@ -67,7 +67,7 @@ class CondensedRoute:
             return _solve_densely(question, blocks)
         return _solve_by_dissection(question, blocks, self.positions[patch.blocks], self.symmetric)
 
-    def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum | PartialSpectrum:
+    def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum:
         """Decompose a matrix by LAPACK."""
         return spectrum_of(matrix, smallest)
 

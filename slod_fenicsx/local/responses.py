@@ -8,7 +8,7 @@ import numpy as np
 
 from slod_fenicsx.fine.interior import Pair
 from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.local.spectra import PartialSpectrum, Spectrum, TimesFluxes
+from slod_fenicsx.local.spectra import Spectrum, TimesFluxes
 from slod_fenicsx.support.sides import Side
 
 
@@ -76,7 +76,7 @@ class Route(Protocol):
             numpy.linalg.LinAlgError: If it is singular.
         """
 
-    def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum | PartialSpectrum:
+    def svd(self, matrix: np.ndarray, smallest: int) -> Spectrum:
         """Decompose a matrix with no fewer rows than columns.
 
         The `smallest` values need not be told apart from each other.

@@ -6,23 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from slod_fenicsx.support.arrays import is_single, rounded, widened
+from slod_fenicsx.support.arrays import is_single, rounded
 
 #: Multiplies a (·, b) matrix into the (b, k) fluxes of some local solutions.
 type TimesFluxes = Callable[[np.ndarray], np.ndarray]
 
 #: Sources with a σ below this would cancel little and amplify rounding.
 _FLOOR = 1e-11
-#: The same in single precision.
-_SINGLE_FLOOR = 5e-5
 #: The eigenvalues of RᴴR give singular values down to this share of the largest to five digits.
 _SQUARABLE = 3e-6
 #: Eigenvalues of RᴴR below this share of the largest are rounding error, and may be negative.
 _ROUNDING = 1e-16
 #: From so many sources it pays to form only one triangle of RᴴR, and to use LAPACK's MRRR.
 _MANY_SOURCES = 200
-#: A partial spectrum has this multiple of the sources of the core, and so many more.
-_SPARE_FACTOR, _SPARE = 1.3, 8
 
 
 @dataclass(frozen=True)
@@ -48,39 +44,11 @@ class Spectrum:
         return rounded(directions, is_single(components)) @ components
 
 
-@dataclass(frozen=True)
-class PartialSpectrum:
-    """Only the smallest singular values of an R in single precision.
-
-    Attributes:
-        sigma: (k,) those values, ascending.
-        vectors: (s, k) their right singular vectors, as columns.
-        matrix: R.
-        triangle: The lower Cholesky factor of RᴴR + floor², in double precision.
-    """
-
-    sigma: np.ndarray
-    vectors: np.ndarray
-    matrix: np.ndarray
-    triangle: np.ndarray
-
-    def cancelling(self, kept: int, times_fluxes: TimesFluxes) -> np.ndarray:
-        """Do as `Spectrum.cancelling`, by the normal equations in double precision."""
-        loads = times_fluxes(widened(self.matrix).conj().T)
-        g = scipy.linalg.cho_solve((self.triangle, True), loads, check_finite=False)
-        vectors = self.vectors[:, :kept]
-        return rounded(vectors @ (vectors.conj().T @ g) - g, single=True)
-
-
-def spectrum_of(matrix: np.ndarray, smallest: int) -> Spectrum | PartialSpectrum:
+def spectrum_of(matrix: np.ndarray, smallest: int) -> Spectrum:
     """Decompose a matrix; through the much cheaper RᴴR where that is accurate enough.
 
     The `smallest` values need not be told apart from each other.
     """
-    count = int(_SPARE_FACTOR * smallest) + _SPARE
-    if is_single(matrix) and smallest and count < matrix.shape[1]:
-        return _partial_spectrum(matrix, count)
-    matrix = widened(matrix)
     if smallest:
         squares, vectors = _gram_eigenpairs(matrix)
         sigma = np.sqrt(np.maximum(squares, _ROUNDING * squares[-1]))
@@ -93,27 +61,10 @@ def spectrum_of(matrix: np.ndarray, smallest: int) -> Spectrum | PartialSpectrum
     return Spectrum(sigma[::-1], right[::-1].conj().T, left[:, ::-1])
 
 
-def _partial_spectrum(R: np.ndarray, count: int) -> PartialSpectrum:
-    """Find the smallest values as the largest of (RᴴR + floor²)⁻¹, which single precision can."""
-    gram = _lower_gram(widened(R))
-    size = len(gram)
-    gram[np.diag_indices(size)] += _SINGLE_FLOOR**2
-    triangle = scipy.linalg.cholesky(gram, lower=True, check_finite=False)
-    short = rounded(triangle, single=True)
-    inverse, _ = scipy.linalg.get_lapack_funcs("potri", (short,))(short, lower=True)
-    largest = (size - count, size - 1)
-    _, vectors = scipy.linalg.eigh(inverse, subset_by_index=largest, check_finite=False)
-    # One step of inverse iteration removes the traces of sources with large fluxes.
-    vectors = widened(vectors[:, ::-1])
-    vectors = scipy.linalg.cho_solve((triangle, True), vectors, check_finite=False)
-    inverse_squares = np.linalg.norm(vectors, axis=0)
-    sigma = np.sqrt(np.maximum(1 / inverse_squares - _SINGLE_FLOOR**2, 0))
-    vectors /= inverse_squares
-    return PartialSpectrum(np.maximum.accumulate(sigma), vectors, R, triangle)
-
-
-def _lower_gram(R: np.ndarray) -> np.ndarray:
+def lower_gram(R: np.ndarray) -> np.ndarray:
     """Return the lower triangle of RᴴR."""
+    if not R.size:
+        return R.T @ R
     rank_k_update = scipy.linalg.get_blas_funcs("herk" if R.dtype == complex else "syrk", (R,))
     # BLAS stores by columns, so it takes the transpose without a copy.
     return rank_k_update(1, R.T).T
@@ -123,4 +74,4 @@ def _gram_eigenpairs(R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the eigenvalues of RᴴR, ascending, and its eigenvectors."""
     if R.shape[1] < _MANY_SOURCES:
         return np.linalg.eigh(R.conj().T @ R)
-    return scipy.linalg.eigh(_lower_gram(R), check_finite=False, driver="evr")
+    return scipy.linalg.eigh(lower_gram(R), check_finite=False, driver="evr")

@@ -28,9 +28,8 @@ FIRST_ORDER, TARGET = 2, 3e-3
 QUIET_TARGET = 5e-3
 #: For a smaller target than this, no pass tries single precision.
 _SINGLE_TARGET = 1e-4
-#: A pass shows rounding if that of its coarse system is at least the first share of its error.
-#: Below the second, its patches are suspect too: a resonance of their own amplifies their rounding.
-_SOME_ROUNDING, _ALL_ROUNDING = 0.1, 0.8
+#: A pass shows rounding if that of its coarse system is at least this share of its error.
+_SOME_ROUNDING = 0.1
 #: Sources must be small enough for the waves in this share of the coarse cells.
 _RESOLVED = 0.9
 #: A coarse system with more than this share of the fine unknowns saves nothing on a load.
@@ -178,7 +177,8 @@ class Passes:
         self._record(level, built, estimate)
 
     def _record(self, level: Level, built: Pass, estimate: Estimate) -> None:
-        """Add a pass to the history, and keep what the next one may take over."""
+        """Add a pass to the history, and keep it if it is the best."""
+        self._last = built
         self.patches_solved += built.patches_solved
         self._error_shares = estimate.error_shares
         error = estimate.error
@@ -187,8 +187,6 @@ class Passes:
         if self.best is None or error < min(attempt.error for attempt in self.history):
             self.best = Result(built, estimate)
         shows_rounding = estimate.rounding > _SOME_ROUNDING * estimate.error
-        patches_are_suspect = shows_rounding and estimate.rounding < _ALL_ROUNDING * estimate.error
-        self._last = None if patches_are_suspect else built
         self.history.append(Attempt(level, error, shows_rounding))
         self.job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {level.order}")
 
