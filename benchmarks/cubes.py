@@ -50,12 +50,11 @@ def by_loads(data: np.ndarray) -> np.ndarray:
     return data
 
 
-def run_slod(problem: Problem, limit: float | None, extra: str | None, reference: Path) -> dict:
+def run_slod(problem: Problem, options: dict, extra: str | None, reference: Path) -> dict:
     """Time the job. The `extra` is "storage", to load and survey again, or "residual"."""
     case = problem.case
-    solver, offline, _ = once(
-        lambda: problem.solver(problem.H, patches="tiles", memory_limit=limit)
-    )
+    limit = options["memory_limit"]
+    solver, offline, _ = once(lambda: problem.solver(problem.H, patches="tiles", **options))
     data, survey, _ = once(lambda: solver.survey(*problem.survey))
     report = solver.report
     figures = ours.describe(solver) | {
@@ -154,6 +153,7 @@ def main() -> None:
     parser.add_argument("--equation", choices=["scalar", "solid", "dielectric"], default="scalar")
     parser.add_argument("--work", type=Path, required=True)
     parser.add_argument("--memory-limit", type=float)
+    parser.add_argument("--oversampling", type=int)
     parser.add_argument("--extra", choices=["storage", "residual"])
     parser.add_argument("--threshold", type=float, default=peers.THRESHOLD, help="of the peer")
     parser.add_argument("--quick", action="store_true", help="no warm-up")
@@ -167,8 +167,9 @@ def main() -> None:
     fem.form(problem.case.a)  # Makes the facets of the mesh, which all solvers get off the clock.
     job = "sweep" if args.solver in ("sweep", "loop") else "survey"
     reference = args.work / f"cube-{args.equation}-{args.cells}-{job}.npy"
+    options = {"memory_limit": args.memory_limit, "oversampling": args.oversampling}
     figures = {
-        "slod": lambda: run_slod(problem, args.memory_limit, args.extra, reference),
+        "slod": lambda: run_slod(problem, options, args.extra, reference),
         "compressed": lambda: run_peer(problem, args.threshold, reference),
         "sweep": lambda: run_sweep(problem, reference),
         "loop": lambda: run_loop(problem, args.threshold, reference),

@@ -207,7 +207,7 @@ class Runner:
             yield f"{cells} compressed", self._peer_on_cube(cells, "compressed")
             yield f"{cells} slod", self._cube(cells, "slod", *limit, "--extra", "storage")
             yield f"{cells} no limit", self._cube(cells, "slod", "--extra", "storage")
-        halved = "--memory-limit", 0.6 * LIMITS[96]
+        halved = "--memory-limit", LIMITS[96] / 2
         yield "96 two ranks", self._cube(96, "slod", *halved, ranks=2)
         yield "64 loop", self._peer_on_cube(64, "loop")
         yield "64 sweep", self._cube(64, "sweep")
@@ -222,8 +222,8 @@ class Runner:
         for equation in ("solid", "dielectric"):
             flags = "--equation", equation
             yield f"{equation} compressed", self._peer_on_cube(VECTOR_CELLS, "compressed", *flags)
-            limit = "--memory-limit", VECTOR_LIMIT
-            yield f"{equation} slod", self._cube(VECTOR_CELLS, "slod", *flags, *limit)
+            flags += ("--memory-limit", VECTOR_LIMIT, "--oversampling", 2)
+            yield f"{equation} slod", self._cube(VECTOR_CELLS, "slod", *flags)
 
     def _ranks(self):
         cores = os.cpu_count() or 1

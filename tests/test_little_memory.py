@@ -100,6 +100,18 @@ def test_the_other_methods_and_routes_work_too(options):
     assert error(case, tight, POINT) < min(tight.report.error_estimate, 2e-2)
 
 
+@pytest.mark.parametrize(("kappa", "factor"), [(4.0, 1), (4.0, -1), (4.0, 1j), (12.0, 1)])
+def test_the_estimate_knows_that_gradients_are_amplified(kappa, factor):
+    case = medium(cases.unit_box(64), kappa, ripples)
+    V = fem.functionspace(case.mesh, ("N1curl", 1))
+    a = fem.Constant(case.mesh, complex(factor)) * slod.maxwell_form(V, case.kappa, eps=case.A)
+    case = cases.Case(V, a, case.kappa)
+    roomy = case.slod_solver(1 / 16, oversampling=2)
+    tight = without_room(lambda: case.slod_solver(1 / 16, oversampling=2))
+    assert error(case, tight, noise(V)) < tight.report.error_estimate
+    assert 0.5 < tight.report.error_estimate / roomy.report.error_estimate < 3
+
+
 def test_a_tolerance_is_kept():
     case = scalar()
     tight = without_room(lambda: case.slod_solver(1 / 16, tol=1e-6))

@@ -10,7 +10,9 @@ faint, and the error that leaks through the wall is not. They show such quiet pa
 
 Where the correctors are not kept, the residuals go through the coarse space alone. That shows what
 rounding has left in the coarse system. The rest of the error has almost no cell means, so no
-resonance amplifies it but to second order, and the residual itself stands for it.
+resonance amplifies it but to second order. The residual stands for it, unless the form is
+indefinite on short waves, as Maxwell's is on gradients. Those meet only κ², and are amplified. The
+local solutions for the probes show by how much.
 
 Inside the blocks a solve is exact, up to the rounding that `Condensed` has measured. So all of this
 happens on the skeleton, where a load is a *flux* on the values and a source g.
@@ -37,8 +39,8 @@ _USUAL_SAFETY, _STRICT_SAFETY = 1.5, 4.0
 _VECTOR_SAFETY = 2.5
 #: In a sound basis the residual is at most about so many times the error.
 _RESIDUAL = 4.0
-#: The error is at most so many times the residual, where no resonance amplifies it.
-_ERROR_PER_RESIDUAL = 1.0
+#: The squared norm of a local solution is up to so many times its energy, where that is negative.
+_NORM_PER_ENERGY = 5.0
 #: ‖κu‖² on a source is about this times (Hκ)² times the squared mean Bᵀu, up to this Hκ.
 _MASS, _MAX_H_KAPPA = 0.1, 2.2
 #: Energies count as at least this share of the largest, 100 dB below it. A field that fades with
@@ -127,13 +129,14 @@ def estimate_error(
     of_errors = energies_of_errors(with_correctors=probed is None)
     squares = meter.squared_norms(of_errors)[everywhere]
     amplitudes = of_errors.amplitude
-    if probed is None:
+    if w is None:
         errors = np.maximum(squares, residuals / _RESIDUAL**2)
     else:
         # A mode takes about one part in so many of a probe, and its error is its residual squared.
         second_order = np.sqrt(operator.basis.size * of_residuals.sum(axis=0)[:count])
-        errors = squares + (_ERROR_PER_RESIDUAL * (1 + second_order)) ** 2 * residuals
-        amplitudes = amplitudes + _ERROR_PER_RESIDUAL**2 * of_residuals
+        gains = meter.gains(w, load[:, : count // 2])
+        errors = squares + (1 + second_order) ** 2 * gains * residuals
+        amplitudes = amplitudes + gains * of_residuals
     around = meter.around(sizes, 1)
     local_error = safety * (_largest_ratio(errors, around) + _rounding(operator))
     rounding = 0.0
@@ -249,6 +252,19 @@ class _Meter:
     def squared_norms(self, energies: _Energies) -> np.ndarray:
         """Return ‖u‖² = a(u, u) + 2‖κu‖², averaged over two layers of coarse cells."""
         return np.abs(self.around(energies.work, 2)) + 2 * self.around(energies.mass, 2)
+
+    def gains(self, w: Rows, rough: np.ndarray) -> np.ndarray:
+        """Return (coarse cells, 1) bounds on the squared error for a residual of dual norm one.
+
+        The first columns of the summed w are the local solutions for the `rough` probes.
+        """
+        fluxes = np.where(self._is_source, 0, rough)
+        solutions = w.take(np.arange(len(fluxes), dtype=np.int32))[:, : fluxes.shape[1]]
+        energies = self.around(self._sum(solutions.conj() * fluxes), 2).sum(axis=1)
+        stiffness = self._operator.blocks.medium[:, 1:].sum(axis=1)
+        negative = -(energies * np.sign(stiffness).conj()).real
+        sizes = self.around(self.dual_norms(fluxes), 2).sum(axis=1)
+        return np.maximum(_NORM_PER_ENERGY * negative / (sizes + _TINY), 1)[:, None]
 
     def dual_norms(self, load: np.ndarray) -> np.ndarray:
         """Return about the squared dual norms of loads."""
