@@ -11,7 +11,7 @@ Neither has a pole where the patch resonates, although U and z do. F⁺ measures
 values on the skeleton, its sources, and its means on those.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -28,6 +28,7 @@ from slod_fenicsx.fine.matrix import BlockMatrix
 from slod_fenicsx.fine.skeleton import Skeleton
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import Question, Responses, as_pair, sides_to_solve
+from slod_fenicsx.local.spectra import TimesFluxes, lower_gram
 from slod_fenicsx.support._loops import add_submatrix
 from slod_fenicsx.support.arrays import is_single, rounded, times, widened
 from slod_fenicsx.support.sides import Side
@@ -204,7 +205,7 @@ def _least_flux(
 
     # For h = T g, the size of the flux is ‖h‖. The least h lies in the row space of the
     # constraints, which the first k columns of Q span. The others leave F⁺φ as it is.
-    of_fluxes, T = np.linalg.qr(np.vstack([fluxes, np.diag(floors)]))
+    T, to_h = _orthogonalised(fluxes, floors, single)
     on_h = scipy.linalg.solve_triangular(T, constraints.conj().T, trans="C", check_finite=False)
     Q, triangle = np.linalg.qr(on_h, mode="complete")
     directions = scipy.linalg.solve_triangular(T, Q, check_finite=False)
@@ -213,8 +214,27 @@ def _least_flux(
 
     # The fluxes of the other directions are orthonormal, so each cancels its own part of z's.
     z, times_fluxes = responses.to_loads(loads, single)
-    parts = Q[:, k:].conj().T @ times_fluxes(of_fluxes[: len(fluxes)].conj().T)
+    parts = Q[:, k:].conj().T @ to_h(times_fluxes)
     cancelling = g @ (on_values @ z) + directions[:, k:] @ parts
     corrector = response_to(responses, -cancelling)
     corrector[:n] += z
     return _LeastFlux(functions, corrector, np.linalg.norm(fluxes @ g, axis=0))
+
+
+def _orthogonalised(
+    fluxes: np.ndarray, floors: np.ndarray, single: bool
+) -> tuple[np.ndarray, Callable[[TimesFluxes], np.ndarray]]:
+    """Return the triangle T of the QR factors of the fluxes over their floors, and Qᴴ of others.
+
+    For fluxes from single precision the cheaper normal equations lose nothing.
+    """
+    if not single:
+        Q, T = np.linalg.qr(np.vstack([fluxes, np.diag(floors)]))
+        return T, lambda times_fluxes: times_fluxes(Q[: len(fluxes)].conj().T)
+    lower = scipy.linalg.cholesky(lower_gram(fluxes) + np.diag(floors**2), lower=True)
+
+    def to_h(times_fluxes: TimesFluxes) -> np.ndarray:
+        products = times_fluxes(fluxes.conj().T)
+        return scipy.linalg.solve_triangular(lower, products, lower=True, check_finite=False)
+
+    return lower.conj().T, to_h

@@ -15,6 +15,8 @@ Where patches have spare functions, some combinations of them almost vanish. The
 smaller than the error of any interpolation, and would give false resonances. So K + η is factored,
 and the series K⁻¹ = Σ ηᵏ (K + η)⁻ᵏ⁻¹ is summed as far as the data need it. That is one term, but
 for the sharpest resonances.
+
+Where all nodes have single precision, so have the factors. The residual of y shows what that costs.
 """
 
 from collections.abc import Sequence
@@ -74,11 +76,11 @@ class Answer(NamedTuple):
 
 
 class _Solved(NamedTuple):
-    """Some data, with the norms of what the last two terms, the shift and the basis change."""
+    """Some data, with the norms of what the last two terms, the factors and the basis change."""
 
     data: np.ndarray
     last_terms: list[float]
-    of_shift: float
+    of_factors: float
     of_basis: float
 
 
@@ -136,6 +138,8 @@ class Model:
         self.decay = float(np.clip(decay, _FASTEST_DECAY, _SLOWEST_DECAY))
         self.shift = float(min(_SHIFT_PER_TERM * last[0], _LARGEST_SHIFT))
         self._diagonal = self._matrices.diagonal_entries()
+        are_rounded = all(node.compressed_by is not None for node in nodes)
+        self._compressed_by = nodes[0].compressed_by if are_rounded else None
         self._last_terms: list[_Parts] = []
         self._system: System | None = None
         self._entries = np.zeros(0, dtype=complex)
@@ -169,7 +173,7 @@ class Model:
         parts = self._parts(value_weights(len(self.nodes), self.band.scaled(value)))
         try:
             system = self._factor(parts.matrix)
-            data, last_terms, of_shift, of_basis = self._solve(
+            data, last_terms, of_factors, of_basis = self._solve(
                 system, parts, survey, side, accuracy
             )
         except ConvergenceError:
@@ -180,7 +184,7 @@ class Model:
         left_out = max(last, self.decay * before_last) * 2 * self.decay / (1 - self.decay)
         left_out = max(left_out, _MISFIT_SAFETY * self._form_misfit(value) * max(last_terms))
         data = data if side == Side.FORM else data.T
-        return Answer(data + survey.offset, left_out + of_shift, of_basis)
+        return Answer(data + survey.offset, left_out + of_factors, of_basis)
 
     def _factor(self, matrix: sp.csr_array) -> System:
         """Factor K + η in place, with the analysis of the last one if there is one."""
@@ -193,7 +197,9 @@ class Model:
         # MUMPS reads only the upper triangle of a symmetric matrix, and nothing multiplies by it.
         self._entries = matrix.data
         wrapped = petsc.wrap(matrix)
-        self._system = CoarseSystem(MPI.COMM_SELF, wrapped, self.symmetric, {}).system
+        self._system = CoarseSystem(
+            MPI.COMM_SELF, wrapped, self.symmetric, {}, self._compressed_by
+        ).system
         return self._system
 
     def _solve(
@@ -206,6 +212,9 @@ class Model:
         probe_loads = parts.loads[side.other] @ probes
         y = system.solve(probe_loads, side.other)
         by_solution, by_load = self._sensitivities(probes, y, side)
+        residual = np.zeros((len(y), 0))
+        if self._compressed_by is not None:
+            residual = probe_loads - self._times(parts.matrix, y, side.other)
 
         functionals = sp.csr_array(parts.loads[side.other].T)
         local = parts.local_from(side)
@@ -213,11 +222,13 @@ class Model:
         changes = leading.T @ by_load
         squares = np.zeros(len(y))
         of_shift = 0.0
+        of_rounding = 0.0
         for first in range(0, len(data), SURVEY_BATCH):
             batch = slice(first, first + SURVEY_BATCH)
             loads = parts.loads[side] @ leading[:, batch]
             x = system.solve(sp.csc_array(loads) if sp.issparse(loads) else loads, side)
             of_shift = np.hypot(of_shift, self._unshift(system, x, y, probe_loads, side, accuracy))
+            of_rounding = np.hypot(of_rounding, np.linalg.norm(x.T @ residual))
             data[batch] = ((functionals @ x).T + leading[:, batch].T @ local) @ others
             changes[batch] += x.T @ by_solution
             squares += np.einsum("ij,ij->i", x.real, x.real) + np.einsum("ij,ij->i", x.imag, x.imag)
@@ -225,7 +236,7 @@ class Model:
         last_terms = [float(np.linalg.norm(part)) for part in np.hsplit(changes, 2)]
         residuals = self._fluxes @ (np.sqrt(squares) * np.linalg.norm(y, axis=1))
         basis_error = _FLUX_SHARE * residuals + self.field_error**2 * np.linalg.norm(data)
-        return _Solved(data, last_terms, float(of_shift), float(basis_error))
+        return _Solved(data, last_terms, float(of_shift + of_rounding), float(basis_error))
 
     def _unshift(
         self,

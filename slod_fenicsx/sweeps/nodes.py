@@ -48,6 +48,7 @@ class Node:
         fluxes: (2, functions) the norm of the flux of each function, on each `Side`.
         means: (functions, k) random combinations of the means of each function.
         error: The estimated relative error of a whole field in this basis.
+        compressed_by: As in `CoarseSystem`, if K has only single precision.
     """
 
     matrix: sp.csr_array
@@ -56,6 +57,7 @@ class Node:
     fluxes: np.ndarray
     means: np.ndarray
     error: float
+    compressed_by: np.ndarray | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +132,9 @@ class AnchoredBasis:
             survey = SlodEngine(self._for_loads(operator)).reduce(shots, receivers)
         matrix = operator.system.system.whole_matrix()
         operator.system.system.close()
-        return Node(matrix, blocks.symmetric, survey, fluxes, self._means(operator), error)
+        means = self._means(operator)
+        compressed_by = operator.basis.first if operator.system.is_rounded else None
+        return Node(matrix, blocks.symmetric, survey, fluxes, means, error, compressed_by)
 
     def _means(self, operator: Operator) -> np.ndarray:
         """Return `Node.means`. The combinations are the same at all values."""
