@@ -3,7 +3,7 @@
 #   docker build -f docker/Dockerfile -t slod_fenicsx .
 #   docker run --rm -v "$PWD/output:/output" slod_fenicsx
 #
-# The logic lives in install.sh and entrypoint.sh, which the tests run without a Docker engine.
+# The logic lives in install.sh and entrypoint.sh, and `make test-image` builds and runs this file.
 FROM dolfinx/dolfinx:v0.11.0
 
 ENV SLOD_OUTPUT=/output

@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
 # Run a demo, or any other command, with DOLFINx in complex mode.
-# No `set -u`: the image's mode script extends variables that may be unset.
 set -eo pipefail
 
-demos=$(cd "$(dirname "${BASH_SOURCE[0]}")/../demos" && pwd)
+checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+demos=$checkout/demos
 output=${SLOD_OUTPUT:-output}
 
 usage() {
@@ -33,8 +33,7 @@ case $1 in
 esac
 (($#)) || set -- quickstart
 
-# The image starts in real mode. Its switch is on PATH, where `source` finds it.
-source dolfinx-complex-mode
+source "$checkout/docker/complex_mode.sh"
 
 export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1} OPENBLAS_NUM_THREADS=${OPENBLAS_NUM_THREADS:-1}
 # Open MPI refuses root, a container's usual user. MPICH ignores these.

@@ -1,11 +1,9 @@
 #!/usr/bin/env bash
 # Install the package into the official DOLFINx image, beside the DOLFINx that is there.
-# No `set -u`: the image's mode script extends variables that may be unset.
 set -eo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
-# The image starts in real mode. Its switch is on PATH, where `source` finds it.
-source dolfinx-complex-mode
+source docker/complex_mode.sh
 
 # pip compiles the package's loops with the C compiler that the image has for its forms.
 # The image's petsc4py is compiled against its NumPy, so pip must keep that one. Gmsh is there too.

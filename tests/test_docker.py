@@ -1,6 +1,7 @@
 """The Docker image's scripts, run without an engine in an imitation of the image.
 
-The package here is a toy. `tests/packaging` runs the same scripts on the real one.
+The package here is a toy. `tests/packaging` runs the same scripts on the real one, and
+`tests/image` the whole Dockerfile.
 """
 
 import json
@@ -19,8 +20,7 @@ ROOT = Path(__file__).parents[1]
 DOCKERFILE = (ROOT / "docker/Dockerfile").read_text()
 PREFIX = "/opt/slod_fenicsx/"
 
-# Like the official image's switch, this extends a variable that may be unset.
-COMPLEX_MODE = "export PETSC_ARCH=complex CMAKE_PREFIX_PATH=/complex:$CMAKE_PREFIX_PATH\n"
+COMPLEX_MODE = (ROOT / "tests/image/stand_in/dolfinx-complex-mode").read_text()
 
 # A demo that writes down how it was run, in a file per rank.
 PROBE = """
@@ -72,6 +72,7 @@ def run(image, *command, **env):
         "PATH": os.pathsep.join(path),
         "HOME": image,
         "PETSC_ARCH": "real",
+        "PYTHONPATH": "/usr/local/dolfinx-real:",
         "SLOD_OUTPUT": image / "mounted folder",
     }
     env = {**os.environ, **defaults, **env}
@@ -123,6 +124,11 @@ def test_caches_can_be_written_when_their_usual_place_cannot(image, name):
     )
     result = docker_run(image, "bash", "-c", script, **env)
     assert (result.returncode, result.stderr) == (0, "")
+
+
+def test_the_current_folder_is_not_on_the_path_of_python(image):
+    path = docker_run(image, "printenv", "PYTHONPATH").stdout
+    assert path == "/usr/local/dolfinx-complex:/usr/local/dolfinx-real\n"
 
 
 def test_a_mounted_cache_is_kept(image):

@@ -197,7 +197,7 @@ def test_the_image_scripts_build_the_package_and_run_a_demo_with_a_read_only_hom
     kept = re.findall(r"^!(.+)$", (ROOT / ".dockerignore").read_text(), re.MULTILINE)
     copy_checkout(checkout, lambda name: name.split("/")[0] in kept)
     environment.install("dolfinx-solver-complex", "pip")
-    (home / "env/bin/dolfinx-complex-mode").touch()
+    shutil.copy(ROOT / "tests/image/stand_in/dolfinx-complex-mode", home / "env/bin")
     before = environment.files()
 
     environment.run(checkout / "docker/install.sh", PIP_CONSTRAINT=environment.write_pins())
