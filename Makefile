@@ -9,7 +9,7 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: help setup demo test test-forms test-packaging lint format bench bench-safety
+.PHONY: help setup demo test test-forms test-packaging test-conda test-image lint format bench bench-safety
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -28,6 +28,12 @@ test-forms: setup ## Compare every call with plain DOLFINx on 1,000 random forms
 
 test-packaging: setup ## Install the wheel, the sdist, the git HEAD and the image's files afresh
 	$(BIN)/pytest -n 2 tests/packaging $(ARGS)
+
+test-conda: setup ## Run the tests on DOLFINx 0.10 and Python 3.11, from conda-forge
+	scripts/test_conda.sh $(ARGS)
+
+test-image: setup ## Build and run the Dockerfile with buildah, on a stand-in for its base; as root
+	$(BIN)/pytest tests/image $(ARGS)
 
 lint: setup ## Check style, types and the Dockerfile
 	$(BIN)/ruff check .

@@ -13,6 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
+from slod_fenicsx.support import compat
+
 #: So many values of the fields are gathered at a time, which keeps them in the cache.
 CHUNK = 2**14
 
@@ -26,7 +28,7 @@ class Correlation:
 
     def __init__(self, case: cases.Case) -> None:
         mesh, element = case.mesh, case.V.element.basix_element
-        corners = mesh.geometry.x[mesh.geometry.dofmaps[0][0]]
+        corners = mesh.geometry.x[compat.nodes_of_cells(mesh)[0]]
         h, degree = np.ptp(corners[:, 0]), 2 * element.degree
 
         def mass(points: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import ufl
@@ -33,7 +33,7 @@ from slod_fenicsx.support.parallel import collective, one_blas_thread
 from slod_fenicsx.support.petsc import PETSc
 from slod_fenicsx.support.progress import Progress
 
-type Mode = bool | Literal["auto"]
+Mode: TypeAlias = bool | Literal["auto"]
 
 
 def check_mode(mode: object) -> bool:

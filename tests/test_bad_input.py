@@ -22,7 +22,8 @@ import slod_fenicsx as slod
 
 REAL_PETSC = (
     "import numpy; from unittest.mock import Mock; "
-    "sys.modules.update(dolfinx=Mock(), petsc4py=Mock(PETSc=Mock(ScalarType=numpy.float64)))"
+    "sys.modules['dolfinx'] = Mock(__version__='0.11.0'); "
+    "sys.modules['petsc4py'] = Mock(PETSc=Mock(ScalarType=numpy.float64))"
 )
 
 
@@ -42,23 +43,35 @@ def solver(case):
     return case.slod_solver(0.25)
 
 
+NO_DOLFINX = "sys.modules['dolfinx'] = None"
+OLD_DOLFINX = "from mpi4py import MPI; import dolfinx; dolfinx.__version__ = '0.9.0'"
+
+
 @pytest.mark.parametrize(
-    ("mock", "cause"),
+    ("mock", "present", "cause", "cure"),
     [
-        ("sys.modules['dolfinx'] = None", "needs DOLFINx"),
-        ("sys.modules['mpi4py'] = None", "needs DOLFINx"),
-        (REAL_PETSC, "real float64"),
+        (NO_DOLFINX, None, "needs DOLFINx", "With Python 3.12 or later on Linux, run `pip install"),
+        (NO_DOLFINX, "conda-meta", "needs DOLFINx", "Run `conda env create"),
+        ("sys.modules['mpi4py'] = None", None, "needs DOLFINx", "Load or build"),
+        (REAL_PETSC, None, "real float64", "Load or build"),
+        (REAL_PETSC, "conda-meta", "real float64", "Run `conda env create"),
+        (REAL_PETSC, "dolfinx-complex-mode", "real float64", "Run `source dolfinx-complex-mode`"),
+        (OLD_DOLFINX, "dolfinx-complex-mode", "found 0.9.0", "Load or build"),
     ],
-    ids=["no DOLFINx", "no MPI", "real PETSc"],
 )
-def test_import_says_how_to_get_the_right_dolfinx(mock, cause):
-    command = [sys.executable, "-c", f"import sys; {mock}; import slod_fenicsx"]
-    last = subprocess.run(command, capture_output=True, text=True, timeout=120).stderr.splitlines()[
-        -1
-    ]
+def test_import_leads_with_the_cure_that_fits(mock, present, cause, cure, tmp_path):
+    if present == "conda-meta":
+        (tmp_path / present).mkdir()
+    elif present:
+        (tmp_path / present).touch(mode=0o755)
+    place = f"sys.prefix = os.environ['PATH'] = {str(tmp_path)!r}"
+    command = [sys.executable, "-c", f"import os, sys; {mock}; {place}; import slod_fenicsx"]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    last = result.stderr.splitlines()[-1]
     assert last.startswith("ImportError")
     assert cause in last
-    assert "pip install" in last
+    assert f". {cure}" in last
+    assert ("pip install" in last) == (mock == NO_DOLFINX and present is None)
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from dolfinx.mesh import CellType, create_unit_cube, create_unit_interval, creat
 from exact import OUTER_RADIUS, disc_mesh, interpolant
 
 from slod_fenicsx.physics.points import PointSource, PointValues
+from slod_fenicsx.support import compat
 
 WORLD = MPI.COMM_WORLD
 SHAPES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -32,7 +33,7 @@ def box(shape, n=3, comm=WORLD):
 def scrambled(shape):
     """Return a box of distorted cells, whose edges and faces are oriented at random."""
     mesh = box(shape, comm=MPI.COMM_SELF)
-    x, cells = mesh.geometry.x[:, : mesh.geometry.dim], mesh.geometry.dofmaps[0]
+    x, cells = mesh.geometry.x[:, : mesh.geometry.dim], compat.nodes_of_cells(mesh)
     rng = np.random.default_rng(0)
     x = x + 0.06 * rng.uniform(-1, 1, x.shape) * (abs(x - 0.5) < 0.4)
     order = rng.permutation(len(x))
@@ -53,7 +54,7 @@ def sample(u, points):
 def moved_to(mesh, points):
     """Return the points of the mesh that stand for the given ones."""
     dim = mesh.geometry.dim
-    V = fem.functionspace(mesh, ("Lagrange", mesh.geometry.cmaps[0].degree, (dim,)))
+    V = fem.functionspace(mesh, ("Lagrange", compat.coordinate_element(mesh).degree, (dim,)))
     return sample(interpolant(V, lambda x: x[:dim]), points).real
 
 
@@ -82,9 +83,9 @@ def test_values_are_those_of_dolfinx(shape, element):
     u.x.array[:] = rng.normal(size=len(u.x.array))
     u.x.scatter_forward()
     cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    corners = mesh.geometry.x[compat.nodes_of_cells(mesh)[cells]]
     X = np.array([[0.2, 0.1, 0.4][:dim]])
-    x = np.array([mesh.geometry.cmaps[0].push_forward(X, c)[0] for c in corners])
+    x = np.array([compat.coordinate_element(mesh).push_forward(X, c)[0] for c in corners])
     expected = np.vstack(WORLD.allgather(u.eval(x, cells, tol=1e-13).reshape(len(x), -1)))
     np.testing.assert_allclose(sample(u, np.vstack(WORLD.allgather(x))), expected, atol=1e-9)
 

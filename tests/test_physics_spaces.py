@@ -25,6 +25,7 @@ from test_physics_points import box, directions, is_refused, moved_to, sample, s
 from slod_fenicsx.physics.boundaries import dirichlet_bc
 from slod_fenicsx.physics.norms import relative_error
 from slod_fenicsx.physics.points import PointSource, PointValues
+from slod_fenicsx.support import compat
 
 WORLD = MPI.COMM_WORLD
 
@@ -43,7 +44,7 @@ def surface(shape, height=lambda x, y: 0.3 * np.sin(2 * x + y), n=3):
     x = flat.geometry.x.copy()
     x[:, 2] = height(x[:, 0], x[:, 1])
     order = np.random.default_rng(0).permutation(len(x))
-    return mesh_from(shape, np.argsort(order)[flat.geometry.dofmaps[0]], x[order])
+    return mesh_from(shape, np.argsort(order)[compat.nodes_of_cells(flat)], x[order])
 
 
 def loop(t, gdim):
@@ -63,7 +64,7 @@ def sphere(shape):
     facets = dolfinx.mesh.exterior_facet_indices(cube.topology)
     skin = dolfinx.mesh.create_submesh(cube, 2, facets)[0]
     x = skin.geometry.x - 0.5
-    return mesh_from(shape, skin.geometry.dofmaps[0], x / np.linalg.norm(x, axis=1)[:, None])
+    return mesh_from(shape, compat.nodes_of_cells(skin), x / np.linalg.norm(x, axis=1)[:, None])
 
 
 def prisms():
@@ -121,8 +122,8 @@ def inner_points(mesh):
     tdim = mesh.topology.dim
     X = np.array([[0.2, 0.1, 0.4][:tdim]])
     cells = np.arange(mesh.topology.index_map(tdim).size_local, dtype=np.int32)
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
-    x = [mesh.geometry.cmaps[0].push_forward(X, corners)[0] for corners in nodes]
+    nodes = mesh.geometry.x[compat.nodes_of_cells(mesh)[cells]]
+    x = [compat.coordinate_element(mesh).push_forward(X, corners)[0] for corners in nodes]
     return X, cells, np.reshape(x, (-1, 3))
 
 

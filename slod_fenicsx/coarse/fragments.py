@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.coarse._graphs import connect
+from slod_fenicsx.support import compat
 from slod_fenicsx.support.cells import FineGeometry
 from slod_fenicsx.support.parallel import concatenate_all, owner_of
 
@@ -66,7 +67,7 @@ def find_fragments(mesh: dolfinx.mesh.Mesh, fine: FineGeometry, labels: np.ndarr
     vertex_map = mesh.topology.index_map(0)
     num_owned = vertex_map.size_local
     cell_vertices = mesh.topology.connectivity(mesh.topology.dim, 0).array
-    cell_vertices = cell_vertices.reshape(-1, mesh.ufl_cell().num_vertices)[: len(labels)]
+    cell_vertices = cell_vertices.reshape(-1, compat.vertices_per_cell(mesh))[: len(labels)]
 
     # Another rank may hold a vertex too, and then its owner must hear of every fragment there.
     is_shared = np.zeros(num_owned + vertex_map.num_ghosts, dtype=bool)

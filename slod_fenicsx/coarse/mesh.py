@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import dolfinx
 import numpy as np
@@ -136,7 +135,7 @@ class CoarseMesh:
         distances = np.linalg.norm((self.centres - x) / self.H, axis=1)
         return int(np.argmax(distances <= distances.min() + _TIE))
 
-    def function(self, values: npt.ArrayLike) -> dolfinx.fem.Function[Any]:
+    def function(self, values: npt.ArrayLike) -> dolfinx.fem.Function:
         """Return the piecewise constant function with one value per coarse cell. Collective."""
         given = np.asarray(values)
         with collective(self.mesh.comm):

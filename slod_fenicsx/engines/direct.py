@@ -8,7 +8,7 @@ loads have cost as much as those would.
 from collections.abc import Callable
 from contextlib import suppress
 from math import inf
-from typing import Any
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -26,7 +26,7 @@ from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.online.derivative import Derivative
 from slod_fenicsx.online.loads import Column, dense
 from slod_fenicsx.settings import Settings
-from slod_fenicsx.support import memory, petsc
+from slod_fenicsx.support import compat, memory, petsc
 from slod_fenicsx.support.errors import ConvergenceError, SingularError
 from slod_fenicsx.support.lifetime import free_dropped
 from slod_fenicsx.support.parallel import on_any_rank, reduce_all
@@ -35,6 +35,8 @@ from slod_fenicsx.support.progress import Progress
 from slod_fenicsx.support.refinement import RefinedSystem
 from slod_fenicsx.support.sides import Side
 from slod_fenicsx.support.system import System, mumps_options, offers_single_precision
+
+Kind = TypeVar("Kind", bound=System)
 
 #: Values of MUMPS's ICNTL(7). Below three dimensions METIS takes longer than it saves. A MUMPS
 #: without METIS chooses for itself.
@@ -152,7 +154,7 @@ class DirectEngine:
             self._loads_until_exact = self.system.break_even()
         return True
 
-    def _factor[Kind: System](self, matrix: Any, kind: type[Kind]) -> Kind:
+    def _factor(self, matrix: Any, kind: type[Kind]) -> Kind:
         comm = self.problem.comm
         settings = self._settings
         with destroying(matrix.getDiagonal()) as (diagonal,):
@@ -337,7 +339,7 @@ def _place(problem: Problem, weights: np.ndarray) -> str:
     if len(of_cells):
         # Of equal cells, the one nearest to their centre stands for all.
         cells = np.flatnonzero(of_cells == of_cells.max())
-        x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.geometry.dim].mean(axis=1)
+        x = mesh.geometry.x[compat.nodes_of_cells(mesh)[cells], : mesh.geometry.dim].mean(axis=1)
         middle = x[np.linalg.norm(x - x.mean(axis=0), axis=1).argmin()]
         best = (of_cells.max(), tuple(middle))
     point = max(problem.comm.allgather(best))[1]

@@ -14,7 +14,7 @@ from dolfinx import fem
 
 from slod_fenicsx.fine.problem import Problem, least_of_all_ranks
 from slod_fenicsx.fine.units import Units
-from slod_fenicsx.support import forms
+from slod_fenicsx.support import compat, forms
 from slod_fenicsx.support.cells import measure
 
 #: A quarter lies at this share of the way from the cell of its rows to the other cell. Any shares
@@ -51,7 +51,7 @@ class Elements:
         self.oriented = self.V.element.needs_dof_transformations
         # DOLFINx makes a copy or a new wrapper at each access.
         self._x = self.mesh.geometry.x
-        self._nodes = self.mesh.geometry.dofmaps[0]
+        self._nodes = compat.nodes_of_cells(self.mesh)
         self._dofmap = self.V.dofmap.list
 
         listed = [
@@ -122,7 +122,7 @@ class Elements:
 
     def _midpoints(self, cells: np.ndarray) -> np.ndarray:
         """Return the (m, gdim) midpoints of fine cells, which may be ghosts."""
-        num_vertices = self.mesh.ufl_cell().num_vertices
+        num_vertices = compat.vertices_per_cell(self.mesh)
         vertices = self.coordinates(cells)[:, :num_vertices, : self.mesh.geometry.dim]
         return np.einsum("mvd->md", vertices) / num_vertices
 

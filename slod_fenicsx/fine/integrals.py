@@ -117,7 +117,7 @@ def fix_quadrature(a: ufl.Form) -> ufl.Form:
     return ufl.Form(fixed)
 
 
-def runs_over_ghosts(form: fem.Form[Any], mesh: dolfinx.mesh.Mesh) -> bool:
+def runs_over_ghosts(form: fem.Form, mesh: dolfinx.mesh.Mesh) -> bool:
     """Tell whether a user's own list of entities names a ghost cell, but for dS. Collective."""
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
     found = False
@@ -129,7 +129,7 @@ def runs_over_ghosts(form: fem.Form[Any], mesh: dolfinx.mesh.Mesh) -> bool:
 
 def bind(
     compiled: Any, V: fem.FunctionSpace, domains: list[Domain], copies: dict | None = None
-) -> fem.Form[Any]:
+) -> fem.Form:
     """Attach a numbered, compiled form to a space, its domains, and its coefficients or copies."""
     subdomains: dict[fem.IntegralType, list[tuple[int, np.ndarray]]] = {}
     for domain in domains:

@@ -6,7 +6,7 @@ entries, and that factor if there is room. It computes all else again when asked
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from slod_fenicsx.support.arrays import real_parts, times
 from slod_fenicsx.support.sides import Side
 
 #: One array for each `Side`. They are the same if the form is complex symmetric.
-type Pair = tuple[np.ndarray, np.ndarray]
+Pair: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 #: With fewer values on the skeleton, the calls for a `Sparse` block take longer than its work.
 _LEAST_SKELETON = 600

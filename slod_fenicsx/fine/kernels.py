@@ -11,7 +11,7 @@ from slod_fenicsx.fine._kernels import run_kernel
 from slod_fenicsx.fine.elements import Elements
 from slod_fenicsx.fine.integrals import entity_width
 from slod_fenicsx.fine.scope import INTEGRAL_TYPES
-from slod_fenicsx.support import forms
+from slod_fenicsx.support import compat, forms
 from slod_fenicsx.support.arrays import ranges, starts
 
 _CELL, _EXTERIOR_FACET, _INTERIOR_FACET = INTEGRAL_TYPES
@@ -48,7 +48,7 @@ class Kernels:
     They are in the basis of the reference cell; see `Elements.orient`.
     """
 
-    def __init__(self, elements: Elements, form: fem.Form[Any]) -> None:
+    def __init__(self, elements: Elements, form: fem.Form) -> None:
         """Pack the coefficients as they are now."""
         self._elements = elements
         # The kernels live as long as the form does.
@@ -82,7 +82,7 @@ class Kernels:
             num_sites = len(elements.facets)
             mesh = elements.mesh
             of_all_cells = mesh.topology.get_facet_permutations()
-            of_all_cells = of_all_cells.reshape(-1, mesh.ufl_cell().num_facets)
+            of_all_cells = of_all_cells.reshape(-1, compat.facets_per_cell(mesh))
             permutations = np.ascontiguousarray(of_all_cells[cells, facets])
         else:
             site = cells[:, 0]

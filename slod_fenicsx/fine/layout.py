@@ -5,7 +5,7 @@ takes its load, and writes its value.
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +17,7 @@ from slod_fenicsx.support.arrays import groups_of, segments
 from slod_fenicsx.support.parallel import Exchange, owner_of
 
 #: k fine vectors: for some blocks an array with a row per unknown and source, and k columns.
-type Pieces = dict[int, np.ndarray]
+Pieces: TypeAlias = dict[int, np.ndarray]
 
 
 class Entries(NamedTuple):

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from slod_fenicsx.fine._kernels import quadratic_forms
+from slod_fenicsx.support import compat
 
 #: An interpolation weight below this is a rounded zero.
 _ZERO_WEIGHT = 1e-12
@@ -28,7 +29,7 @@ class MediumReader:
         self._element = V.element.basix_element
         self._bs = V.dofmap.bs
         self._dim = V.mesh.geometry.dim
-        self._num_vertices = V.mesh.ufl_cell().num_vertices
+        self._num_vertices = compat.vertices_per_cell(V.mesh)
         geometry = V.mesh.ufl_domain().ufl_coordinate_element().basix_element
         table = geometry.tabulate(1, self._element.points)[..., 0]
         # The geometry's shape functions are (points, nodes), their gradients (gdim, points, nodes).

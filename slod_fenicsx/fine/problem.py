@@ -36,8 +36,8 @@ class Problem:
 
     def __init__(
         self,
-        a: ufl.Form | fem.Form[Any],
-        bcs: Iterable[fem.DirichletBC[Any]] | None,
+        a: ufl.Form | fem.Form,
+        bcs: Iterable[fem.DirichletBC] | None,
         mesh: dolfinx.mesh.Mesh | None = None,
         **compiler_options: Any,
     ) -> None:
@@ -76,7 +76,7 @@ class Problem:
             is_free.ravel()[bc.dof_indices()[0]] = 0
         self.fixed = least_of_all_ranks(index_map, is_free).ravel() == 0
 
-    def compile(self, form: ufl.Form, test_space: fem.FunctionSpace | None = None) -> fem.Form[Any]:
+    def compile(self, form: ufl.Form, test_space: fem.FunctionSpace | None = None) -> fem.Form:
         """Compile a form with the user's options. Its arguments lie in V, or in `test_space`."""
         if integrals.measures_share_tags(form):
             options = {name: dict(given or {}) for name, given in self._compiler_options.items()}
@@ -222,7 +222,7 @@ def check_one_mesh(form: ufl.Form, name: str, V: fem.FunctionSpace) -> None:
         )
 
 
-def _space_of(a: ufl.Form | fem.Form[Any], mesh: dolfinx.mesh.Mesh | None) -> fem.FunctionSpace:
+def _space_of(a: ufl.Form | fem.Form, mesh: dolfinx.mesh.Mesh | None) -> fem.FunctionSpace:
     if not isinstance(a, ufl.Form | fem.Form):
         raise TypeError(
             f"a must be one bilinear UFL form, not {type(a).__name__}. Pass the form with its "
@@ -251,7 +251,7 @@ def _space_of(a: ufl.Form | fem.Form[Any], mesh: dolfinx.mesh.Mesh | None) -> fe
     return V
 
 
-def _check_spaces(a: ufl.Form | fem.Form[Any], V: fem.FunctionSpace) -> None:
+def _check_spaces(a: ufl.Form | fem.Form, V: fem.FunctionSpace) -> None:
     if isinstance(a, fem.Form):
         trial_space = a.function_spaces[1]
         meshes = [a.mesh, *(c.function_space.mesh for c in forms.data_of(a)[0])]
@@ -265,8 +265,8 @@ def _check_spaces(a: ufl.Form | fem.Form[Any], V: fem.FunctionSpace) -> None:
 
 
 def _checked_bcs(
-    bcs: Iterable[fem.DirichletBC[Any]] | None, V: fem.FunctionSpace
-) -> list[fem.DirichletBC[Any]]:
+    bcs: Iterable[fem.DirichletBC] | None, V: fem.FunctionSpace
+) -> list[fem.DirichletBC]:
     if not isinstance(bcs, Iterable | None):
         raise TypeError(f"bcs must be a list of DirichletBC, not {type(bcs).__name__}.")
     checked = list(bcs or ())

@@ -15,6 +15,7 @@ from slod_fenicsx.fine.blocks import Blocks, by_element
 from slod_fenicsx.fine.elements import transformations
 from slod_fenicsx.fine.integrals import Domain, bind
 from slod_fenicsx.fine.problem import Problem
+from slod_fenicsx.support import compat
 from slod_fenicsx.support.arrays import groups_of
 from slod_fenicsx.support.parallel import Exchange
 
@@ -34,7 +35,7 @@ class PatchProblem:
     """
 
     V: fem.FunctionSpace
-    form: fem.Form[Any]
+    form: fem.Form
     cell_dofs: np.ndarray
     dofs: np.ndarray
     basis: sp.csr_array
@@ -75,7 +76,7 @@ class HaloMesh:
         send = Exchange(problem.comm, _part_numbers(for_ranks)).send
 
         # What arrives has one *record* for each fine cell.
-        nodes = mesh.geometry.dofmaps[0][cells]
+        nodes = compat.nodes_of_cells(mesh)[cells]
         x = send(mesh.geometry.x[nodes][:, :, : mesh.geometry.dim])
         global_nodes = send(_to_global(mesh.geometry.index_map(), nodes))
         self._dofs = send(_global_dofs(problem, elements.dofs(cells)))
@@ -120,7 +121,7 @@ class HaloMesh:
         parents = cell_map.sub_topology_to_topology(np.arange(len(cells), dtype=np.int32), False)
         return submesh, self._record_of[parents], slots[np.searchsorted(cells, parents)]
 
-    def _form(self, V: fem.FunctionSpace, records: np.ndarray) -> fem.Form[Any]:
+    def _form(self, V: fem.FunctionSpace, records: np.ndarray) -> fem.Form:
         """Return the user's form on a submesh, with copies of its coefficients."""
         submesh = V.mesh
         coefficients = {}

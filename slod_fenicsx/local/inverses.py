@@ -1,5 +1,7 @@
 """The inverse of a dense matrix: as a matrix, or as LU factors."""
 
+from typing import TypeAlias
+
 import numpy as np
 import scipy.linalg
 
@@ -56,7 +58,7 @@ class _Factored:
         return self.times(np.eye(len(self._factors), dtype=self._factors.dtype)[:, which])
 
 
-type Inverse = _Explicit | _Factored
+Inverse: TypeAlias = _Explicit | _Factored
 
 
 def inverse_of(matrix: np.ndarray) -> Inverse:

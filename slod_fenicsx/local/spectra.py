@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -9,7 +10,7 @@ import scipy.linalg
 from slod_fenicsx.support.arrays import is_single, rounded
 
 #: Multiplies a (·, b) matrix into the (b, k) fluxes of some local solutions.
-type TimesFluxes = Callable[[np.ndarray], np.ndarray]
+TimesFluxes: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 #: Sources with a σ below this would cancel little and amplify rounding.
 _FLOOR = 1e-11

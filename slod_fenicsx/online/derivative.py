@@ -115,7 +115,7 @@ class ByFunction(Derivative):
         return self.to_owners(total)
 
     @cached_property
-    def _sensitivity_form(self) -> tuple[fem.Form[Any], fem.Function, fem.Function]:
+    def _sensitivity_form(self) -> tuple[fem.Form, fem.Function, fem.Function]:
         """That linear form, with its Functions λ̄ and u."""
         test, trial = self._ufl_form.arguments()
         conjugate = fem.Function(self.problem.V)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import dolfinx
 import numpy as np
@@ -29,7 +29,7 @@ class SparseLoads:
 
 
 #: (n, gdim) points, or a list of n loads.
-type PointsOrLoads = npt.ArrayLike | Sequence[Load] | SparseLoads
+PointsOrLoads: TypeAlias = npt.ArrayLike | Sequence[Load] | SparseLoads
 
 _LOAD_TYPES = (ufl.BaseForm, fem.Form, PointSource, dolfinx.la.Vector, PETSc.Vec)
 #: For a form on more than this share of the cells, it is faster to look at all unknowns.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 import dolfinx
 import numpy as np
@@ -20,9 +20,11 @@ from slod_fenicsx.support.parallel import collective, on_any_rank
 from slod_fenicsx.support.petsc import PETSc
 
 #: A linear form, a point source, an assembled vector, or a tuple of these to be summed.
-type Load = ufl.Form | fem.Form | PointSource | dolfinx.la.Vector | PETSc.Vec | tuple[Load, ...]
+Load: TypeAlias = (
+    ufl.Form | fem.Form | PointSource | dolfinx.la.Vector | PETSc.Vec | tuple["Load", ...]
+)
 #: One load: an (owned dofs, 1) sparse matrix, or a vector. Fixed entries do not count.
-type Column = sp.csc_array | np.ndarray
+Column: TypeAlias = sp.csc_array | np.ndarray
 
 #: A point is looked for in the coarse cells whose centres lie within this share of the widest one.
 #: It is a little more than half, since curved cells bulge.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import TypeAlias
 
 import basix
 import numpy as np
@@ -20,10 +21,11 @@ from slod_fenicsx.physics.parameters import (
     space_mesh,
 )
 from slod_fenicsx.physics.tags import Tags, as_tags, tagged_facets
+from slod_fenicsx.support import compat
 from slod_fenicsx.support.cells import check_mesh
 from slod_fenicsx.support.parallel import collective, on_any_rank
 
-type PointFunction = Callable[[npt.NDArray[np.float64]], npt.ArrayLike]
+PointFunction: TypeAlias = Callable[[npt.NDArray[np.float64]], npt.ArrayLike]
 """Maps points of shape (3, n) to n values, or to vectors of shape (d, n), as in DOLFINx."""
 
 
@@ -188,7 +190,8 @@ def dirichlet_bc(
     dim = mesh.topology.dim - 1
     if element.is_mixed:
         raise ValueError("V is a mixed space. Constrain one of its parts, V.sub(i).")
-    if element.is_quadrature or element.is_real or not any(element.num_entity_closure_dofs[dim]):
+    has_no_place = element.is_quadrature or compat.is_one_number(element)
+    if has_no_place or not any(element.num_entity_closure_dofs[dim]):
         raise ValueError(
             "V is discontinuous or has no dofs on facets, so a Dirichlet condition would constrain "
             "nothing. Impose the value weakly, by boundary terms in the form (Nitsche's method)."

@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh
 
 from slod_fenicsx.physics.boundaries import boundary_facets, has_mixed_facets
 from slod_fenicsx.physics.location import cell_nodes, points_in_boxes, push_forward
+from slod_fenicsx.support import compat
 from slod_fenicsx.support.arrays import ranges
 from slod_fenicsx.support.parallel import concatenate_all
 
@@ -48,7 +49,7 @@ def _onto_boundary(mesh: Mesh, x: np.ndarray) -> np.ndarray:
     dim = mesh.geometry.dim
     comm = mesh.comm
     cells, local = _boundary_simplices(mesh)
-    nodes = mesh.geometry.dofmaps[0][cells[:, None], local]
+    nodes = compat.nodes_of_cells(mesh)[cells[:, None], local]
     vertices = mesh.geometry.x[nodes, :dim]
     lower, upper = vertices.min(axis=1).T, vertices.max(axis=1).T
     reach = _GAP * np.linalg.norm(upper - lower, axis=0)
@@ -59,7 +60,7 @@ def _onto_boundary(mesh: Mesh, x: np.ndarray) -> np.ndarray:
     normals = _normals(vertices, cell_nodes(mesh, cells).mean(axis=1))
     surface = [concatenate_all(comm, array) for array in (numbers, vertices, normals)]
     first = sum(comm.allgather(len(cells))[: comm.rank])
-    curved = mesh.geometry.cmaps[0].degree > 1
+    curved = compat.coordinate_element(mesh).degree > 1
     allowed = _gaps(first + facet, *surface, curved=curved)
 
     corners = basix.geometry(mesh.basix_cell())[local[facet]]
@@ -80,10 +81,10 @@ def _onto_manifold(mesh: Mesh, x: np.ndarray) -> np.ndarray:
     """Move points onto the cells of a curve or a surface. Collective."""
     tdim = mesh.topology.dim
     cells = np.arange(mesh.topology.index_map(tdim).size_local)
-    local = np.tile(np.arange(mesh.ufl_cell().num_vertices), (len(cells), 1))
-    if not mesh.ufl_cell().is_simplex:
+    local = np.tile(np.arange(compat.vertices_per_cell(mesh)), (len(cells), 1))
+    if not compat.has_simplices(mesh):
         cells, local = _halves(mesh, cells, local)
-    nodes = mesh.geometry.dofmaps[0][cells[:, None], local]
+    nodes = compat.nodes_of_cells(mesh)[cells[:, None], local]
     vertices = mesh.geometry.x[nodes, : mesh.geometry.dim]
     lower, upper = vertices.min(axis=1).T, vertices.max(axis=1).T
     # This reach finds the simplex nearest to a point, and also its neighbours.
@@ -114,7 +115,7 @@ def _onto_manifold(mesh: Mesh, x: np.ndarray) -> np.ndarray:
     turning = np.zeros(len(found))
     np.maximum.at(turning, index[smooth], angles[smooth])
 
-    share = _GAP * (_CURVED_CELLS if mesh.geometry.cmaps[0].degree > 1 else 1)
+    share = _GAP * (_CURVED_CELLS if compat.coordinate_element(mesh).degree > 1 else 1)
     explained = distance[nearest] <= share * diameters[nearest] * turning
     result = x.copy()
     result[found[explained]] += shift[nearest[explained]]
@@ -141,7 +142,7 @@ def _boundary_simplices(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
 def _halves(mesh: Mesh, cells: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Cut quadrilaterals, given by (n,) cells and (n, 4) vertices within them, into triangles."""
     # The diagonal starts at the lowest vertex, so that it is the same in any numbering.
-    vertices = mesh.geometry.x[mesh.geometry.dofmaps[0][cells[:, None], local]]
+    vertices = mesh.geometry.x[compat.nodes_of_cells(mesh)[cells[:, None], local]]
     lowest = np.lexsort(vertices.transpose(2, 0, 1))[:, :1]
     halves = [np.take_along_axis(local, lowest ^ [0, side, 3], axis=1) for side in (1, 2)]
     return np.tile(cells, 2), np.vstack(halves)

@@ -6,6 +6,8 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh, entities_to_geometry
 
+from slod_fenicsx.support import compat
+
 
 def bounding_box(mesh: Mesh) -> npt.NDArray[np.float64]:
     """Return the lowest and the highest corner of the whole mesh, shape (2, gdim). Collective."""
@@ -17,7 +19,7 @@ def bounding_box(mesh: Mesh) -> npt.NDArray[np.float64]:
 
 def cell_widths(mesh: Mesh, cells: npt.NDArray[np.intp], axis: int) -> npt.NDArray[np.float64]:
     """Return the extent of some cells along one axis, shape (len(cells),)."""
-    return np.ptp(mesh.geometry.x[mesh.geometry.dofmaps[0][cells], axis], axis=1)
+    return np.ptp(mesh.geometry.x[compat.nodes_of_cells(mesh)[cells], axis], axis=1)
 
 
 def facet_vertices(mesh: Mesh, facets: npt.NDArray[np.int32]) -> npt.NDArray[np.float64]:
@@ -25,7 +27,7 @@ def facet_vertices(mesh: Mesh, facets: npt.NDArray[np.int32]) -> npt.NDArray[np.
 
     The connectivity from facets to cells must exist.
     """
-    num_vertices = mesh.ufl_cell().facet_types[0].num_vertices
+    num_vertices = compat.vertices_per_facet(mesh)
     if len(facets) == 0:
         return np.empty((0, num_vertices, 3))
     nodes = entities_to_geometry(mesh, mesh.topology.dim - 1, facets)

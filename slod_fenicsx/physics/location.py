@@ -13,6 +13,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from slod_fenicsx.support import compat
 from slod_fenicsx.support.arrays import ranges
 from slod_fenicsx.support.parallel import reduce_all
 
@@ -101,7 +102,7 @@ def locate(mesh: Mesh, x: np.ndarray, cells: np.ndarray) -> Location:
 
 def cell_nodes(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
     """Return the (n, nodes per cell, gdim) coordinates of some cells. The vertices come first."""
-    return mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.geometry.dim]
+    return mesh.geometry.x[compat.nodes_of_cells(mesh)[cells], : mesh.geometry.dim]
 
 
 def push_forward(mesh: Mesh, nodes: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -168,12 +169,12 @@ def _in_adjacent_bins(
 def _boxes(mesh: Mesh, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the (gdim, n) lowest and highest corners of boxes that contain the cells."""
     lower, upper = np.empty((2, mesh.geometry.dim, len(cells)))
-    places = 3 * mesh.geometry.dofmaps[0].take(cells, axis=0).T.astype(np.intp, order="C")
+    places = 3 * compat.nodes_of_cells(mesh).take(cells, axis=0).T.astype(np.intp, order="C")
     for axis in range(mesh.geometry.dim):
         coordinates = mesh.geometry.x.ravel()[axis:].take(places)
         coordinates.min(axis=0, out=lower[axis])
         coordinates.max(axis=0, out=upper[axis])
-    share = _BULGE if mesh.geometry.cmaps[0].degree > 1 else 1000 * _SLACK
+    share = _BULGE if compat.coordinate_element(mesh).degree > 1 else 1000 * _SLACK
     padding = share * (upper - lower).max(axis=0)
     lower -= padding
     upper += padding

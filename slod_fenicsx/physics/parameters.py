@@ -1,6 +1,6 @@
 """Turn what users pass for κ, A and other data into checked UFL expressions."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import basix
 import numpy as np
@@ -14,7 +14,7 @@ from ufl.domain import extract_domains
 
 from slod_fenicsx.support.parallel import on_any_rank
 
-type Parameter = npt.ArrayLike | Expr
+Parameter: TypeAlias = npt.ArrayLike | Expr
 """A number or array, a ``Constant``, a ``Function`` or any UFL expression of those."""
 
 

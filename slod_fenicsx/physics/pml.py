@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 from slod_fenicsx.physics.geometry import bounding_box, cell_widths, facet_vertices
 from slod_fenicsx.physics.parameters import constant
 from slod_fenicsx.physics.tuning import tuned_length
+from slod_fenicsx.support import compat
 from slod_fenicsx.support.cells import cell_midpoints
 from slod_fenicsx.support.parallel import concatenate_all, on_any_rank
 
@@ -32,7 +33,7 @@ _STAND_IN = 0.1
 #: A point this near to the inner boundary, as a share of the width, is outside the layer.
 _ROUNDING = 1e-10
 
-type Wavelength = Callable[..., Any]
+Wavelength: TypeAlias = Callable[..., Any]
 """Maps an axis and the coefficients, by name, to 1/k for the longest wave along that axis.
 
 The coefficients are UFL expressions, or arrays of values with the cells along the last axis.
@@ -129,9 +130,10 @@ def _absorption(
         return ufl.real(constant(mesh, value))
 
     distance = abs(ufl.SpatialCoordinate(mesh)[axis] - real(position))
-    touches = ufl.lt(distance, real(_TOUCHING * thinnest))
+    touches = compat.less_than(distance, real(_TOUCHING * thinnest))
     delta = ufl.conditional(touches, real(_STAND_IN * min(cell, width)), distance)
-    inside = ufl.lt(distance, real(width * (1 - _ROUNDING) - 8 * np.spacing(abs(position))))
+    depth = real(width * (1 - _ROUNDING) - 8 * np.spacing(abs(position)))
+    inside = compat.less_than(distance, depth)
     return ufl.conditional(inside, 1 / delta - 1 / real(width), 0)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import TypeAlias
 
 import dolfinx
 import numpy as np
@@ -21,7 +22,7 @@ from slod_fenicsx.support.parallel import collective, owner_of
 _NEGLIGIBLE = 1e-13
 
 #: Given (n, gdim) points, names the owned fine cells worth searching: at least all that hold one.
-type Shortlist = Callable[[np.ndarray], np.ndarray]
+Shortlist: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 
 class PointSource:

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable
 from numbers import Integral
+from typing import TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh, MeshTags
 
-type Tags = int | Iterable[int]
+Tags: TypeAlias = int | Iterable[int]
 """One tag or several."""
 
 

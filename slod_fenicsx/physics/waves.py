@@ -20,6 +20,7 @@ from slod_fenicsx.physics.parameters import (
     scalar_space_mesh,
 )
 from slod_fenicsx.physics.tags import Tags
+from slod_fenicsx.support import compat
 from slod_fenicsx.support.cells import check_mesh
 
 # Two values of a coefficient that agree to this relative tolerance differ by rounding only.
@@ -33,7 +34,7 @@ def _contrast(value: Expr, background: Expr) -> Expr:
         value, background = (c if c.ufl_shape else c * identity for c in (value, background))
     difference = value - background
     size, scale = (ufl.real(ufl.inner(c, c)) for c in (difference, background))
-    return ufl.conditional(ufl.gt(size, _SAME_MEDIUM**2 * scale), 1.0, 0.0) * difference
+    return ufl.conditional(compat.less_than(_SAME_MEDIUM**2 * scale, size), 1.0, 0.0) * difference
 
 
 class IncidentWave:

@@ -3,7 +3,7 @@
 Every rank holds the small matrices of a cross-section whole, and the same modes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -61,7 +61,7 @@ class CrossSection:
         forms = port._stiffness(), port._mass(port.kappa * port.kappa), port._mass(port._normal_A())
         self._forms = [fem.form(form) for form in forms]
 
-    def assemble(self, form: ufl.Form | fem.Form[Any]) -> sp.csr_array:
+    def assemble(self, form: ufl.Form | fem.Form) -> sp.csr_array:
         """Return the matrix of a form on the port; a real one, if it is real."""
         comm = self.comm
         matrix = fem.assemble_matrix(fem.form(form))

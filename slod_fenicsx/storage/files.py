@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -40,7 +40,7 @@ _SAME_ESTIMATE, _ROUNDING = 3.0, 1e-9
 #: Checksums of orientations that differ by more belong to another numbering.
 _SAME_ORIENTATION = 1e-6
 
-type _Arrays = dict[str, np.ndarray]
+_Arrays: TypeAlias = dict[str, np.ndarray]
 
 
 def save(path: str | os.PathLike[str], offline: phase.Offline, settings: Settings) -> None:

@@ -7,6 +7,7 @@ rebuilt here, so none of the arbitrary numbers in them may change.
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -48,7 +49,7 @@ _IMAGINARY_WEIGHT = 0.618
 _TINY = 1e-300
 
 #: The stored coordinates of each pair of a cell and a function.
-type _Coordinates = dict[tuple[int, int], np.ndarray]
+_Coordinates: TypeAlias = dict[tuple[int, int], np.ndarray]
 
 
 @dataclass(frozen=True)

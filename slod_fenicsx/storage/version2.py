@@ -5,7 +5,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from mpi4py import MPI
 
@@ -38,7 +38,7 @@ _TABLES = [field.name for field in fields(Patches)]
 _FUNCTION_MATRICES, _CORRECTOR_MATRICES = 3, 2
 
 #: The numbers of some patches or blocks, each with its matrices.
-type _Stored = Sequence[tuple[int, Sequence[np.ndarray]]]
+_Stored: TypeAlias = Sequence[tuple[int, Sequence[np.ndarray]]]
 
 
 class OtherSourcesError(ValueError):

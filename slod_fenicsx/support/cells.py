@@ -9,6 +9,7 @@ import basix
 import dolfinx
 import numpy as np
 
+from slod_fenicsx.support import compat
 from slod_fenicsx.support._loops import checksum, measure_cells
 from slod_fenicsx.support.parallel import on_any_rank, reduce_all
 
@@ -88,14 +89,14 @@ def measure(mesh: dolfinx.mesh.Mesh) -> FineGeometry:
 def cell_midpoints(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """Return the (n, gdim) midpoints of the owned cells of any mesh, as `measure` does."""
     x = mesh.geometry.x.astype(float, copy=False)
-    no_gradients = np.zeros((mesh.geometry.dim, mesh.ufl_cell().num_vertices))
+    no_gradients = np.zeros((mesh.geometry.dim, compat.vertices_per_cell(mesh)))
     midpoints, *_ = measure_cells(x, _nodes_of_owned_cells(mesh), no_gradients)
     return midpoints
 
 
 def _nodes_of_owned_cells(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     num_owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    return mesh.geometry.dofmaps[0][:num_owned]
+    return compat.nodes_of_cells(mesh)[:num_owned]
 
 
 def input_numbers(mesh: dolfinx.mesh.Mesh) -> np.ndarray:

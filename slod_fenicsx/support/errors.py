@@ -1,6 +1,7 @@
 """The package's warning and exceptions, checks of arguments, and optional imports."""
 
 import importlib
+import inspect
 import math
 import numbers
 import warnings
@@ -23,7 +24,12 @@ class SingularError(ValueError):
 def warn_of_accuracy(message: str) -> None:
     """Warn at the line of the user's code that called the package."""
     package = str(Path(__file__).parents[1])
-    warnings.warn(message, AccuracyWarning, skip_file_prefixes=(package,))
+    level = 1
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 def require(module_name: str, extra: str) -> ModuleType:

@@ -12,19 +12,19 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from slod_fenicsx.support import compat
+
 
 def _cpp(item: Any) -> Any:
     return getattr(item, "_cpp_object", item)
 
 
-def data_of(form: fem.Form[Any]) -> tuple[list[Any], list[Any]]:
+def data_of(form: fem.Form) -> tuple[list[Any], list[Any]]:
     """Return the coefficients and the constants that a compiled form reads."""
     return list(_cpp(form).coefficients), list(_cpp(form).constants)
 
 
-def integrals_of(
-    form: fem.Form[Any], integral_type: fem.IntegralType
-) -> list[tuple[int, np.ndarray]]:
+def integrals_of(form: fem.Form, integral_type: fem.IntegralType) -> list[tuple[int, np.ndarray]]:
     """Return the address of the kernel, and the flat list of entities, of each integral."""
     ffi = cffi.FFI()
     ufcx = form.ufcx_form
@@ -39,7 +39,7 @@ def integrals_of(
     return integrals
 
 
-def entities_of(form: fem.Form[Any], integral_type: fem.IntegralType) -> list[np.ndarray]:
+def entities_of(form: fem.Form, integral_type: fem.IntegralType) -> list[np.ndarray]:
     """Return the flat list of entities of each integral of a type, on any mesh."""
     count = form.num_integrals(integral_type, 0)
     return [np.asarray(_cpp(form).domains(integral_type, i)).ravel() for i in range(count)]
@@ -51,7 +51,7 @@ def values_of(item: Any) -> np.ndarray:
     return np.ravel(inner.x.array if hasattr(inner, "x") else inner.value)
 
 
-def boundary_values_of(bc: fem.DirichletBC[Any]) -> np.ndarray:
+def boundary_values_of(bc: fem.DirichletBC) -> np.ndarray:
     """Return the values of the Function or the Constant of a condition, without a copy."""
     return values_of(_cpp(bc).value)
 
@@ -86,12 +86,12 @@ def same_space(other: Any, V: fem.FunctionSpace) -> bool:
     )
 
 
-def space_of(form: fem.Form[Any], mesh: dolfinx.mesh.Mesh | None) -> fem.FunctionSpace:
+def space_of(form: fem.Form, mesh: dolfinx.mesh.Mesh | None) -> fem.FunctionSpace:
     """Return the test space of a compiled form as a Python object."""
     space = form.function_spaces[0]
     if mesh is None or not same_mesh(mesh, form.mesh):
         mesh = dolfinx.mesh.Mesh(form.mesh, None)
-        cmap = mesh.geometry.cmaps[0]
+        cmap = compat.coordinate_element(mesh)
         shape = (mesh.geometry.dim,)
         variant = basix.LagrangeVariant(cmap.variant)
         geometry = basix.ufl.element("P", mesh.basix_cell(), cmap.degree, variant, shape=shape)

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 from mpi4py.util import pkl5
@@ -17,6 +17,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from slod_fenicsx.support.arrays import stable_order
+
+Item = TypeVar("Item")
 
 #: The exit status of a process that Ctrl-C has ended, by the shell's convention.
 _INTERRUPTED = 130
@@ -86,7 +88,7 @@ def swap(comm: MPI.Comm, parcels: list[Any]) -> list[Any]:
     return [parcels[r] if r == comm.rank else pickle.loads(item) for r, item in enumerate(received)]
 
 
-def fetch[Item](
+def fetch(
     comm: MPI.Comm, wanted: np.ndarray, owner: np.ndarray, get: Callable[[int], Item]
 ) -> dict[int, Item]:
     """Return `get(i)` as evaluated on rank `owner[i]`, for each wanted i. Collective."""

@@ -4,10 +4,13 @@ import sys
 import time
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 from mpi4py import MPI
 
 from slod_fenicsx.support.parallel import traffic
+
+Item = TypeVar("Item")
 
 #: A bar appears only when its work has taken so many seconds.
 DELAY = 1.5
@@ -47,7 +50,7 @@ class Progress:
         self.timings[name] = self.timings.get(name, 0.0) + seconds
         self.say(f"{name}: {seconds:.2f} s")
 
-    def over[Item](self, items: Collection[Item], what: str) -> Iterable[Item]:
+    def over(self, items: Collection[Item], what: str) -> Iterable[Item]:
         """Iterate, and show how far this rank has come."""
         if not self._shows_bars:
             return items

@@ -9,7 +9,7 @@ random vectors, until the eigenvectors that are found span nothing new.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from slod_fenicsx.support.errors import ConvergenceError
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.petsc import PETSc, destroying
 
-type Filter = Callable[[complex, Any], bool]
+Filter: TypeAlias = Callable[[complex, Any], bool]
 
 #: A search starts with room for so many eigenvalues, and may double that up to so many.
 _FIRST_ROOM, _MOST_ROOM = 12, 1536

@@ -7,7 +7,7 @@ import os
 import subprocess
 import sys
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-type Part = Literal["real", "imag", "abs"]
-type Limits = tuple[float, float]
-type FilePath = str | os.PathLike[str]
+Part: TypeAlias = Literal["real", "imag", "abs"]
+Limits: TypeAlias = tuple[float, float]
+FilePath: TypeAlias = str | os.PathLike[str]
 
 _DPI = 150
 _PIXELS = 1400  # along the longer side of a rendered mesh

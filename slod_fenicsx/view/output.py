@@ -21,6 +21,7 @@ import numpy.typing as npt
 from dolfinx import fem, plot
 
 from slod_fenicsx.physics.elements import factors, has_quadrature_element
+from slod_fenicsx.support import compat
 from slod_fenicsx.support.errors import check_integer
 from slod_fenicsx.support.parallel import collective
 
@@ -86,14 +87,14 @@ def vtk_piece(u: fem.Function, name: str = "u", component: int | None = None) ->
     values = nodal.x.array.reshape(-1, V.dofmap.bs) if u.ufl_shape else nodal.x.array
     if degree == 0:
         cells, _, points = plot.vtk_mesh(mesh)
-        cell_size = mesh.geometry.dofmaps[0].shape[1]
+        cell_size = compat.nodes_of_cells(mesh).shape[1]
         values = values[V.dofmap.list[:num_cells, 0]]
     else:
         cells, _, points = plot.vtk_mesh(V, np.arange(num_cells))
         cell_size = V.dofmap.dof_layout.num_dofs
     if component is not None:
         values = values[:, component]
-    cell_type = _VTK_CELL_TYPES[cell_name][cell_size > mesh.ufl_cell().num_vertices]
+    cell_type = _VTK_CELL_TYPES[cell_name][cell_size > compat.vertices_per_cell(mesh)]
     cells = cells.reshape(num_cells, cell_size + 1)[:, 1:]
     return Piece(points, cells, cell_type, values, cellwise=degree == 0)
 
@@ -114,7 +115,7 @@ def _as_lagrange(u: fem.Function, degree: int) -> fem.Function:
     mesh = u.function_space.mesh
     element = u.ufl_element()
     lagrange = (
-        not (element.is_mixed or element.is_symmetric or element.is_real)
+        not (element.is_mixed or element.is_symmetric or compat.is_one_number(element))
         and element.element_family == basix.ElementFamily.P
     )
     # A part is not collapsed: DOLFINx then misorders the dofs of vectors of degree 3 and more.
