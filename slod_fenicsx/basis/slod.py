@@ -15,12 +15,7 @@ import numpy as np
 from slod_fenicsx.basis.build import PatchProblems, Solved
 from slod_fenicsx.basis.functions import Functions
 from slod_fenicsx.basis.least_squares import complete_the_core
-from slod_fenicsx.basis.precision import (
-    TriesSingle,
-    are_in_range,
-    check_rounding,
-    is_large,
-)
+from slod_fenicsx.basis.precision import TriesSingle, are_in_range, check_rounding, is_large
 from slod_fenicsx.basis.selection import Choice, SelectionRule, aligned, nearest_first, select
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import Question, Responses, Route, as_pair, sides_to_solve
@@ -67,8 +62,13 @@ def check_regular(fluxes: np.ndarray) -> None:
 
 
 def decompose(route: Route, matrix: np.ndarray, smallest: int = 0) -> Spectrum:
-    """Return the indicators σ of the sources, given their weighted fluxes."""
+    """Return the indicators σ of the sources, given their weighted fluxes.
+
+    Raises:
+        numpy.linalg.LinAlgError: If the patch problem is singular to rounding.
+    """
     b, s = matrix.shape
+    check_regular(matrix)
     if b == 0:
         return Spectrum(np.zeros(s), np.eye(s), matrix)
     if b >= s:
@@ -99,9 +99,9 @@ def solve_patch(
         route.respond(Question(patch, side, gluing.core_values, flux_weights, may_sketch, single))
         for side in sides_to_solve(problems.blocks.symmetric)
     ]
-    for each in responses:
-        check_regular(each.fluxes)
     if is_single(responses[0].fluxes):
+        for each in responses:
+            check_regular(each.fluxes)
         choices = [complete_the_core(each.fluxes, core) for each in responses]
     else:
         choices = _best_singular_vectors(route, responses, core, rule)
@@ -145,7 +145,6 @@ def _ranking(route: Route, responses: Responses, of_fluxes: Spectrum, core: np.n
     """Return the sources from the best to the worst: by flux, or by the route's own criterion."""
     if responses.criterion is None:
         return nearest_first(of_fluxes, core)
-    check_regular(responses.criterion)
     return nearest_first(decompose(route, responses.criterion), core)
 
 

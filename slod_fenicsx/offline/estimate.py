@@ -134,9 +134,9 @@ def estimate_error(
     else:
         # A mode takes about one part in so many of a probe, and its error is its residual squared.
         second_order = np.sqrt(operator.basis.size * of_residuals.sum(axis=0)[:count])
-        gains = meter.gains(w, load[:, : count // 2])
-        errors = squares + (1 + second_order) ** 2 * gains * residuals
-        amplitudes = amplitudes + gains * of_residuals
+        amplification = meter.amplification(w, load[:, : count // 2])
+        errors = squares + (1 + second_order) ** 2 * amplification * residuals
+        amplitudes = amplitudes + amplification * of_residuals
     around = meter.around(sizes, 1)
     local_error = safety * (_largest_ratio(errors, around) + _rounding(operator))
     rounding = 0.0
@@ -253,7 +253,7 @@ class _Meter:
         """Return ‖u‖² = a(u, u) + 2‖κu‖², averaged over two layers of coarse cells."""
         return np.abs(self.around(energies.work, 2)) + 2 * self.around(energies.mass, 2)
 
-    def gains(self, w: Rows, rough: np.ndarray) -> np.ndarray:
+    def amplification(self, w: Rows, rough: np.ndarray) -> np.ndarray:
         """Return (coarse cells, 1) bounds on the squared error for a residual of dual norm one.
 
         The first columns of the summed w are the local solutions for the `rough` probes.

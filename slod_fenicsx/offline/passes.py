@@ -29,7 +29,7 @@ QUIET_TARGET = 5e-3
 #: For a smaller target than this, no pass tries single precision.
 _SINGLE_TARGET = 1e-4
 #: A pass shows rounding if that of its coarse system is at least this share of its error.
-_SOME_ROUNDING = 0.1
+_ROUNDING_SHARE = 0.1
 #: Sources must be small enough for the waves in this share of the coarse cells.
 _RESOLVED = 0.9
 #: A coarse system with more than this share of the fine unknowns saves nothing on a load.
@@ -186,7 +186,7 @@ class Passes:
             error = max(error, estimate.quiet_error * self.goal.target / self.goal.quiet_target)
         if self.best is None or error < min(attempt.error for attempt in self.history):
             self.best = Result(built, estimate)
-        shows_rounding = estimate.rounding > _SOME_ROUNDING * estimate.error
+        shows_rounding = estimate.rounding > _ROUNDING_SHARE * estimate.error
         self.history.append(Attempt(level, error, shows_rounding))
         self.job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {level.order}")
 

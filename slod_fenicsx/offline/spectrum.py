@@ -3,7 +3,7 @@
 import numpy as np
 
 from slod_fenicsx.basis.build import PatchProblems
-from slod_fenicsx.basis.slod import check_regular, decompose
+from slod_fenicsx.basis.slod import decompose
 from slod_fenicsx.coarse.patches import cell_patches
 from slod_fenicsx.fine.blocks import assemble_blocks
 from slod_fenicsx.fine.condensed import condense
@@ -37,5 +37,4 @@ def singular_values(job: Job, cell: int, order: int) -> np.ndarray:
         flux_weights = 1 / patch.weights(skeleton)[patch.gluing.num_coordinates :]
         responses = problems.route.respond(Question(patch, Side.FORM, no_loads, flux_weights))
         criterion = responses.fluxes if responses.criterion is None else responses.criterion
-        check_regular(criterion)
         return decompose(problems.route, criterion).sigma[::-1].copy()
