@@ -93,7 +93,10 @@ def test_a_sharp_resonance_gets_double_precision(mode, passes, loss, capsys):
     assert capsys.readouterr().out.count("estimated error") == passes
     assert solver.report.patches_solved == 4
     assert not is_rounded(solver)
-    assert error(case, solver, noise(case.V)) < solver.report.error_estimate < 1e-4
+    # At a resonance of the blocks, double precision itself leaves about 1e-16 / loss², by chance
+    # a few times more or less.
+    bound = max(1e-4, 1e-15 / loss**2) if passes == 1 else 1e-4
+    assert error(case, solver, noise(case.V)) < solver.report.error_estimate < bound
 
 
 @pytest.mark.usefixtures("all_patches_are_large")
@@ -159,8 +162,8 @@ def test_a_sweep_makes_only_the_correctors_that_its_loads_reach(monkeypatch):
 
 
 @SEEDED
-@given(st.integers(0, 999), st.booleans(), st.floats(0, 1.5))
-def test_least_squares_find_the_least_fluxes(seed, is_complex, resonance):
+@given(st.integers(0, 999), st.booleans(), st.floats(0, 1.5), st.sampled_from([1, 50]))
+def test_least_squares_find_the_least_fluxes(seed, is_complex, resonance, num_loads):
     rng = np.random.default_rng(seed)
 
     def unitary(rows):
@@ -170,11 +173,12 @@ def test_least_squares_find_the_least_fluxes(seed, is_complex, resonance):
     sigma = np.concatenate([np.logspace(-4, -3, 20), np.logspace(-1, 0, 39), [10**resonance]])
     R = (unitary(150) * sigma) @ unitary(60).conj().T
     core = np.arange(0, 60, 3)
-    choice = complete_the_core(R.astype(np.complex64 if is_complex else np.float32), core)
+    in_single = R.astype(np.complex64 if is_complex else np.float32)
+    choice = complete_the_core(in_single, core, num_loads)
     assert np.allclose(choice.sources.conj().T @ choice.sources, np.eye(20))
     assert choice.sigma == pytest.approx(np.linalg.norm(R @ choice.sources, 2), rel=0.05)
     assert sigma[19] <= 1.01 * choice.sigma < 3 * sigma[19]
-    flux = R @ rng.normal(size=(60, 1))
+    flux = R @ rng.normal(size=(60, num_loads))
     g = choice.cancelling(lambda left: left @ flux)
     assert not g[core].any()
     assert np.linalg.norm(flux + R @ g) < 0.2 * np.linalg.norm(flux)

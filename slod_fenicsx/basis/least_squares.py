@@ -9,6 +9,8 @@ in the same way. These sources have about the fluxes of the best singular vector
 the core, so there are no spare ones, which single precision could not tell from each other.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.linalg
 
@@ -19,26 +21,45 @@ from slod_fenicsx.support.arrays import rounded, widened
 #: Combinations of outer sources with a flux below this would cancel little and amplify rounding.
 _FLOOR = 2e-5
 
+_cholesky = partial(scipy.linalg.cholesky, lower=True, check_finite=False)
+_solve = partial(scipy.linalg.solve_triangular, lower=True, check_finite=False)
 
-def complete_the_core(fluxes: np.ndarray, core: np.ndarray) -> Choice:
-    """Choose from the (b, s) weighted fluxes. The normal equations have double precision."""
+
+def complete_the_core(fluxes: np.ndarray, core: np.ndarray, num_loads: int) -> Choice:
+    """Choose from the (b, s) weighted fluxes. The normal equations have double precision.
+
+    The result will cancel the fluxes of so many loads.
+    """
     num_sources = fluxes.shape[1]
     outer = np.setdiff1d(np.arange(num_sources), core)
-    of_core = widened(fluxes[:, core])
+    of_core = widened(fluxes.take(core, axis=1))
     of_outer = widened(fluxes.take(outer, axis=1))
     gram = lower_gram(of_outer)
     gram[np.diag_indices(len(outer))] += _FLOOR**2
-    factor = scipy.linalg.cho_factor(gram, lower=True, check_finite=False)
+    # With R_oᴴR_o = L Lᴴ, the rows of L⁻¹R_oᴴ are orthonormal.
+    L = _cholesky(gram)
+    adjoint = of_outer.conj().T
 
     def cancelling(times_fluxes: TimesFluxes) -> np.ndarray:
-        products = times_fluxes(of_outer.conj().T)
-        g = np.zeros((num_sources, products.shape[1]), products.dtype)
-        g[outer] = -scipy.linalg.cho_solve(factor, products, check_finite=False)
+        if num_loads > len(outer):
+            # Orthonormal rows are worth making then, since single precision does for them.
+            components = times_fluxes(rounded(_solve(L, adjoint), single=True))
+        else:
+            components = _solve(L, times_fluxes(adjoint))
+        g = np.zeros((num_sources, components.shape[1]), components.dtype)
+        g[outer] = -_solve(L.astype(g.dtype, copy=False), components, trans="C")
         return g
 
-    g = cancelling(lambda left: left @ of_core)
+    components = _solve(L, adjoint @ of_core)
+    outside = -_solve(L, components, trans="C")
+    # These are the lower triangles of the Gram matrices of g outside the core, and of R g.
+    of_outside = lower_gram(outside)
+    of_left_over = lower_gram(of_core) - lower_gram(components) - _FLOOR**2 * of_outside
+    of_sources = of_outside + np.eye(len(core))
+    squares = scipy.linalg.eigvalsh(of_left_over, of_sources, lower=True, check_finite=False)
+
+    g = np.zeros((num_sources, len(core)), outside.dtype)
     g[core] = np.eye(len(core))
-    g = np.linalg.qr(g).Q
-    left_over = fluxes @ rounded(g, single=True)
-    largest = np.linalg.eigvalsh(widened(left_over.conj().T @ left_over)).max(initial=0)
-    return Choice(g, float(np.sqrt(largest)), cancelling)
+    g[outer] = outside
+    orthonormal = _solve(_cholesky(of_sources), g.conj().T).conj().T
+    return Choice(orthonormal, float(np.sqrt(squares.max(initial=0))), cancelling)

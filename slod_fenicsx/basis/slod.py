@@ -102,7 +102,8 @@ def solve_patch(
     if is_single(responses[0].fluxes):
         for each in responses:
             check_regular(each.fluxes)
-        choices = [complete_the_core(each.fluxes, core) for each in responses]
+        num_loads = len(gluing.core_values) if loads is None else loads.shape[1]
+        choices = [complete_the_core(each.fluxes, core, num_loads) for each in responses]
     else:
         choices = _best_singular_vectors(route, responses, core, rule)
     sigma = max(choice.sigma for choice in choices)

@@ -156,7 +156,8 @@ def _times_fluxes(
     couplings: list[_Coupling], num_fluxes: int, Z: np.ndarray, left: np.ndarray
 ) -> np.ndarray:
     """Return left S_ΓI Z. Fluxes in single precision meet `left` in its own."""
-    if is_single(couplings[0].matrix) or Z.shape[1] < len(left):
+    is_finer = is_single(couplings[0].matrix) and not is_single(left)
+    if is_finer or Z.shape[1] < len(left):
         fluxes = np.zeros((num_fluxes, Z.shape[1]), Z.dtype)
         _add_fluxes(fluxes, couplings, Z)
         return times(left, fluxes.astype(np.result_type(fluxes, left)))

@@ -4,10 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slod_fenicsx.local.inverses import Inverse, inverse_of
-from slod_fenicsx.support._dense import subtract_symmetric_product
+from slod_fenicsx.local.front import Front
 from slod_fenicsx.support._loops import add_submatrix
-from slod_fenicsx.support.arrays import is_single, rounded, times
 
 #: An axis may be halved in place of the longest if it has at least this share of its length.
 _AS_LONG = 0.9
@@ -18,24 +16,6 @@ class Term(NamedTuple):
 
     unknowns: np.ndarray
     matrix: np.ndarray
-
-
-class _Front(NamedTuple):
-    """An eliminated front [[P, Q], [R, S]].
-
-    Attributes:
-        pivots: The unknowns of P, which are eliminated here.
-        border: Those of S, which are left.
-        inverse: P⁻¹.
-        upper: P⁻¹Q.
-        lower: R.
-    """
-
-    pivots: np.ndarray
-    border: np.ndarray
-    inverse: Inverse
-    upper: np.ndarray
-    lower: np.ndarray
 
 
 class Dissection:
@@ -56,64 +36,80 @@ class Dissection:
         self._symmetric = symmetric
         # For each unknown, this is the number of blocks that hold it.
         self._holders = _count_holders(terms, 0)
-        # Each front comes after its children.
-        self._fronts: list[_Front] = []
-        self._dissect(terms, positions)
+        # Each front comes after its children, and with its unknowns: the pivots, then the border.
+        self._fronts: list[tuple[Front, np.ndarray]] = []
+        self._dissect(terms, positions, border=np.zeros(0, np.int32))
 
     def solve_in_place(self, u: np.ndarray) -> None:
         """Overwrite loads with their responses, in the precision that they have."""
-        single = is_single(u)
-        for pivots, border, inverse, _, lower in self._fronts[:-1]:
-            # Most columns are loaded in other parts of the patch.
-            loads = u[pivots]
-            columns = np.flatnonzero(loads.any(axis=0)).astype(np.int32)
-            solved = inverse.times(loads.take(columns, axis=1))
-            u[pivots] = 0
-            add_submatrix(u, pivots, columns, solved)
-            add_submatrix(u, border, columns, times(rounded(lower, single), -solved))
+        *lower_fronts, (last, last_unknowns) = self._fronts
+        for front, unknowns in lower_fronts:
+            _sweep_up(front, unknowns, u)
         # The last front has no border, so its values are final.
-        last = self._fronts[-1]
-        u[last.pivots] = last.inverse.times(u[last.pivots])
-        for front in reversed(self._fronts[:-1]):
-            u[front.pivots] -= times(rounded(front.upper, single), u[front.border])
+        values = u[last_unknowns]
+        last.forward(values)
+        last.backward(values)
+        u[last_unknowns] = values
+        for front, unknowns in reversed(lower_fronts):
+            values = u[unknowns]
+            front.backward(values)
+            u[unknowns[: front.num_pivots]] = values[: front.num_pivots]
 
-    def _dissect(self, terms: list[Term], positions: np.ndarray) -> Term:
-        """Eliminate the unknowns that no other blocks hold, and return the Schur complement."""
+    def _dissect(self, terms: list[Term], positions: np.ndarray, border: np.ndarray) -> Term:
+        """Eliminate the unknowns that no other blocks hold, and return the Schur complement.
+
+        The other unknowns of the terms are the `border`. It comes in the order of the parent's
+        front, so the upper triangle of the result falls into the upper triangle of that.
+        """
         count = _count_holders(terms, len(self._holders))
+        is_pivot = count == self._holders
+        halves = []
         if len(terms) > 2 and np.count_nonzero(count) > self._max_dense:
             is_real = np.array([term.matrix.dtype.kind == "f" for term in terms])
+            for half in _halves(positions, is_real):
+                of_half = [terms[i] for i in half]
+                in_half = _count_holders(of_half, len(count))
+                is_pivot &= in_half < count
+                halves.append((of_half, positions[half], in_half > 0))
+        pivots = np.flatnonzero(is_pivot).astype(np.int32)
+        unknowns = np.concatenate([pivots, border])
+        if halves:
             terms = [
-                self._dissect([terms[i] for i in half], positions[half])
-                for half in _halves(positions, is_real)
+                self._dissect(of_half, where, unknowns[is_held[unknowns]])
+                for of_half, where, is_held in halves
             ]
-            remains = np.zeros(len(count), dtype=bool)
-            for term in terms:
-                remains[term.unknowns] = True
-            count[~remains] = 0
-        pivots = np.flatnonzero(count == self._holders).astype(np.int32)
-        border = np.flatnonzero((count > 0) & (count < self._holders)).astype(np.int32)
-        return self._eliminate(terms, pivots, border)
-
-    def _eliminate(self, terms: list[Term], pivots: np.ndarray, border: np.ndarray) -> Term:
-        """Sum some terms into a front, eliminate its pivots, and return what is left."""
+        matrix = self._sum(terms, unknowns)
         p = len(pivots)
-        size = p + len(border)
+        self._fronts.append((Front(matrix, p, self._symmetric), unknowns))
+        return Term(border, matrix[p:, p:])
+
+    def _sum(self, terms: list[Term], unknowns: np.ndarray) -> np.ndarray:
+        """Sum some terms into a matrix on given unknowns; if symmetric, only the upper triangle."""
+        size = len(unknowns)
         # One spare entry at the end maps −1 to −1.
         place = np.full(len(self._holders) + 1, -1, dtype=np.int32)
-        place[pivots] = np.arange(p)
-        place[border] = np.arange(p, size)
-        front = np.zeros((size, size), np.result_type(*{term.matrix.dtype for term in terms}))
-        for unknowns, matrix in terms:
-            add_submatrix(front, place[unknowns], place[unknowns], matrix)
-        inverse = inverse_of(front[:p, :p])
-        lower = front[p:, :p].copy()
-        upper = inverse.times(front[:p, p:])
-        self._fronts.append(_Front(pivots, border, inverse, upper, lower))
-        if self._symmetric:
-            subtract_symmetric_product(front[p:, p:], front[:p, p:], upper)
-        else:
-            front[p:, p:] -= lower @ upper
-        return Term(border, front[p:, p:])
+        place[unknowns] = np.arange(size)
+        total = np.zeros((size, size), np.result_type(*{term.matrix.dtype for term in terms}))
+        for term in terms:
+            rows = place[term.unknowns]
+            add_submatrix(total, rows, rows, term.matrix, upper=self._symmetric)
+        return total
+
+
+def _sweep_up(front: Front, unknowns: np.ndarray, u: np.ndarray) -> None:
+    """Pass the loads on the pivots of a front on to its border."""
+    pivots = unknowns[: front.num_pivots]
+    loads = u[pivots]
+    # Most columns are loaded in other parts of the patch.
+    columns = np.flatnonzero(loads.any(axis=0)).astype(np.int32)
+    loads = loads.take(columns, axis=1)
+    if front.is_real and not loads.imag.any():
+        loads = loads.real
+    values = np.zeros((len(unknowns), len(columns)), loads.dtype)
+    values[: len(pivots)] = loads
+    front.forward(values)
+    u[pivots] = 0
+    add_submatrix(u, unknowns, columns, values)
 
 
 def _count_holders(terms: list[Term], min_unknowns: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.linalg
 
-from slod_fenicsx.support._dense import CONDITION, invert_in_place
+from slod_fenicsx.support._dense import invert_in_place, is_safe_inverse
 from slod_fenicsx.support.arrays import is_single, rounded, times
 
 #: Beyond so many rows, solves with LU factors are as fast as products, and the factors cheaper.
@@ -67,10 +67,10 @@ def inverse_of(matrix: np.ndarray) -> Inverse:
     Raises:
         numpy.linalg.LinAlgError: If the matrix is singular.
     """
-    if len(matrix) > _LARGE or (is_single(matrix) and len(matrix) > 0):
+    if len(matrix) > _LARGE:
         return _Factored(matrix)
+    matrix = np.ascontiguousarray(matrix)
     inverse = matrix.copy()
     if not invert_in_place(inverse):
         raise np.linalg.LinAlgError("singular matrix")
-    condition = np.abs(matrix.diagonal() * inverse.diagonal()).max(initial=0)
-    return _Factored(matrix) if condition > CONDITION else _Explicit(inverse)
+    return _Explicit(inverse) if is_safe_inverse(matrix, inverse) else _Factored(matrix)

@@ -49,6 +49,9 @@ _SILENT = 1e-10
 #: The rounding error of the fine problem itself is about this, times its unknowns along a side
 #: squared. No residual shows smaller errors.
 _FINE_ROUNDING = 1e-17
+#: The rounding error of a block is measured by one load, inside it. Where the whole domain shares a
+#: resonance of the block, a solve has up to so many times that.
+_SHARED_RESONANCE = 10.0
 #: Added to divisors that may vanish.
 _TINY = 1e-300
 
@@ -183,7 +186,7 @@ def _rounding(operator: Operator) -> np.ndarray:
     for number, block in blocks.own.items():
         of_blocks[number] = operator.condensed[block.matrix.kind].rounding
     of_problem = _FINE_ROUNDING * blocks.problem.unknowns ** (2 / blocks.graph.dim)
-    return of_problem + reduce_all(blocks.comm, of_blocks)[blocks.block_of]
+    return of_problem + _SHARED_RESONANCE * reduce_all(blocks.comm, of_blocks)[blocks.block_of]
 
 
 def _waves_travel(blocks: Blocks) -> np.ndarray:

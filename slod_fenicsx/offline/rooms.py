@@ -2,10 +2,12 @@
 
 The basis, the coarse system and the entries of the blocks must fit. The correctors and the factors
 of the blocks are a cache, in that order: what finds no room is computed again when a load needs it.
+If not all correctors fit, none is made in advance. Room is then left for those of one face of the
+domain, where a survey usually lies, and the factors get the rest.
 Where the loads are known in advance, a large patch that none reaches gets no corrector.
 """
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,7 +76,6 @@ def share_out(
     correctors = {patch.key: model.corrector(patch) for patch in patches}
     with_corrector = {patch.key for patch in batch.patches if _may_be_needed(patch, loaded)}
     new_correctors = sum(correctors[patch.key] for patch in unsolved if patch.key in with_corrector)
-    factors = sum(block.factor for block in of_blocks.values())
     one_step, one_plane = _complements(model, blocks, batch, unsolved)
 
     least = sum(block.least for block in of_blocks.values())
@@ -88,25 +89,22 @@ def share_out(
 
     # The traversal of the build ends before the coarse system is factored.
     before_coarse = one_step + (1 - _EARLY_COARSE) * coarse
-    without_room = set()
-    if not on_any_rank(comm, new_correctors > spare):
-        spare -= new_correctors
-        for_factors = max(spare - max(one_plane - before_coarse, 0), 0)
-        kept = new_correctors + min(factors, for_factors)
-        for kind, block in of_blocks.items():
-            if block.factor > for_factors:
-                without_room.add(kind)
-            else:
-                for_factors -= block.factor
-                spare -= block.factor
-        corrector_room = np.inf
-        load_room = one_plane
+    has_room = not on_any_rank(comm, new_correctors > spare)
+    if has_room:
+        for_correctors = new_correctors
     else:
-        kept = 0.0
         with_corrector = set()
-        without_room = {kind for kind, block in of_blocks.items() if block.factor > 0}
-        load_room = min(one_plane, one_step + spare)
-        corrector_room = one_step + spare - load_room
+        on_one_face = max(len(patches), 1) ** (-1 / blocks.graph.dim)
+        for_correctors = on_one_face * sum(correctors.values())
+    # The complements of one plane come before the factors: in the build, and for any later patches.
+    for_complements = max(one_plane - (before_coarse if has_room else one_step), 0)
+    without_room = _without_room(of_blocks, spare - for_correctors - for_complements)
+    kept = sum(block.factor for kind, block in of_blocks.items() if kind not in without_room)
+    if has_room:
+        kept += new_correctors
+    spare -= kept
+    load_room = one_plane if has_room else min(one_plane, one_step + spare)
+    corrector_room = np.inf if has_room else one_step + spare - load_room
     build_room = before_coarse + spare
     in_traversal = min(one_plane, build_room) + work + _EARLY_COARSE * coarse
     peak = least + basis + kept + max(in_traversal, coarse)
@@ -120,6 +118,17 @@ def share_out(
         load_room=load_room,
         peak=peak,
     )
+
+
+def _without_room(of_blocks: Mapping[int, sizes.BlockBytes], room: float) -> set[int]:
+    """Return the kinds of blocks whose factors do not fit, if they come in turn."""
+    kinds = set()
+    for kind, block in of_blocks.items():
+        if block.factor > max(room, 0):
+            kinds.add(kind)
+        else:
+            room -= block.factor
+    return kinds
 
 
 def _may_be_needed(patch: Patch, loaded: Container[int] | None) -> bool:

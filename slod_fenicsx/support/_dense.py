@@ -313,31 +313,70 @@ def invert_in_place(matrix) -> bint:
     return regular
 
 
-def subtract_symmetric_product(target, left, right) -> None:
-    """Subtract leftᵀ right, which is symmetric, from a symmetric array.
+def is_safe_inverse(matrix, inverse) -> bint:
+    """Apply `is_well_conditioned` to two contiguous arrays."""
+    n: cython.int = len(matrix)
+    is_complex: bint = matrix.dtype.kind == "c"
+    a: cython.size_t = matrix.ctypes.data
+    b: cython.size_t = inverse.ctypes.data
+    if matrix.dtype.char in "fF":
+        return is_well_conditioned(
+            is_complex, n, cython.cast(p_float, a), cython.cast(p_float, b), n
+        )
+    return is_well_conditioned(is_complex, n, cython.cast(p_double, a), cython.cast(p_double, b), n)
 
-    All three have one type, and contiguous rows.
+
+def mirror_in_place(matrix) -> None:
+    """Copy the upper triangle of an array with contiguous rows to the lower one."""
+    start: cython.size_t = matrix.ctypes.data
+    lda: cython.int = matrix.strides[0] // matrix.itemsize
+    is_complex: bint = matrix.dtype.kind == "c"
+    if matrix.dtype.char in "fF":
+        mirror(is_complex, len(matrix), cython.cast(p_float, start), lda)
+    else:
+        mirror(is_complex, len(matrix), cython.cast(p_double, start), lda)
+
+
+def subtract_product(target, left, right, transposed: bint = False, upper: bint = False) -> None:
+    """Subtract left right, or leftᵀ right, from an array; or only from its `upper` triangle.
+
+    All three have one precision, and contiguous rows. `left` may be real beside complex others.
+    The triangle is for the transposed product only, and entries just below it may change too.
     """
-    p: cython.int = len(left)
-    q: cython.int = len(target)
+    if target.size == 0 or len(right) == 0:
+        return
+    if left.dtype != right.dtype:
+        # The real and imaginary parts are taken as columns of their own.
+        target = target.view(left.dtype)
+        right = right.view(left.dtype)
+    m: cython.int = target.shape[0]
+    k: cython.int = target.shape[1]
+    n: cython.int = len(right)
     is_complex: bint = target.dtype.kind == "c"
     a: cython.size_t = left.ctypes.data
     b: cython.size_t = right.ctypes.data
     c: cython.size_t = target.ctypes.data
-    lda: cython.int = left.strides[0] // left.itemsize
-    ldb: cython.int = right.strides[0] // right.itemsize
-    ldc: cython.int = target.strides[0] // target.itemsize
-    if p == 0:
-        return
+    lda: cython.int = _row_stride(left)
+    ldb: cython.int = _row_stride(right)
+    ldc: cython.int = _row_stride(target)
     if target.dtype.char in "fF":
         sa = cython.cast(p_float, a)
         sb = cython.cast(p_float, b)
         sc = cython.cast(p_float, c)
-        add_upper_triangle(is_complex, p, q, -1, sa, lda, sb, ldb, sc, ldc)
-        mirror(is_complex, q, sc, ldc)
+        if upper:
+            add_upper_triangle(is_complex, n, m, -1, sa, lda, sb, ldb, sc, ldc)
+        else:
+            product(is_complex, transposed, m, n, k, -1, sa, lda, sb, ldb, 1, sc, ldc)
     else:
         da = cython.cast(p_double, a)
         db = cython.cast(p_double, b)
         dc = cython.cast(p_double, c)
-        add_upper_triangle(is_complex, p, q, -1, da, lda, db, ldb, dc, ldc)
-        mirror(is_complex, q, dc, ldc)
+        if upper:
+            add_upper_triangle(is_complex, n, m, -1, da, lda, db, ldb, dc, ldc)
+        else:
+            product(is_complex, transposed, m, n, k, -1, da, lda, db, ldb, 1, dc, ldc)
+
+
+def _row_stride(array) -> int:
+    """Return the entries from one row to the next. NumPy may give any number for a single row."""
+    return max(array.strides[0] // array.itemsize, array.shape[1])

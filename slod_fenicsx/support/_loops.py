@@ -81,10 +81,12 @@ def add_submatrix(
     rows: cython.const[cython.int][::1],
     columns: cython.const[cython.int][::1],
     addend: np.ndarray,
+    upper: cython.bint = False,
 ) -> None:
     """Add `addend[i, j]` to `target[rows[i], columns[j]]`, where neither is negative.
 
-    Both have one precision and contiguous rows, and `target` is complex if `addend` is.
+    Both have one precision and contiguous rows, and `target` is complex if `addend` is. With
+    `upper`, what would lie below the diagonal of `target` is left out.
     """
     is_single: cython.bint = target.dtype.char in "fF"
     step: Py_ssize_t = target.itemsize // (4 if is_single else 8)
@@ -96,19 +98,28 @@ def add_submatrix(
     # For each column that is added, this lists its offsets in a row of both arrays.
     kept: cython.int[:, ::1] = np.empty((len(columns), 2), np.int32)
     count: Py_ssize_t = 0
-    for j in range(len(columns)):
+    order: Py_ssize_t[::1]
+    skipped: Py_ssize_t[::1]
+    if upper:
+        order = np.argsort(columns, kind="stable")
+    for k in range(len(columns)):
+        j: Py_ssize_t = order[k] if upper else k
         if columns[j] >= 0:
             kept[count, 0] = step * columns[j]
             kept[count, 1] = parts * j
             count += 1
-    pairs = address(kept[0, 0])
+    if upper:
+        skipped = np.searchsorted(kept[:count, 0], step * np.asarray(rows))
     for i in range(len(rows)):
         row: cython.size_t = into + rows[i] * down
         given: cython.size_t = terms + i * stride
+        first: Py_ssize_t = skipped[i] if upper else 0
+        pairs = address(kept[first, 0])
+        left: Py_ssize_t = count - first
         if rows[i] >= 0 and is_single:
-            _add_row(cython.cast(p_float, row), cython.cast(p_float, given), pairs, count, parts)
+            _add_row(cython.cast(p_float, row), cython.cast(p_float, given), pairs, left, parts)
         elif rows[i] >= 0:
-            _add_row(cython.cast(p_double, row), cython.cast(p_double, given), pairs, count, parts)
+            _add_row(cython.cast(p_double, row), cython.cast(p_double, given), pairs, left, parts)
 
 
 @cython.cfunc
