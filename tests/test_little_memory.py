@@ -15,7 +15,7 @@ from test_sweep import acoustic, errors, sweep_of
 import slod_fenicsx as slod
 from slod_fenicsx.basis import slod as patch_solver
 from slod_fenicsx.local.complements import Complements
-from slod_fenicsx.offline import rooms
+from slod_fenicsx.offline import rooms, sizes
 
 POINT = slod.PointSource((0.413, 0.577))
 POINTS = np.array([[0.2, 0.3], [0.8, 0.55], [0.51, 0.49]])
@@ -32,6 +32,17 @@ def keeps_nothing(solver):
     operator = solver._offline.engine.operator
     has_factors = any(block.interior.factor for block in operator.condensed.values())
     return not operator.correctors.kept and not has_factors
+
+
+def test_factors_take_the_room_that_is_too_small_for_all_correctors(monkeypatch):
+    case = scalar()
+    monkeypatch.setattr(sizes.AfterAssembly, "corrector", lambda model, patch: 1e9)
+    solver = case.slod_solver(1 / 16, oversampling=2, memory_limit=5e9)
+    operator = solver._offline.engine.operator
+    assert len(operator.correctors.patches) == 9
+    assert not operator.correctors.kept
+    assert all(block.interior.factor for block in operator.condensed.values())
+    assert misfit(solver.survey(POINTS, POINTS), Direct(case.a).survey(POINTS, POINTS)) < 1e-3
 
 
 @pytest.fixture

@@ -22,7 +22,9 @@ from slod_fenicsx.basis import precision
 from slod_fenicsx.basis.anchored import Anchoring
 from slod_fenicsx.basis.least_squares import complete_the_core
 from slod_fenicsx.engines import direct
+from slod_fenicsx.local.front import Front
 from slod_fenicsx.local.inverses import inverse_of
+from slod_fenicsx.offline import sizes
 from slod_fenicsx.support import refinement
 from slod_fenicsx.support.system import offers_single_precision
 
@@ -78,17 +80,21 @@ def test_a_small_tolerance_gets_double_precision():
     assert error(case, solver, noise(case.V)) < 1e-6
 
 
-@pytest.mark.usefixtures("all_patches_are_large")
-@pytest.mark.parametrize("loss", [1e-5, 3e-6, 1e-6])
-@pytest.mark.parametrize(("mode", "passes"), [([3, 2], 2), ([3, 3], 1)])
-def test_a_sharp_resonance_gets_double_precision(mode, passes, loss, capsys):
-    """The second mode is also one of parts of the patches, which then refuse single precision."""
+def near_a_resonance(mode, loss):
     n = 96
     case = medium(cases.unit_box(n), 1.0)
     cosines = np.cos(np.pi * np.array(mode) / n)
     eigenvalue = np.sum(6 * n**2 * (1 - cosines) / (2 + cosines))
     case.kappa.value = np.sqrt(eigenvalue) * (1 + loss * 1j)
-    case = cases.Case(case.V, slod.helmholtz_form(case.V, case.kappa, impedance=False), 13.0)
+    return cases.Case(case.V, slod.helmholtz_form(case.V, case.kappa, impedance=False), 13.0)
+
+
+@pytest.mark.usefixtures("all_patches_are_large")
+@pytest.mark.parametrize("loss", [1e-5, 3e-6, 1e-6])
+@pytest.mark.parametrize(("mode", "passes"), [([3, 2], 2), ([3, 3], 1)])
+def test_a_sharp_resonance_gets_double_precision(mode, passes, loss, capsys):
+    """The second mode is also one of parts of the patches, which then refuse single precision."""
+    case = near_a_resonance(mode, loss)
     solver = case.slod_solver(1 / 12, oversampling=2, verbose=True)
     assert capsys.readouterr().out.count("estimated error") == passes
     assert solver.report.patches_solved == 4
@@ -97,6 +103,21 @@ def test_a_sharp_resonance_gets_double_precision(mode, passes, loss, capsys):
     # a few times more or less.
     bound = max(1e-4, 1e-15 / loss**2) if passes == 1 else 1e-4
     assert error(case, solver, noise(case.V)) < solver.report.error_estimate < bound
+
+
+@pytest.mark.usefixtures("all_patches_are_large")
+def test_coarse_solves_are_refined_where_double_precision_does_not_fit(monkeypatch, tmp_path):
+    def before_blocks(problem, graph, family, order, cuts, single):
+        return {"coarse system": 0 if single else 1e18}
+
+    monkeypatch.setattr(sizes, "before_blocks", before_blocks)
+    case = near_a_resonance([3, 2], loss=1e-5)
+    solver = case.slod_solver(1 / 12, oversampling=2)
+    solver.save(tmp_path / "basis")
+    for each in (solver, slod.Solver.load(tmp_path / "basis", case.a)):
+        assert is_rounded(each)
+        assert each._offline.engine.system.refines_once
+        assert error(case, each, noise(case.V)) < each.report.error_estimate < 3e-3
 
 
 @pytest.mark.usefixtures("all_patches_are_large")
@@ -195,6 +216,33 @@ def test_inverses_solve(seed, size, dtype, complex_columns):
     assert x.dtype == np.result_type(matrix, columns)
     rounding = 100 * np.finfo(dtype).eps * np.linalg.norm(matrix) * np.linalg.norm(x)
     assert np.linalg.norm(matrix @ x - columns) < rounding
+
+
+@SEEDED
+@given(
+    st.integers(0, 999), st.sampled_from([0, 1, 97, 230]), st.sampled_from("fdFD"), st.booleans()
+)
+def test_a_front_eliminates_as_lapack_does(seed, p, dtype, symmetric):
+    rng = np.random.default_rng(seed)
+    n = p + 40
+    parts = rng.normal(size=(2, n, n)) / np.sqrt(n)
+    matrix = parts[0] + 1j * parts[1] if dtype in "FD" else parts[0]
+    matrix = (matrix + matrix.T if symmetric else matrix) + np.diag(rng.choice([-6, 6], n))
+    counted = np.triu if symmetric else np.array
+    work = counted(matrix).astype(dtype)
+    front = Front(work, p, symmetric)
+    tolerance = 1e3 * np.finfo(dtype).eps
+    P, Q, R, S = matrix[:p, :p], matrix[:p, p:], matrix[p:, :p], matrix[p:, p:]
+    assert np.abs(counted(work[p:, p:] - S + R @ np.linalg.solve(P, Q))).max() < tolerance
+
+    # The loads on the pivots, and the values on the border.
+    given = (rng.normal(size=(n, 3)) + 1j).astype(np.result_type(dtype, np.complex64))
+    x = given.copy()
+    front.forward(x)
+    assert np.abs(x[p:] - given[p:] + R @ np.linalg.solve(P, given[:p])).max() < tolerance
+    x[p:] = given[p:]
+    front.backward(x)
+    assert np.abs(matrix[:p] @ x - given[:p]).max(initial=0) < tolerance
 
 
 def problem_of_format_2_in_3d():

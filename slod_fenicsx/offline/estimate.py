@@ -52,6 +52,8 @@ _FINE_ROUNDING = 1e-17
 #: The rounding error of a block is measured by one load, inside it. Where the whole domain shares a
 #: resonance of the block, a solve has up to so many times that.
 _SHARED_RESONANCE = 10.0
+#: A pass shows rounding if that of its coarse system is at least this share of its error.
+_ROUNDING_SHARE = 0.1
 #: Added to divisors that may vanish.
 _TINY = 1e-300
 
@@ -77,6 +79,11 @@ class Estimate:
     error_shares: np.ndarray
     quiet_error: float = 0.0
     rounding: float = 0.0
+
+    @property
+    def shows_rounding(self) -> bool:
+        """Whether that part matters."""
+        return self.rounding > _ROUNDING_SHARE * self.error
 
 
 class _Energies(NamedTuple):

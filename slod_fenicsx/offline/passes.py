@@ -28,8 +28,6 @@ FIRST_ORDER, TARGET = 2, 3e-3
 QUIET_TARGET = 5e-3
 #: For a smaller target than this, no pass tries single precision.
 _SINGLE_TARGET = 1e-4
-#: A pass shows rounding if that of its coarse system is at least this share of its error.
-_ROUNDING_SHARE = 0.1
 #: Sources must be small enough for the waves in this share of the coarse cells.
 _RESOLVED = 0.9
 #: A coarse system with more than this share of the fine unknowns saves nothing on a load.
@@ -109,6 +107,8 @@ class Passes:
             step = End.KEEP_THE_BEST if direct_cost is None else End.SOLVE_DIRECTLY
         self._assembled = None
         self._last = None
+        if step == End.KEEP_THE_BEST and self.best is not None:
+            self.best = self._refine_if_rounded(self.best)
         return step
 
     def _next_step(self) -> Level | End:
@@ -161,9 +161,7 @@ class Passes:
         announce = partial(self._announce, level)
         try:
             built = steps.solve(job, plan, blocks, known, plan.solver, announce, self._loaded)
-            with job.progress.step("error estimate"):
-                strict = job.settings.tol is not None
-                estimate = estimate_error(built.operator, strict, built.probed)
+            estimate = self._estimate(built)
         except SingularError as failure:
             self.failure = failure.with_traceback(None)
             self.history.append(Attempt(level, inf))
@@ -176,6 +174,21 @@ class Passes:
             return
         self._record(level, built, estimate)
 
+    def _estimate(self, built: Pass) -> Estimate:
+        with self.job.progress.step("error estimate"):
+            strict = self.job.settings.tol is not None
+            return estimate_error(built.operator, strict, built.probed)
+
+    def _refine_if_rounded(self, result: Result) -> Result:
+        """Make the best of coarse factors in single precision, where none in double could be had.
+
+        One step of iterative refinement in each coarse solve takes time, but no memory.
+        """
+        if result.estimate.error <= self.goal.target or not result.estimate.shows_rounding:
+            return result
+        result.basis.operator.system.system.refines_once = True
+        return Result(result.basis, self._estimate(result.basis))
+
     def _record(self, level: Level, built: Pass, estimate: Estimate) -> None:
         """Add a pass to the history, and keep it if it is the best."""
         self._last = built
@@ -186,8 +199,7 @@ class Passes:
             error = max(error, estimate.quiet_error * self.goal.target / self.goal.quiet_target)
         if self.best is None or error < min(attempt.error for attempt in self.history):
             self.best = Result(built, estimate)
-        shows_rounding = estimate.rounding > _ROUNDING_SHARE * estimate.error
-        self.history.append(Attempt(level, error, shows_rounding))
+        self.history.append(Attempt(level, error, estimate.shows_rounding))
         self.job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {level.order}")
 
     def _announce(self, level: Level, rooms: Rooms) -> None:

@@ -55,11 +55,10 @@ class RefinedSystem(System):
         Raises:
             ConvergenceError: If the factors are too far from exact for this matrix.
         """
-        dense = loads if isinstance(loads, np.ndarray) else loads.toarray(order="F")
-        x = super().solve(loads, side)
+        x = self._solve_once(loads, side)
         change = 1.0
         while True:
-            correction = super().solve(dense - self.times(x, side), side)
+            correction = self._correction(loads, x, side)
             x += correction
             earlier = change
             change = float((self._sizes(correction) / (self._sizes(x) + _TINY)).max(initial=0))

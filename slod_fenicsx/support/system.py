@@ -64,6 +64,7 @@ class System:
         ksp: The solver.
         rows: The rows that this rank owns.
         nbytes: About the memory that the matrix and its factors take on this rank.
+        refines_once: Whether each solve is followed by one for its residual. Set it at will.
         close: Gives the solver up, as dropping this object does.
     """
 
@@ -86,6 +87,7 @@ class System:
         self._symmetric = symmetric
         self._name = name
         self._is_single = options.get("pc_precision") == "single"
+        self.refines_once = False
         self.rows = slice(*matrix.getOwnershipRange())
         entries = matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"]
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
@@ -125,6 +127,19 @@ class System:
 
     def solve(self, loads: np.ndarray | sp.csc_array, side: Side = Side.FORM) -> np.ndarray:
         """Return this rank's (rows, k) solutions for its rows of k right-hand sides."""
+        solutions = self._solve_once(loads, side)
+        if self.refines_once:
+            solutions += self._correction(loads, solutions, side)
+        return solutions
+
+    def _correction(
+        self, loads: np.ndarray | sp.csc_array, solutions: np.ndarray, side: Side
+    ) -> np.ndarray:
+        """Solve for the residuals of some solutions."""
+        dense = loads if isinstance(loads, np.ndarray) else loads.toarray(order="F")
+        return self._solve_once(dense - self.times(solutions, side), side)
+
+    def _solve_once(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
         if not self._is_single:
             return self._substitute(loads, side)
         # Single precision has a small range, so it gets each column at size one.
