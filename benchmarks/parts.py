@@ -43,8 +43,9 @@ SWEEP_RUNS = (
 )
 #: Below this threshold, single precision decides the error of the compressed peer.
 LEAST_THRESHOLD = 1e-7
-#: For the cubes of each size, the `memory_limit` that leaves no room for a cache.
-LIMITS = {64: 0.8e9, 96: 2e9, 128: 4.2e9, 160: 8.5e9}
+#: For the cubes of each size, a `memory_limit` with room for the blocks' factors, but not for the
+#: correctors.
+LIMITS = {64: 1.4e9, 96: 3.7e9, 128: 7.4e9, 160: 14e9}
 #: The same for elastic and electromagnetic waves, on so many cells along each side.
 VECTOR_CELLS, VECTOR_LIMIT = 40, 6e9
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
