@@ -14,6 +14,7 @@ from slod_fenicsx.fine.medium import squared_wavenumbers
 from slod_fenicsx.fine.parcels import Packer, Parcel
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.rounds import Arrival, Round, block_owners, rounds
+from slod_fenicsx.fine.signatures import Signatures
 from slod_fenicsx.fine.sources import SourceRule, adopt_sources, number_sources
 from slod_fenicsx.support import memory
 from slod_fenicsx.support._loops import number_by_appearance
@@ -113,6 +114,7 @@ def assemble_blocks(
     wanted: np.ndarray | None = None,
     earlier: Blocks | None = None,
     room: float = np.inf,
+    signatures: Signatures | None = None,
 ) -> Blocks:
     """Assemble each block on its owner. Collective.
 
@@ -127,6 +129,7 @@ def assemble_blocks(
         earlier: The same blocks for other coefficients. The rest is taken from them.
         room: The bytes that the new matrices may take on this rank. How many of them are distinct
             shows only now.
+        signatures: Gets the elements on their way.
     """
     comm = problem.comm
     if earlier is None:
@@ -145,7 +148,7 @@ def assemble_blocks(
         stored = rule.stored(np.flatnonzero(owner == comm.rank).tolist()) if rule.stored else {}
     for step in rounds(elements, block_of, owner, is_wanted, progress):
         with collective(comm):
-            leaving = packer.pack(step.items)
+            leaving = packer.pack(step.items, signatures)
         parcel = Parcel(*map(step.exchange.send, leaving))
         with collective(comm):
             for arrival in step.arrivals:

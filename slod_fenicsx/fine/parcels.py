@@ -10,6 +10,7 @@ from slod_fenicsx.fine.elements import Elements
 from slod_fenicsx.fine.kernels import Kernels, source_form
 from slod_fenicsx.fine.medium import MediumReader
 from slod_fenicsx.fine.problem import Problem, least_of_all_ranks
+from slod_fenicsx.fine.signatures import Signatures
 from slod_fenicsx.fine.sources import grades_of, parts_of_cells
 from slod_fenicsx.support._loops import lowest_around
 
@@ -93,8 +94,11 @@ class Packer:
         self._cells = np.where(is_interior, -1, lowest(elements.labels)).repeat(bs)
         self.home = lowest_block[: index_map.size_local]
 
-    def pack(self, items: np.ndarray) -> Parcel:
-        """Return the parcel of some elements, of which the fine cells must come first."""
+    def pack(self, items: np.ndarray, signatures: Signatures | None = None) -> Parcel:
+        """Return the parcel of some elements, of which the fine cells must come first.
+
+        They are added to any `signatures` too.
+        """
         elements = self._elements
         labels = elements.labels[items]
         cells = items[items < elements.num_cells]
@@ -106,6 +110,8 @@ class Packer:
         medium = self._read_medium(elements.units.scale(cell_matrices), coordinates)
         matrices = self._form.matrices(items, (coordinates, cell_matrices))
         self._check_finite(matrices, labels)
+        if signatures is not None:
+            signatures.add(items, matrices)
         for total, values in zip(self.medium.T, medium.T, strict=True):
             np.add.at(total, cell_labels, values)
 

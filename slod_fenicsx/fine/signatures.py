@@ -16,38 +16,56 @@ _BATCH_ENTRIES = 2**17
 _TINY = 1e-200
 
 
-def cell_signatures(problem: Problem, graph: CoarseGraph, elements: Elements) -> np.ndarray:
-    """Project each coarse cell's element matrices onto a number. Collective.
+class Signatures:
+    """Projects each coarse cell's element matrices onto a number, as they come by.
 
     Rounding hardly moves it, any real change does, and translated cells get the same. Stored bases
     hold these numbers, so the formula must not change.
     """
-    kernels = Kernels(elements, problem.form)
-    p = elements.size
-    weights = _irregular_weights(2 * p * p)
-    num_elements = len(elements.labels)
-    batch_size = max(_BATCH_ENTRIES // p**2, 1)
 
-    sums = np.zeros((3, len(graph.box)))
-    cell_sums, facet_sums, norm_sums = sums
-    for first in range(0, num_elements, batch_size):
-        items = np.arange(first, min(first + batch_size, num_elements))
+    def __init__(self, problem: Problem, graph: CoarseGraph, elements: Elements) -> None:
+        """Start with no element added."""
+        self._problem = problem
+        self._graph = graph
+        self._elements = elements
+        self._weights = _irregular_weights(2 * elements.size**2)
+        self._sums = np.zeros((3, len(graph.box)))
+
+    def add(self, items: np.ndarray, matrices: np.ndarray) -> None:
+        """Add some elements of this rank, given their `Kernels.matrices`."""
+        elements = self._elements
+        weights = self._weights
         labels = elements.labels[items]
-        entries = kernels.matrices(items).view(float).reshape(len(items), -1)
+        entries = matrices.view(float).reshape(len(items), len(weights))
         norm = np.sqrt(np.einsum("ij,ij->i", entries, entries))
         projection = entries @ weights
-        fixed = problem.fixed[elements.dofs(elements.rows[items])] @ weights[:p]
+        fixed = self._problem.fixed[elements.dofs(elements.rows[items])] @ weights[: elements.size]
         signature = projection / (norm + _TINY) + np.log(norm + _TINY) + fixed
-        place = _place_weights(graph, labels, elements.positions(items))
+        place = _place_weights(self._graph, labels, elements.positions(items))
 
         is_cell = items < elements.num_cells
+        cell_sums, facet_sums, norm_sums = self._sums
         np.add.at(cell_sums, labels, is_cell * signature * place)
         np.add.at(facet_sums, labels, ~is_cell * projection * place)
         np.add.at(norm_sums, labels, is_cell * norm)
 
-    cell_sums, facet_sums, norm_sums = reduce_all(problem.comm, sums)
-    # A quarter of a facet's matrix may be rounding error alone, so the cells give its scale.
-    return cell_sums / graph.sizes + np.arcsinh(facet_sums / (norm_sums + _TINY))
+    def result(self) -> np.ndarray:
+        """Return the number of each coarse cell, once all elements have been added. Collective."""
+        cell_sums, facet_sums, norm_sums = reduce_all(self._problem.comm, self._sums.copy())
+        # A quarter of a facet's matrix may be rounding error alone, so the cells give its scale.
+        return cell_sums / self._graph.sizes + np.arcsinh(facet_sums / (norm_sums + _TINY))
+
+
+def cell_signatures(problem: Problem, graph: CoarseGraph, elements: Elements) -> np.ndarray:
+    """Compute the element matrices for their `Signatures` alone. Collective."""
+    kernels = Kernels(elements, problem.form)
+    signatures = Signatures(problem, graph, elements)
+    num_elements = len(elements.labels)
+    batch_size = max(_BATCH_ENTRIES // elements.size**2, 1)
+    for first in range(0, num_elements, batch_size):
+        items = np.arange(first, min(first + batch_size, num_elements))
+        signatures.add(items, kernels.matrices(items))
+    return signatures.result()
 
 
 def _irregular_weights(count: int) -> np.ndarray:

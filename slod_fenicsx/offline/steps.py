@@ -16,6 +16,7 @@ from slod_fenicsx.coarse.patches import Patches
 from slod_fenicsx.fine.blocks import Blocks, assemble_blocks
 from slod_fenicsx.fine.condensed import Condensed, condense
 from slod_fenicsx.fine.interior import Pair
+from slod_fenicsx.fine.signatures import Signatures
 from slod_fenicsx.fine.sources import SourceRule
 from slod_fenicsx.offline import sizes
 from slod_fenicsx.offline.coarse_matrix import EarlyParts, assemble_coarse
@@ -107,11 +108,12 @@ def assemble(
     earlier: Blocks | None = None,
     changed: np.ndarray | None = None,
     stored_sources: Callable[[list[int]], Mapping[int, np.ndarray]] | None = None,
+    signatures: Signatures | None = None,
 ) -> Blocks:
     """Assemble the blocks of a plan. Collective.
 
     Earlier blocks of the same shape are kept, but for those with `changed` coarse cells.
-    `stored_sources` is as in `SourceRule`.
+    `stored_sources` is as in `SourceRule`, and `signatures` as in `assemble_blocks`.
     """
     block_of = plan.patches.block_of
     if earlier is None or earlier.cuts != plan.cuts or (earlier.block_of != block_of).any():
@@ -132,6 +134,7 @@ def assemble(
             changed,
             earlier,
             room,
+            signatures,
         )
 
 

@@ -18,7 +18,7 @@ from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.elements import Elements
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.scope import obstacle_to_coarse_mesh, obstacle_to_slod
-from slod_fenicsx.fine.signatures import cell_signatures
+from slod_fenicsx.fine.signatures import Signatures, cell_signatures
 from slod_fenicsx.fine.units import Units
 from slod_fenicsx.offline import phase, reasons, steps
 from slod_fenicsx.offline.estimate import Estimate, estimate_error
@@ -171,10 +171,9 @@ def _restore_basis(
     with collective(job.problem.comm):
         plan = replace(plan, patches=version2.read_patches(archive, "correctors"))
     stored_sources = partial(version2.read_sources, archive) if header["version"] >= 3 else None
-    blocks = steps.assemble(job, plan, stored_sources=stored_sources)
-    with job.progress.step("cell matrices"):
-        signatures = cell_signatures(job.problem, job.graph, job.elements)
-    _refuse_if(archive, identity.form_mismatch(facts, signatures, job.graph, blocks.medium))
+    signatures = Signatures(job.problem, job.graph, job.elements)
+    blocks = steps.assemble(job, plan, stored_sources=stored_sources, signatures=signatures)
+    _refuse_if(archive, identity.form_mismatch(facts, signatures.result(), job.graph, blocks.medium))
     orientation = _read_cells(archive, job.problem, "orientation")["orientation"]
     if np.abs(orientation - identity.orientations(blocks)).max() > _SAME_ORIENTATION:
         # DOLFINx orients Nédélec functions by its numbering, which follows the ranks.
