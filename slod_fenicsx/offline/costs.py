@@ -103,6 +103,8 @@ _FACTOR_BYTES, _MATRIX_BYTES = 24, 40
 _COMPRESSED_BYTES = 6
 #: Work in single precision takes this share of the time.
 _SINGLE = 0.5
+#: For a patch that share is larger, since the count leaves out much of the work on a large one.
+_SINGLE_PATCH = 0.8
 #: Compression gains on factors of more than so many products, by this power of the excess.
 _COMPRESSIBLE, _COMPRESSION_POWER = 6e9, 0.33
 
@@ -367,11 +369,11 @@ def _solve_patches(
     is_lossy = members @ blocks.is_lossy > 0
     is_new = _first_of_each(kinds)
     is_rounded = is_large & level.single
-    # Single precision gets no discount: 3D tiles in it take as long as the whole count says.
+    shares = is_new * np.where(is_rounded, _SINGLE_PATCH, 1)
     return _PatchWork(
         distinct=int(is_new.sum()),
-        entries=(is_new * (1 + is_lossy)) @ entries,
-        products=(is_new * _complex_products(is_lossy)) @ (responses + spectrum + basis),
+        entries=(shares * (1 + is_lossy)) @ entries,
+        products=(shares * _complex_products(is_lossy)) @ (responses + spectrum + basis),
         kinds=kinds,
         is_lossy=is_lossy,
         are_rounded=bool(is_rounded.any()),
