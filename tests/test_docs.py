@@ -11,12 +11,17 @@ from mpi4py import MPI
 import pytest
 from launch import under_mpiexec
 
+import slod_fenicsx as slod
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs" / "howto").glob("*.md"))]
 
 
 def run_page(page):
-    """Run the blocks of a page as one script. Every file that it names exists afterwards."""
+    """Run the blocks of a page as one script, and return its variables.
+
+    Every file that it names exists afterwards.
+    """
     text = page.read_text(encoding="utf-8")
     names = {"__name__": "__main__"}
     blocks = list(re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
@@ -29,6 +34,8 @@ def run_page(page):
             assert Path(name).stat().st_size > 0
     if page.name == "README.md":
         assert names["solver"].report.patches == "tiles"
+        assert 0 < names["error"] < 1e-3
+    return names
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -47,6 +54,11 @@ def test_code_runs_on_two_ranks(tmp_path):
 def test_links_lead_somewhere(page):
     targets = re.findall(r'(?:\]\(|src=")(?!https?:)([^)#"]+)', page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs" / "reference.rst").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(slod.__all__)
 
 
 if __name__ == "__main__":

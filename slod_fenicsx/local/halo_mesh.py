@@ -17,6 +17,7 @@ from slod_fenicsx.fine.integrals import Domain, bind
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.support import compat
 from slod_fenicsx.support.arrays import groups_of
+from slod_fenicsx.support.cells import has_seam
 from slod_fenicsx.support.parallel import Exchange
 
 
@@ -44,7 +45,7 @@ class PatchProblem:
 
 
 def check_copyable(problem: Problem) -> None:
-    """Raise unless the form can be put on a submesh."""
+    """Raise unless the form can be put on a submesh. Collective."""
     reason = None
     if not isinstance(problem.a, ufl.Form):
         reason = "a form that is already compiled. Pass it as written"
@@ -52,6 +53,8 @@ def check_copyable(problem: Problem) -> None:
         reason = "integrals over interior facets (dS). Leave them out"
     elif any(c.function_space.element.needs_dof_transformations for c in problem.a.coefficients()):
         reason = "a coefficient in an H(div) or H(curl) space. Interpolate it into a DG space"
+    elif has_seam(problem.mesh):
+        reason = "the seam of a periodic mesh. Try it on a mesh without one"
     if reason:
         raise ValueError(
             f"The submesh route cannot copy {reason}, or use local_solver='condensed'."

@@ -99,6 +99,17 @@ def _nodes_of_owned_cells(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     return compat.nodes_of_cells(mesh)[:num_owned]
 
 
+def has_seam(mesh: dolfinx.mesh.Mesh) -> bool:
+    """Tell whether cells that share a vertex may place it apart, as periodic ones do. Collective.
+
+    The geometry then has more corner nodes than the topology has vertices.
+    """
+    is_corner = np.zeros(len(mesh.geometry.x), dtype=bool)
+    is_corner[compat.nodes_of_cells(mesh)[:, : compat.vertices_per_cell(mesh)]] = True
+    owned = np.count_nonzero(is_corner[: mesh.geometry.index_map().size_local])
+    return bool(mesh.comm.allreduce(owned) > mesh.topology.index_map(0).size_global)
+
+
 def input_numbers(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     """Return the owned cells' numbers in the input of the mesh, or else their global ones."""
     index_map = mesh.topology.index_map(mesh.topology.dim)

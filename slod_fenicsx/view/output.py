@@ -22,6 +22,7 @@ from dolfinx import fem, plot
 
 from slod_fenicsx.physics.elements import factors, has_quadrature_element
 from slod_fenicsx.support import compat
+from slod_fenicsx.support.cells import has_seam
 from slod_fenicsx.support.errors import check_integer
 from slod_fenicsx.support.parallel import collective
 
@@ -120,15 +121,17 @@ def _as_lagrange(u: fem.Function, degree: int) -> fem.Function:
     )
     # A part is not collapsed: DOLFINx then misorders the dofs of vectors of degree 3 and more.
     whole_lagrange = lagrange and not u.function_space.component()
+    # On the seam of a periodic mesh a dof lies in two places, so each cell needs its own.
+    by_cell = has_seam(mesh) or not lagrange or element.discontinuous
     # VTK takes the nodes to be equispaced, which DOLFINx's are only up to degree 2.
-    if whole_lagrange and (degree == 0 or (degree <= 2 and not element.discontinuous)):
+    if whole_lagrange and (degree == 0 or (degree <= 2 and not by_cell)):
         return u
     equispaced = basix.ufl.element(
         "Lagrange",
         mesh.topology.cell_name(),
         degree,
         lagrange_variant=basix.LagrangeVariant.equispaced,
-        discontinuous=not lagrange or element.discontinuous,
+        discontinuous=by_cell,
         shape=u.ufl_shape or None,
         dtype=mesh.geometry.x.dtype,
     )
