@@ -22,6 +22,9 @@ dependencies:
   - threadpoolctl
   - tqdm
   - matplotlib-base
+  - pyvista
+  - python-gmsh
+  - scikit-rf
   - hypothesis
   - pytest
   - pytest-xdist

@@ -66,6 +66,14 @@ def square(comm=WORLD, ghosts=GhostMode.shared_facet, n=30):
     return with_wall(medium(mesh, n / 3, ripples), smooth)
 
 
+def one_cell():
+    """Cut the unit square out of a larger mesh, since ParMETIS fails on a graph without edges."""
+    corners = [[0, 0], [4, 4]]
+    larger = dolfinx.mesh.create_rectangle(WORLD, corners, [4, 4], CellType.quadrilateral)
+    cells = dolfinx.mesh.locate_entities(larger, 2, lambda x: (x[:2] < 1.5).all(axis=0))
+    return dolfinx.mesh.create_submesh(larger, 2, cells)[0]
+
+
 def flow(comm=WORLD):
     """Return a problem that is not symmetric, on an unghosted mesh, and its labelled cells."""
     case = with_flow(square(comm, GhostMode.none))
@@ -356,7 +364,7 @@ def check_direct_route_with_idle_ranks(folder):
         assert max(map(misfit, direct_results(case), expected)) < ROUNDING
         solver.save(folder / "idle.npz")
         assert_exact(case, slod.Solver.load(folder / "idle.npz", case.a, case.bcs))
-    case = square(n=1)
+    case = with_wall(medium(one_cell(), 1 / 3, ripples), smooth)
     check_every_call_with_idle_ranks(case.solver(1, patches="whole"), case, folder)
 
 

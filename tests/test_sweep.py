@@ -13,6 +13,7 @@ from test_survey_loads import strips
 
 import slod_fenicsx as slod
 from demos.studies import sweep_campaign
+from slod_fenicsx.support import compat
 
 SOURCES = np.array([[0.31, 0.62], [0.5, 0.25]])
 RECEIVERS = np.array([[0.7, 0.3], [0.31, 0.6], [0.25, 0.8]])
@@ -165,7 +166,7 @@ def test_loads_that_vanish_at_every_value_give_zeros():
 def test_a_load_that_the_samples_miss_is_added_when_it_is_asked_for():
     case = acoustic()
     omega = case.kappa
-    is_on = ufl.conditional(ufl.lt(abs(ufl.real(omega) - 13.1), 0.01), 1, 0)
+    is_on = ufl.conditional(compat.less_than(abs(ufl.real(omega) - 13.1), 0.01), 1, 0)
     x = ufl.SpatialCoordinate(case.mesh)
     survey = [ufl.inner(1 + is_on * x[0], ufl.TestFunction(case.V)) * ufl.dx], RECEIVERS
     assert errors(sweep_of(case, omega, survey), case, omega, survey=survey).max() < 1e-3
