@@ -9,7 +9,12 @@ export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
 export MKL_NUM_THREADS := 1
 
-.PHONY: help setup demo test test-forms test-packaging test-conda test-image lint format bench bench-safety
+# A demo with cells is a tutorial: a script, a notebook and a page of the site.
+TUTORIALS := $(shell grep -l '^. %%' demos/*.py)
+NOTEBOOKS := $(TUTORIALS:demos/%.py=docs/tutorials/%.ipynb)
+
+.DELETE_ON_ERROR:
+.PHONY: help setup demo docs notebooks test test-forms test-packaging test-conda test-image lint format bench bench-safety
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -19,6 +24,19 @@ setup: ## Build .venv with pinned versions, and the compiled modules if they are
 
 demo: setup ## Run the main demo; results go to output/
 	$(BIN)/python demos/quickstart.py $(ARGS)
+
+docs: notebooks ## Build the manual in build/docs, with warnings as errors
+	rm -rf docs/reference
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "Open build/docs/index.html"
+
+notebooks: setup ## Run the tutorials as notebooks, into docs/tutorials
+	@$(MAKE) --no-print-directory --jobs 2 $(NOTEBOOKS)
+
+docs/tutorials/%.ipynb: demos/%.py $(wildcard demos/fixtures/*.py slod_fenicsx/*.py slod_fenicsx/*/*.py)
+	@mkdir -p $(@D)
+	$(BIN)/jupytext --quiet --to ipynb --set-kernel python3 --output $@ $<
+	PYTHONPATH=$(CURDIR)/demos $(BIN)/jupyter-execute --inplace $@
 
 test: setup ## Run the tests
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)

@@ -1,4 +1,8 @@
-"""The spectrum of a photonic cavity, with its resonances, from one sweep.
+# %% [markdown]
+"""
+# A photonic cavity
+
+The spectrum of a photonic cavity, with its resonances, from one sweep.
 
 Rods with ε = 11.56 form a square lattice of period 1 in air, inside a PML. The middle one is
 missing. The electric field points along the rods, so it obeys the Helmholtz equation. In the band
@@ -6,6 +10,7 @@ gap the hole traps one mode, and above the gap the whole crystal rings. The data
 are compared with a direct solver.
 """
 
+# %%
 from fixtures import cases
 from fixtures.common import COMM, Parser, chart, draw, say
 from fixtures.fine_survey import Direct
@@ -45,45 +50,70 @@ def panel(axes, spectrum):
     axes.set(xlabel="period / wavelength", ylabel="field at the receivers")
 
 
-def main(argv=None):
-    args = Parser(__doc__).parse(argv)
-    rings, n, count = SIZES[args.size]
-    half = rings + MARGIN
-    corners = [[-half, -half], [half, half]]
-    mesh = create_rectangle(COMM, corners, [round(2 * half * n)] * 2, CellType.quadrilateral)
-    V = fem.functionspace(mesh, ("Lagrange", 1))
-    frequency = fem.Constant(mesh, BAND[0] + 0j)
-    index = cases.cellwise(mesh, lambda x: refractive_index(x, rings))
-    index.name = "refractive index"
-    a = slod.helmholtz_form(V, 2 * np.pi * frequency * index, pml=slod.PML(LAYER))
-    bcs = [slod.dirichlet_bc(V)]
+# %% [markdown]
+# ## The problem
+#
+# The field solves $-\Delta u - (2\pi f n)^2 u = 0$ for the refractive index $n$. The frequency $f$
+# is a `Constant` of the form, so that a sweep can vary it.
 
-    coarse = slod.CoarseMesh.boxes(mesh, 0.25)
-    sweep = slod.Sweep(a, frequency, BAND, SOURCE, RECEIVERS, coarse, bcs, patches="tiles")
-    resonances = sweep.resonances()
-    # A grid of frequencies would miss the top of a sharp peak.
-    frequencies = np.union1d(np.linspace(*BAND, count), resonances.real)
-    levels = np.linalg.norm(sweep(frequencies), axis=(1, 2))
-    sweep.report.show()
-
-    errors = []
-    for value in resonances:
-        frequency.value = value.real
-        with Direct(a, bcs) as direct:
-            exact = direct.survey(SOURCE, RECEIVERS)
-        errors.append(np.linalg.norm(sweep(value.real) - exact) / np.linalg.norm(exact))
-        quality = -value.real / (2 * value.imag)
-        say(f"Resonance at {value.real:.5f} with Q = {quality:7.1f}: error {errors[-1]:.1e}")
-    spectrum = {"The spectrum and its resonances": (frequencies, levels, resonances)}
-    draw(chart, panel, spectrum, path=args.output / "cavity.png")
-
-    frequency.value = resonances[resonances.imag.argmax()].real
-    with slod.Solver(a, coarse, bcs) as solver:
-        mode = solver.solve(slod.PointSource(SOURCE))
-    path = args.output / "cavity_mode.png"
-    draw(slod.plot_field, mode, path=path, over=index, part="imag", title="The sharpest resonance")
-    return resonances, errors
+# %%
+args = Parser(__doc__).parse()
+rings, n, count = SIZES[args.size]
+half = rings + MARGIN
+corners = [[-half, -half], [half, half]]
+mesh = create_rectangle(COMM, corners, [round(2 * half * n)] * 2, CellType.quadrilateral)
+V = fem.functionspace(mesh, ("Lagrange", 1))
+frequency = fem.Constant(mesh, BAND[0] + 0j)
+index = cases.cellwise(mesh, lambda x: refractive_index(x, rings))
+index.name = "refractive index"
+a = slod.helmholtz_form(V, 2 * np.pi * frequency * index, pml=slod.PML(LAYER))
+bcs = [slod.dirichlet_bc(V)]
 
 
-if __name__ == "__main__":
-    main()
+# %% [markdown]
+# ## The sweep
+#
+# The sweep builds a basis at a few frequencies of the band, and interpolates. A resonance is a
+# complex frequency $f$ at which the problem is singular. Its quality factor is $Q = -\mathrm{Re}\,f
+# / (2\,\mathrm{Im}\,f)$.
+
+# %%
+coarse = slod.CoarseMesh.boxes(mesh, 0.25)
+sweep = slod.Sweep(a, frequency, BAND, SOURCE, RECEIVERS, coarse, bcs, patches="tiles")
+resonances = sweep.resonances()
+# A grid of frequencies would miss the top of a sharp peak.
+frequencies = np.union1d(np.linspace(*BAND, count), resonances.real)
+levels = np.linalg.norm(sweep(frequencies), axis=(1, 2))
+sweep.report.show()
+
+
+# %% [markdown]
+# ## The spectrum
+#
+# Errors are largest at the peaks, so the data are compared with a direct solver there. The dotted
+# lines are the resonances.
+
+# %%
+errors = []
+for value in resonances:
+    frequency.value = value.real
+    with Direct(a, bcs) as direct:
+        exact = direct.survey(SOURCE, RECEIVERS)
+    errors.append(np.linalg.norm(sweep(value.real) - exact) / np.linalg.norm(exact))
+    quality = -value.real / (2 * value.imag)
+    say(f"Resonance at {value.real:.5f} with Q = {quality:7.1f}: error {errors[-1]:.1e}")
+spectrum = {"The spectrum and its resonances": (frequencies, levels, resonances)}
+draw(chart, panel, spectrum, path=args.output / "cavity.png")
+
+
+# %% [markdown]
+# ## The trapped mode
+#
+# A point source at the sharpest resonance excites little else.
+
+# %%
+frequency.value = resonances[resonances.imag.argmax()].real
+with slod.Solver(a, coarse, bcs) as solver:
+    mode = solver.solve(slod.PointSource(SOURCE))
+path = args.output / "cavity_mode.png"
+draw(slod.plot_field, mode, path=path, over=index, part="imag", title="The sharpest resonance")

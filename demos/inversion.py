@@ -1,4 +1,8 @@
-"""Waveform inversion of the Marmousi model, or of a generated layered one.
+# %% [markdown]
+"""
+# Waveform inversion
+
+Waveform inversion of the Marmousi model, or of a generated layered one.
 
 From a smoothed model, L-BFGS-B fits the data of one frequency after the other. The unknowns are the
 speeds on 40 m cells below the water. A direct solver makes the data, on the 20 m pixels of the true
@@ -7,6 +11,7 @@ model. Once per frequency it also computes the misfit and the gradient, to compa
 With --velocity or --full the whole model is inverted, which takes several minutes.
 """
 
+# %%
 import time
 from dataclasses import dataclass
 
@@ -35,6 +40,16 @@ DEGREE = 2
 CELL, BLUR = 40.0, 300.0
 
 
+# %% [markdown]
+# ## The misfit and its gradient
+#
+# The misfit is $\frac12\|d - d_\mathrm{obs}\|^2 / \|d_\mathrm{obs}\|^2$ for the data $d$ of a
+# survey. With their derivative $J$ from `solver.jacobian`, its gradient is $\mathrm{Re}\,J^*(d -
+# d_\mathrm{obs})$ over the same scale. That is all of `__call__`. The method `by_mumps` computes
+# the same by hand, for comparison.
+
+
+# %%
 class Stage:
     """The misfit ½‖d − d_obs‖² / ‖d_obs‖² at one frequency, as a function of an image of speeds."""
 
@@ -60,7 +75,8 @@ class Stage:
         tags = slod.tag_boundary(mesh, {1: lambda x: x[1] < 1, 2: lambda x: x[1] > -1})
         self.a = slod.helmholtz_form(V, kappa, impedance=1, facet_tags=tags)
         self.bcs = [slod.dirichlet_bc(V, facet_tags=tags, tags=2)]
-        self.solver = cases.slod_solver(self.a, slod.CoarseMesh.boxes(mesh, H), self.bcs)
+        coarse = slod.CoarseMesh.boxes(mesh, H)
+        self.solver = slod.Solver(self.a, coarse, self.bcs, patches="tiles")
 
     def __call__(self, speed):
         """Return the misfit and its gradient. The solver notices that c has changed."""
@@ -111,6 +127,13 @@ def clocks():
     return np.array([time.perf_counter(), COMM.allreduce(time.process_time())])
 
 
+# %% [markdown]
+# ## The optimiser
+#
+# SciPy's L-BFGS-B keeps the speeds within bounds.
+
+
+# %%
 @dataclass
 class Outcome:
     """What one stage did. Times are (wall, CPU) seconds, for all of its evaluations."""
@@ -185,58 +208,77 @@ def picture(images, path):
     figure.savefig(path, dpi=100)
 
 
-def main(argv=None):
-    parser = Parser(__doc__)
-    seismic_models.add_options(parser)
-    parser.add_argument(
-        "--iterations", type=seismic_models.count, metavar="N", help="for each frequency"
-    )
-    args = parser.parse(argv)
-    size = "full" if args.velocity and args.size == "quick" else args.size
-    (nx, nz), iterations, stages = SIZES[size]
-    true = seismic_models.from_options(parser, args, cases.layered_model(), say)[0][:nx, :nz]
+# %% [markdown]
+# ## The start
+#
+# The start is the true model, blurred.
 
-    # The best that the cells can hold is the mean of 1/c² over their four pixels.
-    nx, nz = np.array(true.shape) // 2
-    true = true[: 2 * nx, : 2 * nz]
-    truth = (true**-2).reshape(nx, 2, nz, 2).mean(axis=(1, 3)) ** -0.5
-    start = seismic_models.smoothed(truth, BLUR / CELL)
-    # The water is known. The outermost cells stay too, and with them the absorbing condition.
-    free = np.zeros(truth.shape, dtype=bool)
-    free[1:-1, max(seismic_models.water_rows(truth), 1) : -1] = True
-    if not np.any(abs(start - truth)[free] > 1):
-        parser.error("the model is as smooth as the start would be, so there is nothing to find")
+# %%
+parser = Parser(__doc__)
+seismic_models.add_options(parser)
+parser.add_argument(
+    "--iterations", type=seismic_models.count, metavar="N", help="for each frequency"
+)
+args = parser.parse()
+size = "full" if args.velocity and args.size == "quick" else args.size
+(nx, nz), iterations, stages = SIZES[size]
+true = seismic_models.from_options(parser, args, cases.layered_model(), say)[0][:nx, :nz]
 
-    def model_error(speed):
-        return np.linalg.norm((speed - truth)[free]) / np.linalg.norm(truth[free])
-
-    say(f"Inverting for {free.sum():,} speeds, from a model error of {model_error(start):.2%}.")
-    speed, outcomes, began = start, [], clocks()
-    for frequency, H in stages.items():
-        say(f"{frequency:g} Hz, H = {H:g} m: making the data.")
-        stage = Stage(true, start, frequency, H)
-        with stage.solver:
-            of_start = stage(start)[0]
-            outcomes.append(invert(stage, speed, free, args.iterations or iterations, model_error))
-        speed, misfits = outcomes[-1].speed, outcomes[-1].misfits
-        say(f"  Misfit: start {of_start:.2e}, before {misfits[0]:.2e}, now {misfits[-1]:.2e}.")
-
-    errors = model_error(start), model_error(speed)
-    say(f"The model error fell from {errors[0]:.2%} to {errors[1]:.2%}.")
-    times = {
-        "Misfits and gradients by SLOD": sum(outcome.slod_times for outcome in outcomes),
-        "As many by MUMPS would take": sum(outcome.mumps_times for outcome in outcomes),
-        "This run, with data and comparison": clocks() - began,
-    }
-    for name, (wall, cpu) in times.items():
-        say(f"{name:<36}{wall:6.1f} s, {cpu:6.1f} s of CPU")
-    images = {"Start": start, "Result": speed, "Truth": truth}
-    draw(picture, images, path=args.output / "inversion.png")
-    if COMM.rank == 0:
-        np.save(args.output / "inversion.npy", speed)
-    say(f"Wrote {args.output / 'inversion.npy'}")
-    return errors, outcomes
+# The best that the cells can hold is the mean of 1/c² over their four pixels.
+nx, nz = np.array(true.shape) // 2
+true = true[: 2 * nx, : 2 * nz]
+truth = (true**-2).reshape(nx, 2, nz, 2).mean(axis=(1, 3)) ** -0.5
+start = seismic_models.smoothed(truth, BLUR / CELL)
+# The water is known. The outermost cells stay too, and with them the absorbing condition.
+free = np.zeros(truth.shape, dtype=bool)
+free[1:-1, max(seismic_models.water_rows(truth), 1) : -1] = True
+if not np.any(abs(start - truth)[free] > 1):
+    parser.error("the model is as smooth as the start would be, so there is nothing to find")
 
 
-if __name__ == "__main__":
-    main()
+def model_error(speed):
+    return np.linalg.norm((speed - truth)[free]) / np.linalg.norm(truth[free])
+
+
+# %% [markdown]
+# ## From low to high frequencies
+#
+# Each frequency starts from the result of the last one, so that no arrival is off by more than half
+# a period.
+
+# %%
+say(f"Inverting for {free.sum():,} speeds, from a model error of {model_error(start):.2%}.")
+speed = start
+outcomes = []
+began = clocks()
+for frequency, H in stages.items():
+    say(f"{frequency:g} Hz, H = {H:g} m: making the data.")
+    stage = Stage(true, start, frequency, H)
+    with stage.solver:
+        of_start = stage(start)[0]
+        outcomes.append(invert(stage, speed, free, args.iterations or iterations, model_error))
+    speed = outcomes[-1].speed
+    misfits = outcomes[-1].misfits
+    say(f"  Misfit: start {of_start:.2e}, before {misfits[0]:.2e}, now {misfits[-1]:.2e}.")
+
+
+# %% [markdown]
+# ## The result
+#
+# This reduced problem is too small for SLOD to be the faster. It pays on the whole model.
+
+# %%
+errors = model_error(start), model_error(speed)
+say(f"The model error fell from {errors[0]:.2%} to {errors[1]:.2%}.")
+times = {
+    "Misfits and gradients by SLOD": sum(outcome.slod_times for outcome in outcomes),
+    "As many by MUMPS would take": sum(outcome.mumps_times for outcome in outcomes),
+    "This run, with data and comparison": clocks() - began,
+}
+for name, (wall, cpu) in times.items():
+    say(f"{name:<36}{wall:6.1f} s, {cpu:6.1f} s of CPU")
+images = {"Start": start, "Result": speed, "Truth": truth}
+draw(picture, images, path=args.output / "inversion.png")
+if COMM.rank == 0:
+    np.save(args.output / "inversion.npy", speed)
+say(f"Wrote {args.output / 'inversion.npy'}")

@@ -1,63 +1,98 @@
-"""Solve a Helmholtz problem by SLOD, and compare with the fine finite element solution.
-
-The problem is −Δu − κ²u = f on the unit square, with κ = 32 and an impedance boundary.
+# %% [markdown]
 """
+# A first problem
+
+A wave crosses a medium of slow grains. SLOD solves for a field and for a survey of 100 point
+sources, and a direct solver then does the same, to show the error and both times.
+"""
+
+# %%
+import time
 
 from mpi4py import MPI
 
 from fixtures.common import Parser, draw, say, write
 
-import ufl
+import numpy as np
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
-from dolfinx.mesh import CellType, create_unit_square
+from dolfinx.mesh import CellType, create_rectangle
+from scipy.ndimage import gaussian_filter
 
 import slod_fenicsx as slod
 
-#: Fine cells per side.
-SIZES = {"small": 64, "quick": 256, "full": 1024}
+#: Fine cells along the short side.
+SIZES = {"small": 64, "quick": 384, "full": 768}
 
+args = Parser(__doc__).parse()
+n = SIZES[args.size]
 
-def main(argv=None):
-    args = Parser(__doc__).parse(argv)
-    n, kappa = SIZES[args.size], 32.0
+# %% [markdown]
+# ## The problem
+#
+# The field solves the Helmholtz equation on a rectangle, with an absorbing boundary:
+#
+# $$
+# -\Delta u - \kappa^2 u = f, \qquad \partial_n u - \mathrm{i}\kappa u = 0.
+# $$
+#
+# The wavenumber $\kappa$ is the frequency times the refractive index, which is 1.3 in the grains.
+# All of this is plain DOLFINx, and a UFL form of your own would do as well.
 
-    # The fine problem is plain FEniCSx. A hand-written UFL form would do as well.
-    say(f"Setting up {n} × {n} fine cells. A first run also compiles forms.")
-    mesh = create_unit_square(MPI.COMM_WORLD, n, n, CellType.quadrilateral)
-    V = fem.functionspace(mesh, ("Lagrange", 1))
-    a = slod.helmholtz_form(V, kappa)
+# %%
+say(f"Setting up {2 * n} × {n} fine cells. A first run also compiles forms.")
+mesh = create_rectangle(MPI.COMM_WORLD, [[0, 0], [2, 1]], [2 * n, n], CellType.quadrilateral)
+V = fem.functionspace(mesh, ("Lagrange", 1))
 
-    # The offline phase: about one basis function per coarse cell, from local problems on tiles.
-    coarse = slod.CoarseMesh.boxes(mesh, H=2**-5)
-    # Without `patches`, the solver would factor the fine matrix wherever that is much cheaper.
-    solver = slod.Solver(a, coarse, patches="tiles", verbose=True)
-    assert solver.report.patches == "tiles"
-    solver.report.show()
+grains = gaussian_filter(np.random.default_rng(0).normal(size=(2 * n, n)), 8) > 0.03
+index = slod.coefficient_from_image(mesh, 1 + 0.3 * grains, axes="xy", extent=[(0, 2), (0, 1)])
+index.name = "refractive index"
+kappa = fem.Constant(mesh, n / 5 + 0j) * index
+a = slod.helmholtz_form(V, kappa)
+fem.form(a)  # Compiles the form now, so that neither solver's time includes that.
 
-    # Each load now costs one coarse solve. The source may have any shape.
-    x, v = ufl.SpatialCoordinate(mesh), ufl.TestFunction(V)
-    f = 1e4 * ufl.exp(-1e3 * ((x[0] - 0.3) ** 2 + (x[1] - 0.6) ** 2))
-    L = ufl.inner(f, v) * ufl.dx(degree=4)
-    uh = solver.solve(L)
-    write(uh, args.output / "quickstart.vtu")
-    draw(slod.plot_field, uh, path=args.output / "quickstart.png", title="SLOD solution, κ = 32")
+sources = np.linspace([0.1, 0.05], [0.1, 0.95], 100)
+receivers = np.linspace([1.9, 0.05], [1.9, 0.95], 100)
 
-    say("Solving the fine problem directly, to measure the error.")
-    options = {
-        "ksp_type": "preonly",
-        "ksp_error_if_not_converged": True,
-        "pc_type": "lu",
-        "pc_factor_mat_solver_type": "mumps",
-    }
-    fine = LinearProblem(a, L, petsc_options=options, petsc_options_prefix="fine_").solve()
-    error = slod.relative_error(uh, fine, kappa)
-    say(
-        f"Relative error in the V-norm: {error:.1e}, with {solver.report.coarse_unknowns:,} "
-        f"unknowns in place of {solver.report.fine_unknowns:,}."
-    )
-    return error
+# %% [markdown]
+# ## SLOD
+#
+# Making a solver runs the *offline phase*. It solves small problems on overlapping patches, for
+# about one basis function on each coarse cell of side $H$. After that, each source costs one small
+# solve. `patches="tiles"` asks for SLOD. Without it, the solver would factor the fine matrix
+# wherever that is cheaper.
 
+# %%
+start = time.perf_counter()
+coarse = slod.CoarseMesh.boxes(mesh, H=8 / n)
+solver = slod.Solver(a, coarse, patches="tiles", verbose=True)
+data = solver.survey(sources, receivers)
+slod_seconds = time.perf_counter() - start
+solver.report.show()
 
-if __name__ == "__main__":
-    main()
+# %% [markdown]
+# ## A whole field
+#
+# `solve` takes a point source or any linear form, and returns a DOLFINx `Function`.
+
+# %%
+source = slod.PointSource((0.6, 0.5))
+uh = solver.solve(source)
+write(uh, args.output / "quickstart.vtu")
+draw(slod.plot_field, uh, path=args.output / "quickstart.png", over=index, clim=(-0.08, 0.08))
+
+# %% [markdown]
+# ## Against the direct solver
+#
+# With `patches="whole"`, MUMPS factors the fine matrix. The error of the field is relative, in the
+# energy norm $\|u\|^2 = \int |\nabla u|^2 + \kappa^2 |u|^2$.
+
+# %%
+start = time.perf_counter()
+direct = slod.Solver(a, patches="whole")
+exact = direct.survey(sources, receivers)
+direct_seconds = time.perf_counter() - start
+
+error = slod.relative_error(uh, direct.solve(source), kappa)
+misfit = np.linalg.norm(data - exact) / np.linalg.norm(exact)
+say(f"Relative error against MUMPS: {error:.1e} in the field, {misfit:.1e} in the survey.")
+say(f"The survey took {slod_seconds:.1f} s by SLOD, and {direct_seconds:.1f} s by MUMPS.")

@@ -1,15 +1,21 @@
-"""A survey in three dimensions, over a generated model with layers, a fault and a salt body.
+# %% [markdown]
+"""
+# A salt body in 3D
+
+A survey in three dimensions, over a generated model with layers, a fault and a salt body.
 
 The frequency follows the mesh, so that the slowest wave always has 16 cells to its wavelength.
 There is no direct solution at the larger sizes, so one shot is iterated to the fine solution.
 """
 
+# %%
 from mpi4py import MPI
 
 from fixtures import cases
 from fixtures.common import Parser, chart, draw, say
 
 import numpy as np
+from dolfinx import fem
 from dolfinx.mesh import CellType, create_box
 
 import slod_fenicsx as slod
@@ -23,6 +29,13 @@ SLOWEST, SALT = 1500.0, 4500.0
 CELLS_PER_WAVELENGTH = 16
 
 
+# %% [markdown]
+# ## The model
+#
+# The layers bend upwards over the salt, and a dipping fault cuts them.
+
+
+# %%
 def speed_at(x):
     """Return the speed at (3, n) points. The third coordinate is the depth."""
     east, north, depth = x / WIDTH
@@ -44,49 +57,64 @@ def panel(axes, image):
     axes.figure.colorbar(drawn, ax=axes, shrink=0.7)
 
 
-def main(argv=None):
-    parser = Parser(__doc__)
-    parser.add_argument("--cells", type=int, metavar="N", help="fine cells along each side")
-    parser.add_argument("--memory-limit", type=float, metavar="BYTES", help="for each rank")
-    args = parser.parse(argv)
-    n = SIZES[args.size] if args.cells is None else args.cells
-    if n < 8:
-        parser.error("--cells must be at least 8.")
-
-    corners = [[0, 0, 0], [WIDTH, WIDTH, WIDTH / 2]]
-    mesh = create_box(MPI.COMM_WORLD, corners, [n, n, n // 2], CellType.hexahedron)
-    hertz = SLOWEST * n / (WIDTH * CELLS_PER_WAVELENGTH)
-    kappa = cases.cellwise(mesh, lambda x: 2 * np.pi * hertz / speed_at(x))
-    case = cases.impedance(mesh, kappa)
-    solver = slod.Solver(case.a, patches="tiles", memory_limit=args.memory_limit, verbose=True)
-    solver.report.show()
-
-    along = np.linspace(0.02, 0.98, 64) * WIDTH
-    receivers = np.array([(x, y, DEPTH) for x in along for y in along])
-    sources = np.array([(x, y, DEPTH) for x in along[8::16] for y in along[8::16]])
-    data = solver.survey(sources, receivers)
-    say(f"{len(sources)} sources × {len(receivers)} receivers at {hertz:.3g} Hz")
-
-    shot = 1
-    exact = solver.survey(sources[[shot]], receivers, rtol=1e-6)[0]
-    error = np.linalg.norm(data[shot] - exact) / np.linalg.norm(exact)
-    say(f"Error of one shot against the fine solution: {error:.1e}")
-
-    x, depth = np.meshgrid(
-        np.linspace(0, WIDTH, 400), np.linspace(0, WIDTH / 2, 200), indexing="ij"
-    )
-    section = speed_at(np.array([x, np.full_like(x, WIDTH / 2), depth]))
-    # A gain that grows with the distance makes up for the spreading of the waves.
-    gained = (data[shot] * np.linalg.norm(receivers - sources[shot], axis=1)).reshape(64, 64).real
-    limit = abs(gained).max()
-    colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "origin": "lower"}
-    images = {
-        "Speed in m/s, through the middle": (section, (0, WIDTH, WIDTH / 2, 0), "depth in m", {}),
-        "One shot at the receivers": (gained, along[[0, -1, 0, -1]], "y in m", colours),
-    }
-    draw(chart, panel, images, path=args.output / "salt_3d.png")
-    return solver.report, data, error
+parser = Parser(__doc__)
+parser.add_argument("--cells", type=int, metavar="N", help="fine cells along each side")
+parser.add_argument("--memory-limit", type=float, metavar="BYTES", help="for each rank")
+args = parser.parse()
+n = SIZES[args.size] if args.cells is None else args.cells
+if n < 8:
+    parser.error("--cells must be at least 8.")
 
 
-if __name__ == "__main__":
-    main()
+# %% [markdown]
+# ## The basis
+#
+# The solver chooses the coarse cells itself. With `verbose=True` it says early how much time and
+# memory it expects, and with a `memory_limit` it keeps only what fits.
+
+# %%
+corners = [[0, 0, 0], [WIDTH, WIDTH, WIDTH / 2]]
+mesh = create_box(MPI.COMM_WORLD, corners, [n, n, n // 2], CellType.hexahedron)
+hertz = SLOWEST * n / (WIDTH * CELLS_PER_WAVELENGTH)
+kappa = cases.cellwise(mesh, lambda x: 2 * np.pi * hertz / speed_at(x))
+V = fem.functionspace(mesh, ("Lagrange", 1))
+a = slod.helmholtz_form(V, kappa)
+solver = slod.Solver(a, patches="tiles", memory_limit=args.memory_limit, verbose=True)
+solver.report.show()
+
+
+# %% [markdown]
+# ## The survey
+#
+# With `rtol`, the same solver iterates to the fine solution, which shows the error of one shot.
+
+# %%
+along = np.linspace(0.02, 0.98, 64) * WIDTH
+receivers = np.array([(x, y, DEPTH) for x in along for y in along])
+sources = np.array([(x, y, DEPTH) for x in along[8::16] for y in along[8::16]])
+data = solver.survey(sources, receivers)
+say(f"{len(sources)} sources × {len(receivers)} receivers at {hertz:.3g} Hz")
+
+shot = 1
+exact = solver.survey(sources[[shot]], receivers, rtol=1e-6)[0]
+error = np.linalg.norm(data[shot] - exact) / np.linalg.norm(exact)
+say(f"Error of one shot against the fine solution: {error:.1e}")
+
+
+# %% [markdown]
+# ## The picture
+#
+# The section goes through the salt. The shot is seen from above.
+
+# %%
+x, depth = np.meshgrid(np.linspace(0, WIDTH, 400), np.linspace(0, WIDTH / 2, 200), indexing="ij")
+section = speed_at(np.array([x, np.full_like(x, WIDTH / 2), depth]))
+# A gain that grows with the distance makes up for the spreading of the waves.
+gained = (data[shot] * np.linalg.norm(receivers - sources[shot], axis=1)).reshape(64, 64).real
+limit = abs(gained).max()
+colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "origin": "lower"}
+images = {
+    "Speed in m/s, through the middle": (section, (0, WIDTH, WIDTH / 2, 0), "depth in m", {}),
+    "One shot at the receivers": (gained, along[[0, -1, 0, -1]], "y in m", colours),
+}
+draw(chart, panel, images, path=args.output / "salt_3d.png")

@@ -1,9 +1,14 @@
-"""A plane wave of wavelength 1 meets a glass cylinder, on an unstructured mesh with a PML.
+# %% [markdown]
+"""
+# Scattering by a cylinder
+
+A plane wave of wavelength 1 meets a glass cylinder, on an unstructured mesh with a PML.
 
 MESH is a Gmsh file of triangles on a rectangle, with cell tag 5 in the cylinder and 6 in the air,
 such as cylinder_pml_2d.msh of the Gridap tutorials. Without one, Gmsh meshes that geometry.
 """
 
+# %%
 from pathlib import Path
 
 from fixtures import cases
@@ -21,6 +26,14 @@ CYLINDER, AIR = 5, 6
 INDEX, LAYER = 1.5, 0.8
 
 
+# %% [markdown]
+# ## The mesh
+#
+# Gmsh meshes a rectangle around the cylinder, or reads a file. The cell tags tell the glass from
+# the air.
+
+
+# %%
 def generate(gmsh, h):
     """Mesh the rectangle and the cylinder."""
     shapes = gmsh.model.occ
@@ -68,43 +81,65 @@ def make_mesh(path, h):
     return data.mesh, data.cell_tags
 
 
-def main(argv=None):
-    parser = Parser(__doc__)
-    parser.add_argument("mesh", nargs="?", type=Path, metavar="MESH", help="a Gmsh .msh file")
-    args = parser.parse(argv)
-    # A given mesh fixes the size.
-    h, H, wavelength = SIZES["quick" if args.mesh else args.size]
-    try:
-        mesh, tags = make_mesh(args.mesh, h)
-    except (ImportError, ValueError) as error:
-        parser.error(str(error))
-
-    V = fem.functionspace(mesh, ("Lagrange", 1))
-    background = 2 * np.pi / wavelength
-    kappa = slod.coefficient_from_tags(mesh, tags, {AIR: background, CYLINDER: INDEX * background})
-    kappa.name = "κ"
-    a = slod.helmholtz_form(V, kappa, pml=slod.PML(LAYER))
-    case = cases.Case(V, a, kappa, bcs=[slod.dirichlet_bc(V)])
-
-    # The boxes need not fit the triangles: each takes those whose midpoints it holds.
-    # Where ragged cells or the PML localize poorly, the solver enlarges its tiles by itself.
-    solver = case.slod_solver(H, verbose=True)
-    solver.report.show()
-
-    # The unknown is the scattered field, since only an outgoing wave may enter the layer.
-    wave = slod.plane_wave(mesh, background, direction=(0, -1))
-    L = wave.scattered_field_load(V, kappa)
-    scattered = solver.solve(L)
-    error = case.error(scattered, case.reference(L))
-    say(f"Relative error of the scattered field in the V-norm: {error:.1e}")
-
-    total = wave.total_field(scattered)
-    write(total, args.output / "scattering.vtu")
-    draw(
-        slod.plot_field, total, path=args.output / "scattering.png", over=kappa, title="Total field"
-    )
-    return error
+parser = Parser(__doc__)
+parser.add_argument("mesh", nargs="?", type=Path, metavar="MESH", help="a Gmsh .msh file")
+args = parser.parse()
+# A given mesh fixes the size.
+h, H, wavelength = SIZES["quick" if args.mesh else args.size]
+try:
+    mesh, tags = make_mesh(args.mesh, h)
+except (ImportError, ValueError) as error:
+    parser.error(str(error))
 
 
-if __name__ == "__main__":
-    main()
+# %% [markdown]
+# ## The problem
+#
+# The total field solves $-\Delta u - \kappa^2 u = 0$, where the wavenumber $\kappa$ is 1.5 times
+# larger in the glass. A perfectly matched layer (PML) along the sides absorbs all that leaves, and
+# $u = 0$ closes it.
+
+# %%
+V = fem.functionspace(mesh, ("Lagrange", 1))
+background = 2 * np.pi / wavelength
+kappa = slod.coefficient_from_tags(mesh, tags, {AIR: background, CYLINDER: INDEX * background})
+kappa.name = "κ"
+a = slod.helmholtz_form(V, kappa, pml=slod.PML(LAYER))
+bcs = [slod.dirichlet_bc(V)]
+
+
+# %% [markdown]
+# ## The basis
+#
+# The coarse cells need not fit the triangles: each box takes those whose midpoints it holds. Where
+# ragged cells or the PML make the error too large, the solver enlarges its patches by itself.
+
+# %%
+coarse = slod.CoarseMesh.boxes(mesh, H)
+solver = slod.Solver(a, coarse, bcs, patches="tiles", verbose=True)
+solver.report.show()
+
+
+# %% [markdown]
+# ## The incident wave
+#
+# The unknown is the scattered field, since only an outgoing wave may enter the layer. Its error is
+# measured against DOLFINx's own direct solver.
+
+# %%
+wave = slod.plane_wave(mesh, background, direction=(0, -1))
+L = wave.scattered_field_load(V, kappa)
+scattered = solver.solve(L)
+fine = cases.Case(V, a, kappa, bcs=bcs).reference(L)
+error = slod.relative_error(scattered, fine, kappa)
+say(f"Relative error of the scattered field in the energy norm: {error:.1e}")
+
+
+# %% [markdown]
+# The wave comes from above. In the outer 0.8 of the picture, which is the layer, the total field
+# has no meaning.
+
+# %%
+total = wave.total_field(scattered)
+write(total, args.output / "scattering.vtu")
+draw(slod.plot_field, total, path=args.output / "scattering.png", over=kappa, title="Total field")

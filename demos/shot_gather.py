@@ -1,10 +1,15 @@
-"""A shot gather in time, in the Marmousi model or in a generated layered one, from one sweep.
+# %% [markdown]
+"""
+# A shot gather in time
+
+A shot gather in time, in the Marmousi model or in a generated layered one, from one sweep.
 
 The source is a Ricker wavelet. Its spectrum times the sweep's data, summed over the frequencies,
 gives the pressure in time. That sum is periodic, so late arrivals would wrap around. An imaginary
 part of the frequency damps them, and is taken out of the traces afterwards.
 """
 
+# %%
 from fixtures import cases, seismic_models
 from fixtures.common import Parser, chart, draw, say
 from fixtures.fine_survey import Direct
@@ -40,48 +45,71 @@ def panel(axes, gather):
     axes.set(xlabel="receiver x in m", ylabel="time in s", ylim=(times[-1], 0))
 
 
-def main(argv=None):
-    parser = Parser(__doc__)
-    seismic_models.add_options(parser)
-    args = parser.parse(argv)
-    if args.velocity and args.size == "quick":
-        args.size = "full"
-    (nx, nz), degree, highest, record = SIZES[args.size]
-    speed = seismic_models.from_options(parser, args, cases.layered_model(), say)[0][:nx, :nz]
-    width = cases.PIXEL * len(speed)
+# %% [markdown]
+# ## The model
+#
+# The form is that of the tutorial on a seismic survey, with the complex frequency in a `Constant`.
 
-    damping = -np.log(WRAP_AROUND) / (2 * np.pi * record)
-    case = cases.seismic(speed, cases.PIXEL, highest, degree=degree)
-    case, frequency = cases.swept(case, highest, damping)
-    source = np.array([[width / 2, -DEPTH]])
-    x = np.arange(100, width - 99, cases.PIXEL)
-    receivers = np.column_stack([x, np.full(len(x), -DEPTH)])
-    sweep = slod.Sweep(
-        case.a, frequency, (0, highest), source, receivers, bcs=case.bcs, patches="tiles"
-    )
-    hertz = np.arange(round(highest * record) + 1) / record
-    data = sweep(hertz)[:, 0]
-    sweep.report.show()
+# %%
+parser = Parser(__doc__)
+seismic_models.add_options(parser)
+args = parser.parse()
+if args.velocity and args.size == "quick":
+    args.size = "full"
+(nx, nz), degree, highest, record = SIZES[args.size]
+speed = seismic_models.from_options(parser, args, cases.layered_model(), say)[0][:nx, :nz]
+width = cases.PIXEL * len(speed)
 
-    spectrum = data * ricker_spectrum(hertz + 1j * damping, highest / 3)[:, None]
-    count = 8 * len(hertz)
-    times = np.arange(count) * record / count
-    # NumPy's inverse transform has exp(+iωt), and the project exp(−iωt).
-    traces = np.fft.irfft(spectrum.conj(), count, axis=0) * count / record
-    traces *= np.exp(2 * np.pi * damping * times)[:, None]
-    # Towards its end the record amplifies what the highest frequency has cut off.
-    kept = times < 0.8 * record
-    title = args.velocity.name if args.velocity else "Layered model"
-    draw(chart, panel, {title: (x, times[kept], traces[kept])}, path=args.output / "gather.png")
+damping = -np.log(WRAP_AROUND) / (2 * np.pi * record)
+case = cases.seismic(speed, cases.PIXEL, highest, degree=degree)
+case, frequency = cases.swept(case, highest, damping)
 
-    number = 2 * len(hertz) // 3
-    frequency.value = hertz[number]
-    with Direct(case.a, case.bcs) as direct:
-        exact = direct.survey(source, receivers)[0]
-    error = np.linalg.norm(data[number] - exact) / np.linalg.norm(exact)
-    say(f"Error against the direct solver at {hertz[number]:.3g} Hz: {error:.1e}")
-    return error, (x - width / 2, times[kept], traces[kept])
+# %% [markdown]
+# ## The sweep
+#
+# A record of length $T$ needs the frequencies $0, 1/T, 2/T, \ldots$ One sweep gives them all.
+
+# %%
+source = np.array([[width / 2, -DEPTH]])
+x = np.arange(100, width - 99, cases.PIXEL)
+receivers = np.column_stack([x, np.full(len(x), -DEPTH)])
+sweep = slod.Sweep(
+    case.a, frequency, (0, highest), source, receivers, bcs=case.bcs, patches="tiles"
+)
+hertz = np.arange(round(highest * record) + 1) / record
+data = sweep(hertz)[:, 0]
+sweep.report.show()
 
 
-if __name__ == "__main__":
-    main()
+# %% [markdown]
+# ## From frequencies to time
+#
+# The inverse Fourier transform turns the data at each receiver into a trace.
+
+# %%
+spectrum = data * ricker_spectrum(hertz + 1j * damping, highest / 3)[:, None]
+count = 8 * len(hertz)
+times = np.arange(count) * record / count
+# NumPy's inverse transform has exp(+iωt), and the project exp(−iωt).
+traces = np.fft.irfft(spectrum.conj(), count, axis=0) * count / record
+traces *= np.exp(2 * np.pi * damping * times)[:, None]
+# Towards its end the record amplifies what the highest frequency has cut off.
+kept = times < 0.8 * record
+times = times[kept]
+traces = traces[kept]
+title = args.velocity.name if args.velocity else "Layered model"
+draw(chart, panel, {title: (x, times, traces)}, path=args.output / "gather.png")
+
+
+# %% [markdown]
+# ## The error
+#
+# One frequency is compared with a direct solver.
+
+# %%
+number = 2 * len(hertz) // 3
+frequency.value = hertz[number]
+with Direct(case.a, case.bcs) as direct:
+    exact = direct.survey(source, receivers)[0]
+error = np.linalg.norm(data[number] - exact) / np.linalg.norm(exact)
+say(f"Error against the direct solver at {hertz[number]:.3g} Hz: {error:.1e}")

@@ -1,15 +1,54 @@
 """What a solver and a sweep tell about themselves."""
 
+import html
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from slod_fenicsx.settings import WHOLE
 
 
+class _Table(NamedTuple):
+    """What a report shows. The names of parts of a sum start with two spaces."""
+
+    title: str
+    rows: Mapping[str, str]
+    reason: str
+
+
+class _Shown:
+    """Shows a report in a terminal and in a notebook."""
+
+    _rank: int = 0
+
+    def _table(self) -> _Table:
+        raise NotImplementedError
+
+    def show(self) -> None:
+        """Print the report once, however many ranks call this."""
+        if self._rank == 0:
+            print(self, flush=True)
+
+    def __repr__(self) -> str:
+        title, rows, reason = self._table()
+        lines = [f"  {name:<24}{value}" for name, value in rows.items()]
+        return "\n".join([title, *lines, reason])
+
+    def _repr_html_(self) -> str:
+        title, rows, reason = self._table()
+        cell = '<td style="text-align: left; white-space: pre">{}</td>'
+        lines = [
+            f"<tr>{cell.format(html.escape(name))}{cell.format(html.escape(value))}</tr>"
+            for name, value in rows.items()
+        ]
+        heading = f"<p><strong>{html.escape(title)}</strong></p>"
+        return f"{heading}<table>{''.join(lines)}</table><p>{html.escape(reason)}</p>"
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class Report:
+class Report(_Shown):
     """Sizes, timings and error indicators of the offline phase. The same on every rank.
 
     Attributes:
@@ -65,13 +104,7 @@ class Report:
         """The seconds of all steps together."""
         return sum(self.timings.values())
 
-    def show(self) -> None:
-        """Print the report once, however many ranks call this."""
-        if self._rank == 0:
-            print(self, flush=True)
-
-    def __repr__(self) -> str:
-        """Lay the report out as a table."""
+    def _table(self) -> _Table:
         ranks = len(self.per_rank["cells"])
         rows = {"fine unknowns": f"{self.fine_unknowns:,}"}
         if self.patches == WHOLE:
@@ -83,7 +116,7 @@ class Report:
         rows["memory"] = f"{self.memory / 1e6:,.0f} MB"
         rows["offline time"] = f"{self.offline_time:.2f} s"
         rows |= {f"  {step}": f"{seconds:.2f} s" for step, seconds in self.timings.items()}
-        return _table(f"{title}, {ranks} rank{'s' * (ranks > 1)}", rows, self.reason)
+        return _Table(f"{title}, {ranks} rank{'s' * (ranks > 1)}", rows, self.reason)
 
     def _rows_of_basis(self) -> dict[str, str]:
         orders = zip(*np.unique(self.oversampling, return_counts=True), strict=True)
@@ -101,7 +134,7 @@ class Report:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SweepReport:
+class SweepReport(_Shown):
     """What a sweep has done so far.
 
     Attributes:
@@ -126,13 +159,7 @@ class SweepReport:
     timings: Mapping[str, float]
     _rank: int = 0
 
-    def show(self) -> None:
-        """Print the report once, however many ranks call this."""
-        if self._rank == 0:
-            print(self, flush=True)
-
-    def __repr__(self) -> str:
-        """Lay the report out as a table."""
+    def _table(self) -> _Table:
         rows = {"fine unknowns": f"{self.fine_unknowns:,}"}
         if self.patches != WHOLE:
             rows |= {"coarse unknowns": f"{self.coarse_unknowns:,}", "nodes": str(self.nodes)}
@@ -141,9 +168,4 @@ class SweepReport:
         rows["time"] = f"{sum(self.timings.values()):.2f} s"
         rows |= {f"  {step}": f"{seconds:.2f} s" for step, seconds in self.timings.items()}
         title = "Sweep by MUMPS" if self.patches == WHOLE else f"Sweep on {self.patches}"
-        return _table(title, rows, self.reason)
-
-
-def _table(title: str, rows: Mapping[str, str], reason: str) -> str:
-    lines = [f"  {name:<24}{value}" for name, value in rows.items()]
-    return "\n".join([title, *lines, reason])
+        return _Table(title, rows, self.reason)

@@ -92,7 +92,7 @@ class Solver:
             local_solver: The route for patch problems: "condensed"; "submesh", the slow
                 reference in plain DOLFINx, PETSc and SLEPc; or "auto".
             petsc_options: Options for the KSP of the coarse system, which by default is a MUMPS
-                factorisation. The direct route takes those that start with "mat_mumps_".
+                factorisation. The direct route takes those that start with `mat_mumps_`.
             selection: How sources are chosen: by their "flux", or by the paper's "sampling" of
                 Helmholtz-harmonic functions, on the submesh route.
             seed: The seed of that sampling.

@@ -3,43 +3,30 @@
 For two ranks, the test starts this file as a script under ``mpiexec``.
 """
 
-import importlib
 import os
 import shutil
 import subprocess
 import sys
 import warnings
 from pathlib import Path
-from unittest import mock
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
+from run_demo import DEMOS, check_files, pyvista, run
 from test_demos_applications import EXPECTED as APPLICATIONS
 
 import slod_fenicsx as slod
 from demos.studies import adaptivity
 from slod_fenicsx.view import drawing
 
-pyvista = pytest.importorskip("pyvista")
-imread = pytest.importorskip("matplotlib.image").imread
 pytest.importorskip("gmsh")
 
-DEMOS = Path(__file__).resolve().parents[1] / "demos"
 
-
-def run(name, folder, *options):
-    is_study = (DEMOS / "studies" / f"{name}.py").is_file()
-    demo = importlib.import_module(f"demos.studies.{name}" if is_study else f"demos.{name}")
-    arguments = ["--small", "--output", folder, *options]
-    # At full resolution the pictures would take longer than the problems.
-    with mock.patch.multiple(drawing, _PIXELS=300, _DPI=50):
-        return demo.main([str(argument) for argument in arguments])
-
-
-def check_quickstart(error):
-    assert 0 < error < 5e-4
+def check_quickstart(results):
+    assert 0 < results["error"] < 5e-4
+    assert 0 < results["misfit"] < 5e-4
 
 
 def check_accuracy(errors):
@@ -111,18 +98,17 @@ def check_adaptivity(results):
 
 
 def check_periodic_3d(results):
-    assert results["residual after iterating"] < 1e-9
-    assert results["error of SLOD against that"] < 1e-3
+    assert results["results"]["residual after iterating"] < 1e-9
+    assert results["results"]["error of SLOD against that"] < 1e-3
 
 
 def check_marmousi(results):
-    errors, data = results
-    assert data.shape == (15, 60)
-    assert all(0 < error < 1e-3 for error in errors.values())
+    assert results["data"].shape == (15, 60)
+    assert all(0 < error < 1e-3 for error in results["errors"].values())
 
 
-def check_scattering(error):
-    assert 0 < error < 1e-3
+def check_scattering(results):
+    assert 0 < results["error"] < 1e-3
 
 
 def check_campaign(outcomes):
@@ -156,17 +142,6 @@ EXPECTED = {
 }
 
 
-def check_files(folder, names):
-    assert sorted(path.name for path in folder.iterdir()) == names
-    for path in folder.glob("*.png"):
-        image = imread(path)[..., :3]
-        # Axes, labels and colour bars lie outside the middle.
-        rows, columns = np.array(image.shape[:2]) // 4
-        assert (image[rows:-rows, columns:-columns].min(axis=2) < 0.8).mean() > 2e-3, path
-    for path in folder.glob("*.vtu"):
-        assert np.ptp(pyvista.read(path)["abs"]) > 0, path
-
-
 def test_every_demo_is_checked_and_documented():
     scripts = {path.stem for path in DEMOS.glob("[!_]*.py")}
     assert scripts == {*EXPECTED, *APPLICATIONS}
@@ -191,7 +166,7 @@ def test_on_two_ranks(tmp_path):
     for name, (_, files) in EXPECTED.items():
         check_files(tmp_path / name, files)
         assert all(result.stdout.count(f"{tmp_path / name / file}\n") == 1 for file in files)
-    assert result.stdout.count("Relative error in the V-norm") == 1
+    assert result.stdout.count("Relative error against MUMPS") == 1
     assert result.stderr.count("error: cannot use") == 1
 
 
@@ -225,7 +200,7 @@ def test_marmousi_with_density_and_attenuation(tmp_path, data_file):
     lossless, lossy = (run("marmousi", tmp_path, *options, *q) for q in ([], ["--quality", 10]))
     check_marmousi(lossless)
     check_marmousi(lossy)
-    assert np.linalg.norm(lossy[1]) < 0.8 * np.linalg.norm(lossless[1])
+    assert np.linalg.norm(lossy["data"]) < 0.8 * np.linalg.norm(lossless["data"])
 
 
 @pytest.mark.usefixtures("no_renderer")

@@ -3,11 +3,9 @@
 For two ranks, the test starts this file as a script under ``mpiexec``.
 """
 
-import importlib
 import sys
 import warnings
 from pathlib import Path
-from unittest import mock
 
 from mpi4py import MPI
 
@@ -16,62 +14,53 @@ from fixtures import cases
 import numpy as np
 import pytest
 from launch import under_mpiexec
+from run_demo import check_files, run
 
 import slod_fenicsx as slod
 from slod_fenicsx.view import drawing
 
-pyvista = pytest.importorskip("pyvista")
-imread = pytest.importorskip("matplotlib.image").imread
-
-
-def run(name, folder, *options):
-    demo = importlib.import_module(f"demos.{name}")
-    arguments = ["--small", "--output", folder, *options]
-    # At full resolution the pictures would take longer than the problems.
-    with mock.patch.multiple(drawing, _PIXELS=300, _DPI=50):
-        return demo.main([str(argument) for argument in arguments])
-
 
 def check_elastic(results):
-    errors, data = results
-    assert data.shape == (6, 71, 2, 2)
-    assert all(0 < error < 1e-3 for error in errors.values())
+    assert results["data"].shape == (6, 71, 2, 2)
+    assert all(0 < error < 1e-3 for error in results["errors"].values())
 
 
 def check_photonic_crystal(results):
-    errors, intensities = zip(*results.values(), strict=True)
+    errors, intensities = zip(*results["results"].values(), strict=True)
     assert all(0 < error < 1e-3 for error in errors)
     assert abs(intensities[1] / intensities[0] - 1) > 0.01, "the solver saw the disorder"
 
 
 def check_inversion(results):
-    (before, after), outcomes = results
+    before, after = results["errors"]
+    assert results["stage"].solver.report.patches == "tiles"
     assert after < 0.95 * before
-    for outcome in outcomes:
+    for outcome in results["outcomes"]:
         assert (np.diff(outcome.misfits) < 0).all()
         assert outcome.misfits[-1] < outcome.misfits[0] / 4
         assert 0 < outcome.gradient_error < 1e-3
 
 
 def check_muffler(results):
-    figures, losses = results
-    power, from_plane_waves = figures.values()
+    losses = results["losses"]
+    power, from_plane_waves = results["results"].values()
     assert power < 1e-3
     assert from_plane_waves < 1
     assert (losses["lined"][10:] > losses["empty"][10:]).mean() > 0.8
 
 
 def check_cavity(results):
-    resonances, errors = results
+    resonances = results["resonances"]
     assert len(resonances) == 1
     # In a large crystal this mode lies at 0.38.
     assert abs(resonances[0].real - 0.38) < 0.01
-    assert 0 < max(errors) < 1e-3
+    assert 0 < max(results["errors"]) < 1e-3
 
 
 def check_shot_gather(results):
-    error, (offsets, times, traces) = results
-    assert 0 < error < 1e-3
+    times, traces = results["times"], results["traces"]
+    offsets = results["x"] - results["width"] / 2
+    assert 0 < results["error"] < 1e-3
     # The wavelet is centred at 1.125 s. Far away nothing arrives before it starts.
     centres = times @ traces**2 / (traces**2).sum(axis=0)
     assert abs(centres[abs(offsets).argmin()] - 1.125) < 0.03
@@ -81,10 +70,9 @@ def check_shot_gather(results):
 
 
 def check_salt_3d(results):
-    report, data, error = results
-    assert report.patches == "tiles"
-    assert data.shape == (16, 64 * 64)
-    assert 0 < error < 1e-3
+    assert results["solver"].report.patches == "tiles"
+    assert results["data"].shape == (16, 64 * 64)
+    assert 0 < results["error"] < 1e-3
 
 
 #: For each demo, the check of its results and the files that it writes.
@@ -100,17 +88,6 @@ EXPECTED = {
     "salt_3d": (check_salt_3d, ["salt_3d.png"]),
     "inversion": (check_inversion, ["inversion.npy", "inversion.png"]),
 }
-
-
-def check_files(folder, names):
-    assert sorted(path.name for path in folder.iterdir()) == names
-    for path in folder.glob("*.png"):
-        image = imread(path)[..., :3]
-        # Axes, labels and colour bars lie outside the middle.
-        rows, columns = np.array(image.shape[:2]) // 4
-        assert (image[rows:-rows, columns:-columns].min(axis=2) < 0.8).mean() > 2e-3, path
-    for path in folder.glob("*.vtu"):
-        assert np.ptp(pyvista.read(path)["abs"]) > 0, path
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -145,9 +122,9 @@ def test_elastic_marmousi(tmp_path, data_file):
 @pytest.mark.usefixtures("no_renderer")
 def test_cubic_elements_on_a_model_of_another_shape(tmp_path, capsys):
     np.save(tmp_path / "model.npy", cases.layered_model()[:70, :38].T / 1000)
-    errors, data = run("marmousi", tmp_path, "--q3", "--velocity", tmp_path / "model.npy")
-    assert data.shape == (8, 30)
-    assert all(0 < error < 1e-3 for error in errors.values())
+    results = run("marmousi", tmp_path, "--q3", "--velocity", tmp_path / "model.npy")
+    assert results["data"].shape == (8, 30)
+    assert all(0 < error < 1e-3 for error in results["errors"].values())
     printed = capsys.readouterr().out
     assert all(text in printed for text in ("transposed", "km/s", f"{211 * 115:,}", "on tiles"))
 

@@ -28,7 +28,7 @@ def panel(axes, result):
     axes.loglog(H, 0.5 * errors["slod", 2][0] * (H / H[0]) ** 2, "k:", label="order 2")
     axes.set_xticks(H, [f"1/{1 / size:.0f}" for size in H])
     axes.set_xticks([], minor=True)
-    axes.set(xlabel="H", ylabel="relative error in the V-norm")
+    axes.set(xlabel="H", ylabel="relative error in the energy norm")
     axes.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
 
 

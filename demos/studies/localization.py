@@ -29,7 +29,7 @@ def panel(axes, errors):
         axes.semilogy(ORDERS**2, values, style, color=colours[N], label=label)
     # As in the paper, exp(−cℓ²) is a straight line on these axes.
     axes.set_xticks(ORDERS**2, ORDERS)
-    axes.set(xlabel="ℓ, spaced as ℓ²", ylabel="relative error in the V-norm")
+    axes.set(xlabel="ℓ, spaced as ℓ²", ylabel="relative error in the energy norm")
     axes.legend(fontsize="small")
 
 

@@ -37,7 +37,7 @@ def panel(axes, errors):
         axes.loglog(list(values), list(values.values()), "o-", label=name)
     axes.set_xticks(list(values), list(values))
     axes.set_xticks([], minor=True)
-    axes.set(xlabel="κ", ylabel="relative error in the V-norm")
+    axes.set(xlabel="κ", ylabel="relative error in the energy norm")
     axes.legend(loc="right", bbox_to_anchor=(1, 0.66))
 
 

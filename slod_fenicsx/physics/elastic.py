@@ -46,7 +46,7 @@ def elastic_form(
     surface, unless ``dirichlet_bc`` constrains it. In 2D the solid is in plane strain.
 
     Give either ``lam`` and ``mu``, or ``vp`` and ``vs``. Each coefficient is a scalar: a number,
-    ``Constant``, ``Function`` or UFL expression. Numbers become ``Constant``s, so other values
+    ``Constant``, ``Function`` or UFL expression. Numbers become Constants, so other values
     reuse the compiled form. A negative imaginary part of a modulus or speed attenuates, as in
     ``vs * (1 - 0.5j / Q)``.
 

@@ -37,7 +37,7 @@ def helmholtz_form(
     boundary has the Neumann condition n·A grad u = 0, unless ``dirichlet_bc`` constrains it.
     For acoustics with speed c and density ρ, take A = 1/ρ and κ = ω / (c sqrt(ρ)).
 
-    Numbers become ``Constant``s, so other values reuse the compiled form. That does not reach
+    Numbers become Constants, so other values reuse the compiled form. That does not reach
     into UFL expressions: in ``omega / c``, make ``omega`` a ``Constant`` yourself.
 
     Args:

@@ -44,7 +44,7 @@ def maxwell_form(
     magnetic wall, unless ``dirichlet_bc`` makes it a perfect conductor. In 2D, E lies in the
     plane; for E normal to the plane use ``helmholtz_form``.
 
-    Numbers become ``Constant``s, so other values reuse the compiled form.
+    Numbers become Constants, so other values reuse the compiled form.
 
     Args:
         V: A Nédélec space, "N1curl", in two or three dimensions.

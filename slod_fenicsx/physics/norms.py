@@ -26,7 +26,9 @@ def relative_error(
     A: Parameter = 1.0,
     dx: ufl.Measure | None = None,
 ) -> float:
-    """Return ‖u - reference‖ / ‖reference‖, where ‖v‖² = ∫ |A grad v · conj(grad v)| + |κv|².
+    r"""Return the error of a field relative to a reference, in the energy norm.
+
+    .. math:: \|v\|^2 = \int |A \nabla v \cdot \nabla \bar v| + |\kappa v|^2
 
     For real, positive A and κ this is the paper's weighted V-norm. A vector field is summed over
     its components. For ``u`` in a Nédélec space the curl replaces the gradient. The derivatives of

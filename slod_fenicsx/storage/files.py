@@ -173,7 +173,9 @@ def _restore_basis(
     stored_sources = partial(version2.read_sources, archive) if header["version"] >= 3 else None
     signatures = Signatures(job.problem, job.graph, job.elements)
     blocks = steps.assemble(job, plan, stored_sources=stored_sources, signatures=signatures)
-    _refuse_if(archive, identity.form_mismatch(facts, signatures.result(), job.graph, blocks.medium))
+    _refuse_if(
+        archive, identity.form_mismatch(facts, signatures.result(), job.graph, blocks.medium)
+    )
     orientation = _read_cells(archive, job.problem, "orientation")["orientation"]
     if np.abs(orientation - identity.orientations(blocks)).max() > _SAME_ORIENTATION:
         # DOLFINx orients Nédélec functions by its numbering, which follows the ranks.

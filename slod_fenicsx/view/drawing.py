@@ -248,6 +248,17 @@ def _typesettable(text: object) -> str:
     return plain
 
 
+def _new_figure(size: tuple[float, float], in_pyplot: bool) -> Figure:
+    """Return an empty figure. pyplot keeps its own alive, so those for a file do without it."""
+    require("matplotlib", "plot")
+    from slod_fenicsx.view.figure import NotebookFigure
+
+    if in_pyplot:
+        pyplot = require("matplotlib.pyplot", "plot")
+        return pyplot.figure(figsize=size, layout="compressed", FigureClass=NotebookFigure)
+    return NotebookFigure(figsize=size, layout="compressed")
+
+
 def draw_figure(
     mesh: Mesh,
     panels: list[list[Layer]],
@@ -279,12 +290,7 @@ def draw_figure(
     figure = None
     with collective(mesh.comm):
         if mesh.comm.rank == 0:
-            # pyplot keeps its figures alive, so those that go to a file are made without it.
-            if file is None:
-                make = require("matplotlib.pyplot", "plot").figure
-            else:
-                make = require("matplotlib.figure", "plot").Figure
-            figure = make(figsize=size, layout="compressed")
+            figure = _new_figure(size, in_pyplot=file is None)
             if file is not None and file.suffix[1:] not in figure.canvas.get_supported_filetypes():
                 raise ValueError(f"path must end in a picture format such as .png or .pdf: {file}")
             for index, layers in enumerate(panels):

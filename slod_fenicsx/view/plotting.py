@@ -83,7 +83,7 @@ def plot_field(
         path: The picture to write, such as "u.png" or "u.pdf". Missing folders are created.
         part: "real", "imag" or "abs".
         component: Which component to draw, counted from 0: row by row in a tensor, and part by
-            part in a mixed function. By default the magnitude of the part: |Re u|, |Im u| or |u|.
+            part in a mixed function. By default, the Euclidean length of that `part` of u.
         clim: The values at the ends of the colour bar. By default it covers all values, evenly
             about zero; narrow it to see the waves far from a point source.
         over: A coefficient on the same mesh, whose real part is drawn underneath in grey.

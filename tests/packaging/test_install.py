@@ -91,6 +91,8 @@ class Environment:
     def run_readme_example(self):
         """Run the example twice. The first run writes a few forms, and the second nothing."""
         example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+        # These environments lack the extra for pictures.
+        example = re.sub(r"^slod\.plot_field.*", "", example, flags=re.MULTILINE)
         (self.home / "example.py").write_text(
             f"{example}\nimport sys\nprint(sys.modules['slod_fenicsx'].__file__)\n"
         )
