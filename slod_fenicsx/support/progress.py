@@ -54,7 +54,8 @@ class Progress:
         """Iterate, and show how far this rank has come."""
         if not self._shows_bars:
             return items
-        from tqdm.auto import tqdm
+        # In a notebook, tqdm.auto would warn unless ipywidgets is installed.
+        from tqdm import tqdm
 
         interval = _SCREEN_INTERVAL if self._interactive else _LOG_INTERVAL
         return tqdm(items, f"slod: {what}", leave=False, delay=DELAY, mininterval=interval)
