@@ -1,6 +1,7 @@
 """What the solver's tests share: DOLFINx's direct solution, and problems that compile once."""
 
 import contextlib
+import inspect
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -93,6 +94,12 @@ def distance(u, reference):
 def misfit(data, reference):
     assert data.shape == reference.shape
     return np.linalg.norm(data - reference) / np.linalg.norm(reference)
+
+
+def values_in_cells(u, x, cells):
+    """Return DOLFINx's values at points, with the tightest pull-back that its version offers."""
+    has_tolerance = "tol" in inspect.signature(u.eval).parameters
+    return u.eval(x, cells, **({"tol": 1e-13} if has_tolerance else {}))
 
 
 def evaluate(u, points):

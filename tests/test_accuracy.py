@@ -118,6 +118,14 @@ def test_patch_resonance(route, boxes):
     assert "eigenvalue" in outcome if isinstance(outcome, str) else (outcome < 3 * usual).all()
 
 
+@pytest.mark.filterwarnings("ignore::slod_fenicsx.AccuracyWarning")
+@pytest.mark.parametrize("detuning", [1e-6, -1e-7, 1e-8, -1e-8, 2e-9, -1e-9])
+def test_the_estimate_sees_what_cancels_in_a_resonant_block(detuning):
+    case = medium(cases.unit_box(96), resonant_kappa((4, 4), 96) * np.sqrt(1 + detuning))
+    solver = case.slod_solver(1 / 24, oversampling=2)
+    assert error(case, solver, slod.PointSource((0.51, 0.47))) < solver.report.error_estimate
+
+
 @pytest.mark.parametrize("boxes", [(2, 4), (4, 4), (4, 8), (8, 8)])
 @pytest.mark.parametrize("detuning", [1e-4, 1e-7, -1e-9])
 def test_resonance_of_a_tile_or_of_its_parts(boxes, detuning):

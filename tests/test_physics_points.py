@@ -13,6 +13,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
+from checks import values_in_cells
 from dolfinx import fem
 from dolfinx.mesh import CellType, create_unit_cube, create_unit_interval, create_unit_square
 from exact import OUTER_RADIUS, disc_mesh, interpolant
@@ -86,7 +87,7 @@ def test_values_are_those_of_dolfinx(shape, element):
     corners = mesh.geometry.x[compat.nodes_of_cells(mesh)[cells]]
     X = np.array([[0.2, 0.1, 0.4][:dim]])
     x = np.array([compat.coordinate_element(mesh).push_forward(X, c)[0] for c in corners])
-    expected = np.vstack(WORLD.allgather(u.eval(x, cells, tol=1e-13).reshape(len(x), -1)))
+    expected = np.vstack(WORLD.allgather(values_in_cells(u, x, cells).reshape(len(x), -1)))
     np.testing.assert_allclose(sample(u, np.vstack(WORLD.allgather(x))), expected, atol=1e-9)
 
 

@@ -18,6 +18,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
+from checks import values_in_cells
 from dolfinx import fem
 from dolfinx.mesh import CellType, create_unit_cube
 from test_physics_points import box, directions, is_refused, moved_to, sample, scrambled
@@ -130,7 +131,7 @@ def inner_points(mesh):
 def evaluate(u, x, cells):
     if u.ufl_element().is_mixed:
         return np.hstack([evaluate(part.collapse(), x, cells) for part in u.split()])
-    return u.eval(x, cells, tol=1e-13).reshape(len(x), math.prod(u.ufl_shape))
+    return values_in_cells(u, x, cells).reshape(len(x), math.prod(u.ufl_shape))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Pictures, judged by the colours at known positions."""
 
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -187,8 +188,8 @@ def test_basis_function_and_source_are_drawn_on_their_patch(tmp_path, patches, H
 
 
 def test_missing_opengl_is_an_error_and_not_a_crash(wave, tmp_path, monkeypatch):
-    if sys.platform != "linux":
-        pytest.skip("takes OpenGL away through LD_LIBRARY_PATH")
+    if sys.platform != "linux" or Path(sys.prefix, "conda-meta").is_dir():
+        pytest.skip("takes OpenGL away through LD_LIBRARY_PATH, which conda's libraries ignore")
     for library in ("libEGL.so", "libEGL.so.1", "libOSMesa.so", "libOSMesa.so.6", "libOSMesa.so.8"):
         (tmp_path / library).touch()
     monkeypatch.setenv("LD_LIBRARY_PATH", str(tmp_path), prepend=":")

@@ -29,6 +29,7 @@ from slod_fenicsx.support import refinement
 from slod_fenicsx.support.system import offers_single_precision
 
 SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=40)
+compressing = pytest.mark.skipif(not offers_single_precision(), reason="This PETSc cannot.")
 POINTS = np.array([[0.2, 0.3, 0.1], [0.8, 0.55, 0.5], [0.51, 0.09, 0.3]])
 
 
@@ -91,7 +92,9 @@ def near_a_resonance(mode, loss):
 
 @pytest.mark.usefixtures("all_patches_are_large")
 @pytest.mark.parametrize("loss", [1e-5, 3e-6, 1e-6])
-@pytest.mark.parametrize(("mode", "passes"), [([3, 2], 2), ([3, 3], 1)])
+@pytest.mark.parametrize(
+    ("mode", "passes"), [pytest.param([3, 2], 2, marks=compressing), ([3, 3], 1)]
+)
 def test_a_sharp_resonance_gets_double_precision(mode, passes, loss, capsys):
     """The second mode is also one of parts of the patches, which then refuse single precision."""
     case = near_a_resonance(mode, loss)
@@ -105,6 +108,7 @@ def test_a_sharp_resonance_gets_double_precision(mode, passes, loss, capsys):
     assert error(case, solver, noise(case.V)) < solver.report.error_estimate < bound
 
 
+@compressing
 @pytest.mark.usefixtures("all_patches_are_large")
 def test_coarse_solves_are_refined_where_double_precision_does_not_fit(monkeypatch, tmp_path):
     def before_blocks(problem, graph, family, order, cuts, single):
@@ -257,9 +261,6 @@ def test_a_stored_basis_keeps_its_own_tiles():
     assert (solver.report.patches_solved, len(set(solver.report.sigma))) == (0, 2)
     assert 1e-12 < error(case, solver, noise(case.V)) < 1e-3
     assert case.slod_solver(1 / 12).report.patches_solved == 3
-
-
-compressing = pytest.mark.skipif(not offers_single_precision(), reason="This PETSc cannot.")
 
 
 def compressed(case, **options):

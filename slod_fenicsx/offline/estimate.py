@@ -30,6 +30,7 @@ from slod_fenicsx.offline.probes import Probed, local_probes, rough_probes, smoo
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.support._maps import Rows
 from slod_fenicsx.support.parallel import reduce_all
+from slod_fenicsx.support.sides import Side
 
 #: The multiple of the probes' worst error that stands for all other loads: by default, and where a
 #: tolerance is promised.
@@ -49,9 +50,9 @@ _SILENT = 1e-10
 #: The rounding error of the fine problem itself is about this, times its unknowns along a side
 #: squared. No residual shows smaller errors.
 _FINE_ROUNDING = 1e-17
-#: The rounding error of a block is measured by one load, inside it. Where the whole domain shares a
-#: resonance of the block, a solve has up to so many times that.
-_SHARED_RESONANCE = 10.0
+#: The rounding error of a block is measured by one load, inside it. Near a resonance of the block,
+#: other loads have up to so many times that.
+_ROUNDING_SAFETY = 10.0
 #: A pass shows rounding if that of its coarse system is at least this share of its error.
 _ROUNDING_SHARE = 0.1
 #: Added to divisors that may vanish.
@@ -148,7 +149,8 @@ def estimate_error(
         errors = squares + (1 + second_order) ** 2 * amplification * residuals
         amplitudes = amplitudes + amplification * of_residuals
     around = meter.around(sizes, 1)
-    local_error = safety * (_largest_ratio(errors, around) + _rounding(operator))
+    in_blocks = _rounding(operator, gain=sizes.sum(axis=0).max())
+    local_error = safety * (_largest_ratio(errors, around) + in_blocks)
     rounding = 0.0
     if operator.system.is_rounded:
         if probed is None:
@@ -186,14 +188,21 @@ def _largest_ratio(errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.sqrt(ratios.max(axis=1))
 
 
-def _rounding(operator: Operator) -> np.ndarray:
-    """Return the rounding error on each coarse cell, which no residual on the skeleton shows."""
+def _rounding(operator: Operator, gain: float) -> np.ndarray:
+    """Return the rounding error on each coarse cell, which no residual on the skeleton shows.
+
+    `gain` is the squared norm of a solution for a load of size one, as γ is for a block alone. That
+    of a resonant block is far larger. Its response then cancels in a solve, but not its rounding.
+    """
     blocks = operator.blocks
     of_blocks = np.zeros(len(blocks.owner))
     for number, block in blocks.own.items():
-        of_blocks[number] = operator.condensed[block.matrix.kind].rounding
+        condensed = operator.condensed[block.matrix.kind]
+        gamma = condensed.loads[Side.FORM][condensed.num_values :]
+        cancellation = np.abs(gamma).max(initial=0) / (gain + _TINY)
+        of_blocks[number] = _ROUNDING_SAFETY * condensed.rounding * max(cancellation, 1)
     of_problem = _FINE_ROUNDING * blocks.problem.unknowns ** (2 / blocks.graph.dim)
-    return of_problem + _SHARED_RESONANCE * reduce_all(blocks.comm, of_blocks)[blocks.block_of]
+    return of_problem + reduce_all(blocks.comm, of_blocks)[blocks.block_of]
 
 
 def _waves_travel(blocks: Blocks) -> np.ndarray:
