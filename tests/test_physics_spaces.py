@@ -157,6 +157,8 @@ def evaluate(u, x, cells):
     ids=str,
 )
 def test_values_are_those_of_dolfinx(name, spec):
+    if name == "prism" and dolfinx.__version__.startswith("0.10."):
+        pytest.skip("DOLFINx 0.10 crashes when it makes this space")
     mesh = MESHES[name]()
     u = random_function(space(mesh, spec))
     _, cells, x = inner_points(mesh)
