@@ -1,4 +1,4 @@
-"""The tables of `docs/performance.md`, from the measured figures."""
+"""The tables that a run prints: each measured figure, beside its aim if it has one."""
 
 import aims
 

@@ -41,7 +41,7 @@ def bar(kappa=9.0):
 
 
 def is_rounded(solver):
-    return solver._offline.engine.operator.system.is_rounded
+    return solver._offline.engine.operator.coarse_system.is_rounded
 
 
 @pytest.mark.parametrize("flow", [False, True])
@@ -115,7 +115,9 @@ def test_coarse_solves_are_refined_where_double_precision_does_not_fit(monkeypat
         return {"coarse system": 0 if single else 1e18}
 
     monkeypatch.setattr(sizes, "before_blocks", before_blocks)
-    case = near_a_resonance([3, 2], loss=1e-5)
+    # One step about squares the error. At this loss the target lies midway between the two, far
+    # enough from each for the rounding of any processor.
+    case = near_a_resonance([3, 2], loss=3e-5)
     solver = case.slod_solver(1 / 12, oversampling=2)
     solver.save(tmp_path / "basis")
     for each in (solver, slod.Solver.load(tmp_path / "basis", case.a)):

@@ -42,7 +42,7 @@ class SlodEngine:
     @property
     def system(self) -> System:
         """The coarse system."""
-        return self.operator.system.system
+        return self.operator.system
 
     def batch_size(self, dense: bool) -> int:
         """Return how many loads to solve for at once."""

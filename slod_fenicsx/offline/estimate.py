@@ -152,7 +152,7 @@ def estimate_error(
     in_blocks = _rounding(operator, gain=sizes.sum(axis=0).max())
     local_error = safety * (_largest_ratio(errors, around) + in_blocks)
     rounding = 0.0
-    if operator.system.is_rounded:
+    if operator.coarse_system.is_rounded:
         if probed is None:
             squares = meter.squared_norms(energies_of_errors(with_correctors=False))[everywhere]
         rounding = safety * _largest_ratio(squares, around).max()

@@ -66,7 +66,7 @@ class Passes:
         self.best: Result | None = None
         self.failure: Exception | None = None
         self.patches_solved = 0
-        self._loaded = None if takes_loads else ()
+        self._takes_loads = takes_loads
         self._traits = Traits.assumed(job.problem, job.coarse.num_cells)
         self._plans: dict[Level, Plan] = {}
         self._assembled: tuple[Level, Blocks] | None = None
@@ -107,7 +107,7 @@ class Passes:
             step = End.KEEP_THE_BEST if direct_cost is None else End.SOLVE_DIRECTLY
         self._assembled = None
         self._last = None
-        if step == End.KEEP_THE_BEST and self.best is not None:
+        if step == End.KEEP_THE_BEST and self.best is not None and self._takes_loads:
             self.best = self._refine_if_rounded(self.best)
         return step
 
@@ -159,8 +159,9 @@ class Passes:
         plan = self._plan(level)
         known = self._last.known if self._last else Known()
         announce = partial(self._announce, level)
+        loaded = None if self._takes_loads else ()
         try:
-            built = steps.solve(job, plan, blocks, known, plan.solver, announce, self._loaded)
+            built = steps.solve(job, plan, blocks, known, plan.solver, announce, loaded)
             estimate = self._estimate(built)
         except SingularError as failure:
             self.failure = failure.with_traceback(None)
@@ -186,7 +187,7 @@ class Passes:
         """
         if result.estimate.error <= self.goal.target or not result.estimate.shows_rounding:
             return result
-        result.basis.operator.system.system.refines_once = True
+        result.basis.operator.system.refines_once = True
         return Result(result.basis, self._estimate(result.basis))
 
     def _record(self, level: Level, built: Pass, estimate: Estimate) -> None:

@@ -29,7 +29,7 @@ def report_on_slod(job: Job, result: Result, reason: str, snapshot: list[np.ndar
     sigma = np.zeros(len(basis.supports))
     for patch, functions in basis.functions:
         sigma[patch.number] = functions.sigma
-    nbytes = operator.system.system.nbytes + memory.held_by(result, job.coarse, snapshot)
+    nbytes = operator.system.nbytes + memory.held_by(result, job.coarse, snapshot)
     counts = (cells, cells_with_halo - cells, result.basis.patches_solved)
     return Report(
         method=family.method,

@@ -89,22 +89,22 @@ def share_out(
 
     # The traversal of the build ends before the coarse system is factored.
     before_coarse = one_step + (1 - _EARLY_COARSE) * coarse
-    has_room = not on_any_rank(comm, new_correctors > spare)
-    if has_room:
-        for_correctors = new_correctors
-    else:
+    if on_any_rank(comm, new_correctors > spare):
         with_corrector = set()
-        on_one_face = max(len(patches), 1) ** (-1 / blocks.graph.dim)
-        for_correctors = on_one_face * sum(correctors.values())
-    # The complements of one plane come before the factors: in the build, and for any later patches.
-    for_complements = max(one_plane - (before_coarse if has_room else one_step), 0)
-    without_room = _without_room(of_blocks, spare - for_correctors - for_complements)
-    kept = sum(block.factor for kind, block in of_blocks.items() if kind not in without_room)
-    if has_room:
+        on_one_face = max(len(patches), 1) ** (-1 / blocks.graph.dim) * sum(correctors.values())
+        # Later loads solve patches again, so a plane of complements comes before the factors.
+        for_factors = spare - on_one_face - (one_plane - one_step)
+        without_room, kept = _keep_factors(of_blocks, for_factors)
+        spare -= kept
+        load_room = min(one_plane, one_step + spare)
+        corrector_room = one_step + spare - load_room
+    else:
+        for_factors = spare - new_correctors - max(one_plane - before_coarse, 0)
+        without_room, kept = _keep_factors(of_blocks, for_factors)
         kept += new_correctors
-    spare -= kept
-    load_room = one_plane if has_room else min(one_plane, one_step + spare)
-    corrector_room = np.inf if has_room else one_step + spare - load_room
+        spare -= kept
+        load_room = one_plane
+        corrector_room = np.inf
     build_room = before_coarse + spare
     in_traversal = min(one_plane, build_room) + work + _EARLY_COARSE * coarse
     peak = least + basis + kept + max(in_traversal, coarse)
@@ -120,15 +120,16 @@ def share_out(
     )
 
 
-def _without_room(of_blocks: Mapping[int, sizes.BlockBytes], room: float) -> set[int]:
-    """Return the kinds of blocks whose factors do not fit, if they come in turn."""
-    kinds = set()
+def _keep_factors(of_blocks: Mapping[int, sizes.BlockBytes], room: float) -> tuple[set[int], float]:
+    """Keep factors in turn. Return the kinds of blocks left without, and the bytes of the rest."""
+    without_room = set()
+    kept = 0.0
     for kind, block in of_blocks.items():
-        if block.factor > max(room, 0):
-            kinds.add(kind)
+        if block.factor > max(room - kept, 0):
+            without_room.add(kind)
         else:
-            room -= block.factor
-    return kinds
+            kept += block.factor
+    return without_room, kept
 
 
 def _may_be_needed(patch: Patch, loaded: Container[int] | None) -> bool:

@@ -219,5 +219,5 @@ def _solve_coarse(
         values = loads[:, batch] if combinations is None else loads @ combinations[:, batch]
         rows = Rows(size, values.shape[1])
         rows.add(used, values.copy() if isinstance(values, np.ndarray) else values.toarray())
-        solutions[:, batch] = operator.system.solve(rows, side)
+        solutions[:, batch] = operator.coarse_system.solve(rows, side)
     return solutions

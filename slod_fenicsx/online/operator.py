@@ -28,6 +28,7 @@ from slod_fenicsx.support import memory
 from slod_fenicsx.support._maps import Maps, Rows
 from slod_fenicsx.support.parallel import on_any_rank, reduce_all
 from slod_fenicsx.support.sides import Side
+from slod_fenicsx.support.system import System
 
 #: A batch of loads ends at so many columns, or at so many entries on one rank.
 _BATCH_COLUMNS, _BATCH_ENTRIES = 32, 2**23
@@ -85,8 +86,13 @@ class Operator:
     skeleton: Skeleton
     basis: Basis
     correctors: Correctors
-    system: CoarseSystem
+    coarse_system: CoarseSystem
     to_sources: Callable[[int], Pair] | None = None
+
+    @property
+    def system(self) -> System:
+        """The distributed coarse matrix with its solver."""
+        return self.coarse_system.system
 
     @cached_property
     def layout(self) -> Layout:
@@ -143,7 +149,7 @@ class Operator:
     ) -> Solutions:
         """Solve for k loads, which are overwritten."""
         inside, w, rest = self.correct(loads, k, correction, side)
-        return Solutions(inside, w, self.system.solve(rest, side))
+        return Solutions(inside, w, self.coarse_system.solve(rest, side))
 
     def correct(
         self, loads: Pieces, k: int, correction: bool = True, side: Side = Side.FORM
@@ -277,7 +283,7 @@ class Operator:
             w = self.skeleton.zeros(load.shape[1])
             self.correctors.add_product(_as_rows(load), w, Side.FORM)
         self.skeleton.sum(w)
-        coefficients = self.system.solve(self._test_residual(condensed, w, Side.FORM))
+        coefficients = self.coarse_system.solve(self._test_residual(condensed, w, Side.FORM))
         x = self.skeleton.dense_sum(self._times(maps.functions, coefficients))
         w.add_to(np.arange(len(x), dtype=np.int32), x)
         return x, coefficients

@@ -21,14 +21,14 @@ def is_worth_storing(operator: Operator) -> bool:
 
 def members(operator: Operator) -> dict[str, np.ndarray]:
     """Return this rank's rows as members of the archive. Collective."""
-    system = operator.system.system
+    system = operator.system
     rows = system.own_rows()
     folder = f"matrix/{operator.blocks.comm.rank}"
     # The rows of the other ranks are empty.
     indptr = np.pad(
         rows.indptr, (system.rows.start, operator.basis.size - system.rows.stop), "edge"
     )
-    values = rounded(rows.data, operator.system.is_rounded)
+    values = rounded(rows.data, operator.coarse_system.is_rounded)
     return {
         f"{folder}/indptr": indptr,
         f"{folder}/indices": rows.indices,
@@ -53,7 +53,7 @@ def read(archive: Archive, writers: range, size: int, mirrored: bool) -> sp.csr_
 def fits(operator: Operator, single: bool) -> bool:
     """Tell whether the matrix of the coarse system is ΨᵀAΦ, on a random vector. Collective."""
     comm = operator.blocks.comm
-    system = operator.system.system
+    system = operator.system
     x = random_phases((operator.basis.size, 1))
     stored = np.zeros_like(x)
     stored[system.rows] = system.times(x[system.rows])

@@ -96,7 +96,7 @@ def _describe_basis(result: Result) -> tuple[dict[str, Any], _Arrays]:
     header = {
         "cuts": plan.cuts,
         "single": plan.single,
-        "refined": result.basis.operator.system.system.refines_once,
+        "refined": result.basis.operator.system.refines_once,
         "units": [units.test.tolist(), units.trial.tolist()],
         "error_estimate": result.estimate.error,
         "stability": result.estimate.stability,
@@ -186,7 +186,7 @@ def _restore_basis(
     except version2.OtherSourcesError:
         # In version 2, rounding may have put a source on the other side of a threshold.
         return _solve_again(job, plan, blocks)
-    basis.operator.system.system.refines_once = header.get("refined", False)
+    basis.operator.system.refines_once = header.get("refined", False)
     if matrix_writers:
         with job.progress.step("error estimate"):
             if not coarse_matrix.fits(basis.operator, plan.single):

@@ -25,8 +25,7 @@ from cython.cimports.scipy.linalg.cython_lapack import cgesv, dgesv, sgesv, zges
 
 Scalar = cython.fused_type(cython.float, cython.double, cython.floatcomplex, cython.doublecomplex)
 #: Up to this condition number, the square of it times the rounding error is negligible.
-CONDITION = 1e4
-_CONDITION = cython.declare(double, CONDITION)
+_CONDITION = cython.declare(double, 1e4)
 #: The same in single precision.
 _SINGLE_CONDITION = cython.declare(double, 30)
 #: A matrix of up to so many rows is inverted as one panel, since BLAS gains nothing on it.

@@ -95,7 +95,7 @@ class AnchoredBasis:
             if patch.key not in by_key:
                 by_key[patch.key] = make_anchor(patch, found, operator.skeleton, condensed)
         anchors = {patch.number: by_key[patch.key] for patch, _ in functions}
-        single = may_round and floor >= _SINGLE_FLOOR and operator.system.is_rounded
+        single = may_round and floor >= _SINGLE_FLOOR and operator.coarse_system.is_rounded
         return cls(job, selected.plan, replace(operator.blocks, values={}), anchors, floor, single)
 
     def assemble(self) -> Blocks:
@@ -130,10 +130,10 @@ class AnchoredBasis:
             error = estimate_error(operator, strict=False, probed=built.probed).error
         with progress.step("sources and receivers"):
             survey = SlodEngine(self._for_loads(operator)).reduce(shots, receivers)
-        matrix = operator.system.system.whole_matrix()
-        operator.system.system.close()
+        matrix = operator.system.whole_matrix()
+        operator.system.close()
         means = self._means(operator)
-        compressed_by = operator.basis.first if operator.system.is_rounded else None
+        compressed_by = operator.basis.first if operator.coarse_system.is_rounded else None
         return Node(matrix, blocks.symmetric, survey, fluxes, means, error, compressed_by)
 
     def _means(self, operator: Operator) -> np.ndarray:
