@@ -22,7 +22,7 @@ from slod_fenicsx.basis import precision
 from slod_fenicsx.basis.anchored import Anchoring
 from slod_fenicsx.basis.least_squares import complete_the_core
 from slod_fenicsx.engines import direct
-from slod_fenicsx.local.front import Front
+from slod_fenicsx.local.front import PANEL, Front
 from slod_fenicsx.local.inverses import inverse_of
 from slod_fenicsx.offline import sizes
 from slod_fenicsx.support import refinement
@@ -249,6 +249,23 @@ def test_a_front_eliminates_as_lapack_does(seed, p, dtype, symmetric):
     x[p:] = given[p:]
     front.backward(x)
     assert np.abs(matrix[:p] @ x - given[:p]).max(initial=0) < tolerance
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_a_front_keeps_its_digits_where_its_first_panel_resonates(symmetric):
+    n = 2 * PANEL
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.normal(size=(n, n))).Q
+    matrix = rotation * rng.choice([-1, 1], n) @ rotation.T
+    of_panel = np.linalg.eigvalsh(matrix[:PANEL, :PANEL])
+    matrix -= (of_panel[np.abs(of_panel).argmin()] + 1e-5) * np.eye(n)
+    assert np.linalg.cond(matrix) < 2
+    front = Front(matrix.astype(np.float32), n, symmetric)
+    loads = rng.normal(size=(n, 3))
+    x = loads.astype(np.float32)
+    front.forward(x)
+    front.backward(x)
+    assert np.abs(matrix @ x - loads).max() < 1e-4
 
 
 def problem_of_format_2_in_3d():

@@ -2,10 +2,14 @@
 
 A *panel* is a run of pivots. With them first, what is left of the front is [[P, Q], [R, S]], and
 S − RP⁻¹Q takes the place of S. Narrow panels turn nearly all work into matrix products, and of a
-symmetric front they need only the upper triangle. But they exchange no rows with each other, which
-may cost digits. So they serve only in single precision, whose rounding is checked on each patch.
+symmetric front they need only the upper triangle.
+
+But panels exchange no rows with each other. That costs digits where the pivots so far span a region
+that resonates, and then P⁻¹Q is large. Such a panel is widened to all pivots that are left. Since
+that is only a guard, narrow panels serve only in single precision, whose rounding is checked.
 """
 
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +20,8 @@ from slod_fenicsx.support.arrays import is_single, rounded
 
 #: The most pivots in a panel of single precision.
 PANEL = 96
+#: A panel is widened if P⁻¹Q has an entry above this, which is the bound of partial pivoting.
+_LARGEST_MULTIPLIER = 1.0
 
 
 class _Panel(NamedTuple):
@@ -51,17 +57,17 @@ class Front:
         self.is_real = matrix.dtype.kind == "f"
         self._panels = []
         width = PANEL if is_single(matrix) else max(num_pivots, 1)
-        count = -(-num_pivots // width)
-        for number in range(count):
-            pivots = slice(num_pivots * number // count, num_pivots * (number + 1) // count)
-            rest = slice(pivots.stop, None)
-            if symmetric:
-                mirror_in_place(matrix[pivots, pivots])
-            inverse = inverse_of(matrix[pivots, pivots])
-            upper = inverse.times(matrix[pivots, rest])
-            lower = (matrix[pivots, rest] if symmetric else matrix[rest, pivots].T).copy()
-            subtract_product(matrix[rest, rest], lower, upper, transposed=True, upper=symmetric)
-            self._panels.append(_Panel(pivots, inverse, upper, lower))
+        first = 0
+        while first < num_pivots:
+            left = num_pivots - first
+            count = ceil(left / width)
+            panel = _factor(matrix, slice(first, first + left // count), symmetric)
+            if count > 1 and not np.abs(panel.upper).max() <= _LARGEST_MULTIPLIER:
+                panel = _factor(matrix, slice(first, num_pivots), symmetric)
+            first = panel.pivots.stop
+            rest = matrix[first:, first:]
+            subtract_product(rest, panel.lower, panel.upper, transposed=True, upper=symmetric)
+            self._panels.append(panel)
 
     def forward(self, x: np.ndarray) -> None:
         """Solve for the loads on the pivots with zero later values, and pass the rest on."""
@@ -75,3 +81,14 @@ class Front:
         single = is_single(x)
         for pivots, _, upper, _ in reversed(self._panels):
             subtract_product(x[pivots], rounded(upper, single), x[pivots.stop :])
+
+
+def _factor(matrix: np.ndarray, pivots: slice, symmetric: bool) -> _Panel:
+    """Factor a panel, and leave the rest of the front as it is."""
+    rest = slice(pivots.stop, None)
+    if symmetric:
+        mirror_in_place(matrix[pivots, pivots])
+    inverse = inverse_of(matrix[pivots, pivots])
+    upper = inverse.times(matrix[pivots, rest])
+    lower = matrix[pivots, rest] if symmetric else matrix[rest, pivots].T
+    return _Panel(pivots, inverse, upper, lower.copy())
