@@ -21,6 +21,8 @@ from aims import THRESHOLD
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, assemble_matrix
 
+from slod_fenicsx.support.system import offers_single_precision
+
 BLOCK = 32
 #: Values of ICNTL(7). In 2D, METIS saves under a tenth of the fill and takes longer than that
 #: gains, also for a Schur complement; AMF, PORD and QAMD are level with AMD.
@@ -119,7 +121,8 @@ class Compressed(Mumps):
         options["ksp_type"] = "preonly"
         options["pc_type"] = "cholesky"
         options["pc_factor_mat_solver_type"] = "mumps"
-        options["pc_precision"] = "single"
+        if offers_single_precision():
+            options["pc_precision"] = "single"
         settings = {"icntl_7": METIS, "icntl_8": 0, "icntl_35": 2, "icntl_36": 1, "cntl_1": 0}
         for name, value in (settings | {"cntl_7": threshold * size}).items():
             options[f"mat_mumps_{name}"] = value

@@ -206,6 +206,20 @@ def mesh_of(points, cells):
     return dolfinx.mesh.create_mesh(MPI.COMM_SELF, numbers.reshape(-1, 3), domain, points[used])
 
 
+def unit_mesh(n, cell_type, comm=MPI.COMM_WORLD, ghosts=dolfinx.mesh.GhostMode.shared_facet):
+    """Return the unit square or cube with n cells a side.
+
+    ParMETIS fails on a graph without edges, so a single cell is cut out of a larger mesh.
+    """
+    dim = dolfinx.mesh.cell_dim(cell_type)
+    create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
+    if n > 1:
+        return create(comm, [[0] * dim, [1] * dim], [n] * dim, cell_type, ghost_mode=ghosts)
+    larger = create(comm, [[0] * dim, [4] * dim], [4] * dim, cell_type)
+    cells = dolfinx.mesh.locate_entities(larger, dim, lambda x: (x < 1.5).all(axis=0))
+    return dolfinx.mesh.create_submesh(larger, dim, cells)[0]
+
+
 def spare_communicators():
     """Count how many more communicators MPI will give this process, up to a few thousand."""
     taken = []

@@ -3,9 +3,6 @@
 For two ranks, the test starts this file as a script under ``mpiexec``.
 """
 
-import os
-import shutil
-import subprocess
 import sys
 import warnings
 from pathlib import Path
@@ -14,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from launch import under_mpiexec
 from run_demo import DEMOS, check_files, pyvista, run
 from test_demos_applications import EXPECTED as APPLICATIONS
 
@@ -157,11 +155,7 @@ def test_in_serial(name, tmp_path):
 
 
 def test_on_two_ranks(tmp_path):
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    # Under "-m mpi4py" a failure on one rank ends all of them.
-    command = [mpiexec, "-n", "2", sys.executable, "-m", "mpi4py", __file__, tmp_path]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    result = subprocess.run(command, capture_output=True, text=True, timeout=600, env=environment)
+    result = under_mpiexec(2, "-m", "mpi4py", __file__, tmp_path)
     assert result.returncode == 0, result.stdout + result.stderr
     for name, (_, files) in EXPECTED.items():
         check_files(tmp_path / name, files)

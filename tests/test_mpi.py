@@ -18,7 +18,6 @@ from petsc4py import PETSc
 
 from fixtures import cases
 
-import dolfinx
 import numpy as np
 import pytest
 from checks import (
@@ -35,6 +34,7 @@ from checks import (
     smooth,
     spare_communicators,
     triangles,
+    unit_mesh,
     with_flow,
     with_wall,
 )
@@ -62,16 +62,8 @@ POINTS = np.vstack([LINE, LINE[:, ::-1]])
 
 
 def square(comm=WORLD, ghosts=GhostMode.shared_facet, n=30):
-    mesh = dolfinx.mesh.create_unit_square(comm, n, n, CellType.quadrilateral, ghost_mode=ghosts)
+    mesh = unit_mesh(n, CellType.quadrilateral, comm, ghosts)
     return with_wall(medium(mesh, n / 3, ripples), smooth)
-
-
-def one_cell():
-    """Cut the unit square out of a larger mesh, since ParMETIS fails on a graph without edges."""
-    corners = [[0, 0], [4, 4]]
-    larger = dolfinx.mesh.create_rectangle(WORLD, corners, [4, 4], CellType.quadrilateral)
-    cells = dolfinx.mesh.locate_entities(larger, 2, lambda x: (x[:2] < 1.5).all(axis=0))
-    return dolfinx.mesh.create_submesh(larger, 2, cells)[0]
 
 
 def flow(comm=WORLD):
@@ -271,17 +263,23 @@ def check_local_update(folder):
 
 
 def check_new_meshes_give_their_communicators_back(folder):
-    def spare_after(passes):
-        for i in range(passes):
-            solver = square(n=12).slod_solver(1 / 4)
-            solver.solve(POINT, rtol=1e-8)
-            if i % 2:
-                solver.close()
-            del solver
+    def lost_in(passes, use):
         gc.collect()
-        return spare_communicators()
+        before = spare_communicators()
+        for i in range(passes):
+            use(square(n=12), i)
+        gc.collect()
+        return before - spare_communicators()
 
-    assert spare_after(2) == spare_after(12)
+    def solve(case, i):
+        solver = case.slod_solver(1 / 4)
+        solver.solve(POINT, rtol=1e-8)
+        if i % 2:
+            solver.close()
+
+    lost_in(2, solve)
+    # With ParMETIS, DOLFINx itself keeps a communicator of each mesh.
+    assert lost_in(12, solve) == lost_in(12, lambda case, i: None)
 
 
 def check_sweep(folder):
@@ -364,7 +362,7 @@ def check_direct_route_with_idle_ranks(folder):
         assert max(map(misfit, direct_results(case), expected)) < ROUNDING
         solver.save(folder / "idle.npz")
         assert_exact(case, slod.Solver.load(folder / "idle.npz", case.a, case.bcs))
-    case = with_wall(medium(one_cell(), 1 / 3, ripples), smooth)
+    case = square(n=1)
     check_every_call_with_idle_ranks(case.solver(1, patches="whole"), case, folder)
 
 

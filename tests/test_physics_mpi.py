@@ -3,8 +3,6 @@
 The test starts this file as a script under ``mpiexec``.
 """
 
-import shutil
-import subprocess
 import sys
 from functools import partial
 from pathlib import Path
@@ -13,10 +11,12 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from checks import unit_mesh
 from dolfinx import fem
-from dolfinx.mesh import CellType, create_unit_square, meshtags
+from dolfinx.mesh import CellType, meshtags
 from exact import interpolant, mie_problem
 from exact_vector import green_problem, rayleigh_problem
+from launch import under_mpiexec
 
 from slod_fenicsx.physics.boundaries import dirichlet_bc, tag_boundary
 from slod_fenicsx.physics.forms import helmholtz_form
@@ -62,7 +62,7 @@ def check_vectors(mesh, n, folder):
 def check_mesh_of_size(n, folder):
     """With n = 1 there is a single cell, so that one rank holds nothing."""
     comm = MPI.COMM_WORLD
-    mesh = create_unit_square(comm, n, n, CellType.quadrilateral)
+    mesh = unit_mesh(n, CellType.quadrilateral)
     V = fem.functionspace(mesh, ("Lagrange", 1))
     cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
     A = coefficient_from_tags(mesh, meshtags(mesh, 2, cells, 3), {3: 2.0})
@@ -106,10 +106,7 @@ def check_mesh_of_size(n, folder):
 
 
 def test_on_two_ranks(tmp_path):
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    # Under "-m mpi4py" a failure on one rank ends all of them.
-    command = [mpiexec, "-n", "2", sys.executable, "-m", "mpi4py", __file__, str(tmp_path)]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    result = under_mpiexec(2, "-m", "mpi4py", __file__, tmp_path, limit=300)
     assert result.returncode == 0, result.stdout + result.stderr
     assert (tmp_path / "1" / "u.png").exists()
 

@@ -3,20 +3,16 @@
 The last test runs all others on two ranks.
 """
 
-import shutil
-import subprocess
-import sys
-from pathlib import Path
-
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 import pytest
-from checks import values_in_cells
+from checks import unit_mesh, values_in_cells
 from dolfinx import fem
-from dolfinx.mesh import CellType, create_unit_cube, create_unit_interval, create_unit_square
+from dolfinx.mesh import CellType, create_unit_interval
 from exact import OUTER_RADIUS, disc_mesh, interpolant
+from launch import under_mpiexec
 
 from slod_fenicsx.physics.points import PointSource, PointValues
 from slod_fenicsx.support import compat
@@ -26,9 +22,7 @@ SHAPES = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
 
 def box(shape, n=3, comm=WORLD):
-    if shape in SHAPES[:2]:
-        return create_unit_square(comm, n, n, CellType[shape])
-    return create_unit_cube(comm, n, n, n, CellType[shape])
+    return unit_mesh(n, CellType[shape], comm)
 
 
 def scrambled(shape):
@@ -222,8 +216,6 @@ def test_single_cell_leaves_other_ranks_empty(shape):
 
 
 def test_on_two_ranks():
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     tests = ["-m", "pytest", __file__, "-xq", "-p", "no:cacheprovider", "-k", "not two_ranks"]
-    command = [mpiexec, "-n", "2", sys.executable, *tests]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    result = under_mpiexec(2, *tests, limit=120)
     assert result.returncode == 0, result.stdout + result.stderr

@@ -5,10 +5,6 @@ The last test runs all others on two ranks.
 
 import itertools
 import math
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -21,6 +17,7 @@ import ufl
 from checks import values_in_cells
 from dolfinx import fem
 from dolfinx.mesh import CellType, create_unit_cube
+from launch import under_mpiexec
 from test_physics_points import box, directions, is_refused, moved_to, sample, scrambled
 
 from slod_fenicsx.physics.boundaries import dirichlet_bc
@@ -321,8 +318,6 @@ def test_relative_error_of_the_parts_of_a_mixed_function():
 
 
 def test_on_two_ranks():
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     tests = ["-m", "pytest", __file__, "-xq", "-p", "no:cacheprovider", "-k", "not two_ranks"]
-    command = [mpiexec, "-n", "2", sys.executable, *tests]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    result = under_mpiexec(2, *tests, limit=120)
     assert result.returncode == 0, result.stdout + result.stderr

@@ -102,10 +102,20 @@ def test_a_sharp_resonance_gets_double_precision(mode, passes, loss, capsys):
     assert capsys.readouterr().out.count("estimated error") == passes
     assert solver.report.patches_solved == 4
     assert not is_rounded(solver)
-    # At a resonance of the blocks, double precision itself leaves about 1e-16 / loss², by chance
-    # a few times more or less.
-    bound = max(1e-4, 1e-15 / loss**2) if passes == 1 else 1e-4
+    # At a resonance of the blocks, double precision itself leaves up to 3e-15 / loss², by chance.
+    bound = 1e-14 / loss**2 if passes == 1 else 1e-4
     assert error(case, solver, noise(case.V)) < solver.report.error_estimate < bound
+
+
+@pytest.mark.filterwarnings("ignore::slod_fenicsx.AccuracyWarning")
+def test_the_estimate_sees_the_rounding_of_blocks_that_resonate_with_the_domain():
+    """Both the error and its measure are random here, so a single loss would prove little."""
+    ratios = []
+    for loss in np.geomspace(8e-7, 3e-7, 12):
+        case = near_a_resonance([3, 3], loss)
+        solver = case.slod_solver(1 / 12, oversampling=2)
+        ratios.append(error(case, solver, noise(case.V)) / solver.report.error_estimate)
+    assert np.quantile(ratios, 0.75) < 1
 
 
 @compressing

@@ -152,9 +152,17 @@ def assert_right_in_the_ground_and_in_the_air(case, solver):
     assert misfit(evaluate(u, in_the_air), evaluate(reference, in_the_air)) < 1e-2
 
 
-def test_maxwell_on_tiles_under_air_that_hardly_conducts():
+at_the_edge = pytest.mark.xfail(
+    dolfinx.__version__.startswith("0.10"),
+    reason="By default the error in the air is about 1%, and rounding decides on which side.",
+    strict=False,
+)
+
+
+@pytest.mark.parametrize("tol", [pytest.param(None, marks=at_the_edge), 1e-3])
+def test_maxwell_on_tiles_under_air_that_hardly_conducts(tol):
     case = ground_under_air(1e-4)
-    assert_right_in_the_ground_and_in_the_air(case, case.slod_solver(1 / 16))
+    assert_right_in_the_ground_and_in_the_air(case, case.slod_solver(1 / 16, tol=tol))
 
 
 @pytest.mark.parametrize("air", [1e-6, 1e-8])

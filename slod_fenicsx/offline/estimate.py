@@ -52,7 +52,7 @@ _SILENT = 1e-10
 _FINE_ROUNDING = 1e-17
 #: The rounding error of a block is measured by one load, inside it. Near a resonance of the block,
 #: other loads have up to so many times that.
-_ROUNDING_SAFETY = 10.0
+_ROUNDING_SAFETY = 50.0
 #: A pass shows rounding if that of its coarse system is at least this share of its error.
 _ROUNDING_SHARE = 0.1
 #: Added to divisors that may vanish.
