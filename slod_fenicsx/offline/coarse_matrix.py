@@ -170,6 +170,11 @@ def _products(
             del products[key]
 
 
+def goes_by_patches(num_values: np.ndarray | int, num_functions: float) -> np.ndarray:
+    """Tell for blocks with so many skeleton values whether `_product_by_patches` is the faster."""
+    return np.logical_and(num_values >= _LARGE, num_functions >= _MANY)
+
+
 def _product(
     complements: Complements, block: int, shares: list[Share], symmetric: bool, single: bool
 ) -> np.ndarray:
@@ -177,7 +182,7 @@ def _product(
     condensed = complements.condensed[block]
     n = condensed.num_values
     gamma = condensed.loads[Side.FORM][n:]
-    if n >= _LARGE and min(len(share.functions) for share in shares) >= _MANY:
+    if goes_by_patches(n, min(len(share.functions) for share in shares)):
         single = single and any(is_single(share.functions.values[Side.FORM]) for share in shares)
         transposed = complements.schur(block, single)[Side.TRANSPOSE]
         return _product_by_patches(transposed, rounded(gamma, single), shares, symmetric)

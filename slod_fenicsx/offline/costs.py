@@ -22,6 +22,7 @@ from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.local.sketch import ROWS_PER_SOURCE
 from slod_fenicsx.offline import dissection
+from slod_fenicsx.offline.coarse_matrix import goes_by_patches
 from slod_fenicsx.offline.policy import Level
 from slod_fenicsx.support.parallel import reduce_all
 
@@ -105,8 +106,10 @@ _COMPRESSED_BYTES = 6
 _SINGLE = 0.5
 #: For a patch that share is larger, since the count leaves out much of the work on a large one.
 _SINGLE_PATCH = 0.8
+#: The part of the coarse matrix on a large block is made patch by patch, in this share of the time.
+_BY_PATCHES = 0.1
 #: Compression gains on factors of more than so many products, by this power of the excess.
-_COMPRESSIBLE, _COMPRESSION_POWER = 6e9, 0.33
+_COMPRESSIBLE, _COMPRESSION_POWER = 6e9, 0.27
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,6 +239,9 @@ class CostModel:
         on_patches = _solve_patches(members, blocks, functions, graph.dim, level, correctors)
         on_block = members.T @ functions
         projections = blocks.coordinates * on_block * (blocks.coordinates + on_block)
+        if on_patches.are_rounded:
+            is_large = goes_by_patches(blocks.coordinates - blocks.sources, functions.mean())
+            projections *= np.where(is_large, _BY_PATCHES, 1)
         coarse = self._factor_coarse(level, patches, functions)
 
         precision = _SINGLE if on_patches.are_rounded else 1
