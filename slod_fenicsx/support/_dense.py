@@ -35,10 +35,10 @@ _SMALL = cython.declare(cython.int, 256)
 #: The columns of a narrow panel, and of a wide one, whose products are faster.
 _NARROW_PANEL = cython.declare(cython.int, 12)
 _WIDE_PANEL = cython.declare(cython.int, 32)
-#: A triangle is updated in about so many strips. More would waste less below the diagonal.
-_STRIPS = cython.declare(cython.int, 8)
-#: A strip has at least so many rows, since BLAS is slow on thinner ones.
-_THINNEST_STRIP = cython.declare(cython.int, 24)
+#: A triangle of up to so many rows is updated as a square, since BLAS is slow on smaller ones.
+_SMALLEST_TRIANGLE = cython.declare(cython.int, 48)
+#: A larger one is halved at a multiple of so many rows, which suits the kernels of BLAS.
+_KERNEL_ROWS = cython.declare(cython.int, 8)
 #: A triangle is mirrored in squares with so many rows, which stay in the cache.
 _SQUARE = cython.declare(cython.int, 32)
 
@@ -95,15 +95,16 @@ def apply(is_complex, transposed, m, n, k, alpha, a, lda, x, beta, y):
 
 
 def add_upper_triangle(is_complex, p, q, alpha, a, lda, b, ldb, c, ldc):
-    """Add α aᵀb, of two (p, q) matrices, to the upper triangle of c, strip by strip."""
-    strip: cython.int = max(_THINNEST_STRIP, q // _STRIPS)
-    first: cython.int = 0
-    while first < q:
-        m: cython.int = min(strip, q - first)
-        at: cython.long = (1 + is_complex) * first
-        corner = c + at * (ldc + 1)
-        product(is_complex, True, m, p, q - first, alpha, a + at, lda, b + at, ldb, 1, corner, ldc)
-        first += m
+    """Add α aᵀb, of two (p, q) matrices, to the upper triangle of c, half by half."""
+    if q <= _SMALLEST_TRIANGLE:
+        product(is_complex, True, q, p, q, alpha, a, lda, b, ldb, 1, c, ldc)
+        return
+    half: cython.int = (q // _KERNEL_ROWS + 1) // 2 * _KERNEL_ROWS
+    at: cython.long = (1 + is_complex) * half
+    corner = c + at * (ldc + 1)
+    add_upper_triangle(is_complex, p, half, alpha, a, lda, b, ldb, c, ldc)
+    product(is_complex, True, half, p, q - half, alpha, a, lda, b + at, ldb, 1, c + at, ldc)
+    add_upper_triangle(is_complex, p, q - half, alpha, a + at, lda, b + at, ldb, corner, ldc)
 
 
 def mirror(is_complex, n, a, lda):
