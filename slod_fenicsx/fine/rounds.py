@@ -6,8 +6,6 @@ They travel in *rounds* of a few blocks, so that the matrices of all elements ne
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 
 from slod_fenicsx.coarse.graph import CoarseGraph, match_ranks, partition
@@ -20,6 +18,8 @@ from slod_fenicsx.support.progress import Progress
 
 #: A round brings about so many matrix entries to each rank, which fit its cache.
 _ENTRIES = 2**17
+#: Where ranks wait for each other, it brings at least so many blocks, which evens out their work.
+_LEAST_BLOCKS = 3
 
 
 @dataclass(frozen=True)
@@ -81,10 +81,10 @@ def rounds(
     comm = elements.mesh.comm
     block_of_element = block_of[elements.labels]
     held = np.bincount(block_of_element, minlength=len(owner))
-    entries = reduce_all(comm, held.copy()) * elements.size**2
-    # The remainder of the largest of these numbers is the rank that holds most of a block.
-    sender = reduce_all(comm, held * comm.size + comm.rank, MPI.MAX) % comm.size
-    round_of_block, num_rounds = _schedule(entries, owner, (sender - owner) % comm.size, wanted)
+    num_elements = reduce_all(comm, held.copy())
+    distance = reduce_all(comm, held * ((comm.rank - owner) % comm.size)) / num_elements
+    entries = num_elements * elements.size**2
+    round_of_block, num_rounds = _schedule(entries, owner, distance, wanted)
 
     round_of_element = round_of_block[block_of_element]
     order = stable_order(round_of_element, num_rounds + 1).astype(np.int32)
@@ -106,16 +106,18 @@ def _schedule(
 ) -> tuple[np.ndarray, int]:
     """Return the round of each block, given its number of entries, and the number n of rounds.
 
-    A rank takes its blocks by the `distance` in ranks to their main sender, so that all ranks have
+    A rank takes its blocks by the mean `distance` in ranks to their senders, so that all ranks have
     elements to compute in each round. A block that is not wanted gets the round n, which never
     takes place.
     """
     entries = np.where(wanted, entries, 0)
+    batches = groups_of(owner)
+    per_round = _ENTRIES if len(batches) == 1 else max(_ENTRIES, _LEAST_BLOCKS * entries.max())
     round_of = np.zeros(len(owner), dtype=np.int64)
-    for unsorted in groups_of(owner):
+    for unsorted in batches:
         batch = unsorted[np.argsort(distance[unsorted], kind="stable")]
         entries_before = np.cumsum(entries[batch]) - entries[batch]
-        round_of[batch] = entries_before // _ENTRIES
+        round_of[batch] = entries_before // per_round
     # Large blocks leave gaps in these numbers, which are closed here.
     used = np.unique(round_of[wanted])
     return np.where(wanted, np.searchsorted(used, round_of), len(used)), len(used)

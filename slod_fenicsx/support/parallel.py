@@ -22,6 +22,8 @@ Item = TypeVar("Item")
 
 #: The exit status of a process that Ctrl-C has ended, by the shell's convention.
 _INTERRUPTED = 130
+#: An array of so many bytes travels in a message of its own, without a copy.
+_LARGE_ARRAY = 2**18
 
 #: What this process has sent to other ranks so far, under the key "bytes".
 traffic: Counter[str] = Counter()
@@ -81,11 +83,27 @@ def swap(comm: MPI.Comm, parcels: list[Any]) -> list[Any]:
     """Send `parcels[r]` to rank r and return one parcel per sender. One's own is not copied."""
     if comm.size == 1:
         return parcels
-    wire = [b"" if r == comm.rank else pickle.dumps(item) for r, item in enumerate(parcels)]
-    traffic["bytes"] += sum(map(len, wire))
+    wire = [_pack(None if r == comm.rank else item) for r, item in enumerate(parcels)]
     # Unlike the plain communicator, this one takes messages of over 2 GB with any MPI.
     received = pkl5.Intracomm(comm).alltoall(wire)
-    return [parcels[r] if r == comm.rank else pickle.loads(item) for r, item in enumerate(received)]
+    arrived = [pickle.loads(header, buffers=buffers) for header, buffers in received]
+    arrived[comm.rank] = parcels[comm.rank]
+    return arrived
+
+
+def _pack(item: Any) -> tuple[bytes, list[pickle.PickleBuffer]]:
+    """Pickle an item without copying its large arrays, and count it as traffic."""
+    buffers = []
+
+    def is_copied(buffer: pickle.PickleBuffer) -> bool:
+        is_small = buffer.raw().nbytes < _LARGE_ARRAY
+        if not is_small:
+            buffers.append(buffer)
+        return is_small
+
+    header = pickle.dumps(item, protocol=5, buffer_callback=is_copied)
+    traffic["bytes"] += len(header) + sum(buffer.raw().nbytes for buffer in buffers)
+    return header, buffers
 
 
 def fetch(
