@@ -26,6 +26,7 @@ from slod_fenicsx.offline import steps
 from slod_fenicsx.offline.costs import WEIGHTS, CostModel, Traits, Work
 from slod_fenicsx.offline.estimate import estimate_error
 from slod_fenicsx.offline.job import make_job
+from slod_fenicsx.offline.passes import Passes
 from slod_fenicsx.offline.policy import Level
 from slod_fenicsx.offline.traversal import Known
 from slod_fenicsx.settings import Settings
@@ -61,8 +62,8 @@ def measure(a, bcs, H, order: int) -> dict[str, tuple[Work, float]]:
     coarse = None if H is None else slod.CoarseMesh.boxes(problem.mesh, H)
     job = make_job(problem, coarse, settings, progress)
     model = CostModel(problem, job.graph)
-    level = Level(Tiles(), order, single=order == 2)
-    plan = steps.make_plan(job, level.family, np.full(job.coarse.num_cells, order), 0, level.single)
+    level = Passes(job).goal.first if order == 2 else Level(Tiles(), order)
+    plan = steps.make_plan(job, level, np.full(job.coarse.num_cells, order))
     steps.assemble(job, plan)  # Compiles the form of the sources.
     blocks, assembly_seconds = timed(lambda: steps.assemble(job, plan))
     if not blocks.symmetric:

@@ -58,6 +58,25 @@ def test_pass_that_meets_the_target_is_the_last():
     assert next_step([Attempt(FIRST, 2.9e-3)], 0, DEFAULT, priced(1)) == End.KEEP_THE_BEST
 
 
+LEAN = replace(FIRST, single=True, lean=True)
+
+
+@pytest.mark.parametrize(
+    ("attempt", "refines", "step"),
+    [
+        (Attempt(LEAN, 2e-3, was_lean=True), True, End.KEEP_THE_BEST),
+        (Attempt(LEAN, 5e-3, was_lean=True), True, replace(LEAN, lean=False)),
+        (Attempt(LEAN, 5e-3, was_lean=False), True, LAYER),
+        (Attempt(LEAN, 5e-2, was_lean=True), True, LAYER),
+        (Attempt(LEAN, 5e-2, was_lean=True), False, replace(LEAN, lean=False)),
+        (Attempt(LEAN, 5e-3, True, was_lean=True), True, replace(LEAN, single=False)),
+    ],
+)
+def test_a_shortcut_is_given_up_where_that_may_be_enough(attempt, refines, step):
+    goal = replace(ON_TILES, first=LEAN, refines=refines)
+    assert next_step([attempt], 0, goal, priced(1)) == step
+
+
 def test_earlier_passes_count_against_the_budget():
     history = [Attempt(FIRST, 1e-2)]
     cost = priced(0.3 * DIRECT)

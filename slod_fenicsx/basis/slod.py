@@ -16,6 +16,7 @@ from slod_fenicsx.basis.build import PatchProblems, Solved
 from slod_fenicsx.basis.functions import Functions
 from slod_fenicsx.basis.least_squares import complete_the_core
 from slod_fenicsx.basis.precision import TriesSingle, are_in_range, check_rounding, is_large
+from slod_fenicsx.basis.rim import needed_sources
 from slod_fenicsx.basis.selection import Choice, SelectionRule, aligned, nearest_first, select
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import Question, Responses, Route, as_pair, sides_to_solve
@@ -39,18 +40,22 @@ class Selecting(TriesSingle):
 
     Attributes:
         rule: How a patch chooses its sources.
+        lean: Whether one in single precision does without its rim; see `rim.py`.
     """
 
     rule: SelectionRule
+    lean: bool = False
 
     def keyed(self, patch: Patch) -> Patch:
-        """Return the patch itself, since equal blocks give equal functions."""
+        """Mark the key of a patch that may be lean. Otherwise equal blocks give equal functions."""
+        if self.lean and is_large(patch):
+            return replace(patch, key=patch.key + b"lean")
         return patch
 
     def solve(self, problems: PatchProblems, patch: Patch, loads: np.ndarray | None) -> Solved:
         """Solve in single precision if that is allowed and turns out to do, or else in double."""
         weights = patch.weights(problems.skeleton)
-        solve = partial(solve_patch, problems, patch, weights, self.rule, loads)
+        solve = partial(solve_patch, problems, patch, weights, self.rule, self.lean, loads)
         return self.in_least_precision(patch, weights, solve)
 
 
@@ -83,6 +88,7 @@ def solve_patch(
     patch: Patch,
     weights: np.ndarray,
     rule: SelectionRule,
+    lean: bool,
     loads: np.ndarray | None,
     single: bool,
 ) -> Solved:
@@ -93,16 +99,20 @@ def solve_patch(
     value_weights = weights[: gluing.num_coordinates, None]
     flux_weights = 1 / weights[gluing.num_coordinates :]
     may_sketch = rule.may_sketch and is_large(patch)
+    needed = needed_sources(problems, patch, lean) if single else None
 
     # Each of these lists has one entry for each side that is solved.
-    responses = [
-        route.respond(Question(patch, side, gluing.core_values, flux_weights, may_sketch, single))
-        for side in sides_to_solve(problems.blocks.symmetric)
-    ]
+    responses = []
+    for side in sides_to_solve(problems.blocks.symmetric):
+        loaded = gluing.core_values
+        question = Question(patch, side, loaded, flux_weights, may_sketch, single, needed)
+        responses.append(route.respond(question))
     if is_single(responses[0].fluxes):
         for each in responses:
             check_regular(each.fluxes)
         num_loads = len(gluing.core_values) if loads is None else loads.shape[1]
+        if needed is not None:
+            core = np.cumsum(needed)[core] - 1
         choices = [complete_the_core(each.fluxes, core, num_loads) for each in responses]
     else:
         choices = _best_singular_vectors(route, responses, core, rule)
@@ -153,7 +163,12 @@ def response_to(responses: Responses, g: np.ndarray) -> np.ndarray:
     """Return the responses to some sources as patch vectors: U g, and then g itself."""
     single = is_single(responses.values) or is_single(g)
     g = rounded(g, single)
-    return np.concatenate([times(rounded(responses.values, single), g), g])
+    values = times(rounded(responses.values, single), g)
+    if responses.solved is None:
+        return np.concatenate([values, g])
+    of_all = np.zeros((len(responses.solved), g.shape[1]), g.dtype)
+    of_all[responses.solved] = g
+    return np.concatenate([values, of_all])
 
 
 def _orthonormal(functions: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -105,20 +105,24 @@ def _solve_by_dissection(
     gluing = question.patch.gluing
     terms = [Term(block.part.inner, block.schur) for block in blocks]
     dissection = Dissection(terms, positions, _DENSE, symmetric)
-    U = np.zeros((gluing.num_inner, gluing.num_sources), _common_type(blocks))
+    needed = np.ones(gluing.num_sources, bool) if question.needed is None else question.needed
+    column_of = np.where(needed, np.cumsum(needed) - 1, -1).astype(np.int32)
+    count = int(np.count_nonzero(needed))
+    U = np.zeros((gluing.num_inner, count), _common_type(blocks))
     for part, _, loads in blocks:
-        add_submatrix(U, part.inner, part.sources, loads)
+        add_submatrix(U, part.inner, column_of[part.sources], loads)
     dissection.solve_in_place(U)
 
-    sketch = draw_sketch(gluing) if question.may_sketch else no_sketch(gluing)
-    fluxes = np.zeros((sketch.size, gluing.num_sources), U.dtype)
+    sketch = draw_sketch(gluing, count) if question.may_sketch else no_sketch(gluing)
+    fluxes = np.zeros((sketch.size, count), U.dtype)
     couplings = []
     for part, schur, loads in blocks:
         outer, to_fluxes = _to_fluxes(gluing, part, sketch, question)
         columns = np.flatnonzero(part.inner >= 0)
         between = times(to_fluxes, schur).take(columns, axis=1)
         couplings.append(_Coupling(outer, part.inner[columns], between))
-        add_submatrix(fluxes, outer, part.sources, -times(to_fluxes, loads[: len(schur)]))
+        of_sources = times(to_fluxes, loads[: len(schur)])
+        add_submatrix(fluxes, outer, column_of[part.sources], -of_sources)
     _add_fluxes(fluxes, couplings, U)
 
     def to_loads(loads: np.ndarray | None, single: bool) -> LoadResponses:
@@ -131,7 +135,7 @@ def _solve_by_dissection(
         return LoadResponses(Z, partial(_times_fluxes, couplings, sketch.size, Z))
 
     residual = partial(_residual, gluing, blocks) if question.single else None
-    return Responses(U, fluxes, to_loads, residual=residual)
+    return Responses(U, fluxes, to_loads, residual=residual, solved=question.needed)
 
 
 def _to_fluxes(

@@ -22,6 +22,7 @@ class Question(NamedTuple):
         flux_weights: (values on Γ,) what each flux is multiplied by.
         may_sketch: Whether a random sketch may stand for the fluxes; see `sketch.py`.
         single: Whether single precision will do.
+        needed: Marks the sources whose responses are needed; by default all.
     """
 
     patch: Patch
@@ -30,6 +31,7 @@ class Question(NamedTuple):
     flux_weights: np.ndarray
     may_sketch: bool = False
     single: bool = False
+    needed: np.ndarray | None = None
 
 
 class LoadResponses(NamedTuple):
@@ -57,6 +59,7 @@ class Responses:
             It is told whether single precision will do.
         criterion: What should be small for a good source, in place of its flux.
         residual: In single precision, what rounding leaves of a patch vector on the inner values.
+        solved: Marks the s sources among those of the patch, unless they are all.
     """
 
     values: np.ndarray
@@ -64,6 +67,7 @@ class Responses:
     to_loads: Callable[[np.ndarray | None, bool], LoadResponses]
     criterion: np.ndarray | None = None
     residual: Callable[[np.ndarray], np.ndarray] | None = None
+    solved: np.ndarray | None = None
 
 
 class Route(Protocol):

@@ -32,12 +32,12 @@ def no_sketch(gluing: Gluing) -> Sketch:
     return Sketch(np.arange(size), np.ones(size), size)
 
 
-def draw_sketch(gluing: Gluing) -> Sketch:
-    """Return a sketch, the same at each call; or the identity, if that is hardly larger."""
+def draw_sketch(gluing: Gluing, num_sources: int) -> Sketch:
+    """Return a fixed sketch for so many sources, or the identity if that is hardly larger."""
     count = gluing.size - gluing.num_coordinates
-    if ROWS_PER_SOURCE * gluing.num_sources >= _WORTHWHILE * count:
+    if ROWS_PER_SOURCE * num_sources >= _WORTHWHILE * count:
         return no_sketch(gluing)
-    share = ROWS_PER_SOURCE * gluing.num_sources / count
+    share = ROWS_PER_SOURCE * num_sources / count
     rng = np.random.default_rng(0)
     # A sum of random numbers, one for each block, names the set of blocks that hold a value.
     of_blocks = rng.integers(2**40, size=len(gluing.start) - 1).repeat(np.diff(gluing.start))

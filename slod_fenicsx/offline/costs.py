@@ -106,6 +106,8 @@ _COMPRESSED_BYTES = 6
 _SINGLE = 0.5
 #: For a patch that share is larger, since the count leaves out much of the work on a large one.
 _SINGLE_PATCH = 0.8
+#: A lean patch solves for about this share of its sources.
+_LEAN_SOURCES = 0.5
 #: The part of the coarse matrix on a large block is made patch by patch, in this share of the time.
 _BY_PATCHES = 0.1
 #: Compression gains on factors of more than so many products, by this power of the excess.
@@ -356,10 +358,12 @@ def _solve_patches(
     sources = members @ blocks.sources
     boundary = members @ (blocks.coordinates - blocks.sources) - 2 * inner
     is_large = inner + sources > LARGE_PATCH
-    if level.family.selection.may_sketch:
-        boundary = np.where(is_large, np.minimum(boundary, ROWS_PER_SOURCE * sources), boundary)
     # The core holds this part of a patch, and its planes this part of the inner skeleton.
     loaded = inner * (functions / sources) ** (1 - 1 / dim)
+    if level.single and level.lean:
+        sources = np.where(is_large, np.maximum(_LEAN_SOURCES * sources, functions), sources)
+    if level.family.selection.may_sketch:
+        boundary = np.where(is_large, np.minimum(boundary, ROWS_PER_SOURCE * sources), boundary)
     columns = sources + correctors * loaded
     # The inner skeleton consists of width − 1 planes across each axis, and is dissected.
     width = np.maximum(np.diff(members.indptr) ** (1 / dim), 2)

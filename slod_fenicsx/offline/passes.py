@@ -20,6 +20,7 @@ from slod_fenicsx.offline.steps import Pass, Plan
 from slod_fenicsx.offline.traversal import Known
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import ConvergenceError, SingularError
+from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.support.petsc import is_iterative
 
 #: The order of the first pass, and the estimated error at which the passes end, by default.
@@ -77,7 +78,9 @@ class Passes:
         covering_order = (np.ptp(job.graph.box, axis=0).max() + 3) // 2
         target = settings.tol or TARGET
         single = base.family.may_round and base.order <= FIRST_ORDER and target >= _SINGLE_TARGET
-        first = replace(base, single=single)
+        # Lean patches would miss the target for vector waves. A sweep's nodes are never lean.
+        may_be_lean = job.graph.dim == 3 and job.problem.components == 1 and takes_loads
+        first = replace(base, single=single, lean=single and may_be_lean and target >= TARGET)
         self.goal = Goal(
             target, first, base, settings.refines, covering_order, quiet_target=QUIET_TARGET
         )
@@ -200,7 +203,9 @@ class Passes:
             error = max(error, estimate.quiet_error * self.goal.target / self.goal.quiet_target)
         if self.best is None or error < min(attempt.error for attempt in self.history):
             self.best = Result(built, estimate)
-        self.history.append(Attempt(level, error, estimate.shows_rounding))
+        comm = self.job.problem.comm
+        was_lean = level.lean and on_any_rank(comm, built.operator.basis.is_rounded)
+        self.history.append(Attempt(level, error, estimate.shows_rounding, was_lean))
         self.job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {level.order}")
 
     def _announce(self, level: Level, rooms: Rooms) -> None:
@@ -220,9 +225,7 @@ class Passes:
                 oversampling = self._plans[last].oversampling
                 if level.order > last.order:
                     oversampling = level.family.grow(job.graph, oversampling, self._error_shares)
-            self._plans[level] = steps.make_plan(
-                job, level.family, oversampling, level.cuts, level.single
-            )
+            self._plans[level] = steps.make_plan(job, level, oversampling)
         return self._plans[level]
 
     def cost(self, level: Level, correctors: bool = True) -> PassCost:

@@ -22,6 +22,8 @@ BUDGET = 1.1
 FREE_OPERATIONS = 1.4e10
 #: An error above this says only that the basis is useless, and not by how much.
 _USELESS = 0.3
+#: Lean patches have at most about so many times the error of others.
+_LEAN_LOSS = 4
 #: So many singular passes, each with other blocks, mean that the problem itself is singular.
 _MAX_SINGULAR = 3
 
@@ -35,12 +37,14 @@ class Level:
         order: The highest order ℓ that they may have.
         cuts: How often each coarse cell is halved into sources, along each axis.
         single: Whether large patches, and then the coarse system, are tried in single precision.
+        lean: Whether those patches do without the sources on their rim; see `basis/rim.py`.
     """
 
     family: Family
     order: int
     cuts: int = 0
     single: bool = False
+    lean: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,11 +56,13 @@ class Attempt:
         error: Its estimated error; infinite if it was singular.
         shows_rounding: Whether a coarse system in single precision has caused much of that. The
             pass then says nothing of its level.
+        was_lean: Whether any of its patches were lean in fact.
     """
 
     level: Level
     error: float
     shows_rounding: bool = False
+    was_lean: bool = False
 
 
 @dataclass(frozen=True)
@@ -130,10 +136,10 @@ def candidates(history: Sequence[Attempt], goal: Goal) -> list[Level]:
     """Return the levels that may come next."""
     if sum(attempt.error == inf for attempt in history) >= _MAX_SINGULAR:
         return []
-    own = _telling(history, goal.base.family)
+    own = _telling(history, goal.base.family, goal)
     if not own:
-        return [_resolving(goal.base if history else goal.first, goal)]
-    last = replace(own[-1].level, single=False)
+        return [_resolving(_next_try(history, goal), goal)]
+    last = replace(own[-1].level, single=False, lean=False)
     if not goal.refines or last.order >= goal.max_order:
         return []
     refined = []
@@ -146,7 +152,7 @@ def candidates(history: Sequence[Attempt], goal: Goal) -> list[Level]:
 
 def expected_error(level: Level, history: Sequence[Attempt], goal: Goal) -> float:
     """Return the error that a candidate is expected to have: zero, if nothing speaks against it."""
-    own = _telling(history, level.family)
+    own = _telling(history, level.family, goal)
     if not own:
         return 0.0
     if own[-1].error == inf:
@@ -155,9 +161,27 @@ def expected_error(level: Level, history: Sequence[Attempt], goal: Goal) -> floa
     return own[-1].error / _gain(level, own)
 
 
-def _telling(history: Sequence[Attempt], family: Family) -> list[Attempt]:
+def _telling(history: Sequence[Attempt], family: Family, goal: Goal) -> list[Attempt]:
     """Return the passes that tell how accurate the levels of a family are."""
-    return [each for each in history if each.level.family == family and not each.shows_rounding]
+    own = [each for each in history if each.level.family == family]
+    return [each for each in own if not each.shows_rounding and not _needs_the_rim(each, goal)]
+
+
+def _needs_the_rim(attempt: Attempt, goal: Goal) -> bool:
+    """Tell whether lean patches have missed a target that full ones may reach, or come nearest."""
+    return attempt.was_lean and (attempt.error <= _LEAN_LOSS * goal.target or not goal.refines)
+
+
+def _next_try(history: Sequence[Attempt], goal: Goal) -> Level:
+    """Return the first level, or the last one without the shortcut that has spoilt it."""
+    if not history:
+        return goal.first
+    last = history[-1]
+    if last.level.family != goal.base.family:
+        return goal.base
+    if last.shows_rounding:
+        return replace(last.level, single=False)
+    return replace(last.level, lean=False)
 
 
 def _resolving(level: Level, goal: Goal) -> Level:

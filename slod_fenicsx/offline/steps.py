@@ -42,6 +42,7 @@ class Plan:
         cuts: How often each coarse cell is halved into sources, along each axis.
         patches: The patches that carry the correctors.
         single: As in `Level`.
+        lean: As in `Level`.
     """
 
     family: Family
@@ -49,6 +50,7 @@ class Plan:
     cuts: int
     patches: Patches
     single: bool = False
+    lean: bool = False
 
     @property
     def order(self) -> int:
@@ -58,12 +60,12 @@ class Plan:
     @property
     def level(self) -> Level:
         """How hard it tries."""
-        return Level(self.family, self.order, self.cuts, self.single)
+        return Level(self.family, self.order, self.cuts, self.single, self.lean)
 
     @property
     def solver(self) -> PatchSolver:
         """What selects the functions of its patches."""
-        return Selecting(self.family.selection, single=self.single)
+        return Selecting(self.family.selection, self.lean, single=self.single)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,14 +94,17 @@ class Pass:
         return Known(operator.condensed, self.functions, correctors, self.probed or {})
 
 
-def make_plan(
-    job: Job, family: Family, oversampling: np.ndarray, cuts: int, single: bool = False
-) -> Plan:
-    """Lay out the patches, unless counts alone show that they cannot fit. Collective."""
+def make_plan(job: Job, level: Level, oversampling: np.ndarray) -> Plan:
+    """Lay out the patches, unless counts alone show that they cannot fit. Collective.
+
+    `oversampling` is as in `Plan`, and takes the place of the level's order.
+    """
+    family = level.family
     order = int(oversampling.max())
-    needs = sizes.before_blocks(job.problem, job.graph, family, order, cuts, single)
+    needs = sizes.before_blocks(job.problem, job.graph, family, order, level.cuts, level.single)
     memory.require(job.problem.comm, job.settings.memory_limit, needs)
-    return Plan(family, oversampling, cuts, family.patches(job.graph, oversampling), single)
+    patches = family.patches(job.graph, oversampling)
+    return Plan(family, oversampling, level.cuts, patches, level.single, level.lean)
 
 
 def assemble(

@@ -24,6 +24,7 @@ from slod_fenicsx.offline import phase, reasons, steps
 from slod_fenicsx.offline.estimate import Estimate, estimate_error
 from slod_fenicsx.offline.job import Job, make_job
 from slod_fenicsx.offline.passes import Passes, Result
+from slod_fenicsx.offline.policy import Level
 from slod_fenicsx.settings import FAMILIES, WHOLE, Settings
 from slod_fenicsx.storage import coarse_matrix, identity, version1, version2
 from slod_fenicsx.storage.archive import Archive, write_archive
@@ -96,6 +97,7 @@ def _describe_basis(result: Result) -> tuple[dict[str, Any], _Arrays]:
     header = {
         "cuts": plan.cuts,
         "single": plan.single,
+        "lean": plan.lean,
         "refined": result.basis.operator.system.refines_once,
         "units": [units.test.tolist(), units.trial.tolist()],
         "error_estimate": result.estimate.error,
@@ -163,8 +165,9 @@ def _restore_basis(
 ) -> phase.Offline:
     facts = facts | _read_cells(archive, job.problem, "medium", "oversampling", "local_error")
     family = FAMILIES[job.settings.method, header.get("patches", "cells")]
-    cuts = header.get("cuts", 0)
-    plan = steps.make_plan(job, family, facts["oversampling"], cuts, header.get("single", False))
+    choices = {name: header[name] for name in ("cuts", "single", "lean") if name in header}
+    level = Level(family, int(facts["oversampling"].max()), **choices)
+    plan = steps.make_plan(job, level, facts["oversampling"])
     if header["version"] == 1:
         return _restore_first_version(archive, header, job, plan, facts)
     # Tiles are laid out as they were when the file was written.

@@ -148,7 +148,7 @@ def read(archive: Archive, job: Job, plan: Plan, blocks: Blocks, matrix_writers:
     with collective(comm):
         supports = read_patches(archive, "functions")
     with progress.step("condensation"):
-        batch = assign_patches(blocks, patches, supports)
+        batch = assign_patches(blocks, patches, supports).keyed(plan.solver)
         with collective(comm):
             _stored_among(archive, "functions", batch.supports)
             with_correctors = _stored_among(archive, "correctors", distinct(batch.patches))
