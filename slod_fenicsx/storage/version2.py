@@ -160,7 +160,7 @@ def read(archive: Archive, job: Job, plan: Plan, blocks: Blocks, matrix_writers:
     solved = {}
     # An update can reuse the patches, unless the functions are those of the LOD or of version 1.
     if not np.isnan(sigma).any() and np.array_equal(supports.patch_of, patches.patch_of):
-        solved = {patch.key: of_patch for patch, of_patch in functions}
+        solved = {prepared.solver.keyed(patch).key: of_patch for patch, of_patch in functions}
     basis = make_basis(blocks, supports, functions)
 
     def make_matrix() -> sp.csr_array:
