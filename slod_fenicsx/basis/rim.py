@@ -1,7 +1,7 @@
 """The sources on the rim of a large patch in 3D, which are many and cancel little of the flux.
 
 The *rim* consists of the coarse cells that touch Γ and not the core. A patch in single precision
-does without the sources along the edges of the rim, which adds under a tenth to its error. A *lean*
+does without the sources along the edges of the rim, which adds up to a fifth to its error. A *lean*
 one does without the whole rim. That is over half of its sources, and about doubles its error.
 """
 
