@@ -84,6 +84,24 @@ def test_order_two_is_enough_for_a_pml(cell, n, layers):
         assert case.error(solver.solve(L), fine.solve(L)) < 1e-4
 
 
+@pytest.mark.parametrize("kappa", [16.0, 16.001, 16.002])
+def test_functions_that_nearly_cancel_cost_no_layer(kappa, tmp_path):
+    """Undamped, they leave an error in a finely meshed PML that changes with any rounding."""
+    case = cases.pml(cases.unit_box(256), kappa, 2 / 16)
+    solver = case.slod_solver(1 / 16, tol=5e-4)
+    report = solver.report
+    assert (report.patches, report.oversampling.max()) == ("tiles", 2)
+    assert report.stability < 10
+    L = noise(case.V)
+    u = solver.solve(L)
+    assert case.error(u, Direct(case.a, case.bcs).solve(L)) < 1e-4
+
+    solver.save(tmp_path / "basis.npz")
+    loaded = slod.Solver.load(tmp_path / "basis.npz", case.a, bcs=case.bcs)
+    assert loaded.report.patches_solved == 0
+    assert case.error(loaded.solve(L), u) < 1e-6
+
+
 @pytest.mark.parametrize("left_free", [0, 1], ids=["kept", "not kept"])
 def test_estimate_sees_the_correctors(monkeypatch, left_free):
     case, correct = medium(cases.unit_box(64), 16), patch_solver._correct

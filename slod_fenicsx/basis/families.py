@@ -33,6 +33,7 @@ class Family(ABC):
         splits_sources: Whether a coarse cell gets several sources where its medium varies widely.
         guards_quiet_parts: Whether it is refined for the sake of the quiet parts of the domain.
         may_round: Whether its large patches may be solved in single precision.
+        may_damp: Whether its coarse matrix may be factored again with `DAMPING_SHIFT`.
         max_order: The order ℓ at which it stops growing.
         max_cuts: How often its sources may be halved.
         layer_gain: The factor by which one more layer can be hoped to cut the error.
@@ -47,6 +48,7 @@ class Family(ABC):
     splits_sources: ClassVar[bool] = False
     guards_quiet_parts: ClassVar[bool] = False
     may_round: ClassVar[bool] = False
+    may_damp: ClassVar[bool] = False
     max_order: ClassVar[int]
     # After three cuts a source is smaller than any fine cell.
     max_cuts: ClassVar[int] = 3
@@ -104,6 +106,7 @@ class Tiles(Family):
     splits_sources = True
     guards_quiet_parts = True
     may_round = True
+    may_damp = True
     # At this order σ is rounding error.
     max_order = 5
     layer_gain = 1000.0

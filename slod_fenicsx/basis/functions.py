@@ -16,6 +16,9 @@ from slod_fenicsx.support.sides import Side
 #: Neighbouring patches together have more functions than sources, and some combinations of those
 #: are as small as σ. Where that is rounding error, this keeps the coarse matrix regular.
 SHIFT = 1e-14
+#: The pivots of slightly larger combinations can nearly vanish by chance, and amplify the error.
+#: This shift keeps them out of the solutions. It is no default, since at high contrast they help.
+DAMPING_SHIFT = 1e-11
 
 
 @dataclass(frozen=True, eq=False)

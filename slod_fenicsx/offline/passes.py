@@ -7,6 +7,7 @@ from math import inf
 import numpy as np
 
 from slod_fenicsx.basis.families import Cells
+from slod_fenicsx.basis.functions import DAMPING_SHIFT
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.offline import policy, steps
 from slod_fenicsx.offline.costs import CostModel, PassCost, Traits
@@ -33,6 +34,8 @@ _SINGLE_TARGET = 1e-4
 _RESOLVED = 0.9
 #: A coarse system with more than this share of the fine unknowns saves nothing on a load.
 _TOO_LARGE = 1 / 3
+#: Above this `Estimate.stability`, functions that nearly cancel may be the cause of the error.
+_UNSTABLE = 100.0
 
 
 @dataclass(frozen=True)
@@ -176,12 +179,34 @@ class Passes:
             # The coarse system may have failed in single precision only.
             self.history.append(Attempt(level, inf, shows_rounding=True))
             return
-        self._record(level, built, estimate)
+        self.patches_solved += built.patches_solved
+        self._record(level, self._damp_if_unstable(Result(built, estimate)))
 
     def _estimate(self, built: Pass) -> Estimate:
         with self.job.progress.step("error estimate"):
             strict = self.job.settings.tol is not None
             return estimate_error(built.operator, strict, built.probed)
+
+    def _damp_if_unstable(self, result: Result) -> Result:
+        """After a miss, factor the coarse matrix with `DAMPING_SHIFT`, and keep the better."""
+        built = result.basis
+        plan = built.plan
+        may_damp = plan.family.may_damp and self._takes_loads
+        is_unstable = result.estimate.stability > _UNSTABLE
+        has_missed = self._error(result) > self.goal.target
+        would_lose_the_shift = built.operator.coarse_system.is_rounded
+        if not (may_damp and is_unstable and has_missed) or would_lose_the_shift:
+            return result
+        if self.goal.direct_cost is not None:
+            self.spent += self.cost(plan.level).factorisation
+        functions = {key: replace(f, shift=DAMPING_SHIFT) for key, f in built.functions.items()}
+        known = replace(built.known, functions=functions)
+        try:
+            damped = steps.solve(self.job, plan, built.operator.blocks, known, plan.solver)
+            other = Result(damped, self._estimate(damped))
+        except (MemoryError, ConvergenceError, SingularError):
+            return result
+        return min(result, other, key=self._error)
 
     def _refine_if_rounded(self, result: Result) -> Result:
         """Make the best of coarse factors in single precision, where none in double could be had.
@@ -193,16 +218,23 @@ class Passes:
         result.basis.operator.system.refines_once = True
         return Result(result.basis, self._estimate(result.basis))
 
-    def _record(self, level: Level, built: Pass, estimate: Estimate) -> None:
+    def _error(self, result: Result) -> float:
+        """Return the error that must reach the target. It may stand for that in the quiet parts."""
+        estimate = result.estimate
+        goal = self.goal
+        if goal.refines and result.basis.plan.family.guards_quiet_parts:
+            return max(estimate.error, estimate.quiet_error * goal.target / goal.quiet_target)
+        return estimate.error
+
+    def _record(self, level: Level, result: Result) -> None:
         """Add a pass to the history, and keep it if it is the best."""
+        built = result.basis
+        estimate = result.estimate
         self._last = built
-        self.patches_solved += built.patches_solved
         self._error_shares = estimate.error_shares
-        error = estimate.error
-        if self.goal.refines and level.family.guards_quiet_parts:
-            error = max(error, estimate.quiet_error * self.goal.target / self.goal.quiet_target)
+        error = self._error(result)
         if self.best is None or error < min(attempt.error for attempt in self.history):
-            self.best = Result(built, estimate)
+            self.best = result
         comm = self.job.problem.comm
         was_lean = level.lean and on_any_rank(comm, built.operator.basis.is_rounded)
         self.history.append(Attempt(level, error, estimate.shows_rounding, was_lean))

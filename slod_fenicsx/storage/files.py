@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.spatial import KDTree
 
-from slod_fenicsx.basis.functions import SHIFT
+from slod_fenicsx.basis.functions import DAMPING_SHIFT, SHIFT
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.elements import Elements
@@ -249,7 +249,8 @@ def _had_these_probes(basis: steps.Pass, settings: Settings) -> bool:
     which had another estimate. Such a basis has shifts of its own.
     """
     functions = [of_patch for _, of_patch in basis.operator.basis.functions]
-    has_own_shifts = any(np.any(each.shift != SHIFT) for each in functions)
+    usual_shifts = (SHIFT, DAMPING_SHIFT)
+    has_own_shifts = not all(np.isin(each.shift, usual_shifts).all() for each in functions)
     is_migrated = on_any_rank(basis.operator.blocks.comm, has_own_shifts)
     return not is_migrated and not is_iterative(settings.ksp_options)
 
