@@ -151,6 +151,19 @@ def test_both_routes_are_measured(tmp_path):
     assert figures["default"] in (figures["SLOD"], figures["whole"])
 
 
+@pytest.mark.parametrize("seed", [5, 99], ids=["piezoelectric", "nearly incompressible"])
+def test_the_default_does_not_try_large_tiles_in_2d(bench, seed):
+    """Single precision fails on them, and so they take several times as long as MUMPS."""
+    problem = bench.large_problems.large_problem(seed, 1.0)
+    linear_problem = slod.LinearProblem(problem.a, problem.L, problem.bcs, H=problem.H)
+    linear_problem.solve()
+    report = linear_problem.report
+    linear_problem.close()
+    assert report.patches == "whole"
+    assert "tiles would cost" in report.reason
+    assert "tiles had an error" not in report.reason
+
+
 def test_large_problems_are_repeatable_and_share_their_forms(bench):
     problems = [bench.large_problems.large_problem(seed, TINY) for seed in range(100)]
     assert bench.large_problems.large_problem(7, TINY).description == problems[7].description

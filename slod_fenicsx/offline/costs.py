@@ -357,7 +357,8 @@ def _solve_patches(
     inner = (members @ blocks.interfaces * members).sum(axis=1) / 2
     sources = members @ blocks.sources
     boundary = members @ (blocks.coordinates - blocks.sources) - 2 * inner
-    is_large = inner + sources > LARGE_PATCH
+    # In 2D the shortcuts are not counted on: single precision seldom does for such a patch.
+    is_large = (inner + sources > LARGE_PATCH) & (dim == 3)
     # The core holds this part of a patch, and its planes this part of the inner skeleton.
     loaded = inner * (functions / sources) ** (1 - 1 / dim)
     if level.single and level.lean:
