@@ -8,6 +8,8 @@ import warnings
 from pathlib import Path
 from types import ModuleType
 
+import numpy as np
+
 
 class AccuracyWarning(UserWarning):
     """The answers of this solver may be far from the fine finite element solution."""
@@ -69,3 +71,19 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Raise unless an argument is one of the given strings."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_unmasked(value: object, name: str) -> None:
+    """Raise if an array, or a list or tuple of arrays, has a masked entry.
+
+    NumPy drops the mask when it converts such a value, and the numbers under it would count.
+    """
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has masked entries, and the numbers under the mask would be used. Leave "
+            "those entries out, or say what stands for them with .filled(...), as in .filled(0)."
+        )
+    if isinstance(value, list | tuple):
+        for item in value:
+            if not isinstance(item, float | int | complex):
+                check_unmasked(item, name)
