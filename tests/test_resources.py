@@ -135,6 +135,32 @@ def test_limit_of_a_control_group_above_the_process(tmp_path, line, folder, file
     assert memory.machine_room(tmp_path) == 3e6
 
 
+@pytest.mark.parametrize(
+    ("version", "statistics", "held"),
+    [
+        (2, {"anon": 10, "file": 50, "shmem": 30}, 40),
+        (
+            2,
+            {"anon": 10, "shmem": 30, "active_anon": 25, "inactive_anon": 5, "unevictable": 17},
+            47,
+        ),
+        (2, {"anon": 10, "pagetables": 2, "slab_unreclaimable": 3, "slab_reclaimable": 40}, 15),
+        (1, {"rss": 1, "total_rss": 10, "total_cache": 50, "total_shmem": 30}, 40),
+        (1, {"total_rss": 10, "total_inactive_anon": 10, "total_unevictable": 7}, 17),
+    ],
+    ids=["shared", "locked", "kernel", "shared in version 1", "locked in version 1"],
+)
+def test_control_group_holds_all_that_cannot_be_reclaimed(tmp_path, version, statistics, held):
+    controller, file = ("", "memory.max") if version == 2 else ("memory", "memory.limit_in_bytes")
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text(f"0:{controller}:/job\n")
+    job = tmp_path / "sys/fs/cgroup" / controller / "job"
+    job.mkdir(parents=True)
+    (job / file).write_text("100\n")
+    (job / "memory.stat").write_text("".join(f"{name} {n}\n" for name, n in statistics.items()))
+    assert memory.machine_room(tmp_path) == 100 - held
+
+
 def test_ulimit_is_respected():
     case, before = medium(cases.unit_box(192), 24), resource.getrlimit(resource.RLIMIT_AS)
     coarse = slod.CoarseMesh.boxes(case.mesh, 1 / 64)

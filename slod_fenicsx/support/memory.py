@@ -15,12 +15,28 @@ import psutil
 
 from slod_fenicsx.support.parallel import collective
 
-#: For versions 2 and 1 of control groups: the folder, the file of the limit, and the name of the
-#: memory that cannot be reclaimed.
+#: For versions 2 and 1 of control groups: the folder, the file of the limit, and the prefix of the
+#: statistics that include the groups below.
 _CGROUPS = {
-    "": ("", "memory.max", "anon"),
-    "memory": ("memory", "memory.limit_in_bytes", "total_rss"),
+    "": ("", "memory.max", ""),
+    "memory": ("memory", "memory.limit_in_bytes", "total_"),
 }
+#: Two counts of the pages that cannot be reclaimed without swap. The first is by their type, where
+#: version 1 says "rss" for "anon". The second is by the kernel's lists, and includes locked files.
+_PAGES_BY_TYPE = ("anon", "rss", "shmem")
+_PAGES_BY_LIST = ("active_anon", "inactive_anon", "unevictable")
+#: What else version 2 charges to a group, and cannot reclaim.
+_OTHER_CHARGES = (
+    "hugetlb",
+    "kernel_stack",
+    "pagetables",
+    "percpu",
+    "sec_pagetables",
+    "slab_unreclaimable",
+    "sock",
+    "vmalloc",
+    "zswap",
+)
 
 #: What `held_by` looks into. The meshes, spaces and forms of DOLFINx are the user's.
 _CONTAINERS = (list, tuple, dict, types.BuiltinMethodType)
@@ -43,15 +59,25 @@ def machine_room(system: Path = Path("/")) -> float:
     except OSError:
         return room
     for _, controllers, name in (line.split(":", 2) for line in lines):
-        for folder, file, held in (_CGROUPS[c] for c in controllers.split(",") if c in _CGROUPS):
+        for folder, file, prefix in (_CGROUPS[c] for c in controllers.split(",") if c in _CGROUPS):
             for group in (Path(name.lstrip("/")), *Path(name.lstrip("/")).parents):
                 path = system / "sys/fs/cgroup" / folder / group
                 try:
-                    used = dict(map(str.split, (path / "memory.stat").read_text().splitlines()))
-                    room = min(room, float((path / file).read_text()) - float(used[held]))
-                except (OSError, ValueError, KeyError):  # Not visible from here, or no limit.
+                    limit = float((path / file).read_text())
+                    room = min(room, limit - _unreclaimable(path, prefix))
+                except (OSError, ValueError):  # Not visible from here, or no limit.
                     continue
     return room
+
+
+def _unreclaimable(group: Path, prefix: str) -> int:
+    """Return the bytes of a control group that the kernel cannot take back to make room."""
+    statistics = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
+
+    def total(names: tuple[str, ...]) -> int:
+        return sum(int(statistics.get(prefix + name, 0)) for name in names)
+
+    return max(total(_PAGES_BY_TYPE), total(_PAGES_BY_LIST)) + total(_OTHER_CHARGES)
 
 
 def process_room() -> float:
