@@ -162,12 +162,10 @@ class DirectEngine:
         room = memory.room_per_rank(comm, settings.memory_limit)
         options = mumps_options(self.symmetric) | {
             "mat_mumps_icntl_7": _METIS if self.problem.mesh.topology.dim == 3 else _AMD,
-            # With this, MUMPS refuses after its analysis what would not fit.
-            "mat_mumps_icntl_23": int(np.clip(room / 1e6, 1, 2**30)),
         }
         options |= _mumps_options_among(settings)
         try:
-            return kind(comm, petsc.shared(matrix), self.symmetric, options, "fine system")
+            return kind(comm, petsc.shared(matrix), self.symmetric, options, "fine system", room)
         except MemoryError as error:
             raise MemoryError(
                 f"The direct solver needs more than the {room / 1e9:.3g} GB that are available on "

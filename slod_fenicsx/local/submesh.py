@@ -21,7 +21,6 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
 
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.kernels import source_form
@@ -31,7 +30,7 @@ from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import LoadResponses, Question, Responses
 from slod_fenicsx.local.sampling import project_harmonic_samples
 from slod_fenicsx.local.spectra import Spectrum
-from slod_fenicsx.support.petsc import destroying, factored, load_slepc, singular_triplets
+from slod_fenicsx.support.petsc import assemble, destroying, factored, load_slepc, singular_triplets
 from slod_fenicsx.support.sides import Side
 
 
@@ -203,7 +202,6 @@ def _assemble(compiled: Any, test: fem.FunctionSpace, trial: fem.FunctionSpace) 
     """Return the matrix of a real form without coefficients on a submesh."""
     form = fem.create_form(compiled, [test, trial], test.mesh, {}, {}, {})
     # DOLFINx's own matrices cannot pair a blocked space with one that is not.
-    with destroying(assemble_matrix(form)) as (A,):
-        A.assemble()
+    with destroying(assemble(form)) as (A,):
         indptr, indices, values = A.getValuesCSR()
         return sp.csr_array((values.real, indices, indptr), shape=A.getSize())

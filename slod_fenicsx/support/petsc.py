@@ -1,18 +1,23 @@
-"""PETSc and SLEPc behind NumPy arrays, with their objects freed on time."""
+"""PETSc and SLEPc behind NumPy arrays, with their objects freed on time.
+
+The global options database is the user's. Whatever may read options runs under `own_options`, so
+that neither the options in that database nor a prefix that is pushed on it reach our objects.
+"""
 
 import copy
-import itertools
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from math import inf
 from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc as _PETSc
 
+import dolfinx.fem.petsc
 import numpy as np
 import scipy.sparse as sp
 
+from slod_fenicsx.support import libpetsc
 from slod_fenicsx.support.parallel import swap
 
 # petsc4py's type stubs lack most of its classes.
@@ -24,15 +29,28 @@ _WORKSPACE = {-8, -9, -11, -12, -14, -15, -17, -20}
 _ALLOCATION = {-5, -7, -13, -19}
 #: Those that say that the matrix is singular.
 _SINGULAR = {-6, -10}
-#: PETSc's error codes for the same two.
+#: PETSc's error code for an allocation that failed.
 _PETSC_MEMORY = 55
-_PETSC_ZERO_PIVOT = {71, 81}
+#: MUMPS's INFOG(1) holds its status, and INFOG(16) the megabytes that the analysis expects on the
+#: fullest rank, with the extra workspace and without compression. All ranks have the same values.
+_STATUS, _MEGABYTES_EXPECTED = 1, 16
+#: Its ICNTL(23) holds the most megabytes that a rank may take.
+_MEGABYTES_ALLOWED = 23
+#: Without a limit it may take more than it expects, since it allocates compressed factors, and
+#: contribution blocks that do not fit, on the side. This multiple leaves room for those.
+_OVERSHOOT = 2
 #: The workspace that MUMPS gets at first, in percent above its own estimate.
 _EXTRA_WORKSPACE = 30
 #: If that is too little, these multiples of it are tried in turn.
 _WORKSPACE_GROWTH = (10, 100)
+#: The options prefix of our objects. It keeps global options from them outside `own_options`.
+PREFIX = "slod_fenicsx_"
 
-_prefixes = itertools.count()
+_OUT_OF_MEMORY = "PETSc ran out of memory in a factorisation"
+
+
+class _TooLittleWorkspace(MemoryError):
+    """MUMPS needs more workspace than its analysis has foreseen."""
 
 
 class SolverFailure(RuntimeError):
@@ -42,7 +60,9 @@ class SolverFailure(RuntimeError):
         singular: Whether a zero pivot was the cause.
     """
 
-    singular = False
+    def __init__(self, message: str, singular: bool = False) -> None:
+        super().__init__(message)
+        self.singular = singular
 
 
 @contextmanager
@@ -58,15 +78,25 @@ def destroying(*objects: Any) -> Iterator[tuple[Any, ...]]:
             item.destroy()
 
 
-def shared(matrix: Any) -> Any:
-    """Return a further reference to a matrix, which is destroyed on its own."""
-    return copy.copy(matrix)
+def shared(item: Any) -> Any:
+    """Return a further reference to a PETSc object, which is destroyed on its own."""
+    return copy.copy(item)
 
 
-def reason_of(error: Exception) -> str:
-    """Return PETSc's own words, without its call stack."""
-    lines = [line.partition("] ")[2] for line in str(error).splitlines() if "() at " not in line]
-    return " ".join(filter(None, lines)) or " ".join(str(error).split())
+def reason_of(error: Any) -> str:
+    """Return PETSc's own words for the error that it has just raised, without its call stack."""
+    words = ": ".join(libpetsc.error_messages(error.ierr))
+    return " ".join(words.split()) or f"error code {error.ierr}"
+
+
+@contextmanager
+def own_options(options: Mapping[str, Any] | None = None) -> Iterator[None]:
+    """Let PETSc see only these options, under `PREFIX`, in a `with` body or decorated function."""
+    with libpetsc.empty_database():
+        database = PETSc.Options(PREFIX)
+        for name, value in (options or {}).items():
+            database[name] = value
+        yield
 
 
 def is_iterative(options: Mapping[str, Any]) -> bool:
@@ -74,8 +104,13 @@ def is_iterative(options: Mapping[str, Any]) -> bool:
     return options.get("pc_type", "lu") not in ("lu", "cholesky")
 
 
-def make_ksp(matrix: Any, options: Mapping[str, Any]) -> Any:
+def make_ksp(matrix: Any, options: Mapping[str, Any], room: float = inf) -> Any:
     """Set up a KSP with options of its own, and with the workspace that MUMPS turns out to need.
+
+    Args:
+        matrix: The matrix.
+        options: The options of the KSP.
+        room: The bytes that MUMPS may take on each rank. All ranks give the same.
 
     Raises:
         ValueError: If PETSc refuses an option.
@@ -84,63 +119,110 @@ def make_ksp(matrix: Any, options: Mapping[str, Any]) -> Any:
     """
     given = int(options.get("mat_mumps_icntl_14", _EXTRA_WORKSPACE))
     larger = [factor * max(given, _EXTRA_WORKSPACE) for factor in _WORKSPACE_GROWTH]
+    # After a failure PETSc does not call MUMPS again, so each attempt takes a new KSP.
     for percent in (given, *larger):
-        ksp = PETSc.KSP().create(matrix.comm)
         try:
-            _set_up(ksp, matrix, {**options, "mat_mumps_icntl_14": percent})
-        except ValueError:
-            ksp.destroy()
-            raise
-        except PETSc.Error as error:
-            ksp.destroy()
-            cause = error
-            status = mumps_status(error)
-            if status not in _WORKSPACE:
-                break
-        else:
-            return ksp
-    # Workspace that is still too small has met the limit on memory, ICNTL(23).
-    if status in _ALLOCATION | _WORKSPACE or cause.ierr == _PETSC_MEMORY:
-        raise MemoryError(
-            f"PETSc ran out of memory in a factorisation: {reason_of(cause)}"
-        ) from cause
-    failure = SolverFailure(reason_of(cause))
-    failure.singular = status in _SINGULAR or cause.ierr in _PETSC_ZERO_PIVOT
-    raise failure from cause
+            return _new_ksp(matrix, {**options, "mat_mumps_icntl_14": percent}, room)
+        except _TooLittleWorkspace as error:
+            message = str(error)
+    raise MemoryError(message)
 
 
-def mumps_status(error: Exception) -> int:
-    """Return the INFOG(1) that an error of PETSc reports, which is alike on all ranks; or 0."""
-    found = re.search(r"INFOG\(1\)=(-\d+)", str(error))
-    return int(found[1]) if found else 0
-
-
-@contextmanager
-def options_set(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
-    """Put options into PETSc's database for the `with` body."""
-    database = PETSc.Options(prefix)
-    for name, value in options.items():
-        database[name] = value
-    try:
-        yield
-    finally:
-        for name in options:
-            del database[name]
-
-
-def _set_up(ksp: Any, matrix: Any, options: Mapping[str, Any]) -> None:
-    prefix = f"slod_{next(_prefixes)}_"
-    ksp.setOptionsPrefix(prefix)
-    ksp.setOperators(matrix)
-    with options_set(prefix, options):
+def _new_ksp(matrix: Any, options: Mapping[str, Any], room: float) -> Any:
+    """Make one attempt of `make_ksp`."""
+    with own_options(options), destroying(PETSc.KSP().create(matrix.comm)) as (ksp,):
+        ksp.setOptionsPrefix(PREFIX)
+        ksp.setOperators(matrix)
         try:
             ksp.setFromOptions()
         except PETSc.Error as error:
             raise ValueError(f"PETSc refused petsc_options: {reason_of(error)}") from error
-        ksp.setErrorIfNotConverged(True)
-        ksp.setUp()
-        # An error raised inside a block solve would leave PETSc's matrices locked.
+        check_solver(ksp, options)
+        # Failures are read off the objects. An error would go through the user's handler, and one
+        # inside a block solve would leave PETSc's matrices locked.
         ksp.setErrorIfNotConverged(False)
+        with destroying(ksp.getPC()) as (pc,):
+            try:
+                if room < inf and "mat_mumps_icntl_23" not in options:
+                    _limit_memory(pc, matrix, room)
+                ksp.setUp()
+            except PETSc.Error as error:
+                if error.ierr == _PETSC_MEMORY:
+                    raise MemoryError(f"{_OUT_OF_MEMORY}: {reason_of(error)}") from error
+                raise SolverFailure(reason_of(error)) from error
+            _check_factors(pc)
+        return shared(ksp)
+
+
+def check_solver(ksp: Any, options: Mapping[str, Any]) -> None:
+    """Raise a ValueError unless a KSP has the method and the factorisation that options ask for."""
+    with destroying(ksp.getPC()) as (pc,):
+        found = {"ksp_type": ksp.getType(), "pc_type": pc.getType()}
+        if not is_iterative(found):
+            found["pc_factor_mat_solver_type"] = pc.getFactorSolverType()
+    for name, kind in found.items():
+        asked = options.get(name)
+        if asked and str(asked).lower() != str(kind).lower():
+            raise ValueError(
+                f"PETSc was asked for {name} = {asked}, but set up {kind}. Remove from "
+                "petsc_options whatever overrules that option."
+            )
+
+
+def _limit_memory(pc: Any, matrix: Any, room: float) -> None:
+    """Run MUMPS's analysis, which the set-up then keeps, and hold the factorisation to `room`.
+
+    MUMPS allocates a large part of any limit that it is given. So it gets one only if it might
+    take more without. It then keeps within the limit, or refuses before it factors.
+    """
+    pc.setFactorSetUpSolverType()
+    with destroying(pc.getFactorMatrix()) as (factors,):
+        factors.setOptionsPrefix(PREFIX)
+        libpetsc.factor_symbolically(factors, matrix, cholesky=pc.getType() == "cholesky")
+        megabytes = max(int(room / 1e6), 1)
+        if _OVERSHOOT * factors.getMumpsInfog(_MEGABYTES_EXPECTED) > megabytes:
+            factors.setMumpsIcntl(_MEGABYTES_ALLOWED, megabytes)
+
+
+def _check_factors(pc: Any) -> None:
+    """Raise on all ranks if the set-up of a preconditioner has failed on any."""
+    if pc.getFactorSolverType() == "mumps":
+        with destroying(pc.getFactorMatrix()) as (factors,):
+            _check_status(factors.getMumpsInfog(_STATUS))
+    reasons = PETSc.PC.FailedReason
+    failed = set(pc.comm.tompi4py().allgather(pc.getFailedReason())) - {reasons.NOERROR}
+    if reasons.FACTOR_OUTMEMORY in failed:
+        raise MemoryError(_OUT_OF_MEMORY)
+    if failed & {reasons.FACTOR_STRUCT_ZEROPIVOT, reasons.FACTOR_NUMERIC_ZEROPIVOT}:
+        raise SolverFailure("PETSc met a zero pivot", singular=True)
+    if failed:
+        raise SolverFailure(f"the preconditioner stopped with reason {max(failed)}")
+
+
+def _check_status(status: int) -> None:
+    """Raise what a value of MUMPS's INFOG(1) stands for, unless that is success or a warning."""
+    message = f"MUMPS stopped with INFOG(1)={status}"
+    if status in _WORKSPACE:
+        raise _TooLittleWorkspace(f"{_OUT_OF_MEMORY}: {message}")
+    if status in _ALLOCATION:
+        raise MemoryError(f"{_OUT_OF_MEMORY}: {message}")
+    if status in _SINGULAR:
+        raise SolverFailure(f"{message}, at a zero pivot", singular=True)
+    if status < 0:
+        raise SolverFailure(message)
+
+
+@own_options()
+def assemble(form: Any, matrix: Any = None) -> Any:
+    """Return the AIJ matrix of a compiled form. An earlier one may be given, to be overwritten."""
+    if matrix is None:
+        matrix = dolfinx.fem.petsc.create_matrix(form)
+        matrix.setOptionsPrefix(PREFIX)
+    else:
+        matrix.zeroEntries()
+    dolfinx.fem.petsc.assemble_matrix(matrix, form)
+    matrix.assemble()
+    return matrix
 
 
 def indices(array: np.ndarray) -> np.ndarray:
@@ -166,6 +248,7 @@ def distribute(comm: MPI.Comm, part: sp.csr_array, upper: bool = False) -> Any:
     return from_rows(comm, part, upper)
 
 
+@own_options()
 def from_rows(comm: MPI.Comm, rows: sp.csr_array, upper: bool = False) -> Any:
     """Return the square PETSc matrix of which each rank gives its rows, in order. Collective."""
     rows.sort_indices()
@@ -173,10 +256,14 @@ def from_rows(comm: MPI.Comm, rows: sp.csr_array, upper: bool = False) -> Any:
     local_and_global = rows.shape
     sizes = (local_and_global, local_and_global)
     if upper:
-        return PETSc.Mat().createSBAIJ(sizes, 1, csr=csr, comm=comm)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+        matrix = PETSc.Mat().createSBAIJ(sizes, 1, csr=csr, comm=comm)
+    else:
+        matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+    matrix.setOptionsPrefix(PREFIX)
+    return matrix
 
 
+@own_options()
 def wrap(matrix: sp.csr_array) -> Any:
     """Return a serial PETSc matrix that shares its entries with a sorted, complex one."""
     csr = indices(matrix.indptr), indices(matrix.indices), matrix.data
@@ -197,6 +284,7 @@ def _dense(matrix: Any, columns: np.ndarray) -> Any:
     return PETSc.Mat().createDense(sizes, array=columns.ravel("F"), comm=matrix.comm)
 
 
+@own_options()
 def _sparse(A: sp.csr_array) -> Any:
     A.sort_indices()
     csr = indices(A.indptr), indices(A.indices), A.data
@@ -215,6 +303,7 @@ def times_columns(matrix: Any, columns: np.ndarray, transposed: bool = False) ->
     return products
 
 
+@own_options()
 def solve_columns(ksp: Any, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
     """Solve for this rank's (n, k) rows of k right-hand sides at once."""
     solve = ksp.matSolveTranspose if transposed else ksp.matSolve
@@ -226,6 +315,7 @@ def solve_columns(ksp: Any, columns: np.ndarray, transposed: bool = False) -> np
     return x
 
 
+@own_options()
 def solve_sparse_rows(ksp: Any, rows: sp.csr_array) -> np.ndarray:
     """Solve for (k, n) sparse right-hand sides. A serial MUMPS skips what they do not reach."""
     k, n = rows.shape
@@ -271,6 +361,7 @@ def load_slepc() -> Any:
     return slepc4py.SLEPc
 
 
+@own_options()
 def singular_triplets(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the left vectors, the descending values and the right vectors of a square matrix."""
     SLEPc = load_slepc()

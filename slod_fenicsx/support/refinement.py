@@ -1,6 +1,7 @@
 """Compressed factors, whose solutions are refined to full accuracy."""
 
 from collections.abc import Mapping
+from math import inf
 from typing import Any
 
 from mpi4py import MPI
@@ -34,11 +35,17 @@ class RefinedSystem(System):
     """A `System` with block low-rank factors in single precision, and iterative refinement."""
 
     def __init__(
-        self, comm: MPI.Comm, matrix: Any, symmetric: bool, options: Mapping[str, Any], name: str
+        self,
+        comm: MPI.Comm,
+        matrix: Any,
+        symmetric: bool,
+        options: Mapping[str, Any],
+        name: str,
+        room: float = inf,
     ) -> None:
         """Factor a matrix whose rows and columns have norms near one."""
         super().__init__(
-            comm, matrix, symmetric, {**options, **compression_options(_THRESHOLD)}, name
+            comm, matrix, symmetric, {**options, **compression_options(_THRESHOLD)}, name, room
         )
 
     def break_even(self) -> float:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
+from math import inf
 from typing import Any
 
 from mpi4py import MPI
@@ -69,7 +70,13 @@ class System:
     """
 
     def __init__(
-        self, comm: MPI.Comm, matrix: Any, symmetric: bool, options: Mapping[str, Any], name: str
+        self,
+        comm: MPI.Comm,
+        matrix: Any,
+        symmetric: bool,
+        options: Mapping[str, Any],
+        name: str,
+        room: float = inf,
     ) -> None:
         """Set the solver up, which is where a direct one factors.
 
@@ -79,9 +86,11 @@ class System:
             symmetric: Whether the matrix equals its transpose.
             options: The options of the KSP.
             name: What messages call the system.
+            room: The bytes that MUMPS may take on each rank.
 
         Raises:
             ConvergenceError: If the factorisation fails. Its cause is the `SolverFailure`.
+            MemoryError: If the factors do not fit.
         """
         self._comm = comm
         self._symmetric = symmetric
@@ -93,7 +102,7 @@ class System:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         with destroying(matrix):
             try:
-                self.ksp = petsc.make_ksp(matrix, options)
+                self.ksp = petsc.make_ksp(matrix, options, room)
             except petsc.SolverFailure as failure:
                 raise self._failed("factorisation", str(failure)) from failure
         self.close = free_with(self, self.ksp, comm)

@@ -31,7 +31,7 @@ _SAME_VECTOR = 1e-3
 #: An eigenvector is remembered by so many random combinations of its entries.
 _SKETCH = 16
 #: MUMPS gets room for the pivots that an indefinite matrix delays.
-_PREFIX, _MUMPS_OPTIONS = "slod_resonances_", {"mat_mumps_icntl_14": 200}
+_MUMPS_OPTIONS = {"st_mat_mumps_icntl_14": 200}
 #: No more discs than this cover the rectangle, however flat it is.
 _MOST_DISCS = 8
 
@@ -103,7 +103,11 @@ class _Search:
         self._coefficients = coefficients
         self._centre = centre
         self._radius = radius
-        self._symmetric = symmetric
+        self._solver = {
+            "ksp_type": "preonly",
+            "pc_type": "cholesky" if symmetric else "lu",
+            "pc_factor_mat_solver_type": "mumps",
+        }
         self._room = _FIRST_ROOM
         self._is_done = False
         self._pep = self._create()
@@ -114,10 +118,11 @@ class _Search:
     def __exit__(self, *_: object) -> None:
         self._pep.destroy()
 
+    @petsc.own_options()
     def _create(self) -> Any:
         SLEPc = petsc.load_slepc()
         pep = SLEPc.PEP().create(self._coefficients[0].comm)
-        pep.setOptionsPrefix(_PREFIX)
+        pep.setOptionsPrefix(petsc.PREFIX)
         pep.setOperators(list(self._coefficients))
         pep.setBasis(SLEPc.PEP.Basis.CHEBYSHEV1)
         pep.setType(SLEPc.PEP.Type.TOAR)
@@ -131,9 +136,9 @@ class _Search:
         transform.setType(SLEPc.ST.Type.SINVERT)
         transform.setMatStructure(PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         ksp = transform.getKSP()
-        ksp.setType("preonly")
-        ksp.pc.setType("cholesky" if self._symmetric else "lu")
-        ksp.pc.setFactorSolverType("mumps")
+        ksp.setType(self._solver["ksp_type"])
+        ksp.pc.setType(self._solver["pc_type"])
+        ksp.pc.setFactorSolverType(self._solver["pc_factor_mat_solver_type"])
         return pep
 
     def _watch(self, _pep: Any, _restart: int, converged: int, ritz: list, errors: list) -> None:
@@ -182,8 +187,13 @@ class _Search:
         with destroying(self._coefficients[0].createVecRight()) as (vector,):
             vector.array[:] = rng.normal(size=(vector.getLocalSize(), 2)) @ [1, 1j]
             self._pep.setInitialSpace(vector)
-            with petsc.options_set(f"{_PREFIX}st_", _MUMPS_OPTIONS):
+            with petsc.own_options(_MUMPS_OPTIONS):
                 try:
                     self._pep.solve()
                 except PETSc.Error as error:
                     raise ConvergenceError(f"SLEPc failed: {petsc.reason_of(error)}") from error
+        with (
+            destroying(self._pep.getST()) as (transform,),
+            destroying(transform.getKSP()) as (ksp,),
+        ):
+            petsc.check_solver(ksp, self._solver)
