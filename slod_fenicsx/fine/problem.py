@@ -9,7 +9,6 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.domain import extract_domains
 
@@ -18,7 +17,7 @@ from slod_fenicsx.physics.followers import followers_of
 from slod_fenicsx.support import forms
 from slod_fenicsx.support.cells import check_unmoved, fingerprint
 from slod_fenicsx.support.parallel import collective, on_any_rank, owner_of
-from slod_fenicsx.support.petsc import PETSc
+from slod_fenicsx.support.petsc import PETSc, assemble
 
 
 class Problem:
@@ -108,12 +107,7 @@ class Problem:
 
         An earlier one may be given, to be overwritten.
         """
-        if matrix is None:
-            matrix = assemble_matrix(self.form)
-        else:
-            matrix.zeroEntries()
-            assemble_matrix(matrix, self.form)
-        matrix.assemble()
+        matrix = assemble(self.form, matrix)
         if self.bcs:
             # DOLFINx's own `bcs` would skip the conditions on a twin of the space.
             rows = self.fixed_rows + matrix.getOwnershipRange()[0]

@@ -8,7 +8,6 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.classes import Abs, Condition, Conj, Imag, Real
 
@@ -16,7 +15,7 @@ from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.physics.parameters import constant
 from slod_fenicsx.support import forms
 from slod_fenicsx.support.parallel import on_any_rank, reduce_all
-from slod_fenicsx.support.petsc import destroying, times_columns
+from slod_fenicsx.support.petsc import assemble, destroying, times_columns
 
 
 class Derivative(ABC):
@@ -49,9 +48,7 @@ class Derivative(ABC):
     def matrix(self, change: np.ndarray) -> Any:
         """Return δA for a δm, as a PETSc matrix without boundary conditions."""
         self.set_direction(change)
-        matrix = assemble_matrix(self.form)
-        matrix.assemble()
-        return matrix
+        return assemble(self.form)
 
     def check_finite(self, values: np.ndarray) -> None:
         """Raise unless what has been computed from δa is finite."""

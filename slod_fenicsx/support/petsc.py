@@ -137,7 +137,7 @@ def _new_ksp(matrix: Any, options: Mapping[str, Any], room: float) -> Any:
             ksp.setFromOptions()
         except PETSc.Error as error:
             raise ValueError(f"PETSc refused petsc_options: {reason_of(error)}") from error
-        check_solver(ksp, options)
+        _check_solver(ksp, options)
         # Failures are read off the objects. An error would go through the user's handler, and one
         # inside a block solve would leave PETSc's matrices locked.
         ksp.setErrorIfNotConverged(False)
@@ -154,7 +154,7 @@ def _new_ksp(matrix: Any, options: Mapping[str, Any], room: float) -> Any:
         return shared(ksp)
 
 
-def check_solver(ksp: Any, options: Mapping[str, Any]) -> None:
+def _check_solver(ksp: Any, options: Mapping[str, Any]) -> None:
     """Raise a ValueError unless a KSP has the method and the factorisation that options ask for."""
     with destroying(ksp.getPC()) as (pc,):
         found = {"ksp_type": ksp.getType(), "pc_type": pc.getType()}

@@ -103,11 +103,7 @@ class _Search:
         self._coefficients = coefficients
         self._centre = centre
         self._radius = radius
-        self._solver = {
-            "ksp_type": "preonly",
-            "pc_type": "cholesky" if symmetric else "lu",
-            "pc_factor_mat_solver_type": "mumps",
-        }
+        self._symmetric = symmetric
         self._room = _FIRST_ROOM
         self._is_done = False
         self._pep = self._create()
@@ -136,9 +132,9 @@ class _Search:
         transform.setType(SLEPc.ST.Type.SINVERT)
         transform.setMatStructure(PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         ksp = transform.getKSP()
-        ksp.setType(self._solver["ksp_type"])
-        ksp.pc.setType(self._solver["pc_type"])
-        ksp.pc.setFactorSolverType(self._solver["pc_factor_mat_solver_type"])
+        ksp.setType("preonly")
+        ksp.pc.setType("cholesky" if self._symmetric else "lu")
+        ksp.pc.setFactorSolverType("mumps")
         return pep
 
     def _watch(self, _pep: Any, _restart: int, converged: int, ritz: list, errors: list) -> None:
@@ -192,8 +188,3 @@ class _Search:
                     self._pep.solve()
                 except PETSc.Error as error:
                     raise ConvergenceError(f"SLEPc failed: {petsc.reason_of(error)}") from error
-        with (
-            destroying(self._pep.getST()) as (transform,),
-            destroying(transform.getKSP()) as (ksp,),
-        ):
-            petsc.check_solver(ksp, self._solver)
