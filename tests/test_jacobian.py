@@ -24,6 +24,7 @@ from dolfinx.mesh import CellType, GhostMode, create_unit_square
 from launch import under_mpiexec
 
 import slod_fenicsx as slod
+from slod_fenicsx.physics import tuning
 from slod_fenicsx.physics.points import PointValues
 
 COMM = MPI.COMM_WORLD
@@ -100,6 +101,7 @@ class Setup:
 
     def direct(self, shots, functionals):
         """Return the flattened survey, from DOLFINx's matrix and MUMPS."""
+        tuning.refresh(self.compiled)
         matrix = dolfinx.fem.petsc.assemble_matrix(self.compiled, bcs=self.bcs)
         matrix.assemble()
         ksp = PETSc.KSP().create(COMM)
@@ -229,6 +231,9 @@ PARAMETERS = [
 def check(setup, name, sources=SOURCES, receivers=RECEIVERS):
     m = setup.m[name]
     J, change = setup.solver.jacobian(m, sources, receivers), direction(m)
+    if tuning.tuned_lengths(setup.a):
+        # A PML is tuned to a largest modulus. The change must be real, and keep it in its cell.
+        change = change.real / 100
     exact = setup.difference(m, change, sources, receivers)
     assert J.shape == (len(exact), len(change))
     forward = J @ change

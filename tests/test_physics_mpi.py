@@ -36,6 +36,22 @@ def check_solutions():
     assert parallel == pytest.approx(serial, rel=1e-6)
 
 
+def check_tuning():
+    """κ and A vary, but not the wavenumber: all cells are tied, and no rank decides among them."""
+    stand_ins = []
+    for comm in MPI.COMM_WORLD, MPI.COMM_SELF:
+        mesh = unit_mesh(8, CellType.quadrilateral, comm)
+        V = fem.functionspace(mesh, ("Lagrange", 1))
+        kappa = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+        A = kappa.copy()
+        kappa.interpolate(lambda x: 2 ** np.floor(3 * x[0] + 2 * x[1] + 0.01))
+        A.x.array[:] = kappa.x.array * kappa.x.array
+        a = helmholtz_form(V, kappa, A=A, pml=PML(0.25))
+        stand_ins.append([c.value.tolist() for c in a.constants() if c.ufl_shape])
+    assert len(stand_ins[0]) == 4
+    assert stand_ins[0] == stand_ins[1]
+
+
 def check_vector_solutions():
     for build in (partial(green_problem, "maxwell", 16), partial(rayleigh_problem, 4)):
         problems = [build(comm=comm) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)]
@@ -113,6 +129,7 @@ def test_on_two_ranks(tmp_path):
 
 if __name__ == "__main__":
     check_solutions()
+    check_tuning()
     check_vector_solutions()
     for size in (6, 1):
         check_mesh_of_size(size, Path(sys.argv[1]) / str(size))

@@ -297,6 +297,21 @@ def test_file_of_format_2_with_a_pml_still_loads():
     assert error(case, solver, POINT) < 1e-6
 
 
+def test_file_of_format_3_with_a_pml_in_a_lossy_layered_medium_still_loads():
+    mesh = create_rectangle(MPI.COMM_WORLD, [[0, 0.4], [1, 0.65]], [48, 12], CellType.quadrilateral)
+    V = fem.functionspace(mesh, ("Lagrange", 1))
+    speed = cases.cellwise(mesh, lambda x: np.where(x[0] < 0.5, 1.5 - 0.1j, 1 + x[1]))
+    omega = fem.Constant(mesh, 1 + 0j)
+    a = slod.helmholtz_form(V, omega / speed, pml=slod.PML(1 / 12))
+    omega.value = 10 + 0.5j
+    case = cases.Case(V, a, 8.0, bcs=[slod.dirichlet_bc(V)])
+    solver = load(DATA / "format3_pml.npz", case)
+    assert (solver.report.patches, solver.report.patches_solved) == ("tiles", 0)
+    with np.load(DATA / "format3_pml.npz") as file:
+        assert len(file["functions/sigma"]) > 1
+    assert error(case, solver, POINT) < 1e-6
+
+
 def test_file_of_format_2_still_loads():
     case = problem_of_format_2()
     solver = load(DATA / "format2.npz", case)

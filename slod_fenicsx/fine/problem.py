@@ -13,6 +13,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.domain import extract_domains
 
 from slod_fenicsx.fine import integrals
+from slod_fenicsx.physics import tuning
 from slod_fenicsx.physics.followers import followers_of
 from slod_fenicsx.support import forms
 from slod_fenicsx.support.cells import check_unmoved, fingerprint
@@ -60,8 +61,7 @@ class Problem:
         self.form = self.compile(a) if isinstance(a, ufl.Form) else a
         self._coefficients, self._constants = forms.data_of(self.form)
         self.check_finite()
-        # These keep what is derived from the user's values up to date.
-        self._form_followers = followers_of(self._constants)
+        self.refresh_form()
         self._bc_followers = followers_of(self.bcs)
         self.integrates_over_ghosts = integrals.runs_over_ghosts(self.form, self.mesh)
 
@@ -115,12 +115,11 @@ class Problem:
         return matrix
 
     def refresh_form(self) -> None:
-        """Bring what helpers have derived for the form up to date. Collective."""
-        for follower in self._form_followers:
-            follower.refresh()
+        """Tune any PML to the present Constants and Functions. Collective."""
+        tuning.refresh(self.form)
 
     def refresh_conditions(self) -> None:
-        """Do the same for the values of the Dirichlet conditions. Collective."""
+        """Bring the values of the Dirichlet conditions up to date. Collective."""
         for follower in self._bc_followers:
             follower.refresh()
 
@@ -144,7 +143,7 @@ class Problem:
 
     def derived_data(self) -> list[np.ndarray]:
         """Return those of them that `refresh_form` may change."""
-        return [array for follower in self._form_followers for array in follower.outputs]
+        return [forms.values_of(c) for c in self._constants if forms.rule_of(c)]
 
     def boundary_inputs(self) -> list[np.ndarray]:
         """Return the Dirichlet values or, where a helper derives them, what it does so from."""
@@ -152,12 +151,12 @@ class Problem:
         return arrays + [array for follower in self._bc_followers for array in follower.inputs]
 
     def check_finite(self) -> None:
-        """Raise if a coefficient or constant holds NaN or infinity. Collective."""
-        names = [f"coefficient '{c.name}'" for c in self._coefficients]
-        names += [f"constant {c.value}" for c in self._constants]
+        """Raise if one of the user's coefficients or constants is not finite. Collective."""
+        named = [(f"coefficient '{c.name}'", c) for c in self._coefficients]
+        named += [(f"constant {c.value}", c) for c in self._constants if not forms.rule_of(c)]
         with collective(self.comm):
-            for name, values in zip(names, self.data(), strict=True):
-                if not np.isfinite(values).all():
+            for name, item in named:
+                if not np.isfinite(forms.values_of(item)).all():
                     raise ValueError(
                         f"The {name} of the form has NaN or infinite values. Give it a finite "
                         "value everywhere."
@@ -169,6 +168,13 @@ class Problem:
 
     def changed_since(self, snapshot: list[np.ndarray]) -> bool:
         """Tell whether a coefficient or a constant has changed. Collective."""
+        if not self._differs_from(snapshot):
+            return False
+        # Another solver of this form may have left its PML tuned to values that are gone again.
+        self.refresh_form()
+        return self._differs_from(snapshot)
+
+    def _differs_from(self, snapshot: list[np.ndarray]) -> bool:
         pairs = zip(self.data(), snapshot, strict=True)
         same = all(np.array_equal(now.view(float), then.view(float)) for now, then in pairs)
         return on_any_rank(self.comm, not same)

@@ -1,18 +1,22 @@
 """The derivative ∂A/∂m of the fine matrix, for a Function or Constant m of the form."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import dolfinx
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.classes import Abs, Condition, Conj, Imag, Real
+from ufl.core.expr import Expr
 
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.physics.parameters import constant
+from slod_fenicsx.physics.tuning import Tuning, tuned_lengths, tuning_of
 from slod_fenicsx.support import forms
 from slod_fenicsx.support.parallel import on_any_rank, reduce_all
 from slod_fenicsx.support.petsc import assemble, destroying, times_columns
@@ -23,19 +27,23 @@ class Derivative(ABC):
 
     Attributes:
         problem: The problem.
-        form: δa, compiled.
+        ufl_form: δa.
         size: The length of δm on this rank.
     """
 
     size: int
 
     def __init__(self, problem: Problem, derivative: ufl.Form) -> None:
-        """Compile δa."""
+        """Take δa."""
         if derivative.empty():
             raise ValueError("a does not vary smoothly with m, which occurs in conditions only.")
         self.problem = problem
-        self._ufl_form = derivative
-        self.form = problem.compile(derivative)
+        self.ufl_form = derivative
+
+    @cached_property
+    def form(self) -> fem.Form:
+        """δa, compiled."""
+        return self.problem.compile(self.ufl_form)
 
     @abstractmethod
     def set_direction(self, change: np.ndarray) -> None:
@@ -44,6 +52,10 @@ class Derivative(ABC):
     @abstractmethod
     def sensitivity(self, adjoints: np.ndarray, fields: np.ndarray) -> np.ndarray:
         """Return Σ λᵀ (∂A/∂m) u, in the layout of δm, for the owned values of k pairs λ and u."""
+
+    @abstractmethod
+    def to_owners(self, sensitivities: np.ndarray) -> np.ndarray:
+        """Sum each rank's values on all its unknowns of m into the layout of δm."""
 
     def matrix(self, change: np.ndarray) -> Any:
         """Return δA for a δm, as a PETSc matrix without boundary conditions."""
@@ -59,12 +71,12 @@ class Derivative(ABC):
 class ByConstant(Derivative):
     """The derivative by a Constant. Every rank holds all entries of δm."""
 
-    def __init__(self, problem: Problem, m: fem.Constant) -> None:
+    def __init__(self, problem: Problem, a: ufl.Form, m: fem.Constant) -> None:
         """Differentiate. UFL does so by Functions only, so m becomes m + t, at t = 0."""
         t = fem.Function(fem.functionspace(problem.mesh, ("DG", 0, m.ufl_shape)))
         self._direction = constant(problem.mesh, np.zeros(m.ufl_shape))
         self.size = m.value.size
-        shifted = ufl.replace(problem.with_fixed_quadrature, {m: m + t})
+        shifted = ufl.replace(a, {m: m + t})
         derivative = _differentiate(shifted, t, self._direction)
         super().__init__(problem, ufl.replace(derivative, {t: ufl.zero(*m.ufl_shape)}))
 
@@ -78,7 +90,11 @@ class ByConstant(Derivative):
         for entry, direction in enumerate(np.eye(self.size)):
             with destroying(self.matrix(direction)) as (matrix,):
                 sums[entry] = np.sum(adjoints * times_columns(matrix, fields))
-        return reduce_all(self.problem.comm, sums)
+        return self.to_owners(sums)
+
+    def to_owners(self, sensitivities: np.ndarray) -> np.ndarray:
+        """Sum the values of all ranks."""
+        return reduce_all(self.problem.comm, sensitivities.copy())
 
 
 class ByFunction(Derivative):
@@ -88,12 +104,12 @@ class ByFunction(Derivative):
         direction: The Function δm. It is the last of the coefficients of δa.
     """
 
-    def __init__(self, problem: Problem, m: fem.Function) -> None:
+    def __init__(self, problem: Problem, a: ufl.Form, m: fem.Function) -> None:
         """Differentiate."""
         self.direction = fem.Function(m.function_space)
         dofmap = m.function_space.dofmap
         self.size = dofmap.index_map.size_local * dofmap.bs
-        super().__init__(problem, _differentiate(problem.with_fixed_quadrature, m, self.direction))
+        super().__init__(problem, _differentiate(a, m, self.direction))
 
     def set_direction(self, change: np.ndarray) -> None:
         """Set δm."""
@@ -114,13 +130,13 @@ class ByFunction(Derivative):
     @cached_property
     def _sensitivity_form(self) -> tuple[fem.Form, fem.Function, fem.Function]:
         """That linear form, with its Functions λ̄ and u."""
-        test, trial = self._ufl_form.arguments()
+        test, trial = self.ufl_form.arguments()
         conjugate = fem.Function(self.problem.V)
         u = fem.Function(self.problem.V)
         space = self.direction.function_space
         # A test function must be conjugated, which changes nothing since the basis is real.
         terms = {test: conjugate, trial: u, self.direction: ufl.conj(ufl.TestFunction(space))}
-        return self.problem.compile(ufl.replace(self._ufl_form, terms), space), conjugate, u
+        return self.problem.compile(ufl.replace(self.ufl_form, terms), space), conjugate, u
 
     def to_owners(self, sensitivities: np.ndarray) -> np.ndarray:
         """Sum each rank's values on the owned and ghost unknowns of m into the layout of δm."""
@@ -130,10 +146,59 @@ class ByFunction(Derivative):
         return x.array[: self.size].copy()
 
 
+class WithLayer(Derivative):
+    """The derivative by an m that also sets the lengths to which the sides of a PML are tuned.
+
+    By the chain rule, δa is that for fixed lengths, plus that for the change of the lengths. Those
+    are moduli, so the second term is the derivative for a real δm, extended linearly.
+
+    Attributes:
+        direct: The derivative by m, for fixed lengths.
+        by_lengths: The derivative by the lengths.
+        gradients: (lengths, size) their derivatives by m.
+    """
+
+    def __init__(
+        self, problem: Problem, a: ufl.Form, m: Any, tunings: Mapping[Expr, Tuning]
+    ) -> None:
+        """Differentiate, given the tuned lengths in a that depend on m."""
+        present, gradients = zip(*(each.linearise(m) for each in tunings.values()), strict=True)
+        lengths = constant(problem.mesh, present)
+        with_fixed_lengths = ufl.replace(a, dict(zip(tunings, lengths, strict=True)))
+        self.direct = _plain_derivative(problem, with_fixed_lengths, m)
+        self.by_lengths = ByConstant(problem, with_fixed_lengths, lengths)
+        self.gradients = sp.csr_array(np.array([self.to_owners(each) for each in gradients]))
+        self.size = self.direct.size
+        super().__init__(problem, self.direct.ufl_form + self.by_lengths.ufl_form)
+
+    def set_direction(self, change: np.ndarray) -> None:
+        """Set δm, and the change of the lengths."""
+        self.direct.set_direction(change)
+        of_lengths = self.gradients @ change
+        if isinstance(self.direct, ByFunction):
+            of_lengths = reduce_all(self.problem.comm, of_lengths)
+        self.by_lengths.set_direction(of_lengths)
+
+    def sensitivity(self, adjoints: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """Add the two terms."""
+        to_lengths = self.by_lengths.sensitivity(adjoints, fields)
+        return self.direct.sensitivity(adjoints, fields) + to_lengths @ self.gradients
+
+    def to_owners(self, sensitivities: np.ndarray) -> np.ndarray:
+        """Sum as for fixed lengths."""
+        return self.direct.to_owners(sensitivities)
+
+
 def derivative_by(problem: Problem, m: Any) -> Derivative:
     """Check that the survey has a complex derivative by m through a alone, and return δa."""
     _check(problem, m)
-    return ByConstant(problem, m) if isinstance(m, fem.Constant) else ByFunction(problem, m)
+    a = ufl.algorithms.expand_derivatives(problem.with_fixed_quadrature)
+    tunings = {length: each for length, each in tuned_lengths(a).items() if each.depends_on(m)}
+    return WithLayer(problem, a, m, tunings) if tunings else _plain_derivative(problem, a, m)
+
+
+def _plain_derivative(problem: Problem, a: ufl.Form, m: Any) -> Derivative:
+    return ByConstant(problem, a, m) if isinstance(m, fem.Constant) else ByFunction(problem, a, m)
 
 
 def _differentiate(a: ufl.Form, m: fem.Function, direction: Any) -> ufl.Form:
@@ -153,7 +218,7 @@ def _is_holomorphic(a: ufl.Form, m: Any) -> bool:
         if node is m and (is_conjugated or is_made_real):
             return False
         key = (id(node), is_conjugated, is_made_real)
-        if key in seen or isinstance(node, Condition):
+        if key in seen or isinstance(node, Condition) or tuning_of(node):
             continue
         seen.add(key)
         is_conjugated ^= isinstance(node, Conj)

@@ -15,6 +15,7 @@ from dolfinx import fem
 from slod_fenicsx.fine import integrals
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.online.loads import Load, LoadAssembler, check_load, terms_of
+from slod_fenicsx.physics import tuning
 from slod_fenicsx.physics.points import PointSource
 from slod_fenicsx.support import forms
 from slod_fenicsx.support.parallel import collective, owner_of
@@ -114,6 +115,7 @@ class LoadList:
         rows = []
         values = []
         for form in compiled:
+            tuning.refresh(form)
             fem.assemble_vector(vector, form)
             used = _nonzero_rows(vector, form, problem)
             rows.append(used)

@@ -14,6 +14,7 @@ from ufl.classes import Zero
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.fine.problem import Problem, check_linear, check_one_mesh
+from slod_fenicsx.physics import tuning
 from slod_fenicsx.physics.points import PointSource, PointValues
 from slod_fenicsx.support.forms import same_space
 from slod_fenicsx.support.parallel import collective, on_any_rank
@@ -74,7 +75,9 @@ class LoadAssembler:
             return sp.csc_array((self._owned, 1), dtype=complex)
         vector: Any = load
         if isinstance(load, ufl.BaseForm | fem.Form):
-            vector = fem.assemble_vector(fem.form(load))
+            compiled = fem.form(load)
+            tuning.refresh(compiled)
+            vector = fem.assemble_vector(compiled)
             vector.scatter_reverse(dolfinx.la.InsertMode.add)
         array = vector.array_r if isinstance(vector, PETSc.Vec) else vector.array
         values = np.asarray(array[: self._owned], complex)

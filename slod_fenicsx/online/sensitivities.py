@@ -6,8 +6,7 @@ import numpy as np
 
 from slod_fenicsx.fine.elements import Elements
 from slod_fenicsx.fine.kernels import Kernels
-from slod_fenicsx.online.derivative import ByConstant, ByFunction, Derivative
-from slod_fenicsx.support.parallel import reduce_all
+from slod_fenicsx.online.derivative import ByConstant, ByFunction, Derivative, WithLayer
 
 
 class Accumulator(Protocol):
@@ -22,10 +21,26 @@ class Accumulator(Protocol):
 
 def make_accumulator(elements: Elements, derivative: Derivative) -> Accumulator:
     """Start a sum at zero. Collective."""
+    if isinstance(derivative, WithLayer):
+        return _WithLayer(elements, derivative)
     if isinstance(derivative, ByFunction):
         return _ForFunction(elements, derivative)
     assert isinstance(derivative, ByConstant)
     return _ForConstant(elements, derivative)
+
+
+class _WithLayer:
+    def __init__(self, elements: Elements, derivative: WithLayer) -> None:
+        self._direct = make_accumulator(elements, derivative.direct)
+        self._by_lengths = make_accumulator(elements, derivative.by_lengths)
+        self._gradients = derivative.gradients
+
+    def add(self, items: np.ndarray, G: np.ndarray) -> None:
+        self._direct.add(items, G)
+        self._by_lengths.add(items, G)
+
+    def total(self) -> np.ndarray:
+        return self._direct.total() + self._by_lengths.total() @ self._gradients
 
 
 class _ForConstant:
@@ -43,7 +58,7 @@ class _ForConstant:
             self._sums[entry] += self._kernels.matrices(items).ravel() @ G.ravel()
 
     def total(self) -> np.ndarray:
-        return reduce_all(self._derivative.problem.comm, self._sums.copy())
+        return self._derivative.to_owners(self._sums)
 
 
 class _ForFunction:

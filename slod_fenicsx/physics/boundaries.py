@@ -277,12 +277,12 @@ def _boundary_data(
     piola_mapped = V.element.basix_element.map_type != basix.MapType.identity
     if piola_mapped and V.mesh.topology.dim < V.mesh.geometry.dim:
         if isinstance(data, fem.Constant) and not data.value.any():
-            return fem.Function(whole), Follower(V.mesh.comm, [data], _refuse_on_surface)
+            return fem.Function(whole), Follower(V.mesh.comm, data, _refuse_on_surface)
         _refuse_on_surface()
     function = fem.Function(whole)
     update = _interpolation(function, data)
     update()
-    return function, Follower(V.mesh.comm, [data], update) if isinstance(data, Expr) else None
+    return function, Follower(V.mesh.comm, data, update) if isinstance(data, Expr) else None
 
 
 def _refuse_on_surface() -> None:

@@ -13,12 +13,12 @@ from slod_fenicsx.physics.parameters import (
     Parameter,
     as_coefficient,
     as_wavenumber,
-    midpoint_values,
     quadrature_degree,
     root,
     space_mesh,
 )
 from slod_fenicsx.physics.pml import PML
+from slod_fenicsx.physics.samples import sample
 from slod_fenicsx.physics.tags import Tags
 from slod_fenicsx.support.parallel import on_any_rank
 
@@ -124,7 +124,7 @@ def _solid(mesh: Mesh, rho: Parameter, **pairs: Parameter | None) -> dict[str, E
             f"Given: {', '.join(given) or 'none of them'}."
         )
     solid = {name: as_coefficient(mesh, c, name) for name, c in {**given, "rho": rho}.items()}
-    values = {name: midpoint_values(mesh, c).real for name, c in solid.items()}
+    values = {name: samples.real for name, samples in sample(mesh, **solid).items()}
     shear = "mu" if "mu" in solid else "vs"
     if on_any_rank(mesh.comm, (values["rho"] <= 0).any()):
         raise ValueError("rho must be positive everywhere. Look for gaps in its data.")

@@ -1,18 +1,16 @@
-"""Values that a helper derives from the user's Constants and Functions, and that follow them.
+"""Dirichlet values that follow the user's Constants and Functions.
 
-A UFL expression follows its Constants and Functions by itself. An interpolated boundary value, or
-the wavenumber that a PML is tuned to, does not. Each of those has a `Follower`, which the solver
-refreshes before it reads the value.
+A UFL expression follows its Constants and Functions by itself, but a value interpolated from it
+does not. Such a value has a `Follower`, which the solver refreshes before it reads the value.
 """
 
-import weakref
 from collections.abc import Callable, Iterable
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
@@ -25,23 +23,14 @@ class Follower:
 
     Attributes:
         inputs: The values of the Constants and Functions that it follows.
-        outputs: The values of the Constants that the update writes to.
     """
 
-    def __init__(
-        self,
-        comm: MPI.Comm,
-        expressions: Iterable[Expr],
-        update: Callable[[], None],
-        outputs: Iterable[np.ndarray] = (),
-    ) -> None:
-        """Follow all Constants and Functions in some expressions, from their present values on."""
+    def __init__(self, comm: MPI.Comm, expression: Expr, update: Callable[[], None]) -> None:
+        """Follow all Constants and Functions in an expression, from their present values on."""
         self._comm = comm
         self._update = update
-        self.outputs = list(outputs)
         self.inputs = [
             forms.values_of(item)
-            for expression in expressions
             for item_type in (ufl.Constant, ufl.Coefficient)
             for item in extract_type(expression, item_type)
         ]
@@ -55,17 +44,11 @@ class Follower:
             self._seen = [values.copy() for values in self.inputs]
 
 
-#: The followers by the identity of their holders, as compiled forms know those too.
-_followers: weakref.WeakValueDictionary[int, Follower] = weakref.WeakValueDictionary()
+def attach(bc: fem.DirichletBC, follower: Follower) -> None:
+    """Give a condition the follower that updates its value."""
+    bc._follower = follower
 
 
-def attach(holder: Any, follower: Follower) -> None:
-    """Give a Constant or a DirichletBC the follower that updates it, for as long as it lives."""
-    holder._follower = follower
-    _followers[forms.identity(holder)] = follower
-
-
-def followers_of(holders: Iterable[Any]) -> list[Follower]:
-    """Return the followers of those Constants or conditions that have one, in order."""
-    found = [_followers.get(forms.identity(holder)) for holder in holders]
-    return [follower for follower in found if follower is not None]
+def followers_of(bcs: Iterable[fem.DirichletBC]) -> list[Follower]:
+    """Return the followers of those conditions that have one, in order."""
+    return [bc._follower for bc in bcs if hasattr(bc, "_follower")]

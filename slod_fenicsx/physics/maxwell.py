@@ -15,12 +15,12 @@ from slod_fenicsx.physics.parameters import (
     as_coefficient,
     as_wavenumber,
     is_nedelec,
-    midpoint_values,
     quadrature_degree,
     root,
     space_mesh,
 )
 from slod_fenicsx.physics.pml import PML
+from slod_fenicsx.physics.samples import sample
 from slod_fenicsx.physics.tags import Tags
 from slod_fenicsx.support.parallel import on_any_rank
 
@@ -81,7 +81,7 @@ def maxwell_form(
             "In 2D mu must be a scalar, since the magnetic field is normal to the plane. "
             "Give the entry μ_zz of the tensor."
         )
-    values = midpoint_values(mesh, mu)
+    values = sample(mesh, mu=mu)["mu"]
     if on_any_rank(mesh.comm, not (np.linalg.det(values) if mu.ufl_shape else values).all()):
         raise ValueError("mu must be invertible everywhere. Look for gaps in its data.")
     tensors = eps.ufl_shape != (), mu.ufl_shape != ()

@@ -2,7 +2,6 @@
 
 from typing import Any, TypeAlias
 
-import basix
 import numpy as np
 import numpy.typing as npt
 import ufl
@@ -12,6 +11,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from slod_fenicsx.physics.samples import sample
 from slod_fenicsx.support.parallel import on_any_rank
 
 Parameter: TypeAlias = npt.ArrayLike | Expr
@@ -97,21 +97,6 @@ def as_expression(mesh: Mesh, value: Parameter, name: str) -> Expr:
     return value
 
 
-def midpoint_values(mesh: Mesh, expression: Expr) -> npt.NDArray[Any]:
-    """Evaluate at the owned cells' midpoints, shape (num_cells, *ufl_shape). Collective."""
-    num_cells = mesh.topology.index_map(mesh.topology.dim).size_local
-    shape = (num_cells, *expression.ufl_shape)
-    # The two common cases need no compiler.
-    if isinstance(expression, fem.Constant):
-        return np.broadcast_to(expression.value, shape)
-    if isinstance(expression, fem.Function) and expression.ufl_element().embedded_superdegree == 0:
-        dofs = expression.function_space.dofmap.list[:num_cells, 0]
-        return expression.x.array.reshape(-1, *expression.ufl_shape)[dofs]
-    midpoint = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
-    compiled = fem.Expression(expression, midpoint, comm=mesh.comm, dtype=default_scalar_type)
-    return compiled.eval(mesh, np.arange(num_cells, dtype=np.int32)).reshape(shape)
-
-
 def _finite_values(mesh: Mesh, expression: Expr, name: str) -> npt.NDArray[Any]:
     """Return samples of ``expression``, after checking that they are finite. Collective."""
     if isinstance(expression, fem.Constant):
@@ -119,7 +104,7 @@ def _finite_values(mesh: Mesh, expression: Expr, name: str) -> npt.NDArray[Any]:
     elif isinstance(expression, fem.Function):
         values = expression.x.array
     else:
-        values = midpoint_values(mesh, expression)
+        values = sample(mesh, **{name: expression})[name]
     if on_any_rank(mesh.comm, not np.isfinite(values).all()):
         raise ValueError(
             f"{name} holds NaN or infinite values. Look for gaps in its data or a division by zero."

@@ -53,8 +53,9 @@ class PML:
     wavenumber in that side's layer. In a solid k is that of the P wave, and for Maxwell's
     equations it is κ sqrt(εμ).
 
-    k follows every ``Constant`` in the medium, such as a frequency, in any solver. ``Solver`` and
-    ``LinearProblem`` also tune it again when a ``Function`` has moved it by more than 1%.
+    k depends on the present values of the medium's Constants and Functions alone. The solvers and
+    sweeps of this package find the place of the smallest wavenumber again after each change. If you
+    assemble the form yourself, k follows every ``Constant`` at the place that was found last.
 
     Any quadrature rule will do: at its points on the outer boundary, δ is a tenth of a cell.
 

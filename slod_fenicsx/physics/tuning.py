@@ -1,12 +1,14 @@
 """The wavelength that one side of a PML is tuned to, in a medium that varies along it.
 
 A layer is matched only if its stretch does not vary along it. So the medium is taken at one
-*reference cell*, the one with the longest wave. The Constants in it, such as a frequency, stay in
-the expression, which therefore follows them exactly. All else is replaced by its value there.
+*reference point*, the one with the longest wave. The Constants in it, such as a frequency, stay in
+the expression. All that varies in space is replaced by a *stand-in*, which holds its value there.
+
+The stand-ins are a function of the present values of the form's Constants and Functions. They have
+no memory, and `refresh` computes them anew.
 """
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from mpi4py import MPI
@@ -15,17 +17,102 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl import classes
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
-from slod_fenicsx.physics.followers import Follower, attach
-from slod_fenicsx.physics.parameters import constant, is_uniform, midpoint_values
+from slod_fenicsx.physics.parameters import constant, is_uniform
+from slod_fenicsx.physics.samples import sample_points, sampler
+from slod_fenicsx.support import forms
 from slod_fenicsx.support.parallel import on_any_rank
 
-#: The layer is tuned again when it is off by more than this share. Smaller changes hardly matter
-#: to it, and would otherwise change the form in the whole layer, and the data by more than their
-#: derivative says.
-_MISTUNED = 0.01
+#: Lengths that differ by less than this share differ by rounding.
+_TIED = 1e-12
+#: UFL lets these operators take real operands only.
+_ORDERINGS = (classes.LT, classes.GT, classes.LE, classes.GE, classes.MinValue, classes.MaxValue)
+
+
+class Tuning:
+    """Finds the values of the stand-ins of one side."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        cells: np.ndarray,
+        wavelength: Callable[..., Any],
+        medium: Mapping[str, Expr],
+        parts: list[Expr],
+    ) -> None:
+        """Take the arguments of `tuned_length`, and the parts that have stand-ins. Collective."""
+        self._mesh = mesh
+        self._cells = cells.astype(np.int32)
+        self._wavelength = wavelength
+        self._length = wavelength(**medium)
+        self._points = sample_points(mesh, **medium)
+        self._medium = {name: sampler(mesh, c, self._points) for name, c in medium.items()}
+        self._parts = [sampler(mesh, part, self._points) for part in parts]
+
+    def lengths(self) -> np.ndarray:
+        """Return the modulus of 1/k at each point of each of this rank's cells of the layer."""
+        values = {name: np.moveaxis(at(self._cells), 0, -1) for name, at in self._medium.items()}
+        with np.errstate(all="ignore"):
+            return np.abs(self._wavelength(**values))
+
+    def __call__(self) -> np.ndarray:
+        """Return the values of all parts at the reference point, as one vector. Collective.
+
+        Among points with the same length the values themselves decide, and not their ranks.
+        """
+        lengths = np.nan_to_num(self.lengths(), nan=np.inf)
+        candidates = []
+        if len(lengths):
+            longest = lengths.max()
+            is_longest = (lengths == longest).reshape(-1, len(self._points))
+            has_longest = is_longest.any(axis=1)
+            is_chosen = is_longest[has_longest].ravel()
+            cells = self._cells[has_longest]
+            values = np.hstack([at(cells).reshape(len(is_chosen), -1) for at in self._parts])
+            rows = values[is_chosen].astype(complex).view(float)
+            candidates.append((longest, *rows[np.lexsort(rows.T[::-1])[-1]]))
+        best = max(row for of_rank in self._mesh.comm.allgather(candidates) for row in of_rank)
+        return np.array(best[1:]).view(complex)
+
+    def depends_on(self, m: fem.Function | fem.Constant) -> bool:
+        """Tell whether the medium holds a Function or a Constant."""
+        return any(m is item for item in extract_type(self._length, classes.Terminal))
+
+    def linearise(self, m: fem.Function | fem.Constant) -> tuple[float, np.ndarray]:
+        """Return the tuned length, and its gradient by the real parts of m. Collective.
+
+        Where several points have the longest wave, this is the mean of their gradients. It is
+        given for all of this rank's values of m, and is still to be summed over the ranks.
+        """
+        mesh = self._mesh
+        lengths = self.lengths().reshape(-1, len(self._points))
+        longest = mesh.comm.allreduce(lengths.max(initial=0), op=MPI.MAX)
+        is_longest = lengths >= (1 - _TIED) * longest
+        has_longest = is_longest.any(axis=1)
+        cells = self._cells[has_longest]
+        weights = is_longest[has_longest] / mesh.comm.allreduce(is_longest.sum())
+
+        # UFL differentiates by Functions only, so m becomes m + t, at t = 0.
+        if isinstance(m, fem.Function):
+            space = m.function_space
+            nodes = space.dofmap.list[cells]
+        else:
+            space = fem.functionspace(mesh, ("DG", 0, m.ufl_shape))
+            nodes = np.zeros((len(cells), 1), dtype=int)
+        t = fem.Function(space)
+        change = ufl.derivative(ufl.replace(self._length, {m: m + t}), t, ufl.TestFunction(space))
+        relative = ufl.algorithms.expand_derivatives(change) / self._length
+        gradient = np.zeros(len(forms.values_of(m)))
+        if extract_type(relative, ufl.Argument):
+            # The derivative of |L| is |L| Re(L' / L).
+            compiled = fem.Expression(relative, self._points, comm=mesh.comm)
+            on_cells = longest * np.einsum("cp,cpk->ck", weights, compiled.eval(mesh, cells).real)
+            bs = space.dofmap.bs
+            np.add.at(gradient, (bs * nodes[:, :, None] + np.arange(bs)).ravel(), on_cells.ravel())
+        return longest, gradient
 
 
 def tuned_length(
@@ -44,89 +131,85 @@ def tuned_length(
         medium: The coefficients.
         side: The name of the side, for messages.
     """
-    longest = partial(_longest_wave, mesh, cells, wavelength, medium, side)
-    if is_uniform(*medium.values()):
-        longest()
-        return wavelength(**medium)
-    stand_ins: dict[Expr, fem.Constant] = {}
-    at_reference = {
-        name: _with_stand_ins(ufl.algorithms.expand_derivatives(coefficient), mesh, stand_ins)
-        for name, coefficient in medium.items()
-    }
-    length = wavelength(**at_reference)
-    # A wave decays as δ^(its wavenumber / k), and elements resolve the real powers from 1 upwards.
-    # So this factor makes the length real.
-    phase = constant(mesh, 1)
-    tune = partial(_tune, mesh, longest, stand_ins, phase.value)
-    tune()
-    retune = partial(_retune, mesh, longest, length, phase.value, tune)
-    outputs = [tuned.value for tuned in (phase, *stand_ins.values())]
-    attach(phase, Follower(mesh.comm, medium.values(), retune, outputs))
-    return phase * length
-
-
-def _longest_wave(
-    mesh: Mesh,
-    cells: np.ndarray,
-    wavelength: Callable[..., Any],
-    medium: Mapping[str, Expr],
-    side: str,
-) -> tuple[complex, int, int]:
-    """Return the 1/k of largest modulus, with the rank and the cell that have it. Collective."""
-    values = {
-        name: np.moveaxis(midpoint_values(mesh, coefficient)[cells], 0, -1)
-        for name, coefficient in medium.items()
-    }
-    with np.errstate(divide="ignore", invalid="ignore"):
-        lengths = wavelength(**values)
+    expanded = {name: ufl.algorithms.expand_derivatives(c) for name, c in medium.items()}
+    # A first walk through the medium only lists its parts, since their number sizes the Constant.
+    parts: dict[Expr, Expr] = {}
+    for coefficient in expanded.values():
+        _replace_parts(coefficient, lambda part: parts.setdefault(part, part))
+    tuning = Tuning(mesh, cells, wavelength, medium, list(parts))
+    lengths = tuning.lengths()
     if on_any_rank(mesh.comm, not (np.isfinite(lengths).all() and lengths.all())):
         raise ValueError(
             f"{' and '.join(medium)} must not vanish in the PML, but do on side {side!r}."
         )
-    best = (0j, mesh.comm.rank, -1)
-    if len(cells):
-        i = np.abs(lengths).argmax()
-        best = (complex(lengths[i]), mesh.comm.rank, int(cells[i]))
-    return max(mesh.comm.allgather(best), key=lambda found: abs(found[0]))
+    if not parts:
+        return wavelength(**medium)
+
+    stand_ins = constant(mesh, tuning())
+    forms.set_rule(stand_ins, tuning)
+    entries = iter(stand_ins)
+    for part in parts:
+        parts[part] = _tensor(part.ufl_shape, entries)
+    at_reference = {name: _replace_parts(c, parts.__getitem__) for name, c in expanded.items()}
+    # A wave decays as δ^(its wavenumber / k), and elements resolve the real powers from 1 upwards.
+    # So the length is made real.
+    return abs(wavelength(**at_reference))
 
 
-def _tune(
-    mesh: Mesh,
-    longest: Callable[[], tuple[complex, int, int]],
-    stand_ins: Mapping[Expr, fem.Constant],
-    phase: np.ndarray,
-) -> None:
-    """Give the stand-ins their values at the cell with the longest wave. Collective."""
-    length, rank, cell = longest()
-    for expression, stand_in in stand_ins.items():
-        values = midpoint_values(mesh, expression)
-        stand_in.value = mesh.comm.bcast(values[cell] if mesh.comm.rank == rank else None, rank)
-    phase[...] = abs(length) / length
+def tuning_of(node: Expr) -> Any:
+    """Return the `Tuning` of a node that is a tuned length, or else None.
+
+    The node must be met on the way down from the root of a form, since it may hold other moduli.
+    """
+    if not isinstance(node, classes.Abs):
+        return None
+    return next(filter(None, map(forms.rule_of, extract_type(node, ufl.Constant))), None)
 
 
-def _retune(
-    mesh: Mesh,
-    longest: Callable[[], tuple[complex, int, int]],
-    length: Expr,
-    phase: np.ndarray,
-    tune: Callable[[], None],
-) -> None:
-    """Tune the layer again, if it is off. Collective."""
-    wanted = abs(longest()[0])
-    present = phase * midpoint_values(mesh, length)[:1]
-    error = mesh.comm.allreduce(np.abs(present / wanted - 1).max(initial=0), op=MPI.MAX)
-    if not error <= _MISTUNED:
-        tune()
+def tuned_lengths(a: ufl.Form) -> dict[Expr, Tuning]:
+    """Return the tuned lengths in a form, in the same order on every rank."""
+    found = {}
+    pending = [integral.integrand() for integral in a.integrals()]
+    seen = set()
+    while pending:
+        node = pending.pop()
+        if id(node) in seen:
+            continue
+        seen.add(id(node))
+        if tuning := tuning_of(node):
+            found[node] = tuning
+        else:
+            pending += node.ufl_operands
+    return found
 
 
-def _with_stand_ins(node: Expr, mesh: Mesh, stand_ins: dict[Expr, fem.Constant]) -> Expr:
-    """Replace the largest parts of an expression that vary, and hold no Constant, by Constants."""
+def refresh(form: fem.Form) -> None:
+    """Tune each PML in a compiled form to the present medium. Collective.
+
+    A medium without a finite wavelength makes the form infinite, which its assembly reports.
+    """
+    for item in forms.data_of(form)[1]:
+        if rule := forms.rule_of(item):
+            forms.values_of(item)[:] = rule()
+
+
+def _tensor(shape: tuple[int, ...], entries: Iterator[Expr]) -> Expr:
+    """Return a tensor of the next scalars, row by row."""
+    if not shape:
+        return next(entries)
+    return ufl.as_tensor([_tensor(shape[1:], entries) for _ in range(shape[0])])
+
+
+def _replace_parts(node: Expr, replacement: Callable[[Expr], Expr]) -> Expr:
+    """Replace the largest parts of an expression that vary in space, and hold no Constant."""
     if is_uniform(node):
         return node
-    is_value = not isinstance(node, ufl.classes.Condition) and not node.ufl_free_indices
-    if is_value and not extract_type(node, ufl.Constant):
-        if node not in stand_ins:
-            stand_ins[node] = constant(mesh, np.zeros(node.ufl_shape))
-        return stand_ins[node]
-    operands = [_with_stand_ins(operand, mesh, stand_ins) for operand in node.ufl_operands]
+    is_condition = isinstance(node, classes.Condition)
+    if (is_condition or not node.ufl_free_indices) and not extract_type(node, ufl.Constant):
+        if is_condition:
+            return ufl.ne(replacement(ufl.conditional(node, 1.0, 0.0)), 0)
+        return replacement(node)
+    operands = [_replace_parts(operand, replacement) for operand in node.ufl_operands]
+    if isinstance(node, _ORDERINGS):
+        operands = [ufl.real(operand) for operand in operands]
     return node._ufl_expr_reconstruct_(*operands)

@@ -3,6 +3,7 @@
 No other module reaches behind DOLFINx's Python classes.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import basix.ufl
@@ -56,9 +57,21 @@ def boundary_values_of(bc: fem.DirichletBC) -> np.ndarray:
     return values_of(_cpp(bc).value)
 
 
-def identity(item: Any) -> int:
-    """Return a number that stands for an object while it lives, also inside a compiled form."""
-    return id(_cpp(item))
+class _ConstantWithRule(dolfinx.cpp.fem.Constant_complex128):
+    """A compiled form keeps only the C++ objects of its Constants alive, so the rule hangs here."""
+
+    rule: Callable[[], np.ndarray]
+
+
+def set_rule(constant: fem.Constant, rule: Callable[[], np.ndarray]) -> None:
+    """Give a new Constant the rule that computes its values. That must not refer to it."""
+    constant._cpp_object = _ConstantWithRule(constant.value)
+    constant._cpp_object.rule = rule
+
+
+def rule_of(item: Any) -> Callable[[], np.ndarray] | None:
+    """Return the rule of a Constant that has one, also inside a compiled form."""
+    return getattr(_cpp(item), "rule", None)
 
 
 def same_mesh(mesh: Any, other: Any) -> bool:

@@ -36,8 +36,7 @@ class Parameter:
                 "helmholtz_form(V, omega / c): a number, or a Function that was filled from its "
                 "value, does not follow it."
             )
-        problem.refresh_form()
-        # Another solver of the same form may tune its PML anew, which is no change by the user.
+        # A PML is tuned anew at each value, and by other solvers, which is no change by the user.
         derived = problem.derived_data()
         self._watched = [
             (array, array.copy())
@@ -45,7 +44,6 @@ class Parameter:
             if not self._is_among([array]) and not _shares_memory(array, derived)
         ]
         self._remembered: list[tuple[np.ndarray, np.ndarray]] = []
-        self.remember(derived)
 
     def _is_among(self, arrays: Iterable[np.ndarray]) -> bool:
         return _shares_memory(self.values, arrays)
@@ -72,7 +70,8 @@ class Parameter:
     @contextmanager
     def as_built(self) -> Iterator[None]:
         """Put the remembered data in place for the `with` body, which may `set` the Constant."""
-        arrays = [self.values, *(array for array, _ in self._remembered)]
+        arrays = [self.values, *self.problem.derived_data()]
+        arrays += [array for array, _ in self._remembered]
         present = [array.copy() for array in arrays]
         try:
             for array, earlier in self._remembered:
@@ -84,8 +83,9 @@ class Parameter:
         self.problem.refresh_conditions()
 
     def set(self, value: float) -> None:
-        """Give the Constant a value."""
+        """Give the Constant a value, and tune any PML to it. Collective."""
         self.values[...] = value
+        self.problem.refresh_form()
 
     @contextmanager
     def naming(self, value: float) -> Iterator[None]:

@@ -1,0 +1,61 @@
+"""The values of coefficients at a few points of each cell."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import basix
+import numpy as np
+from dolfinx import default_scalar_type, fem
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from slod_fenicsx.physics.quadrature import quadrature_points
+
+
+def sample_points(mesh: Mesh, **coefficients: Expr) -> np.ndarray:
+    """Return the reference points at which some coefficients are sampled together.
+
+    These are the quadrature points if a coefficient is given there, and else the midpoint.
+    """
+    points = quadrature_points(**coefficients)
+    if points is None:
+        return basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+    return points
+
+
+def sampler(mesh: Mesh, expression: Expr, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the map from some cells to the present values at their points. Collective.
+
+    The values have the shape (cells × points, *ufl_shape).
+    """
+    # The two common cases need no compiler.
+    if isinstance(expression, fem.Constant):
+        return partial(_of_constant, expression, len(points))
+    if isinstance(expression, fem.Function) and _is_cellwise(expression):
+        return partial(_of_cellwise, expression, len(points))
+    compiled = fem.Expression(expression, points, comm=mesh.comm, dtype=default_scalar_type)
+    return lambda cells: compiled.eval(mesh, cells).reshape(-1, *expression.ufl_shape)
+
+
+def sample(mesh: Mesh, **coefficients: Expr) -> dict[str, np.ndarray]:
+    """Return the values of some coefficients at the same points of all owned cells. Collective."""
+    points = sample_points(mesh, **coefficients)
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    return {name: sampler(mesh, c, points)(cells) for name, c in coefficients.items()}
+
+
+def _is_cellwise(function: fem.Function) -> bool:
+    """Tell whether a function stores one value for each cell, with all its components."""
+    element = function.ufl_element()
+    is_whole = function.function_space.dofmap.bs == math.prod(function.ufl_shape)
+    return is_whole and not element.is_quadrature and element.embedded_superdegree == 0
+
+
+def _of_constant(constant: fem.Constant, num_points: int, cells: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(constant.value, (len(cells) * num_points, *constant.ufl_shape))
+
+
+def _of_cellwise(function: fem.Function, num_points: int, cells: np.ndarray) -> np.ndarray:
+    dofs = function.function_space.dofmap.list[cells, 0]
+    return function.x.array.reshape(-1, *function.ufl_shape)[dofs.repeat(num_points)]
