@@ -127,9 +127,6 @@ def test_bad_input_is_refused(tmp_path):
         write_field(u, tmp_path / "u.vtu")
     with pytest.raises(TypeError, match="Interpolate"):
         write_field(tmp_path / "u.vtu", 2 * u)
-    quadrature = fem.functionspace(mesh, basix.ufl.quadrature_element("triangle", degree=2))
-    with pytest.raises(ValueError, match="quadrature space"):
-        write_field(tmp_path / "u.vtu", fem.Function(quadrature))
     with pytest.raises(ValueError, match="prism cells.*tetrahedra"):
         write_field(tmp_path / "u.vtu", fem.Function(space(OTHER_MESHES["prism"](), ("P", 1))))
     with pytest.raises(ValueError, match="no components"):

@@ -6,6 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from slod_fenicsx.coarse.fragments import Fragments
 from slod_fenicsx.support.cells import FineGeometry
+from slod_fenicsx.support.errors import check_unmasked
 
 #: A part of a box with less than this share of its volume joins a neighbour. Just under 40%, so
 #: that rounding does not decide for a part of exactly 40%.
@@ -22,6 +23,7 @@ _SHIFT = 0.123456789
 
 def box_size(H: object, fine: FineGeometry) -> np.ndarray:
     """Check the user's H and return one length per axis."""
+    check_unmasked(H, "H")
     size = np.asarray(H)
     if size.dtype.kind not in "fiu":
         raise TypeError(f"H must be a length, or one length per axis, not {H!r}.")

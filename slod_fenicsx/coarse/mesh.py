@@ -13,7 +13,7 @@ from slod_fenicsx.coarse.fragments import Fragments, find_fragments
 from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.coarse.patches import tiles
 from slod_fenicsx.support.cells import FineGeometry, fingerprint, measure
-from slod_fenicsx.support.errors import check_integer
+from slod_fenicsx.support.errors import check_integer, check_unmasked
 from slod_fenicsx.support.parallel import collective
 
 #: Distances that differ by less than this, in units of H, are equal. The lowest cell then wins.
@@ -79,6 +79,7 @@ class CoarseMesh:
         """
         fine = measure(mesh)
         with collective(mesh.comm):
+            check_unmasked(labels, "labels")
             given = np.asarray(labels)
             if given.size and given.dtype.kind not in "iu":
                 raise TypeError(f"labels must be integers, not {given.dtype}.")
@@ -129,6 +130,7 @@ class CoarseMesh:
 
     def cell_at(self, point: npt.ArrayLike) -> int:
         """Return the coarse cell whose centre is nearest to a point of shape (gdim,)."""
+        check_unmasked(point, "point")
         x = np.atleast_1d(np.asarray(point, dtype=float))
         if x.shape != self.H.shape or not np.isfinite(x).all():
             raise ValueError(f"point must be {len(self.H)} finite coordinates, not {point!r}.")
@@ -137,8 +139,9 @@ class CoarseMesh:
 
     def function(self, values: npt.ArrayLike) -> dolfinx.fem.Function:
         """Return the piecewise constant function with one value per coarse cell. Collective."""
-        given = np.asarray(values)
         with collective(self.mesh.comm):
+            check_unmasked(values, "values")
+            given = np.asarray(values)
             if given.shape != (self.num_cells,):
                 raise ValueError(
                     f"values must hold one number per coarse cell, shape ({self.num_cells},), "

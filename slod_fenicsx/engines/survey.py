@@ -10,13 +10,14 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+from dolfinx import fem
 
 from slod_fenicsx.engines.protocol import Engine
-from slod_fenicsx.online.derivative import ByConstant, derivative_by
+from slod_fenicsx.online.derivative import derivative_by
 from slod_fenicsx.online.load_lists import LoadList
 from slod_fenicsx.online.loads import Column, Dirichlet, LoadAssembler
 from slod_fenicsx.support import forms
+from slod_fenicsx.support.operators import CheckedOperator
 from slod_fenicsx.support.parallel import collective, on_any_rank, one_blas_thread, reduce_all
 from slod_fenicsx.support.progress import Progress
 
@@ -109,7 +110,7 @@ class Survey:
         return self.shape[0] // d, d, self.shape[1] // e, e
 
 
-class Jacobian(LinearOperator):
+class Jacobian(CheckedOperator):
     """The derivative of a survey; see `Solver.jacobian`."""
 
     def __init__(
@@ -123,6 +124,7 @@ class Jacobian(LinearOperator):
     ) -> None:
         """Prepare the products. `engine_if_unchanged` gives None once the form has changed."""
         self._engine_if_unchanged = engine_if_unchanged
+        self._is_by_constant = isinstance(m, fem.Constant)
         self._made_for = weakref.ref(engine)
         self._derivative = derivative = derivative_by(engine.problem, m)
         for name, load_list in (("source", sources), ("receiver", receivers)):
@@ -133,7 +135,7 @@ class Jacobian(LinearOperator):
                 )
         self._survey = survey = Survey.of(loads, sources, receivers)
         n, _ = survey.shape
-        super().__init__(complex, (np.prod(survey.shape), derivative.size))
+        super().__init__(complex, (np.prod(survey.shape), derivative.size), engine.problem.comm)
         if not self.shape[0]:
             raise ValueError("A Jacobian needs at least one source and one receiver.")
         # Apart from the Dirichlet values, the shots and the receivers may trade places.
@@ -144,7 +146,7 @@ class Jacobian(LinearOperator):
 
     def _matvec(self, change: np.ndarray) -> np.ndarray:
         engine = self._checked_engine(change, "change of m")
-        if isinstance(self._derivative, ByConstant):
+        if self._is_by_constant:
             _check_alike(engine.problem.comm, change, "change of a Constant")
         with one_blas_thread():
             values = np.vstack([part.forward(engine, change.ravel()) for part in self._parts])

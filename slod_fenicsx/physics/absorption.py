@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 from slod_fenicsx.physics.boundaries import boundary_part
 from slod_fenicsx.physics.parameters import along
 from slod_fenicsx.physics.pml import PML, Wavelength, check_impedance_facets, stretches
+from slod_fenicsx.physics.quadrature import check_between_points, check_one_rule
 from slod_fenicsx.physics.tags import Tags
 
 
@@ -82,6 +83,13 @@ def absorption(
         raise TypeError(f"pml must be None or PML(width), not {pml!r}.")
     selection = pml is None if impedance is None else impedance
     ds, facets = boundary_part(mesh, selection, facet_tags, "impedance") or (None, None)
+    check_one_rule(**medium)
+    if ds is not None:
+        check_between_points(
+            "the impedance condition needs values on the boundary",
+            "Or use a PML, or pass impedance=False and add a boundary term of your own.",
+            **medium,
+        )
     if pml is None:
         return Absorption(mesh, ds, [ufl.as_ufl(1)] * mesh.geometry.dim)
     if facets is not None:

@@ -20,9 +20,11 @@ from slod_fenicsx.physics.parameters import (
     as_expression,
     space_mesh,
 )
+from slod_fenicsx.physics.quadrature import check_between_points
 from slod_fenicsx.physics.tags import Tags, as_tags, tagged_facets
 from slod_fenicsx.support import compat
 from slod_fenicsx.support.cells import check_mesh
+from slod_fenicsx.support.errors import check_unmasked
 from slod_fenicsx.support.parallel import collective, on_any_rank
 
 PointFunction: TypeAlias = Callable[[npt.NDArray[np.float64]], npt.ArrayLike]
@@ -100,7 +102,9 @@ def tag_boundary(mesh: Mesh, markers: Mapping[int, PointFunction]) -> MeshTags:
     values = np.full(len(facets), -1, dtype=np.int32)
     with collective(mesh.comm):
         for tag, marker in markers.items():
-            marked = np.asarray(marker(points))
+            returned = marker(points)
+            check_unmasked(returned, f"The result of the marker of tag {tag}")
+            marked = np.asarray(returned)
             if marked.dtype != bool or marked.shape != points.shape[1:]:
                 raise ValueError(
                     f"The marker of tag {tag} must return one boolean per point, but returned "
@@ -133,7 +137,9 @@ def _interpolation(function: fem.Function, value: Expr | PointFunction) -> Calla
         value = fem.Expression(value, V.element.interpolation_points, comm=V.mesh.comm)
 
     def checked(x: npt.NDArray[np.float64]) -> np.ndarray:
-        values = np.asarray(value(x))
+        returned = value(x)
+        check_unmasked(returned, "The result of the function")
+        values = np.asarray(returned)
         shape = (*V.value_shape, x.shape[1])
         if values.size != math.prod(shape) or (values.size and values.shape[-1:] != shape[-1:]):
             raise ValueError(
@@ -260,6 +266,7 @@ def _boundary_data(
     else:
         zero = isinstance(value, int | float | complex | np.number) and value == 0
         data = as_expression(V.mesh, np.zeros(shape) if zero else value, "value")
+        check_between_points("a Dirichlet condition needs values on the boundary", value=data)
         if data.ufl_shape != shape:
             wanted = f"0 or have the field's shape {shape}" if shape else "a scalar"
             raise ValueError(f"value must be {wanted}, but has shape {data.ufl_shape}.")

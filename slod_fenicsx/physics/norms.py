@@ -16,6 +16,7 @@ from slod_fenicsx.physics.parameters import (
     quadrature_degree,
     space_mesh,
 )
+from slod_fenicsx.physics.quadrature import check_between_points, check_one_rule
 
 
 def relative_error(
@@ -71,6 +72,8 @@ def relative_error(
         raise ValueError(f"reference must be {wanted}, but has shape {reference.ufl_shape}.")
     kappa = as_wavenumber(mesh, kappa)
     A = as_diffusion(mesh, A)
+    check_one_rule(kappa=kappa, A=A)
+    check_between_points("the energy norm needs its derivatives", reference=reference)
     derivative = ufl.curl if is_nedelec(V) else ufl.grad
     if is_nedelec(V) and A.ufl_shape == (2, 2):
         raise ValueError("In 2D the curl is a scalar, so its weight A must be a scalar too.")

@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from slod_fenicsx.physics.samples import sample
+from slod_fenicsx.support.errors import check_unmasked
 from slod_fenicsx.support.parallel import on_any_rank
 
 Parameter: TypeAlias = npt.ArrayLike | Expr
@@ -59,6 +60,7 @@ def is_nedelec(V: fem.FunctionSpace) -> bool:
 
 def as_numbers(value: Any, name: str) -> npt.NDArray[Any]:
     """Return ``value`` as an array of finite real or complex numbers, or raise."""
+    check_unmasked(value, name)
     try:
         array = np.asarray(value)
     except ValueError as error:

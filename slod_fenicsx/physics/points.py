@@ -16,6 +16,7 @@ from slod_fenicsx.physics.elements import factors, has_quadrature_element
 from slod_fenicsx.physics.location import Location, locate
 from slod_fenicsx.physics.parameters import space_mesh
 from slod_fenicsx.support.arrays import digest
+from slod_fenicsx.support.errors import check_unmasked
 from slod_fenicsx.support.parallel import collective, owner_of
 
 #: A value below this share of the largest at its point is a zero, blurred by rounding.
@@ -43,6 +44,7 @@ class PointSource:
     ) -> None:
         """Describe one source at a point (gdim,), or the sum of several at points (n, gdim)."""
         self.points = np.atleast_2d(_as_coordinates(points, "points"))
+        check_unmasked(amplitudes, "amplitudes")
         count = len(self.points)
         advice = (
             f"amplitudes must be one finite number or vector, or one for each of the {count} "
@@ -116,6 +118,7 @@ def _holds_expression(value: object) -> bool:
 
 
 def _as_coordinates(points: npt.ArrayLike, name: str) -> np.ndarray:
+    check_unmasked(points, f"The array of {name}")
     try:
         given = np.array(points)
     except ValueError as error:

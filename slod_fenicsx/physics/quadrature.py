@@ -23,8 +23,8 @@ def _quadrature_elements(expression: Expr) -> Iterator[Any]:
             yield element
 
 
-def quadrature_points(**coefficients: Expr) -> np.ndarray | None:
-    """Return the reference points at which some coefficients are given, if any has such points.
+def quadrature_rule(**coefficients: Expr) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the points and the weights of the rule by which any of some coefficients is given.
 
     Raises:
         ValueError: If they are given by different rules.
@@ -46,7 +46,12 @@ def quadrature_points(**coefficients: Expr) -> np.ndarray | None:
                 "and an integral has one rule. Use one degree and one scheme for all quadrature "
                 "elements."
             )
-    return points
+    return points, weights
+
+
+def check_one_rule(**coefficients: Expr) -> None:
+    """Raise unless some coefficients can stand in one integral."""
+    quadrature_rule(**coefficients)
 
 
 def check_between_points(purpose: str, cure: str = "", /, **coefficients: Expr) -> None:

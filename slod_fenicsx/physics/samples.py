@@ -10,7 +10,7 @@ from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from slod_fenicsx.physics.quadrature import quadrature_points
+from slod_fenicsx.physics.quadrature import quadrature_rule
 
 
 def sample_points(mesh: Mesh, **coefficients: Expr) -> np.ndarray:
@@ -18,10 +18,13 @@ def sample_points(mesh: Mesh, **coefficients: Expr) -> np.ndarray:
 
     These are the quadrature points if a coefficient is given there, and else the midpoint.
     """
-    points = quadrature_points(**coefficients)
-    if points is None:
-        return basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+    points, _ = _rule(mesh, **coefficients)
     return points
+
+
+def _rule(mesh: Mesh, **coefficients: Expr) -> tuple[np.ndarray, np.ndarray]:
+    midpoint = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+    return quadrature_rule(**coefficients) or (midpoint, np.ones(1))
 
 
 def sampler(mesh: Mesh, expression: Expr, points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -43,6 +46,18 @@ def sample(mesh: Mesh, **coefficients: Expr) -> dict[str, np.ndarray]:
     points = sample_points(mesh, **coefficients)
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
     return {name: sampler(mesh, c, points)(cells) for name, c in coefficients.items()}
+
+
+def cell_means(u: fem.Function, name: str) -> fem.Function:
+    """Return the means of a function over its quadrature points, as a DG0 function. Collective."""
+    mesh = u.function_space.mesh
+    points, weights = _rule(mesh, **{name: u})
+    means = fem.Function(fem.functionspace(mesh, ("DG", 0, u.ufl_shape)), dtype=u.dtype)
+    dofs = means.function_space.dofmap.list[:, 0]
+    compiled = fem.Expression(u, points, comm=mesh.comm, dtype=u.dtype)
+    values = compiled.eval(mesh, np.arange(len(dofs), dtype=np.int32))
+    means.x.array.reshape(-1, *u.ufl_shape)[dofs] = np.average(values, axis=1, weights=weights)
+    return means
 
 
 def _is_cellwise(function: fem.Function) -> bool:

@@ -8,12 +8,15 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh, MeshTags
 
+from slod_fenicsx.support.errors import check_unmasked
+
 Tags: TypeAlias = int | Iterable[int]
 """One tag or several."""
 
 
 def as_tags(tags: Tags, name: str) -> tuple[int, ...]:
     """Return the distinct tags, in ascending order."""
+    check_unmasked(tags, name)
     items = list(tags) if isinstance(tags, Iterable) else [tags]
     if any(isinstance(tag, bool) or not isinstance(tag, Integral) for tag in items):
         raise TypeError(f"{name} must be one integer tag or several, not {tags!r:.60}.")

@@ -19,12 +19,15 @@ from slod_fenicsx.physics.parameters import (
     is_uniform,
     scalar_space_mesh,
 )
+from slod_fenicsx.physics.quadrature import check_between_points, check_one_rule
 from slod_fenicsx.physics.tags import Tags
 from slod_fenicsx.support import compat
 from slod_fenicsx.support.cells import check_mesh
 
 # Two values of a coefficient that agree to this relative tolerance differ by rounding only.
 _SAME_MEDIUM = 1e-14
+# This is why a load refuses a coefficient at quadrature points.
+_ON_BOUNDARY = "the load of the wave needs values on the boundary"
 
 
 def _contrast(value: Expr, background: Expr) -> Expr:
@@ -103,6 +106,7 @@ class IncidentWave:
                 "The total field needs an impedance boundary for the wave to enter by. "
                 "With a PML, use scattered_field_load."
             )
+        check_between_points(_ON_BOUNDARY, field=self.field, kappa=self.kappa, A=self.A)
         admittance = self.kappa * ufl.sqrt(along(self.A, ufl.FacetNormal(self._mesh)))
         return ufl.inner(self._flux() - 1j * admittance * self.field, v) * inlet[0](degree=degree)
 
@@ -133,12 +137,18 @@ class IncidentWave:
         """
         v, degree = self._test_function(V)
         kappa = self.kappa if kappa is None else as_wavenumber(self._mesh, kappa)
+        given = {"field": self.field, "kappa": kappa, "the background's kappa": self.kappa}
         integrand = ufl.inner(_contrast(kappa, self.kappa) * (kappa + self.kappa) * self.field, v)
         if A is not None:
-            contrast = _contrast(as_diffusion(self._mesh, A), self.A)
+            A = as_diffusion(self._mesh, A)
+            given |= {"A": A, "the background's A": self.A}
+            check_between_points("a contrast in A needs its gradient", field=self.field)
+            contrast = _contrast(A, self.A)
             integrand -= ufl.inner(contrast * ufl.grad(self.field), ufl.grad(v))
+        check_one_rule(**given)
         load = integrand * ufl.dx(domain=self._mesh, degree=degree)
         if walls := boundary_part(self._mesh, sound_hard, facet_tags, "sound_hard"):
+            check_between_points(_ON_BOUNDARY, field=self.field, A=self.A)
             load -= ufl.inner(self._flux(), v) * walls[0](degree=degree)
         return load
 
@@ -154,6 +164,7 @@ class IncidentWave:
         if not isinstance(scattered, fem.Function):
             raise TypeError(f"scattered must be a Function, not {type(scattered).__name__}.")
         self._check_space(scattered.function_space)
+        check_between_points("the total field needs values at the nodes", field=self.field)
         total = interpolate(scattered.function_space, self.field)
         total.x.array[:] += scattered.x.array
         return total

@@ -18,7 +18,8 @@ from slod_fenicsx.physics.parameters import (
     quadrature_degree,
     space_mesh,
 )
-from slod_fenicsx.support.errors import check_integer
+from slod_fenicsx.physics.quadrature import check_between_points
+from slod_fenicsx.support.errors import check_integer, check_unmasked
 from slod_fenicsx.support.parallel import collective, concatenate_all, on_any_rank
 
 #: A port is flat if it leaves its plane by less than this share of its size.
@@ -71,6 +72,7 @@ class Port:
         self.size = _size_if_flat(mesh, self.facets)
         self.kappa = as_wavenumber(mesh, kappa)
         self.A = as_diffusion(mesh, A)
+        check_between_points("a port needs values on its facets", kappa=self.kappa, A=self.A)
         tags = dolfinx.mesh.meshtags(mesh, mesh.topology.dim - 1, self.facets, _TAG)
         degree = quadrature_degree(V.ufl_element().degree, self.kappa, self.A)
         self._ds = ufl.Measure("ds", mesh, _TAG, {"quadrature_degree": degree}, tags)
@@ -144,6 +146,7 @@ def _owned_boundary_facets(mesh: dolfinx.mesh.Mesh, facets: npt.ArrayLike) -> np
     on_boundary = boundary_facets(mesh)
     index_map = mesh.topology.index_map(mesh.topology.dim - 1)
     with collective(mesh.comm):
+        check_unmasked(facets, "facets")
         given = np.asarray(facets)
         if given.ndim != 1 or (given.size and given.dtype.kind not in "iu"):
             raise TypeError(

@@ -5,6 +5,7 @@ import inspect
 import math
 import numbers
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
@@ -74,16 +75,18 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
 
 
 def check_unmasked(value: object, name: str) -> None:
-    """Raise if an array, or a list or tuple of arrays, has a masked entry.
+    """Raise if an array, or a sequence of arrays or numbers, has a masked entry.
 
     NumPy drops the mask when it converts such a value, and the numbers under it would count.
     """
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+    if isinstance(value, numbers.Number | str | bytes):
+        return
+    if isinstance(value, Sequence):
+        for item in value:
+            check_unmasked(item, name)
+    # A variable of a netCDF file is no array itself, but converts to a masked one.
+    elif hasattr(value, "__array__") and np.ma.is_masked(np.asanyarray(value)):
         raise ValueError(
-            f"{name} has masked entries, and the numbers under the mask would be used. Leave "
+            f"{name} must have no masked entries: the numbers under the mask would be used. Leave "
             "those entries out, or say what stands for them with .filled(...), as in .filled(0)."
         )
-    if isinstance(value, list | tuple):
-        for item in value:
-            if not isinstance(item, float | int | complex):
-                check_unmasked(item, name)

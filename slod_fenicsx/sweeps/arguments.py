@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from slod_fenicsx.support.arrays import digest
+from slod_fenicsx.support.errors import check_unmasked
 from slod_fenicsx.support.parallel import collective
 from slod_fenicsx.sweeps.chebyshev import Band
 
@@ -19,6 +20,7 @@ _MOST_NAMED = 12
 def real_numbers(comm: MPI.Comm, given: object, name: str) -> np.ndarray:
     """Return an array of finite real numbers that is alike on all ranks, or raise. Collective."""
     with collective(comm):
+        check_unmasked(given, name)
         try:
             array = np.array(given)
         except ValueError:

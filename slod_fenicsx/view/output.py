@@ -21,6 +21,7 @@ import numpy.typing as npt
 from dolfinx import fem, plot
 
 from slod_fenicsx.physics.elements import factors, has_quadrature_element
+from slod_fenicsx.physics.samples import cell_means
 from slod_fenicsx.support import compat
 from slod_fenicsx.support.cells import has_seam
 from slod_fenicsx.support.errors import check_integer
@@ -69,10 +70,7 @@ def vtk_piece(u: fem.Function, name: str = "u", component: int | None = None) ->
     mesh = u.function_space.mesh
     cell_name = mesh.topology.cell_name()
     if has_quadrature_element(u.function_space):
-        raise ValueError(
-            f"{name} is in a quadrature space, which has no values between its quadrature points. "
-            "Project it onto a DG space."
-        )
+        u = cell_means(u, name)
     if component is not None:
         _check_component(component, u.ufl_shape, name)
     if cell_name not in _VTK_CELL_TYPES:
@@ -227,12 +225,11 @@ def write_field(
 
     Args:
         path: The file, ending in ``.vtu``. Missing folders are created.
-        u: A function in any space but a quadrature space.
+        u: A function in any space. One at quadrature points is written as its mean on each cell.
         component: Write only this component, counted from 0, as a scalar.
 
     Raises:
-        ValueError: If the path has another ending, the function is in a quadrature space, or the
-            cells are prisms or pyramids.
+        ValueError: If the path has another ending, or the cells are prisms or pyramids.
         OSError: If the file cannot be written.
     """
     path = as_path(path)

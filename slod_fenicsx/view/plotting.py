@@ -79,7 +79,7 @@ def plot_field(
     """Draw a wave field.
 
     Args:
-        u: A function in any space but a quadrature space.
+        u: A function in any space. One at quadrature points is drawn as its mean on each cell.
         path: The picture to write, such as "u.png" or "u.pdf". Missing folders are created.
         part: "real", "imag" or "abs".
         component: Which component to draw, counted from 0: row by row in a tensor, and part by
