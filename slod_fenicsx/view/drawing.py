@@ -134,9 +134,18 @@ def _surfaces(layer: Layer, slices: npt.NDArray[np.float64] | None) -> list[Any]
         if slices is not None:
             surfaces += [grid.slice(normal=axis, origin=slices) for axis in "xyz"]
         else:
-            # Subdivision shows what high-order cells hold between their vertices.
-            surfaces.append(grid.extract_surface(nonlinear_subdivision=3, algorithm=None))
+            surfaces.append(pyvista.wrap(_subdivided(grid)))
     return [surface for surface in surfaces if surface.n_cells]
+
+
+def _subdivided(grid: Any) -> Any:
+    """Return a VTK surface that shows what high-order cells hold between their vertices."""
+    # No call of PyVista's `extract_surface` suits both the versions before 0.47 and those after.
+    surface = require("vtkmodules.vtkFiltersGeometry", "plot").vtkDataSetSurfaceFilter()
+    surface.SetInputData(grid)
+    surface.SetNonlinearSubdivisionLevel(3)
+    surface.Update()
+    return surface.GetOutput()
 
 
 def _render(
