@@ -133,9 +133,9 @@ class SubmeshRoute:
         first = np.cumsum([0, *map(len, scales)])
         sources = (first[problem.slots, None] + d * problem.sources)[:, :, None] + components
 
-        rows = rows.ravel()
+        rows = rows.flatten()
         sources = sources.ravel()
-        values = of_fine_cells[rows, columns.ravel()] * np.concatenate(scales)[sources]
+        values = of_fine_cells[rows, columns.flatten()] * np.concatenate(scales)[sources]
         shape = (len(problem.dofs), patch.gluing.num_sources)
         return sp.csr_array((values, (rows, sources)), shape=shape)
 
