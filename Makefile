@@ -14,7 +14,7 @@ TUTORIALS := $(shell grep -l '^. %%' demos/*.py)
 NOTEBOOKS := $(TUTORIALS:demos/%.py=docs/tutorials/%.ipynb)
 
 .DELETE_ON_ERROR:
-.PHONY: help setup demo docs notebooks test test-forms test-packaging test-conda test-image lint format bench bench-safety
+.PHONY: help setup demo docs notebooks test test-forms test-packaging test-conda test-oldest test-image lint format bench bench-safety
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -49,6 +49,9 @@ test-packaging: setup ## Install the wheel, the sdist, the git HEAD and the imag
 
 test-conda: setup ## Run the tests on DOLFINx 0.10 and Python 3.11, from conda-forge
 	scripts/test_conda.sh $(ARGS)
+
+test-oldest: ## Test the oldest allowed versions of the dependencies and the extras
+	scripts/test_oldest.sh $(ARGS)
 
 test-image: setup ## Build and run the Dockerfile with buildah, on a stand-in for its base; as root
 	$(BIN)/pytest tests/image $(ARGS)
