@@ -135,7 +135,7 @@ class Jacobian(CheckedOperator):
                 )
         self._survey = survey = Survey.of(loads, sources, receivers)
         n, _ = survey.shape
-        super().__init__(complex, (np.prod(survey.shape), derivative.size), engine.problem.comm)
+        super().__init__(complex, (math.prod(survey.shape), derivative.size), engine.problem.comm)
         if not self.shape[0]:
             raise ValueError("A Jacobian needs at least one source and one receiver.")
         # Apart from the Dirichlet values, the shots and the receivers may trade places.

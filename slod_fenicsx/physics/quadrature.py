@@ -29,7 +29,7 @@ def quadrature_rule(**coefficients: Expr) -> tuple[np.ndarray, np.ndarray] | Non
     Raises:
         ValueError: If they are given by different rules.
     """
-    rules = [
+    rules: list[tuple[str, np.ndarray, np.ndarray]] = [
         (name, *element.custom_quadrature())
         for name, coefficient in coefficients.items()
         for element in _quadrature_elements(coefficient)
