@@ -29,15 +29,15 @@ def quadrature_rule(**coefficients: Expr) -> tuple[np.ndarray, np.ndarray] | Non
     Raises:
         ValueError: If they are given by different rules.
     """
-    rules: list[tuple[str, np.ndarray, np.ndarray]] = [
-        (name, *element.custom_quadrature())
+    rules = [
+        (name, element.custom_quadrature())
         for name, coefficient in coefficients.items()
         for element in _quadrature_elements(coefficient)
     ]
     if not rules:
         return None
-    first, points, weights = rules[0]
-    for name, other_points, other_weights in rules[1:]:
+    first, (points, weights) = rules[0]
+    for name, (other_points, other_weights) in rules[1:]:
         is_same = len(other_points) == len(points) and np.allclose(other_points, points)
         if not (is_same and np.allclose(other_weights, weights)):
             names = name if name == first else f"{first} and {name}"
