@@ -66,7 +66,7 @@ class Stage:
         V = fem.functionspace(mesh, ("Lagrange", DEGREE))
         numbers = np.arange(start.size).reshape(start.shape)
         self.c = slod.coefficient_from_image(
-            mesh, numbers, axes="xy", extent=[(0, width), (0, -depth)]
+            mesh, numbers, axes="xy", extent=[(0, width), (0, -depth)], sampling="midpoint"
         )
         self.pixel = self.c.x.array.real.astype(int)  # for each entry of c, its place in an image
         self.c.x.array[:] = start.ravel()[self.pixel]

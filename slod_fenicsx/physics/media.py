@@ -1,4 +1,4 @@
-"""Cellwise constant coefficients from images and from tables of materials."""
+"""Coefficients from images and from tables of materials."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,12 +10,14 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from slod_fenicsx.physics.geometry import bounding_box
 from slod_fenicsx.physics.parameters import as_numbers
+from slod_fenicsx.physics.pixels import PIXEL_TOLERANCE, Raster, midpoint_map, projection_map
 from slod_fenicsx.physics.tags import as_tags, tags_in_use
-from slod_fenicsx.support.cells import cell_midpoints, check_mesh
+from slod_fenicsx.support.cells import check_mesh
+from slod_fenicsx.support.errors import check_choice, check_integer, check_unmasked
 from slod_fenicsx.support.parallel import collective
 
-# In pixels. Far above the rounding of coordinates, and far below anything that is meant.
-_PIXEL_TOLERANCE = 1e-6
+#: A mean that differs from a pixel by less than this share differs by rounding.
+_SAME_VALUE = 1e-13
 
 
 def _cellwise(mesh: Mesh, values: npt.NDArray[Any]) -> fem.Function:
@@ -62,13 +64,32 @@ def _as_extent(extent: npt.ArrayLike, axes: str) -> npt.NDArray[np.float64]:
     return edges.astype(float)
 
 
+def _check_covered(box: npt.NDArray[np.float64], raster: Raster, axes: str) -> None:
+    """Raise unless the bounding box of the mesh lies within the image."""
+    for name, axis, size, ends, (first, last) in zip(
+        axes, raster.axes, raster.shape, raster.positions(box).T, raster.edges, strict=True
+    ):
+        if ends.min() < -PIXEL_TOLERANCE or ends.max() > size + PIXEL_TOLERANCE:
+            raise ValueError(
+                f"The mesh spans {name} = {box[0, axis]:.12g} to {box[1, axis]:.12g}, outside the "
+                f"image's extent {first:.12g} to {last:.12g}. Check the units and that extent "
+                f"is in the order of axes={axes!r}, or extend the image with numpy.pad."
+            )
+
+
 def coefficient_from_image(
-    mesh: Mesh, image: npt.ArrayLike, *, axes: str, extent: npt.ArrayLike
+    mesh: Mesh,
+    image: npt.ArrayLike,
+    *,
+    axes: str,
+    extent: npt.ArrayLike,
+    sampling: str = "mean",
+    degree: int = 0,
 ) -> fem.Function:
-    """Give each cell the value of the pixel that holds its midpoint. Collective.
+    """Give each cell the mean of an image over it. Collective.
 
     A photograph of the unit square, stored row by row from the top, has ``axes="yx"`` and
-    ``extent=[(1, 0), (0, 1)]``.
+    ``extent=[(1, 0), (0, 1)]``. A cell within one pixel gets exactly that pixel's value.
 
     Args:
         mesh: The mesh, which must lie within the extent.
@@ -78,40 +99,49 @@ def coefficient_from_image(
         extent: Shape (image.ndim, 2). For each axis of the array, in the order of ``axes``, the
             coordinates of the outer edges of its first and its last pixel. A descending pair
             flips that axis.
+        sampling: "mean", or "midpoint" for the pixel that holds the cell's midpoint. Take that for
+            an image of labels, whose means would stand for nothing.
+        degree: Above zero, each cell gets the polynomial of this degree that is nearest to the
+            image in L². It has the same mean, and overshoots beside a jump.
 
     Returns:
-        A DG0 function.
+        A discontinuous Lagrange function of that degree.
 
     Raises:
-        ValueError: If the image is not finite, the axes or the extent do not fit it, or the mesh
-            reaches outside the extent.
+        ValueError: If the image is masked or not finite, the axes or the extent do not fit it, or
+            the mesh reaches outside the extent.
     """
     check_mesh(mesh)
     with collective(mesh.comm):
+        check_choice("sampling", sampling, ("mean", "midpoint"))
+        degree = check_integer("degree", degree, 0)
+        if degree and sampling == "midpoint":
+            raise ValueError(
+                f"sampling='midpoint' gives each cell one value, and no polynomial of degree "
+                f"{degree}. Leave out sampling or degree."
+            )
+        check_unmasked(image, "image")
         pixels = np.asarray(image)
         pixels = as_numbers(pixels.astype(np.uint8) if pixels.dtype == bool else pixels, "image")
         if pixels.size == 0 or not 1 <= pixels.ndim <= 3:
             raise ValueError(f"image must have 1 to 3 non-empty axes, not shape {pixels.shape}.")
-        if np.ma.is_masked(image):
-            raise ValueError("image has masked pixels. Give them values with image.filled().")
         _check_axes(axes, pixels.shape, mesh.geometry.dim)
-        edges = _as_extent(extent, axes)
+        raster = Raster(pixels.shape, tuple(map("xyz".index, axes)), _as_extent(extent, axes))
 
     box = bounding_box(mesh)
-    indices = []
-    for name, size, (first, last) in zip(axes, pixels.shape, edges, strict=True):
-        axis, step = "xyz".index(name), (last - first) / size
-        ends = (box[:, axis] - first) / step
-        if ends.min() < -_PIXEL_TOLERANCE or ends.max() > size + _PIXEL_TOLERANCE:
-            raise ValueError(
-                f"The mesh spans {name} = {box[0, axis]:.12g} to {box[1, axis]:.12g}, outside the "
-                f"image's extent {first:.12g} to {last:.12g}. Check the units and that extent "
-                f"is in the order of axes={axes!r}, or extend the image with numpy.pad."
-            )
-        # The shift keeps rounding from deciding for midpoints that lie on a pixel's edge.
-        position = (cell_midpoints(mesh)[:, axis] - first) / step + _PIXEL_TOLERANCE
-        indices.append(position.astype(np.int32).clip(0, size - 1))
-    return _cellwise(mesh, pixels[tuple(indices)])
+    V = fem.functionspace(mesh, ("DG", degree))
+    with collective(mesh.comm):
+        _check_covered(box, raster, axes)
+        flat = pixels.ravel()
+        values = midpoint_map(V, raster) @ flat
+        if sampling == "mean":
+            means = projection_map(V, raster) @ flat
+            # A uniform material keeps its very value, so that it can be compared with a number.
+            values = np.where(np.abs(means - values) <= _SAME_VALUE * np.abs(values), values, means)
+    function = fem.Function(V)
+    function.x.array[: len(values)] = values
+    function.x.scatter_forward()
+    return function
 
 
 def coefficient_from_tags(

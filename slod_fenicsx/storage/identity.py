@@ -123,4 +123,7 @@ def form_mismatch(
             subject = "another κ (the coefficient of u v), or a mesh with moved vertices"
         elif changed.any():
             subject = "another coefficient A, or a mesh with moved vertices"
-    return f"{subject}, as in {graph.place(cell)}"
+    return (
+        f"{subject}, as in {graph.place(cell)}. If the medium comes from an image, it may have "
+        "been taken with sampling='midpoint'"
+    )
