@@ -8,7 +8,7 @@ quadrilateral with straight sides. Other cells are first divided into small affi
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -119,14 +119,13 @@ class _Division:
         self._mesh = mesh
         self._element = V.ufl_element().basix_element
         degree = self._element.degree
+        self._trim: Callable[[Pieces], Pieces] = trim_simplices if divisions else trim_boxes
         if divisions:
-            self._trim = trim_simplices
             self._vertices = _simplices(mesh, divisions)
             kind = basix.CellType[("interval", "triangle", "tetrahedron")[dim - 1]]
             # A product of polynomials along the axes has this total degree.
             degree *= 1 if compat.has_simplices(mesh) else dim
         else:
-            self._trim = trim_boxes
             self._vertices = np.eye(dim + 1, dim, -1)[None]
             kind = mesh.basix_cell()
         self._rule = _affine_rule(kind, degree)
