@@ -1,6 +1,6 @@
 """The scattering matrix between the modes of some ports, at one frequency or over a band."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +14,11 @@ from dolfinx import fem
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.offline.phase import checked_problem
 from slod_fenicsx.online.load_lists import SparseLoads
+from slod_fenicsx.physics.geometry import bounding_box
 from slod_fenicsx.physics.parameters import constant
-from slod_fenicsx.ports import checks
+from slod_fenicsx.ports import checks, limit
 from slod_fenicsx.ports.condition import PortBasis, Scattering, condition
+from slod_fenicsx.ports.guide import guides_of
 from slod_fenicsx.ports.modes import CrossSection
 from slod_fenicsx.ports.port import Port
 from slod_fenicsx.settings import Settings
@@ -39,6 +41,10 @@ _FOR_MODES, _FOR_SURVEY = 0.2, 0.8
 _FEWEST_FOR_SWEEP = 8
 #: The residual to which a survey is iterated, where one solve is not accurate enough.
 _EXACT = 1e-10
+#: The values beside a cut-off get this share of the tolerance, as extrapolation amplifies errors.
+_FOR_LIMIT = 0.05
+#: The nearest of them has this phase across the mesh. The others are for strong scatterers.
+_PHASES = (1e-2, 1e-3, 1e-4)
 
 
 def scattering_matrix(
@@ -59,6 +65,7 @@ def scattering_matrix(
     `S[i, j]` is the wave that leaves in mode i when mode j comes in, for the time dependence
     exp(−iωt). Waves are normalised to power, and their phases are taken at the ports. Modes count
     port by port, from the lowest cut-off up. One below its cut-off has a row and a column of zeros.
+    At a cut-off, such as 0 Hz, S is the limit from the side on which the mode travels.
 
     Args:
         a: The form, without any term on the facets of the ports.
@@ -78,7 +85,8 @@ def scattering_matrix(
         `values`, the (f, n, n) array of them.
 
     Raises:
-        ValueError: If `a` or a condition closes a port, or a port does not follow `omega`.
+        ValueError: If `a` or a condition closes a port, or if a port's modes do not solve the form
+            at some value: for another κ or A, a lining that reaches the port, or a mean flow.
 
     Warns:
         AccuracyWarning: Naming the values at which `tol` is out of reach.
@@ -95,13 +103,30 @@ def scattering_matrix(
     distinct, which = np.unique(given, return_inverse=True)
     with one_blas_thread():
         network = _Network(a, ports, bcs, omega, distinct, coarse, settings)
-        matrices = network.solve()
+        results = network.solve()
+        network.judge(results)
+    matrices = np.array([result.scattering.S for result in results])
     return matrices[which.reshape(given.shape)]
 
 
 @dataclass(frozen=True)
+class _Ports:
+    """The ports at one value.
+
+    Attributes:
+        to_scattering: Their condition.
+        beta: β of each mode that was asked for.
+        reflection: The most that one of them reflects by differing from the form.
+    """
+
+    to_scattering: Callable[[np.ndarray], Scattering]
+    beta: np.ndarray
+    reflection: float
+
+
+@dataclass(frozen=True)
 class _Result:
-    """The scattering at one value, with the estimated error that the survey gives it."""
+    """The scattering at one value, with its estimated error."""
 
     scattering: Scattering
     error: float
@@ -128,12 +153,15 @@ class _Network:
         settings: Settings,
     ) -> None:
         mesh = ports[0].V.mesh
+        self._form = a
+        self._ports = ports
         self._omega = omega
         self._values = values
         self._band = Band(values[0], values[-1])
         self._coarse = coarse
         self._settings = settings
-        self._tol = settings.tol or DEFAULT_TOL
+        self._given_tol = settings.tol or DEFAULT_TOL
+        self._tol = self._given_tol
         # The local terms are the same at all values.
         at_middle = {omega: constant(mesh, self._band.middle)} if _is_scalar(omega) else {}
         weights = [abs(ufl.replace(port._normal_A(), at_middle)) for port in ports]
@@ -147,12 +175,13 @@ class _Network:
         self._sections = [CrossSection(port, problem) for port in ports]
         self._weights = []
         with self._at(self._band.middle):
-            checks.check_open(a, problem, self._sections)
+            checks.check_open(problem, self._sections)
             for section, weight, k in zip(self._sections, weights, constants, strict=True):
                 self._weights.append(section.assemble(section.port._mass(weight)))
                 k.value = np.sqrt(section.matrices().largest)
-            if omega is not None:
-                checks.check_follow(a, problem, ports, omega, values[[0, -1]])
+        self._guides = guides_of(a, self._sections)
+        self._sizes = np.concatenate([[port.size] * port.modes for port in ports])
+        self._at_values: dict[float, _Ports] = {}
         self._constants = [float(k.value.real) for k in constants]
 
     @contextmanager
@@ -167,27 +196,107 @@ class _Network:
                 parameter.set(value)
             yield
 
-    def solve(self) -> np.ndarray:
-        """Return the (f, n, n) matrices. Evanescent modes are added until enough of them count."""
-        spare_modes = _SPARE_MODES * (self._sections[0].port.V.mesh.topology.dim - 1)
-        solver = None
-        if len(self._values) < _FEWEST_FOR_SWEEP:
-            solver = self._solver()
-        results: dict[float, _Result] = {}
+    def solve(self, takes_limits: bool = True) -> list[_Result]:
+        """Return the result at each value. Evanescent modes are added until enough count."""
+        spare_modes = _SPARE_MODES * (self._ports[0].V.mesh.topology.dim - 1)
         values = self._values
+        bases = self._prepare(spare_modes, values)
+        results: dict[float, _Result] = {}
+        if takes_limits:
+            limits = {value: self._limit(bases, value) for value in values}
+            results = {value: found for value, found in limits.items() if found is not None}
+            values = values[[value not in results for value in values]]
+        solver = self._solver() if 0 < len(values) < _FEWEST_FOR_SWEEP else None
         while len(values):
-            bases = self._bases(spare_modes)
             if solver is None:
                 found = self._by_sweep(bases, values)
             else:
                 found = [self._by_solver(solver, bases, value) for value in values]
             results |= dict(zip(values, found, strict=True))
             values = values[[r.scattering.truncation > _FOR_MODES * self._tol for r in found]]
-            spare_modes *= 4
+            if len(values):
+                spare_modes *= 4
+                bases = self._prepare(spare_modes, values)
         if solver is not None:
             solver.close()
-        self._judge([results[value].error for value in self._values])
-        return np.array([results[value].scattering.S for value in self._values])
+        return [results[value] for value in self._values]
+
+    def _prepare(self, spare_modes: int, values: np.ndarray) -> list[PortBasis]:
+        """Return new bases. Find the ports' modes in them at some values, and check each."""
+        bases = self._bases(spare_modes)
+        for value in values:
+            with self._at(value):
+                modes = [basis.section.modes_in(basis.vectors) for basis in bases]
+                reflections = [
+                    checks.checked_joint(number, guide, modes[number], self._omega, self._given_tol)
+                    for number, guide in enumerate(self._guides)
+                ]
+            beta = np.concatenate([each.beta[: each.shapes.shape[1]] for each in modes])
+            self._at_values[value] = _Ports(condition(bases, modes), beta, max(reflections))
+        return bases
+
+    def _limit(self, bases: list[PortBasis], value: float) -> _Result | None:
+        """Return the limit of S, if a mode that was asked for is at its cut-off."""
+        beta = self._at_values[value].beta
+        at_cut_off = np.abs(beta) * self._sizes < limit.AT_CUT_OFF
+        if not at_cut_off.any():
+            return None
+        found = None
+        if self._omega is not None:
+            found = self._extrapolated(self._omega, bases, value, at_cut_off)
+        elif (omega := checks.frequency_of(self._form, self._ports)) is not None:
+            (found,) = self._with(omega, omega.value.real.flatten()).solve()
+        if found is None and not self._has_waves(value):
+            raise ValueError(
+                "kappa is zero on the ports, where S is a limit that depends on how kappa tends "
+                "to zero. Write the form and the ports with one Constant, and pass it as omega."
+            )
+        return found
+
+    def _extrapolated(
+        self, omega: fem.Constant, bases: list[PortBasis], value: float, at_cut_off: np.ndarray
+    ) -> _Result | None:
+        """Return S from values beside a cut-off, unless the mode travels on neither side."""
+        beta = self._at_values[value].beta
+        mode = int(at_cut_off.argmax())
+
+        def beta_at(other: float) -> complex:
+            with self._at(other):
+                found = [b.section.modes_in(b.vectors).beta[: b.section.port.modes] for b in bases]
+            return complex(np.concatenate(found)[mode])
+
+        wanted = float(beta[mode].real) if self._has_waves(value) else 0.0
+        box = bounding_box(self._ports[0].V.mesh)
+        best = None
+        for phase in _PHASES:
+            nearest = abs(beta[mode]) + phase / np.linalg.norm(box[1] - box[0])
+            step = limit.step_to(nearest, beta_at, value)
+            if step is None:
+                break
+            beside = self._with(omega, np.sort(value + step * limit.MULTIPLES))
+            beside._tol *= _FOR_LIMIT
+            results = beside.solve(takes_limits=False)
+            betas = np.array([beside._at_values[other].beta[mode].real for other in beside._values])
+            order = np.argsort(betas)
+            matrices = np.array([results[number].scattering.S for number in order])
+            S, error = limit.extrapolated(betas[order], matrices, at_cut_off, wanted)
+            error += max(result.error for result in results)
+            if best is None or error < best.error:
+                best = _Result(Scattering(S, 0.0, 0.0), error)
+            if best.error <= self._tol:
+                break
+        return best
+
+    def _has_waves(self, value: float) -> bool:
+        """Tell whether κ differs from zero on any port."""
+        with self._at(value):
+            return any(s.matrices().largest > s.port.size**-2 for s in self._sections)
+
+    def _with(self, omega: fem.Constant, values: np.ndarray) -> "_Network":
+        """Return the same network at other values."""
+        return _Network(
+            self._form, self._ports, self._bcs, omega, values, self._coarse, self._settings
+        )
 
     def _bases(self, spare_modes: int) -> list[PortBasis]:
         values = self._values if len(self._values) <= _SAMPLES else self._band.nodes(_SAMPLES)
@@ -216,8 +325,8 @@ class _Network:
 
     def _by_solver(self, solver: Solver, bases: list[PortBasis], value: float) -> _Result:
         shots, receivers = _loads(bases)
+        to_scattering = self._at_values[value].to_scattering
         with self._at(value):
-            to_scattering = condition(bases)
             data, error = solver._survey_from_both_sides(shots, receivers)
             result = _result(to_scattering(data), data, error)
             if result.error > _FOR_SURVEY * self._tol and solver.report.patches != "whole":
@@ -242,10 +351,7 @@ class _Network:
             memory_limit=settings.memory_limit,
             verbose=settings.verbose,
         )
-        conditions = []
-        for value in values:
-            with self._at(value):
-                conditions.append(condition(bases))
+        conditions = [self._at_values[value].to_scattering for value in values]
         results: dict[int, _Result] = {}
         numbers = np.arange(len(values))
         for _ in range(2):
@@ -263,7 +369,16 @@ class _Network:
             tolerances[numbers] = request.errors[is_open] / (2 * excess[is_open])
         return [results[number] for number in range(len(values))]
 
-    def _judge(self, errors: list[float]) -> None:
+    def judge(self, results: list[_Result]) -> None:
+        """Warn of the values at which the error may exceed the tolerance."""
+        reflections = np.array([self._at_values[value].reflection for value in self._values])
+        if reflections.max() > self._tol:
+            warn_of_accuracy(
+                f"A port differs a little from the form, which may make S wrong by "
+                f"{reflections.max():.1e}, where tol = {self._tol:g}. Give it the same kappa and A "
+                "as the form, and keep any PML farther from the core."
+            )
+        errors = [result.error for result in results]
         failed = self._values[~(np.array(errors) <= self._tol)]
         if len(failed):
             where = "" if self._omega is None else f" at omega = {name_values(failed)}"

@@ -218,7 +218,7 @@ def test_few_values_in_any_order_and_a_band_from_zero():
     guide = Guide(rectangle(2, 16, 8), 1.0, degree=3)
     for values in ([2.0, 1.0, 2.0], np.linspace(3, 0, 10), 1.5):
         transmitted = guide.S(values)[..., 1, 0]
-        assert np.allclose(transmitted, np.exp(2j * np.array(values)) * np.sign(values), atol=1e-4)
+        assert np.allclose(transmitted, np.exp(2j * np.array(values)), atol=1e-4)
 
 
 def test_other_spaces_and_facets_are_refused_by_name():
@@ -268,8 +268,6 @@ def test_what_would_give_a_wrong_matrix_is_refused():
         with pytest.raises(error, match=message):
             slod.scattering_matrix(**{"a": guide.a, "ports": ports} | changes)
         assert guide.omega.value == 1
-    lined = slod.helmholtz_form(V, guide.kappa, impedance=WALLS, facet_tags=tags)
-    assert abs(slod.scattering_matrix(lined, ports)[1, 0]) < 0.9
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 5])

@@ -1,7 +1,6 @@
 """What must hold between a form and its ports. Each of these faults would give a wrong matrix."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,16 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 
-from slod_fenicsx.fine import integrals
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.online.loads import LoadAssembler
-from slod_fenicsx.ports.modes import CrossSection
+from slod_fenicsx.ports.guide import Guide
+from slod_fenicsx.ports.modes import CrossSection, Modes
 from slod_fenicsx.ports.port import Port
 from slod_fenicsx.support import forms
 from slod_fenicsx.support.parallel import on_any_rank
+
+#: A joint that reflects less than this is never refused. It counts as an error of S.
+_HARMLESS = 2e-3
 
 
 def checked_ports(a: Any, ports: Any) -> list[Port]:
@@ -39,10 +41,8 @@ def checked_ports(a: Any, ports: Any) -> list[Port]:
     return list(ports)
 
 
-def check_open(a: ufl.Form, problem: Problem, sections: Sequence[CrossSection]) -> None:
-    """Raise if the form or a condition closes a port, or drives the problem. Collective."""
-    integrals.check_measures(a, problem.mesh)
-    on_boundary = ufl.Form(list(a.integrals_by_type("exterior_facet")))
+def check_open(problem: Problem, sections: Sequence[CrossSection]) -> None:
+    """Raise if a condition closes a port, or drives the problem. Collective."""
     for number, section in enumerate(sections):
         if section.size == 0:
             raise ValueError(
@@ -54,12 +54,6 @@ def check_open(a: ufl.Form, problem: Problem, sections: Sequence[CrossSection]) 
                 f"Port {number} has {section.size} free unknowns, too few for "
                 f"{section.port.modes} modes. Refine the mesh, or ask for fewer."
             )
-        entries = _entries(on_boundary, problem, _cells_and_facets(section.port))
-        if on_any_rank(problem.comm, entries.any()):
-            raise ValueError(
-                f"a has a term on the facets of port {number}, which brings its own condition. In "
-                "helmholtz_form pass impedance=False, or the tags of the other open sides."
-            )
     if LoadAssembler(problem, None).dirichlet() is not None:
         raise ValueError(
             "A Dirichlet condition has values other than zero, but only the ports may drive the "
@@ -67,44 +61,47 @@ def check_open(a: ufl.Form, problem: Problem, sections: Sequence[CrossSection]) 
         )
 
 
-def check_follow(
-    a: ufl.Form, problem: Problem, ports: Sequence[Port], omega: fem.Constant, ends: np.ndarray
-) -> None:
-    """Raise if the medium beside a port follows omega, and the port does not. This sets omega."""
-    in_cells = ufl.Form(list(a.integrals_by_type("cell")))
-    for number, port in enumerate(ports):
-        if any(omega in extract_type(each, ufl.Constant) for each in (port.kappa, port.A)):
-            continue
-        cells = _cells_and_facets(port)[:, :1]
-        matrices = []
-        for value in ends:
-            omega.value = value
-            matrices.append(_entries(in_cells, problem, cells))
-        if on_any_rank(problem.comm, not np.array_equal(matrices[0], matrices[1])):
-            raise ValueError(
-                f"a depends on omega beside port {number}, but the port's kappa and A do not. Give "
-                "the Port the same expressions as helmholtz_form."
-            )
+def checked_joint(
+    number: int, guide: Guide, modes: Modes, omega: fem.Constant | None, tol: float
+) -> float:
+    """Return what a port reflects by differing from the form, or raise if that is much. Collective.
+
+    Args:
+        number: The number of the port.
+        guide: The form at the port.
+        modes: The port's modes, at the present values.
+        omega: The Constant that is swept, if any.
+        tol: The error that S may have.
+    """
+    if guide.is_closed():
+        raise ValueError(
+            f"a has a term on the facets of port {number}, which brings its own condition. In "
+            "helmholtz_form pass impedance=False, or the tags of the other open sides."
+        )
+    joint = guide.joint(modes)
+    if joint.reflection <= max(tol, _HARMLESS):
+        return joint.reflection
+    where = "" if omega is None else f" at omega = {float(omega.value.real):.6g}"
+    message = (
+        f"Mode {joint.mode} of port {number} does not solve the form{where}, which would make S "
+        f"wrong by about {min(joint.reflection, 1):.1g}: {joint.cause}"
+    )
+    if omega is not None and omega not in _constants_of(guide.port):
+        message += " Note that a depends on omega, but the port's kappa and A do not."
+    raise ValueError(message)
 
 
-def _cells_and_facets(port: Port) -> np.ndarray:
-    """Return the (n, 2) cell and local facet of each facet of a port."""
-    topology = port.V.mesh.topology
-    topology.create_connectivity(topology.dim, topology.dim - 1)
-    pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, port.facets)
-    return pairs.reshape(-1, 2)
-
-
-def _entries(form: ufl.Form, problem: Problem, entities: np.ndarray) -> np.ndarray:
-    """Return this rank's entries of a form's matrix, from some cells or facets only. Collective."""
-    _, domains = integrals.number_integrals(form, problem.mesh)
-    # A cell, or a cell and its facet, are compared as one complex number.
-    weights = np.array([1, 1j])[: entities.shape[1]]
-    kept = [
-        replace(each, entities=each.entities[np.isin(each.entities @ weights, entities @ weights)])
-        for each in domains
+def frequency_of(a: ufl.Form, ports: Sequence[Port]) -> fem.Constant | None:
+    """Return the least real, scalar Constant that the form shares with each port's κ, if any."""
+    shared = [
+        each
+        for each in a.constants()
+        if each.ufl_shape == ()
+        and each.value.imag == 0
+        and all(each in extract_type(port.kappa, ufl.Constant) for port in ports)
     ]
-    if not on_any_rank(problem.comm, any(len(each.entities) for each in kept)):
-        return np.zeros(0)
-    compiled, _ = problem.compile_numbered(form)
-    return fem.assemble_matrix(integrals.bind(compiled, problem.V, kept)).data.copy()
+    return min(shared, key=lambda each: abs(each.value), default=None)
+
+
+def _constants_of(port: Port) -> set[fem.Constant]:
+    return extract_type(port.kappa, ufl.Constant) | extract_type(port.A, ufl.Constant)

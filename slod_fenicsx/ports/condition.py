@@ -20,7 +20,7 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
-from slod_fenicsx.ports.modes import CrossSection, Matrices
+from slod_fenicsx.ports.modes import CrossSection, Matrices, Modes
 
 #: So many random loads measure what the basis of a port misses of the field.
 _PROBES = 2
@@ -117,8 +117,10 @@ class Scattering(NamedTuple):
     truncation: float
 
 
-def condition(bases: Sequence[PortBasis]) -> Callable[[np.ndarray], Scattering]:
-    """Return the map from a survey to the scattering matrix, at the present values. Collective.
+def condition(
+    bases: Sequence[PortBasis], modes: Sequence[Modes]
+) -> Callable[[np.ndarray], Scattering]:
+    """Return the map from a survey to the scattering matrix, given the modes in each basis.
 
     The survey has a row for each vector of the bases, and a column for each of those and then for
     each probe.
@@ -127,13 +129,9 @@ def condition(bases: Sequence[PortBasis]) -> Callable[[np.ndarray], Scattering]:
     outlets = []
     decays = []
     travels = []
-    for basis in bases:
-        section = basis.section
-        matrices = section.matrices()
-        beta, modes = section.modes_in(matrices, basis.vectors)
-        loads = basis.vectors.T @ (matrices.mass @ (basis.vectors @ modes))
+    for basis, (beta, loads, _) in zip(bases, modes, strict=True):
         corrections.append(1j * basis.k * np.eye(len(beta)) - (loads * 1j * beta) @ loads.T)
-        asked = beta[: section.port.modes]
+        asked = beta[: basis.section.port.modes]
         travels.append(asked.real > np.abs(asked.imag))
         outlets.append(loads[:, : len(asked)] * np.sqrt(asked) * travels[-1])
         decays.append(np.full(basis.probes.shape[1], max(abs(beta[-1]), basis.k)))

@@ -35,6 +35,20 @@ class Matrices(NamedTuple):
     largest: float
 
 
+class Modes(NamedTuple):
+    """The r modes within the span of a basis, from the lowest cut-off up.
+
+    Attributes:
+        beta: (r,) their wavenumbers along the guide.
+        loads: (r, r) the products ∫ (n·An) ψ q of the functions q of the basis with each.
+        shapes: (unknowns, modes) those that were asked for. They have ∫ (n·An) ψ² = 1.
+    """
+
+    beta: np.ndarray
+    loads: np.ndarray
+    shapes: np.ndarray
+
+
 class CrossSection:
     """The free unknowns on a port. All methods are collective.
 
@@ -90,6 +104,14 @@ class CrossSection:
         largest = np.abs(of_kappa.diagonal() / mass.diagonal()).max()
         return Matrices(stiffness - of_kappa, mass, float(largest) + self.port.size**-2)
 
+    def places(self) -> np.ndarray:
+        """Return the place on the port of each owned and ghost unknown, or else −1. Local."""
+        index_map = self.port.V.dofmap.index_map
+        local = index_map.global_to_local(self._dofs)
+        places = np.full(index_map.size_local + index_map.num_ghosts, -1, dtype=np.int32)
+        places[local[local >= 0]] = np.flatnonzero(local >= 0)
+        return places
+
     def loads(self, columns: np.ndarray) -> sp.csc_array:
         """Turn columns over the port into this rank's rows of columns over the space. Local."""
         rows = np.searchsorted(self._dofs, self._owned.astype(np.int64) + self._first)
@@ -115,12 +137,9 @@ class CrossSection:
         order = np.argsort(-squares.real)[:count]
         return self.comm.bcast((squares[order], vectors[:, order]))
 
-    def modes_in(self, matrices: Matrices, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the modes within the span of a real basis, from the lowest cut-off up.
-
-        Returns:
-            Their β, and their coefficients. The modes have ∫ (n·An) ψ² = 1.
-        """
+    def modes_in(self, basis: np.ndarray) -> Modes:
+        """Return the modes within the span of a real basis, for the present values of κ and A."""
+        matrices = self.matrices()
         mass = basis.T @ (matrices.mass @ basis)
         squares, vectors = _all_modes(basis.T @ (matrices.operator @ basis), mass)
         order = np.argsort(-squares.real)
@@ -144,7 +163,8 @@ class CrossSection:
         beta = np.sqrt(squares + 0j)
         # A wave travels or decays away from the port, also where rounding has the other sign.
         beta[beta.real + beta.imag < 0] *= -1
-        return self.comm.bcast((beta, vectors))
+        shapes = basis @ vectors[:, : self.port.modes]
+        return self.comm.bcast(Modes(beta, mass @ vectors, shapes))
 
 
 def _all_modes(operator: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -23,7 +23,7 @@ from slod_fenicsx.support.errors import check_integer, check_unmasked
 from slod_fenicsx.support.parallel import collective, concatenate_all, on_any_rank
 
 #: A port is flat if it leaves its plane by less than this share of its size.
-_FLAT = 1e-6
+FLAT = 1e-6
 #: The tag of a port's facets. Its integrals then come after all of the user's.
 _TAG = 10**6
 
@@ -41,6 +41,8 @@ class Port:
         A: A on the port.
         modes: The number of its modes in a scattering matrix.
         size: The length of the diagonal of its bounding box.
+        centre: A point in its plane.
+        normal: A unit normal of that plane, in either direction.
     """
 
     def __init__(
@@ -56,7 +58,7 @@ class Port:
         Args:
             V: A scalar, continuous Lagrange space in two or three dimensions.
             facets: This rank's indices of the facets, as from `facet_tags.find(tag)`.
-            kappa: κ, as for `helmholtz_form`. In a sweep it must hold the same Constant as `a`.
+            kappa: κ, as for `helmholtz_form`. On the port it must be that of the form.
             A: A, likewise. A tensor must not couple the normal with the other directions.
             modes: How many modes to report, from the lowest cut-off up.
 
@@ -69,7 +71,7 @@ class Port:
         with collective(mesh.comm):
             self.modes = check_integer("modes", modes, 1)
         self.facets = _owned_boundary_facets(mesh, facets)
-        self.size = _size_if_flat(mesh, self.facets)
+        self.size, self.centre, self.normal = _plane_of(mesh, self.facets)
         self.kappa = as_wavenumber(mesh, kappa)
         self.A = as_diffusion(mesh, A)
         check_between_points("a port needs values on its facets", kappa=self.kappa, A=self.A)
@@ -89,7 +91,7 @@ class Port:
             abs(mesh.comm.allreduce(fem.assemble_scalar(fem.form(square * self._ds))))
             for square in squares
         )
-        if coupled > _FLAT**2 * total:
+        if coupled > FLAT**2 * total:
             raise ValueError(
                 "A couples the normal of the port with other directions, so the guide's modes are "
                 "not those of its cross-section. Let the guide end in a medium where it does not."
@@ -166,19 +168,20 @@ def _owned_boundary_facets(mesh: dolfinx.mesh.Mesh, facets: npt.ArrayLike) -> np
     return owned
 
 
-def _size_if_flat(mesh: dolfinx.mesh.Mesh, facets: np.ndarray) -> float:
-    """Return the diagonal of the facets' bounding box, or raise unless they lie in one plane."""
+def _plane_of(mesh: dolfinx.mesh.Mesh, facets: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return the facets' size, centre and normal, or raise unless they lie in one plane."""
     nodes = np.zeros(0, dtype=int)
     if len(facets):
         nodes = np.unique(dolfinx.mesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets))
     x = concatenate_all(mesh.comm, mesh.geometry.x[nodes, : mesh.geometry.dim])
-    x = x - x.mean(axis=0)
+    centre = x.mean(axis=0)
+    x = x - centre
     size = float(np.linalg.norm(np.ptp(x, axis=0)))
     normal = np.linalg.eigh(x.T @ x).eigenvectors[:, 0]
     distance = np.abs(x @ normal).max()
-    if distance > _FLAT * size:
+    if distance > FLAT * size:
         raise ValueError(
             f"The port is not flat: it leaves its plane by {distance:.3g}. End the guide with a "
             "plane cut, and make one Port for each end."
         )
-    return size
+    return size, centre, normal
