@@ -127,6 +127,9 @@ def test_a_pml_may_cross_a_port_where_the_mode_has_died_out():
     assert abs(slod.scattering_matrix(a, guide.ports, guide.bcs) - guide.S()).max() < 1e-3
     with pytest.raises(ValueError, match=r"Mode 2 of port 0 .* as in a PML"):
         slod.scattering_matrix(a, ports_of(guide, guide.kappa, modes=3), guide.bcs)
+    closed = slod.helmholtz_form(guide.V, guide.kappa, pml=slod.PML(0.15, sides="x+"))
+    with pytest.raises(ValueError, match=r"Mode 0 of port 1 .* PML off the port's side"):
+        slod.scattering_matrix(closed, guide.ports, guide.bcs)
 
 
 def test_at_zero_a_step_and_a_lining_divide_the_wave_as_admittances_do():

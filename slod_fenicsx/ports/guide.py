@@ -27,6 +27,8 @@ from slod_fenicsx.support.parallel import concatenate_all, on_any_rank, reduce_a
 _NEAR_CUT_OFF = 1e-2
 #: Two coefficients that differ by less than this share differ by rounding.
 _SAME = 1e-12
+#: A difference in phase between the axes of A, in radians, that points to a PML.
+_TURNED = 1e-3
 
 _OF_WALL = (
     "a has a term on a wall that meets the port, such as the impedance of a lining. A port knows "
@@ -191,8 +193,9 @@ def _by_order(symbols: np.ndarray) -> np.ndarray:
 
 def _of_medium(medium: np.ndarray, own: np.ndarray) -> str:
     """Say how the symbol of the form on one facet differs from that of the port."""
-    gap = (medium - own)[1:, 1:]
-    if np.ptp(gap.diagonal().imag) > np.abs(gap).max() / 2:
+    # A stretch turns the phase of A one way along its axis, and the other way across it.
+    turns = (medium * own.conj()).diagonal()[1:]
+    if np.abs(np.angle(turns * turns[0].conj())).max() > _TURNED:
         return _OF_LAYER
     ratios = []
     for name, part in ("kappa²", np.s_[:1, :1]), ("A", np.s_[1:, 1:]):
