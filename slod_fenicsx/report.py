@@ -57,6 +57,8 @@ class Report(_Shown):
             its coarse unknowns are the fine ones, its σ is zero, and its error is that of rounding.
         reason: Why this route ran, in one sentence. If tiles were left for their cost, it says
             from about how many sources they would pay.
+        iterates: Whether answers are checked on the fine problem and improved there, since the
+            basis alone may miss the target.
         memory: The bytes that the solver holds, on its largest rank.
         local_solver: The route of the patch problems: "condensed" or "submesh".
         symmetric: Whether the form is complex symmetric. If not, the test space took patch solves.
@@ -72,7 +74,8 @@ class Report(_Shown):
             source, in dual norms; the largest on the cell's patch. It depends on neither units
             nor h. NaN for the LOD.
         local_error: (coarse_cells,) the relative localization error around each cell.
-        error_estimate: The estimated relative error of a solve, in the energy norm.
+        error_estimate: The estimated relative error of a solve, in the energy norm. If the solver
+            iterates, it is at most the target, and holds for the field at each place too.
         stability: How much larger the coefficients of a solution are than the solution; about 1
             for a good basis. Its square is a lower bound of the paper's Riesz constant.
         timings: Seconds per step, on the slowest rank.
@@ -98,6 +101,7 @@ class Report(_Shown):
     patches: str = "cells"
     reason: str = ""
     memory: int = 0
+    iterates: bool = False
 
     @property
     def offline_time(self) -> float:
@@ -130,7 +134,10 @@ class Report(_Shown):
         if not np.isnan(self.sigma).any():
             median = np.median(self.sigma)
             rows["indicator σ"] = f"median {median:.1e}, largest {self.sigma.max():.1e}"
-        return rows | {"stability": f"{self.stability:.3g}"}
+        rows["stability"] = f"{self.stability:.3g}"
+        if self.iterates:
+            rows["answers"] = "iterated on the fine residual"
+        return rows
 
 
 @dataclass(frozen=True, repr=False, eq=False)

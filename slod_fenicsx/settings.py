@@ -11,6 +11,8 @@ from slod_fenicsx.support.errors import check_choice, check_integer, check_posit
 
 #: The name of the direct route, in the argument `patches` and in the report.
 WHOLE = "whole"
+#: The relative error that is small enough, unless `tol` is given.
+TARGET = 3e-3
 #: The families by the names that users give as `method` and `patches`.
 FAMILIES = {(family.method, family.name): family for family in (Tiles(), Cells(), LodCells())}
 
@@ -104,6 +106,11 @@ class Settings:
         if self.may_choose_family and self.oversampling is None and self.local_solver != "submesh":
             return Direct.WHERE_SLOD_DOES_NOT_PAY
         return Direct.NEVER
+
+    @property
+    def target(self) -> float:
+        """The relative error that is small enough."""
+        return self.tol or TARGET
 
     @property
     def refines(self) -> bool:

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 from slod_fenicsx import storage
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.engines.basis_function import basis_function
+from slod_fenicsx.engines.iterated import IteratedEngine
 from slod_fenicsx.engines.krylov import FineSolver, Preconditioner
 from slod_fenicsx.engines.protocol import Engine
 from slod_fenicsx.engines.slod import SlodEngine
@@ -107,8 +108,8 @@ class Solver:
                 it does not support.
 
         Warns:
-            AccuracyWarning: If the estimated error stays above 1%. At a fixed `oversampling`, if it
-                is above 3%, or Hκ above π/√2.
+            AccuracyWarning: If neither an iteration nor the direct route brings the estimated
+                error below 3e-3. At a fixed `oversampling`, if it is above that, or Hκ above π/√2.
         """
         problem = phase.checked_problem(a, coarse, bcs)
         with collective(problem.comm):
@@ -380,7 +381,12 @@ class Solver:
         """Become the preconditioner of a PETSc KSP whose matrix is `a` assembled with `bcs`."""
         if not isinstance(ksp, PETSc.KSP):
             raise TypeError(f"ksp must be a PETSc.KSP, not {type(ksp).__name__}.")
-        Preconditioner(self._engine).attach(ksp)
+        Preconditioner(self._linear_engine).attach(ksp)
+
+    def _linear_engine(self) -> Engine:
+        """Return the engine without any iteration, which a Krylov method would take for noise."""
+        engine = self._engine()
+        return engine.plain if isinstance(engine, IteratedEngine) else engine
 
     def basis_function(self, cell: int) -> tuple[fem.Function, fem.Function]:
         """Return the basis function φ of a coarse cell, and its L²-normalised source g.

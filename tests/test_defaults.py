@@ -28,7 +28,7 @@ from ufl import ds, inner
 import slod_fenicsx as slod
 from demos.studies import campaign
 from slod_fenicsx.basis import slod as patch_solver
-from slod_fenicsx.offline import rooms
+from slod_fenicsx.offline import rooms, sizes
 
 POINT = slod.PointSource((0.41, 0.37))
 
@@ -112,9 +112,17 @@ def test_estimate_sees_the_correctors(monkeypatch, left_free):
     assert 1e-2 < error(case, solver, noise(case.V)) < solver.report.error_estimate
 
 
-def test_warning_where_nothing_helps_and_its_advice_works():
+def test_basis_is_iterated_where_a_better_one_does_not_fit():
     case = anisotropic(cases.unit_box(96))
-    with pytest.warns(slod.AccuracyWarning, match=r"memory_limit.*solve\(L, rtol"):
+    solver = case.slod_solver(1 / 24, memory_limit=2e7)
+    assert solver.report.iterates
+    assert error(case, solver, POINT) < 3e-3
+
+
+def test_warning_where_not_even_the_iteration_fits(monkeypatch):
+    case = anisotropic(cases.unit_box(96))
+    monkeypatch.setattr(sizes, "_FINE_MATRIX_BYTES", 1e3)
+    with pytest.warns(slod.AccuracyWarning, match=r"memory_limit.*fine matrix does not fit"):
         solver = case.slod_solver(1 / 24, memory_limit=2e7)
     assert error(case, solver, POINT, rtol=1e-8) < 1e-5
 
@@ -229,3 +237,4 @@ def test_slice_of_the_campaign(seed):
     outcome = campaign.attempt(seed)
     assert not outcome.warned
     assert outcome.error <= min(outcome.tol or 1, 3e-3)
+    assert outcome.region_error <= 3e-3

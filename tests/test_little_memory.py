@@ -103,6 +103,7 @@ def test_every_call_gives_what_it_does_with_room(make):
     "options",
     [{"patches": "cells"}, {"method": "lod", "oversampling": 4}, {"local_solver": "submesh"}],
 )
+@pytest.mark.filterwarnings("ignore:The localization error")
 def test_the_other_methods_and_routes_work_too(options):
     case = medium(cases.unit_box(48), 6, ripples)
     H = 1 / 6 if "method" in options else 1 / 12

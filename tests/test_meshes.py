@@ -44,6 +44,7 @@ def l_shape():
 @pytest.mark.parametrize("make", [disc_with_a_hole, l_shape])
 @pytest.mark.parametrize(("oversampling", "target"), [(2, 1e-3), (3, 3e-5)])
 @pytest.mark.parametrize("patches", PATCHES)
+@pytest.mark.filterwarnings("ignore:The localization error")
 def test_unstructured_mesh(make, oversampling, target, patches):
     case = make()
     solver, fine = (

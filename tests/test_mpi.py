@@ -17,6 +17,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fixtures import cases
+from fixtures.common import poor_on_purpose
 
 import numpy as np
 import pytest
@@ -208,9 +209,8 @@ def check_tol_and_lod(folder):
     assert solver.report.oversampling.max() > 1
     assert_accurate(case, solver, 1e-5)
     assert_accurate(case, case.slod_solver(1 / 10, patches="cells"))
-    lod = case.slod_solver(1 / 10, method="lod", oversampling=4)
     with np.load(folder / "serial.npz") as serial:
-        assert misfit(lod.survey(POINTS[:9], POINTS), serial["lod"]) < 1e-8
+        assert misfit(survey_by_lod(case), serial["lod"]) < 1e-8
 
 
 def check_high_degree_tags_and_a_basis_function(folder):
@@ -236,7 +236,8 @@ def check_stored_formats(folder):
         assert solver.report.patches_solved == 0
         assert_accurate(case, solver)
     case = problem_of_format_2_with_unequal_components()
-    solver = slod.Solver.load(DATA / "format2_vector.npz", case.a)
+    with poor_on_purpose():
+        solver = slod.Solver.load(DATA / "format2_vector.npz", case.a)
     L = slod.PointSource((0.413, 0.577), (1, 0.5j))
     assert case.error(solver.solve(L), Direct(case.a).solve(L)) == pytest.approx(1.692e-3, rel=1e-3)
 
@@ -405,6 +406,12 @@ CHECKS = {
 }
 
 
+def survey_by_lod(case):
+    with poor_on_purpose():
+        solver = case.slod_solver(1 / 10, method="lod", oversampling=4)
+    return solver.survey(POINTS[:9], POINTS)
+
+
 @functools.cache
 def serial_results():
     case = square()
@@ -413,7 +420,7 @@ def serial_results():
         "values": evaluate(solver.solve(random_load(case, solver.coarse), False), POINTS),
         "survey": solver.survey(POINTS, POINTS),
         "direct": Direct(case.a, case.bcs).survey(POINTS, POINTS),
-        "lod": case.slod_solver(1 / 10, method="lod", oversampling=4).survey(POINTS[:9], POINTS),
+        "lod": survey_by_lod(case),
     }
 
 

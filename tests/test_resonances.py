@@ -1,5 +1,7 @@
 """Resonances against the fine eigenvalue problem, and against exact ones."""
 
+import operator
+
 from fixtures import cases
 from fixtures.fine_sweep import FineSweep
 
@@ -8,6 +10,7 @@ import pytest
 import ufl
 from checks import medium, with_flow
 from dolfinx import fem
+from scipy.interpolate import BarycentricInterpolator
 from test_sweep import ROUTES, acoustic, cavity, dispersive, in_a_pml, sweep_of
 
 import slod_fenicsx as slod
@@ -89,6 +92,11 @@ def test_a_form_that_is_no_polynomial_has_the_same_on_both_routes():
     exact = whole.resonances()
     assert_same(on_tiles.resonances(), exact)
     fine = FineSweep(case.a, case.kappa, case.bcs)
+    # A PML is tuned to |omega|. Resonances are those of its continuation from real values.
+    nodes = 8.5 + 2 * np.cos(np.linspace(0, np.pi, 13))
+    matrices = [fine.free_matrix(node) for node in nodes]
+    weights = BarycentricInterpolator(nodes, np.eye(len(nodes)))
+    fine.free_matrix = lambda value: sum(map(operator.mul, weights(value), matrices))
     for value in exact[::3]:
         assert abs(fine.resonance_near(value + 1e-4, steps=2) - value) < 1e-6
 

@@ -205,6 +205,7 @@ class Terminal(io.StringIO):
 def test_progress_bar(case, monkeypatch, stream, verbose, shown):
     monkeypatch.setattr(progress, "DELAY", 0)
     monkeypatch.setattr(sys, "stderr", stream())
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     case.slod_solver(0.1, verbose=verbose)
     assert ("slod: patch problems" in sys.stderr.getvalue()) == shown
     assert shown or not sys.stderr.getvalue()

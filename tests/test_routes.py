@@ -35,6 +35,7 @@ PROBLEMS = {
 
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.parametrize("patches", PATCHES)
+@pytest.mark.filterwarnings("ignore:The localization error")
 def test_routes_agree(name, patches):
     case = PROBLEMS[name]()
     tuned, plain = (

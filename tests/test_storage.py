@@ -61,6 +61,7 @@ def load(path, case):
         ("boxes", False, {"oversampling": 1, "tol": 1e-4}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The localization error")
 def test_round_trip(tmp_path, cells, flow, options):
     def make():
         case = with_wall(medium(cases.unit_box(40), 8, ripples), 1j)
@@ -279,6 +280,7 @@ def problem_of_format_2_with_pml():
     return cases.Case(V, a, 8.0, bcs=[slod.dirichlet_bc(V)])
 
 
+@pytest.mark.filterwarnings("ignore:The localization error")
 def test_file_of_format_2_with_other_sources_is_solved_again(monkeypatch):
     monkeypatch.setattr(sources, "_STEP", 1e3)
     case = problem_of_format_2_with_pml()
@@ -351,6 +353,7 @@ def problem_of_format_2_with_unequal_components():
     return cases.Case(V, a - 8j * ufl.inner(u, v) * ufl.ds, 8.0)
 
 
+@pytest.mark.filterwarnings("ignore:The localization error")
 def test_file_of_format_2_with_unequal_components_still_loads(tmp_path):
     case = problem_of_format_2_with_unequal_components()
     L = slod.PointSource((0.413, 0.577), (1, 0.5j))

@@ -1,5 +1,7 @@
 """Sweeps against fresh direct solves by DOLFINx and SciPy."""
 
+import sys
+
 from fixtures import cases
 from fixtures.fine_sweep import FineSweep
 
@@ -385,6 +387,7 @@ def test_a_solver_that_tunes_the_pml_anew_changes_no_sweep():
 
 def test_verbose_shows_the_nodes_and_a_bar(capfd, monkeypatch):
     monkeypatch.setattr("slod_fenicsx.support.progress.DELAY", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     case = acoustic(24)
     sweep_of(case, case.kappa, band=(5, 10), verbose=True)(np.linspace(5, 10, 4))
     printed = capfd.readouterr()

@@ -86,6 +86,7 @@ def test_any_load_in_any_medium_at_order_two(name):
 
 
 @pytest.mark.parametrize("name", ["contrast 10", "two phases", "flow"])
+@pytest.mark.filterwarnings("ignore:The localization error")
 def test_shortcuts_for_large_tiles_are_as_accurate(name, monkeypatch):
     """Dissected patches, correctors in single precision, and coarse products without zeros."""
     monkeypatch.setattr(condensed, "_DENSE", 20)

@@ -2,6 +2,7 @@
 
 import gc
 import types
+from unittest import mock
 
 from fixtures import cases
 
@@ -11,6 +12,7 @@ from checks import distance, error, medium, midpoints, ripples
 from dolfinx import fem
 
 import slod_fenicsx as slod
+from slod_fenicsx.offline.passes import Passes
 
 POINT = slod.PointSource((0.413, 0.577))
 
@@ -76,4 +78,23 @@ def test_hundred_updates_neither_drift_nor_creep(background):
     assert held[0] > 1e6
     assert max(held) < 1.1 * held[0]
     assert distance(solver.solve(POINT), case.slod_solver(1 / 20).solve(POINT)) < 1e-6
+    assert error(case, solver, POINT) < 1e-3
+
+
+def test_order_comes_down_after_a_hard_medium_and_seldom_tries_while_it_stays(monkeypatch):
+    case = medium(cases.unit_box(96), 20)
+    design = abs(midpoints(case.mesh)[:, :2] - 0.5).max(axis=1) < 0.15
+    solver = case.slod_solver(1 / 32)
+
+    def order_for(value):
+        case.A.x.array[design] = value
+        solver.solve(POINT)
+        return solver.report.oversampling.max()
+
+    assert [order_for(1.5), order_for(0.02)] == [2, 3]
+    tries = mock.create_autospec(Passes.succeed_below, side_effect=Passes.succeed_below)
+    monkeypatch.setattr(Passes, "succeed_below", tries)
+    assert {order_for(0.02 + 1e-6 * step) for step in range(1, 6)} == {3}
+    assert tries.call_count == 3
+    assert order_for(1.5) == 2
     assert error(case, solver, POINT) < 1e-3

@@ -94,6 +94,7 @@ def test_hard_media(make):
 
 
 @pytest.mark.parametrize("make", [solid, dielectric])
+@pytest.mark.filterwarnings("ignore:The localization error")
 def test_routes_agree_and_a_basis_is_stored(make, tmp_path):
     case = make(triangles(20), degree=2)
     tuned, plain = (

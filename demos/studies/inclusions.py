@@ -24,7 +24,8 @@ def main(argv=None):
     L = case.load(cases.bump((0.125, 0.5)))
     fine = case.reference(L)
 
-    solver = cases.slod_solver(case.a, coarse, oversampling=2, patches="cells", verbose=True)
+    with poor_on_purpose():
+        solver = cases.slod_solver(case.a, coarse, oversampling=2, patches="cells", verbose=True)
     solver.report.show()
     uh = solver.solve(L, source_correction=False)
     errors = {"slod": case.error(uh, fine), "corrected": case.error(solver.solve(L), fine)}

@@ -31,7 +31,6 @@ class Family(ABC):
         method: Its name in `report.method`.
         selection: How a patch chooses its sources.
         splits_sources: Whether a coarse cell gets several sources where its medium varies widely.
-        guards_quiet_parts: Whether it is refined for the sake of the quiet parts of the domain.
         may_round: Whether its large patches may be solved in single precision.
         may_damp: Whether its coarse matrix may be factored again with `DAMPING_SHIFT`.
         max_order: The order ℓ at which it stops growing.
@@ -46,7 +45,6 @@ class Family(ABC):
     method: ClassVar[str] = "slod"
     selection: ClassVar[SelectionRule]
     splits_sources: ClassVar[bool] = False
-    guards_quiet_parts: ClassVar[bool] = False
     may_round: ClassVar[bool] = False
     may_damp: ClassVar[bool] = False
     max_order: ClassVar[int]
@@ -104,7 +102,6 @@ class Tiles(Family):
     # With a higher cover, tiles in a mildly rough medium keep 40% of spare functions.
     selection = SelectionRule(cover=0.1, aligns=False, may_sketch=True)
     splits_sources = True
-    guards_quiet_parts = True
     may_round = True
     may_damp = True
     # At this order σ is rounding error.

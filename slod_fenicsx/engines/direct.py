@@ -22,6 +22,7 @@ from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.engines.basis_function import piecewise_constant
 from slod_fenicsx.engines.equilibration import equilibrate
 from slod_fenicsx.engines.field_jacobian import FieldJacobian
+from slod_fenicsx.engines.whole_fields import measure_fields
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.online.derivative import Derivative
 from slod_fenicsx.online.loads import Column, dense
@@ -29,7 +30,7 @@ from slod_fenicsx.settings import Settings
 from slod_fenicsx.support import compat, memory, petsc
 from slod_fenicsx.support.errors import ConvergenceError, SingularError
 from slod_fenicsx.support.lifetime import free_dropped
-from slod_fenicsx.support.parallel import on_any_rank, reduce_all
+from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.support.petsc import SolverFailure, destroying
 from slod_fenicsx.support.progress import Progress
 from slod_fenicsx.support.refinement import RefinedSystem
@@ -260,21 +261,8 @@ class DirectEngine:
 
     def measure(self, shots: sp.csc_array, receivers: sp.csc_array) -> np.ndarray:
         """Solve for the shots or, if they are fewer, for the receivers."""
-        if receivers.shape[1] < shots.shape[1]:
-            return self._products(receivers, shots, Side.TRANSPOSE).T.copy()
-        return self._products(shots, receivers, Side.FORM)
-
-    def _products(self, loads: sp.csc_array, functionals: sp.csc_array, side: Side) -> np.ndarray:
-        comm = self.problem.comm
-        data = np.zeros((loads.shape[1], functionals.shape[1]), dtype=complex)
-        used = np.unique(functionals.indices)
-        weights = sp.csr_array(functionals[used].T)
-        size = self.batch_size(False)
-        self.expect(len(data))
-        for first in Progress(comm, False).over(range(0, len(data), size), "shots"):
-            batch = slice(first, first + size)
-            data[batch] = (weights @ self.fields(loads[:, batch], side)[used]).T
-        return reduce_all(comm, data)
+        self.expect(min(shots.shape[1], receivers.shape[1]))
+        return measure_fields(self, shots, receivers)
 
     def linearise(
         self,

@@ -13,7 +13,7 @@ from slod_fenicsx.support.sides import Side
 
 
 class FieldJacobian:
-    """The `Linearisation` of the direct engine.
+    """The `Linearisation` of an engine that gives whole fields.
 
     It keeps no fields. Each product takes two solves for each shot, or for each receiver if those
     are fewer. These are the *leading* loads.

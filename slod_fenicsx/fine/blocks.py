@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from slod_fenicsx.coarse.graph import CoarseGraph
+from slod_fenicsx.fine.contrast import Extremes
 from slod_fenicsx.fine.elements import Elements
 from slod_fenicsx.fine.matrix import BlockMatrix, Register
 from slod_fenicsx.fine.medium import squared_wavenumbers
@@ -16,6 +17,7 @@ from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.rounds import Arrival, Round, block_owners, rounds
 from slod_fenicsx.fine.signatures import Signatures
 from slod_fenicsx.fine.sources import SourceRule, adopt_sources, number_sources
+from slod_fenicsx.physics.parameters import is_nedelec
 from slod_fenicsx.support import memory
 from slod_fenicsx.support._loops import number_by_appearance
 from slod_fenicsx.support.parallel import collective, on_any_rank, reduce_all
@@ -61,6 +63,7 @@ class Blocks:
         values: The entries of their matrices, by kind; see `drop_entries`.
         home: For each owned node of the space, the lowest block that holds it.
         medium: (coarse cells, 1 + gdim) the integrals of κ² and A.
+        extremes: Their ranges on each coarse cell.
         symmetric: Whether the form is complex symmetric.
     """
 
@@ -74,12 +77,18 @@ class Blocks:
     values: dict[int, np.ndarray]
     home: np.ndarray
     medium: np.ndarray
+    extremes: Extremes
     symmetric: bool
 
     @property
     def comm(self) -> MPI.Comm:
         """The communicator."""
         return self.problem.comm
+
+    @property
+    def are_extreme(self) -> bool:
+        """Whether the medium has a part in which the estimate of a basis is blind."""
+        return self.extremes.blind_the_estimate(has_curl=is_nedelec(self.problem.V))
 
     def drop_entries(self) -> None:
         """Free the entries of the matrices, which are not needed after the condensation.
@@ -161,8 +170,11 @@ def assemble_blocks(
                 )
 
     medium = reduce_all(comm, packer.medium)
+    largest = reduce_all(comm, packer.extremes.largest, MPI.MAX)
     if earlier is not None:
-        medium = np.where(is_wanted[block_of, None], medium, earlier.medium)
+        is_new = is_wanted[block_of, None]
+        medium = np.where(is_new, medium, earlier.medium)
+        largest = np.where(is_new, largest, earlier.extremes.largest)
     symmetric_here = all(block.matrix.symmetric for block in own.values())
     return Blocks(
         problem=problem,
@@ -175,6 +187,7 @@ def assemble_blocks(
         values=register.values,
         home=packer.home,
         medium=medium,
+        extremes=Extremes(largest),
         symmetric=not on_any_rank(comm, not symmetric_here),
     )
 

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from slod_fenicsx.coarse.graph import CoarseGraph
+from slod_fenicsx.fine.contrast import Extremes
 from slod_fenicsx.fine.elements import Elements
 from slod_fenicsx.fine.kernels import Kernels, source_form
 from slod_fenicsx.fine.medium import MediumReader
@@ -48,6 +49,7 @@ class Packer:
 
     Attributes:
         medium: (coarse cells, 1 + gdim) the integrals of κ² and A over the elements packed so far.
+        extremes: The ranges of their medium.
         home: For each owned node of the space, the lowest block that holds it.
     """
 
@@ -69,6 +71,7 @@ class Packer:
         self._loads = Kernels(elements, fem.form(source_form(V)))
         self._read_medium = MediumReader(V)
         self.medium = np.zeros((len(graph.box), 1 + graph.dim), dtype=complex)
+        self.extremes = Extremes.of_nothing(len(graph.box))
 
         index_map = V.dofmap.index_map
         bs = V.dofmap.bs
@@ -114,6 +117,8 @@ class Packer:
             signatures.add(items, matrices)
         for total, values in zip(self.medium.T, medium.T, strict=True):
             np.add.at(total, cell_labels, values)
+        source_size = self._graph.H.max() / 2**self._cuts
+        self.extremes.add(cell_labels, medium, elements.volumes[cells], source_size)
 
         loads = self._loads.on_cells(cells, coordinates, self._components)
         A = medium[:, 1:]

@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.fine.blocks import Blocks
+from slod_fenicsx.engines.iteration import SILENCE
 from slod_fenicsx.offline.probes import Probed, local_probes, rough_probes, smooth_probes
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.support._maps import Rows
@@ -44,9 +44,6 @@ _RESIDUAL = 4.0
 _NORM_PER_ENERGY = 5.0
 #: ‖κu‖² on a source is about this times (Hκ)² times the squared mean Bᵀu, up to this Hκ.
 _MASS, _MAX_H_KAPPA = 0.1, 2.2
-#: Energies count as at least this share of the largest, 100 dB below it. A field that fades with
-#: distance would otherwise call for ever better bases.
-_SILENT = 1e-10
 #: The rounding error of the fine problem itself is about this, times its unknowns along a side
 #: squared. No residual shows smaller errors.
 _FINE_ROUNDING = 1e-17
@@ -70,7 +67,7 @@ class Estimate:
         error_shares: (coarse cells,) how much of the error arises in each. That is the local error
             times the relative residual, which unlike the error does not travel.
         quiet_error: For a load at one place, the largest error relative to the field in the
-            same coarse cell, among the cells in which waves travel.
+            same coarse cell, among the cells outside any PML.
         rounding: The part of `error` that single precision has caused in the coarse system.
     """
 
@@ -114,11 +111,11 @@ def estimate_error(
     if blocks.problem.components > 1:
         safety *= _VECTOR_SAFETY
     meter = _Meter(operator)
-    travels = _waves_travel(blocks)
+    outside_pml = ~blocks.extremes.in_pml
     rough = rough_probes(blocks, operator.condensed, skeleton, strict)
     smooth = smooth_probes(blocks, skeleton, rough.shape[1])
     count = 2 * rough.shape[1]
-    load = np.hstack([rough, smooth, local_probes(blocks, skeleton, smooth[:, 0], travels)])
+    load = np.hstack([rough, smooth, local_probes(blocks, skeleton, smooth[:, 0], outside_pml)])
     scales = 1 / np.sqrt(meter.dual_norms(load).sum(axis=0) + _TINY)
     load *= scales
     w = None if probed is None else _local_solutions(operator, probed, scales)
@@ -160,7 +157,7 @@ def estimate_error(
     stability = np.linalg.norm(coefficients[everywhere], axis=0) / np.sqrt(sizes.sum(0) + _TINY)
 
     levels = meter.levels(of_solutions.amplitude[:, count:])
-    quiet_error = _largest_ratio(amplitudes[:, count:], levels)[travels]
+    quiet_error = _largest_ratio(amplitudes[:, count:], levels)[outside_pml]
     return Estimate(
         error=float(local_error.max()),
         stability=float(stability.max()),
@@ -205,13 +202,6 @@ def _rounding(operator: Operator, gain: float) -> np.ndarray:
     return of_problem + reduce_all(blocks.comm, of_blocks)[blocks.block_of]
 
 
-def _waves_travel(blocks: Blocks) -> np.ndarray:
-    """Mark the coarse cells in which a wave outlives its wavelength, unlike in a PML or a metal."""
-    stiffness = blocks.medium[:, 1:]
-    squares = blocks.medium[:, :1] * stiffness.conj()
-    return (squares.real > 2 * np.abs(squares.imag)).all(axis=1)
-
-
 class _Meter:
     """Measures skeleton vectors on each coarse cell. Methods that take those are collective."""
 
@@ -254,7 +244,7 @@ class _Meter:
         counts = np.diff(self._touching.indptr)
         cells = np.arange(len(counts)).repeat(counts)
         chosen = start + counts * (2**dim - 1) // 3**dim
-        levels = amplitudes + _SILENT * amplitudes.max(axis=0)
+        levels = amplitudes + SILENCE**2 * amplitudes.max(axis=0)
         for level in levels.T:
             around = level[self._touching.indices]
             level[:] = np.maximum(level, around[np.lexsort((around, cells))[chosen]])

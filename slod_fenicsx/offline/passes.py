@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from math import inf
+from math import inf, log2
 
 import numpy as np
 
@@ -19,15 +19,14 @@ from slod_fenicsx.offline.repetition import repeating_kinds
 from slod_fenicsx.offline.rooms import Rooms
 from slod_fenicsx.offline.steps import Pass, Plan
 from slod_fenicsx.offline.traversal import Known
+from slod_fenicsx.settings import TARGET
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import ConvergenceError, SingularError
 from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.support.petsc import is_iterative
 
-#: The order of the first pass, and the estimated error at which the passes end, by default.
-FIRST_ORDER, TARGET = 2, 3e-3
-#: The error that is enough in the quiet parts of the domain, relative to their own level.
-QUIET_TARGET = 5e-3
+#: The order of the first pass, by default.
+FIRST_ORDER = 2
 #: For a smaller target than this, no pass tries single precision.
 _SINGLE_TARGET = 1e-4
 #: Sources must be small enough for the waves in this share of the coarse cells.
@@ -79,14 +78,15 @@ class Passes:
         self._error_shares = np.ones(job.coarse.num_cells)
         base = Level(settings.family, settings.oversampling or FIRST_ORDER)
         covering_order = (np.ptp(job.graph.box, axis=0).max() + 3) // 2
-        target = settings.tol or TARGET
+        target = settings.target
         single = base.family.may_round and base.order <= FIRST_ORDER and target >= _SINGLE_TARGET
         # Lean patches would miss the target for vector waves. A sweep's nodes are never lean.
         may_be_lean = job.graph.dim == 3 and job.problem.components == 1 and takes_loads
         first = replace(base, single=single, lean=single and may_be_lean and target >= TARGET)
-        self.goal = Goal(
-            target, first, base, settings.refines, covering_order, quiet_target=QUIET_TARGET
-        )
+        nodes_per_cell = job.problem.unknowns / job.problem.components / job.coarse.num_cells
+        self._nodes_across = nodes_per_cell ** (1 / job.graph.dim)
+        max_cuts = max(round(log2(self._nodes_across)), 1)
+        self.goal = Goal(target, first, base, settings.refines, covering_order, max_cuts)
 
     def redo(self, plan: Plan, blocks: Blocks, earlier: Pass | None) -> None:
         """Make the first pass on given blocks, with the kinds that an earlier pass has solved."""
@@ -116,6 +116,15 @@ class Passes:
         if step == End.KEEP_THE_BEST and self.best is not None and self._takes_loads:
             self.best = self._refine_if_rounded(self.best)
         return step
+
+    def succeed_below(self, level: Level) -> bool:
+        """Make those passes that are lower than a level, and tell whether one meets the target."""
+        try:
+            while isinstance(step := self._next_step(), Level) and step.is_below(level):
+                self._advance(step)
+        except (MemoryError, ConvergenceError):
+            return False
+        return self.best is not None and self.best.estimate.error <= self.goal.target
 
     def _next_step(self) -> Level | End:
         return policy.next_step(self.history, self.spent, self.goal, self.operations)
@@ -157,8 +166,11 @@ class Passes:
 
     def _learn_from(self, blocks: Blocks) -> None:
         self._traits = Traits.of(blocks)
-        H_kappa = self.job.graph.H.max() * np.quantile(blocks.wavenumbers(), _RESOLVED)
-        self.goal = replace(self.goal, H_kappa=H_kappa)
+        of_cells = self.job.graph.H.max() * blocks.wavenumbers()
+        # A wave with under two nodes on its length does not travel on the fine mesh.
+        of_cells[of_cells > np.pi * self._nodes_across] = 0
+        H_kappa = np.quantile(of_cells, _RESOLVED)
+        self.goal = replace(self.goal, H_kappa=H_kappa, is_extreme=blocks.are_extreme)
 
     def _solve(self, level: Level, blocks: Blocks) -> None:
         job = self.job
@@ -193,7 +205,7 @@ class Passes:
         plan = built.plan
         may_damp = plan.family.may_damp and self._takes_loads
         is_unstable = result.estimate.stability > _UNSTABLE
-        has_missed = self._error(result) > self.goal.target
+        has_missed = result.estimate.error > self.goal.target
         would_lose_the_shift = built.operator.coarse_system.is_rounded
         if not (may_damp and is_unstable and has_missed) or would_lose_the_shift:
             return result
@@ -206,7 +218,7 @@ class Passes:
             other = Result(damped, self._estimate(damped))
         except (MemoryError, ConvergenceError, SingularError):
             return result
-        return min(result, other, key=self._error)
+        return min(result, other, key=lambda each: each.estimate.error)
 
     def _refine_if_rounded(self, result: Result) -> Result:
         """Make the best of coarse factors in single precision, where none in double could be had.
@@ -218,21 +230,13 @@ class Passes:
         result.basis.operator.system.refines_once = True
         return Result(result.basis, self._estimate(result.basis))
 
-    def _error(self, result: Result) -> float:
-        """Return the error that must reach the target. It may stand for that in the quiet parts."""
-        estimate = result.estimate
-        goal = self.goal
-        if goal.refines and result.basis.plan.family.guards_quiet_parts:
-            return max(estimate.error, estimate.quiet_error * goal.target / goal.quiet_target)
-        return estimate.error
-
     def _record(self, level: Level, result: Result) -> None:
         """Add a pass to the history, and keep it if it is the best."""
         built = result.basis
         estimate = result.estimate
         self._last = built
         self._error_shares = estimate.error_shares
-        error = self._error(result)
+        error = estimate.error
         if self.best is None or error < min(attempt.error for attempt in self.history):
             self.best = result
         comm = self.job.problem.comm

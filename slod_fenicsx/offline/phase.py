@@ -1,9 +1,8 @@
 """The offline phase: from a problem to an engine, by SLOD's passes or by the direct route."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-
-from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -12,22 +11,22 @@ from dolfinx import fem
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.engines.direct import DirectEngine
 from slod_fenicsx.engines.protocol import Engine
-from slod_fenicsx.engines.slod import SlodEngine
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.scope import obstacle_to_slod
-from slod_fenicsx.offline import reasons, steps, verdict
+from slod_fenicsx.offline import reasons
 from slod_fenicsx.offline.costs import CostModel
 from slod_fenicsx.offline.job import Job, make_job
 from slod_fenicsx.offline.passes import Passes, Result
 from slod_fenicsx.offline.policy import End
 from slod_fenicsx.offline.reporting import report_on_direct, report_on_slod
+from slod_fenicsx.offline.updates import Stay, come_down, redo_changes
+from slod_fenicsx.offline.verdict import judge, object_to_basis, object_to_rounding
 from slod_fenicsx.report import Report
 from slod_fenicsx.settings import Direct, Settings
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.cells import check_unmoved
 from slod_fenicsx.support.errors import ConvergenceError
 from slod_fenicsx.support.lifetime import free_dropped
-from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.progress import Progress
 
 
@@ -41,6 +40,7 @@ class Offline:
         report: The report.
         snapshot: The coefficients that all this was made from.
         result: On the SLOD route, the pass that the engine stands on.
+        stay: How long updates have kept its level; None if it is new there.
     """
 
     engine: Engine
@@ -48,6 +48,7 @@ class Offline:
     report: Report
     snapshot: list[np.ndarray]
     result: Result | None = None
+    stay: Stay | None = None
 
 
 def checked_problem(
@@ -87,34 +88,22 @@ def build(
     if obstacle and settings.direct != Direct.NEVER:
         return solve_directly(problem, coarse, settings, progress, reasons.unsupported(obstacle))
     job = make_job(problem, coarse, settings, progress)
-    passes = _update(job, earlier) if earlier else None
-    return finish_passes(passes or Passes(job))
+    updated = _update(job, earlier) if earlier else None
+    return updated or finish_passes(Passes(job))
 
 
-def _update(job: Job, earlier: Offline) -> Passes | None:
-    """Redo the earlier pass where the form has changed, unless that is everywhere or fails."""
+def _update(job: Job, earlier: Offline) -> Offline | None:
+    """Keep what is unchanged of an earlier basis, if there is one on the same coarse cells."""
     if earlier.result is None or earlier.coarse is None:
         return None
     if not np.allclose(earlier.coarse.H, job.coarse.H, rtol=1e-9, atol=0):
         return None
-    basis = earlier.result.basis
-    # These elements have the units that the unchanged blocks were made in.
-    elements = basis.operator.blocks.elements
-    changed_fine_cells = job.problem.changed_cells(earlier.snapshot)
-    marks = np.zeros(job.coarse.num_cells, dtype=np.uint8)
-    marks[elements.labels[changed_fine_cells[elements.rows]]] = 1
-    changed = reduce_all(job.problem.comm, marks, MPI.MAX) > 0
-    if changed.all():
+    job = replace(job, coarse=earlier.coarse)
+    passes = redo_changes(job, earlier.result.basis, earlier.snapshot)
+    if passes is None:
         return None
-    job = replace(job, coarse=earlier.coarse, elements=elements)
-    passes = Passes(job)
-    try:
-        blocks = steps.assemble(job, basis.plan, basis.operator.blocks, changed)
-        passes.redo(basis.plan, blocks, basis)
-    except (MemoryError, ConvergenceError):
-        # Passes from the start know what to do about these, and may take the direct route.
-        return None
-    return passes
+    passes, stay = come_down(passes, earlier.stay or Stay(0, earlier.result.estimate.error))
+    return replace(finish_passes(passes), stay=stay)
 
 
 def finish_passes(passes: Passes) -> Offline:
@@ -162,7 +151,6 @@ def _keep_the_best(passes: Passes) -> Offline:
     if passes.best is None:
         assert passes.failure is not None
         raise passes.failure
-    verdict.check_tolerance(job, passes.best.estimate, passes.failure)
     free_dropped(job.problem.comm)
     basis = replace(passes.best.basis, patches_solved=passes.patches_solved)
     result = Result(basis, passes.best.estimate)
@@ -170,12 +158,21 @@ def _keep_the_best(passes: Passes) -> Offline:
 
 
 def use_basis(job: Job, result: Result, reason: str, failure: Exception | None = None) -> Offline:
-    """Report on a basis, and warn if its error may be large, with any failure to do better."""
+    """Answer with a basis, iterated if need be; else directly; else object. Collective.
+
+    `failure` is that of a better basis.
+    """
+    settings = job.settings
     memory.release_freed()
+    verdict = judge(job, result)
+    if verdict.obstacle and settings.direct != Direct.NEVER:
+        with suppress(MemoryError):
+            why = reasons.ITERATION_FAILED
+            return solve_directly(job.problem, job.coarse, settings, job.progress, why, job)
+    object_to_basis(job, result, verdict, failure)
     snapshot = job.problem.snapshot()
-    report = report_on_slod(job, result, reason, snapshot)
-    verdict.warn_of_basis(job, result, failure)
-    return Offline(SlodEngine(result.basis.operator), job.coarse, report, snapshot, result)
+    report = report_on_slod(job, result, verdict, reason, snapshot)
+    return Offline(verdict.engine, job.coarse, report, snapshot, result)
 
 
 def solve_directly(
@@ -192,7 +189,7 @@ def solve_directly(
     H_kappa = np.nan if job is None else job.graph.H.max() * job.wavenumber
     progress.say(reason)
     engine = DirectEngine(problem, settings, progress)
-    verdict.judge_rounding(engine.error, settings)
+    object_to_rounding(engine.error, settings)
     memory.release_freed()
     snapshot = problem.snapshot()
     report = report_on_direct(engine, coarse, settings, progress, reason, H_kappa, snapshot)

@@ -46,6 +46,11 @@ class Level:
     single: bool = False
     lean: bool = False
 
+    def is_below(self, other: "Level") -> bool:
+        """Tell whether it has a lower order or fewer cuts than another, and more of neither."""
+        differs = (self.order, self.cuts) != (other.order, other.cuts)
+        return differs and self.order <= other.order and self.cuts <= other.cuts
+
 
 @dataclass(frozen=True)
 class Attempt:
@@ -75,9 +80,10 @@ class Goal:
         base: The level whose patches and sources are refined.
         refines: Whether they may be. If not, `base` is only the last resort after `first`.
         max_order: The order at which one patch covers the whole mesh.
+        max_cuts: The cuts after which there are as many sources as fine unknowns.
         H_kappa: Hκ in the slow parts of the medium, or zero while that is unknown.
+        is_extreme: Whether the medium is known to have extreme contrasts.
         direct_cost: The operations of the direct route, or None if that is not open.
-        quiet_target: The error that is enough in the quiet parts, relative to their own level.
         allowance: The operations that the passes may take however cheap the direct route is.
     """
 
@@ -86,9 +92,10 @@ class Goal:
     base: Level
     refines: bool
     max_order: int
+    max_cuts: float = inf
     H_kappa: float = 0.0
+    is_extreme: bool = False
     direct_cost: float | None = None
-    quiet_target: float = inf
     allowance: float = FREE_OPERATIONS
 
 
@@ -145,7 +152,9 @@ def candidates(history: Sequence[Attempt], goal: Goal) -> list[Level]:
     refined = []
     if last.order < last.family.max_order:
         refined.append(replace(last, order=last.order + 1))
-    if last.cuts < last.family.max_cuts:
+    # Sources that follow an extreme medium give nearly dependent functions, and cuts add to them.
+    are_dependent = goal.is_extreme and last.family.splits_sources
+    if last.cuts < min(last.family.max_cuts, goal.max_cuts) and not are_dependent:
         refined.append(replace(last, cuts=last.cuts + 1))
     return [level for level in refined if _gain(level, own) > 1]
 
@@ -187,7 +196,7 @@ def _next_try(history: Sequence[Attempt], goal: Goal) -> Level:
 def _resolving(level: Level, goal: Goal) -> Level:
     """Halve the sources of a level until they are small enough for the wavelength."""
     family = level.family
-    while goal.refines and level.cuts < family.max_cuts:
+    while goal.refines and level.cuts < min(family.max_cuts, goal.max_cuts):
         if goal.H_kappa / 2**level.cuts <= family.max_H_kappa:
             break
         level = replace(level, cuts=level.cuts + 1)

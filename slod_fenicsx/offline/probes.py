@@ -59,17 +59,17 @@ def smooth_probes(blocks: Blocks, skeleton: Skeleton, count: int) -> np.ndarray:
 
 
 def local_probes(
-    blocks: Blocks, skeleton: Skeleton, smooth: np.ndarray, travels: np.ndarray
+    blocks: Blocks, skeleton: Skeleton, smooth: np.ndarray, outside_pml: np.ndarray
 ) -> np.ndarray:
-    """Return parts of one smooth probe, each at one of the coarse cells in which waves travel."""
+    """Return parts of one smooth probe, each around one coarse cell."""
     graph = blocks.graph
     lowest = graph.lower.min(axis=0)
     diagonal = graph.upper.max(axis=0) - lowest
     loads = []
     for share in _PLACES:
         distances = np.linalg.norm((graph.centres - lowest) / diagonal - share, axis=1)
-        # No distance is above 2, so a cell in which waves travel comes before any other.
-        cell = np.argmin(np.round(distances, 9) + 2 * ~travels)
+        # No distance is above 2, so a cell outside the PML comes before any other.
+        cell = np.argmin(np.round(distances, 9) + 2 * ~outside_pml)
         is_near = graph.touching[[cell]].toarray()[0]
         loads.append(smooth * is_near[skeleton.cell])
     return np.column_stack(loads)

@@ -11,6 +11,7 @@ from slod_fenicsx.support.errors import ConvergenceError
 ASKED_FOR_DIRECT = "patches='whole' asked for the direct route."
 ASKED_FOR_SLOD = "The options asked for SLOD."
 DIRECT_DOES_NOT_FIT = "SLOD ran because the direct route was not expected to fit in memory."
+ITERATION_FAILED = "The direct route ran because tiles could not be iterated to the target."
 STORED = "The route is that of the stored file."
 
 

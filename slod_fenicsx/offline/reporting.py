@@ -8,8 +8,10 @@ import numpy as np
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.engines.direct import DirectEngine
+from slod_fenicsx.engines.iterated import IteratedEngine
 from slod_fenicsx.offline.job import Job
 from slod_fenicsx.offline.passes import FIRST_ORDER, Result
+from slod_fenicsx.offline.verdict import Verdict
 from slod_fenicsx.report import Report
 from slod_fenicsx.settings import WHOLE, Settings
 from slod_fenicsx.support import memory
@@ -17,8 +19,11 @@ from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.progress import Progress
 
 
-def report_on_slod(job: Job, result: Result, reason: str, snapshot: list[np.ndarray]) -> Report:
-    """Describe a basis."""
+def report_on_slod(
+    job: Job, result: Result, verdict: Verdict, reason: str, snapshot: list[np.ndarray]
+) -> Report:
+    """Describe a basis, and the answers that it gives."""
+    engine = verdict.engine
     operator = result.basis.operator
     blocks = operator.blocks
     basis = operator.basis
@@ -29,7 +34,9 @@ def report_on_slod(job: Job, result: Result, reason: str, snapshot: list[np.ndar
     sigma = np.zeros(len(basis.supports))
     for patch, functions in basis.functions:
         sigma[patch.number] = functions.sigma
-    nbytes = operator.system.nbytes + memory.held_by(result, job.coarse, snapshot)
+    nbytes = operator.system.nbytes + memory.held_by(result, engine, job.coarse, snapshot)
+    if isinstance(engine, IteratedEngine):
+        nbytes += engine.iteration.nbytes
     counts = (cells, cells_with_halo - cells, result.basis.patches_solved)
     return Report(
         method=family.method,
@@ -42,8 +49,9 @@ def report_on_slod(job: Job, result: Result, reason: str, snapshot: list[np.ndar
         H_kappa=float(job.graph.H.max() * blocks.wavenumbers().max()),
         oversampling=basis.supports.oversampling.copy(),
         sigma=reduce_all(comm, sigma)[basis.supports.patch_of],
-        local_error=result.estimate.local_error.copy(),
-        error_estimate=result.estimate.error,
+        local_error=verdict.estimate.local_error.copy(),
+        error_estimate=verdict.estimate.error,
+        iterates=isinstance(engine, IteratedEngine),
         stability=result.estimate.stability,
         reason=reason,
         **_of_all_ranks(comm, job.progress, counts, nbytes),

@@ -4,6 +4,7 @@ The basis, the coarse system and the entries of the blocks must fit. The correct
 of the blocks are a cache, in that order: what finds no room is computed again when a load needs it.
 If not all correctors fit, none is made in advance. Room is then left for those of one face of the
 domain, where a survey usually lies, and the factors get the rest.
+In an extreme medium, the iteration on the fine residual comes before both.
 Where the loads are known in advance, a large patch that none reaches gets no corrector.
 """
 
@@ -85,6 +86,8 @@ def share_out(
     needs = {"blocks": least, "basis": basis, "one patch": work + one_step, "coarse system": coarse}
     memory.require(comm, limit, needs)
     room = memory.room_per_rank(comm, limit) * (1 if limit else 1 - _LEFT_FREE)
+    if blocks.are_extreme:
+        room -= sizes.iteration(blocks.problem)
     spare = max(room - sum(needs.values()) - (model.tables if limit else 0), 0)
 
     # The traversal of the build ends before the coarse system is factored.

@@ -39,6 +39,15 @@ _FILL_1D, _FILL_2D, _FILL_3D = 2, 2.5, 6
 #: While a patch is solved it holds so many arrays of the size of its responses and fluxes, and so
 #: many square ones for its singular value decomposition.
 _RESPONSE_ARRAYS, _SVD_ARRAYS = 4, 6
+#: Those that an iteration keeps for each entry of an element matrix, mostly in the fine matrix.
+_FINE_MATRIX_BYTES = 18
+
+
+def iteration(problem: Problem) -> float:
+    """Return what this rank keeps to iterate on the fine residual."""
+    dofmap = problem.V.dofmap
+    entries = len(dofmap.list) * (dofmap.list.shape[1] * dofmap.bs) ** 2
+    return float(_FINE_MATRIX_BYTES * entries)
 
 
 def _coarse_system(n: float, dim: int, width: float) -> float:

@@ -1,74 +1,139 @@
-"""What the user is told when the offline phase ends with a larger error than was wanted."""
+"""Whether a basis answers alone or with an iteration, and what is said if neither is enough."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from slod_fenicsx.engines.iterated import IteratedEngine, Trial, try_out
+from slod_fenicsx.engines.iteration import Iteration
+from slod_fenicsx.engines.slod import SlodEngine
+from slod_fenicsx.offline import sizes
 from slod_fenicsx.offline.estimate import Estimate
 from slod_fenicsx.offline.job import Job
 from slod_fenicsx.offline.passes import Result
-from slod_fenicsx.settings import Settings
+from slod_fenicsx.settings import TARGET, Settings
+from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import ConvergenceError, warn_of_accuracy
 
 #: The paper's resolution condition, Hκ ≤ π/√2.
 _MAX_H_KAPPA = np.pi / np.sqrt(2)
-#: A larger estimated error than this gets a warning.
-_WARN_ABOVE = 1e-2
-#: Whoever fixes the order has chosen the accuracy, and is warned only above this.
-_WARN_IF_FIXED = 3e-2
+#: The cures for a basis that is refined as far as it goes, and for one of a fixed order.
+_DIRECT = "Give the solver more memory, or take the direct route with patches='whole'."
+_REFINE = "Pass tol=1e-3, or leave oversampling at its default, to let the solver improve itself."
 
 
-def check_tolerance(job: Job, estimate: Estimate, failure: Exception | None) -> None:
-    """Raise a ConvergenceError if the best basis misses `tol`."""
-    tol = job.settings.tol
-    if tol is None or estimate.error <= tol:
-        return
-    cause = f"The next step failed: {failure}" if failure else "Larger patches no longer help"
-    raise ConvergenceError(
-        f"tol = {tol:g} is out of reach: the best estimated error was {estimate.error:.1e}, "
-        f"around {_worst_place(job, estimate)}. {cause.rstrip('.')}. Ask for a larger tol, or "
-        "call solve(L, rtol=...) to iterate to the fine solution."
-    ) from failure
+@dataclass(frozen=True)
+class Verdict:
+    """How a basis answers.
+
+    Attributes:
+        engine: What solves.
+        estimate: The error of its answers.
+        obstacle: Why they are not iterated, if they should be; else the empty string.
+    """
+
+    engine: SlodEngine | IteratedEngine
+    estimate: Estimate
+    obstacle: str = ""
 
 
-def warn_of_basis(job: Job, result: Result, failure: Exception | None) -> None:
-    """Warn if a fixed basis does not resolve the waves, or if the estimated error is large."""
+def judge(job: Job, result: Result) -> Verdict:
+    """Add an iteration to a basis that needs one, if it fits and converges. Collective.
+
+    At a fixed order the answers are those of the basis, and its trial only mends the estimate.
+    """
     settings = job.settings
+    target = settings.target
     estimate = result.estimate
+    plain = SlodEngine(result.basis.operator)
+    is_in_doubt = plain.operator.blocks.are_extreme
+    if settings.refines:
+        is_in_doubt |= not estimate.quiet_error <= max(target, TARGET)
+        is_in_doubt |= not estimate.error <= target
+    if not is_in_doubt:
+        return Verdict(plain, estimate)
+    try:
+        with job.progress.step("iteration trial"):
+            _require_room(job, result)
+            iteration = Iteration(plain, target)
+            trial = try_out(plain, iteration)
+    except MemoryError:
+        return Verdict(plain, estimate, "The fine matrix does not fit in memory")
+    if settings.refines and trial.errors.max() <= target:
+        errors = np.minimum(_local_errors(estimate, trial), target)
+        return Verdict(IteratedEngine(plain, iteration, trial), _with_errors(estimate, errors))
+    iteration.close()
+    obstacle = "The iteration on the fine residual does not converge" if settings.refines else ""
+    return Verdict(plain, _with_errors(estimate, _local_errors(estimate, trial)), obstacle)
+
+
+def _require_room(job: Job, result: Result) -> None:
+    limit = job.settings.memory_limit
+    needs = {"iteration": sizes.iteration(job.problem)}
+    if limit is not None:
+        needs["basis"] = result.basis.operator.system.nbytes + memory.held_by(result)
+    memory.require(job.problem.comm, limit, needs)
+
+
+def _local_errors(estimate: Estimate, trial: Trial) -> np.ndarray:
+    return np.fmax(estimate.local_error, trial.plain_errors)
+
+
+def _with_errors(estimate: Estimate, local_errors: np.ndarray) -> Estimate:
+    return replace(estimate, error=float(local_errors.max()), local_error=local_errors)
+
+
+def object_to_basis(job: Job, result: Result, verdict: Verdict, failure: Exception | None) -> None:
+    """Raise or warn unless the answers meet the target. `failure` is that of a better basis."""
+    settings = job.settings
+    if not settings.refines:
+        _warn_of_resolution(job, result)
+    error = verdict.estimate.error
+    misses = not error <= settings.target
+    if not misses and not verdict.obstacle:
+        return
+    place = job.graph.place(int(np.nan_to_num(verdict.estimate.local_error).argmax()))
+    causes = f"A better basis failed: {failure} " if failure else ""
+    causes += f"{verdict.obstacle}. " if verdict.obstacle else ""
+    if misses and settings.tol is not None:
+        raise ConvergenceError(
+            f"tol = {settings.tol:g} is out of reach: the best estimated error was {error:.1e}, "
+            f"around {place}. {causes}Ask for a larger tol."
+        ) from failure
+    if not misses:
+        warn_of_accuracy(
+            "The field may be wrong where it is faint, or has little weight in the form, and that "
+            f"could not be checked. {causes}{_DIRECT}"
+        )
+        return
+    cure = _DIRECT if settings.refines else _REFINE
+    warn_of_accuracy(
+        f"The localization error is estimated at {error:.1e}, and is largest around {place}. "
+        f"{causes}{cure}"
+    )
+
+
+def _warn_of_resolution(job: Job, result: Result) -> None:
     kappa = result.basis.operator.blocks.wavenumbers()
     H_kappa = job.graph.H.max() * kappa.max()
-    if not settings.refines and H_kappa > _MAX_H_KAPPA:
+    if H_kappa > _MAX_H_KAPPA:
         warn_of_accuracy(
             f"Hκ = {H_kappa:.3g} in {job.graph.place(int(kappa.argmax()))} is above "
             f"π/√2 = 2.22, where the method is no longer known to be stable. Leave oversampling "
             f"at its default, or choose H of at most {0.995 * _MAX_H_KAPPA / kappa.max():.3g}."
         )
-    limit = _WARN_ABOVE if settings.refines else _WARN_IF_FIXED
-    if estimate.error <= max(limit, settings.tol or 0):
+
+
+def object_to_rounding(error: float, settings: Settings) -> None:
+    """Raise or warn if rounding alone keeps the direct route from the target."""
+    if error <= settings.target:
         return
-    if failure:
-        cure = f"A better basis failed: {failure} Meanwhile, call"
-    elif settings.refines:
-        cure = "Check that the problem has a unique solution, and call"
-    else:
-        cure = "Pass tol=1e-3 to enlarge the patches as far as they need it, or call"
-    warn_of_accuracy(
-        f"The localization error is estimated at {estimate.error:.0%}, and is largest around "
-        f"{_worst_place(job, estimate)}. {cure} solve(L, rtol=...) to iterate to the fine solution."
-    )
-
-
-def judge_rounding(error: float, settings: Settings) -> None:
-    """Raise or warn if rounding alone gives the direct route too large an error."""
-    if settings.tol is not None and error > settings.tol:
+    if settings.tol is not None:
         raise ConvergenceError(
             f"tol = {settings.tol:g} is out of reach: the best estimated error was {error:.1e}, "
             "which is the rounding error of the direct solver. Ask for a larger tol."
         )
-    if settings.tol is None and error > _WARN_ABOVE:
-        warn_of_accuracy(
-            f"The problem is nearly singular: rounding alone may give an error of {error:.0%}. "
-            "Check the coefficients and the boundary conditions, or add some loss."
-        )
-
-
-def _worst_place(job: Job, estimate: Estimate) -> str:
-    return job.graph.place(int(np.nan_to_num(estimate.local_error).argmax()))
+    warn_of_accuracy(
+        f"The problem is nearly singular: rounding alone may give an error of {error:.1e}. "
+        "Check the coefficients and the boundary conditions, or add some loss."
+    )

@@ -101,6 +101,7 @@ def _describe_basis(result: Result) -> tuple[dict[str, Any], _Arrays]:
         "refined": result.basis.operator.system.refines_once,
         "units": [units.test.tolist(), units.trial.tolist()],
         "error_estimate": result.estimate.error,
+        "quiet_error": result.estimate.quiet_error,
         "stability": result.estimate.stability,
     }
     cells = {
@@ -202,7 +203,7 @@ def _restore_basis(
     if _had_these_probes(basis, job.settings) and not estimate.error <= allowed:
         raise archive.made_for(identity.OTHER_OPERATOR)
     if estimate.error <= allowed and not job.settings.petsc_options:
-        estimate = _stored_estimate(header, facts)
+        estimate = _stored_estimate(header, facts, estimate.quiet_error)
     return phase.use_basis(job, Result(basis, estimate), reasons.STORED)
 
 
@@ -237,9 +238,12 @@ def _solve_again(job: Job, plan: steps.Plan, blocks: Blocks) -> phase.Offline:
     return phase.finish_passes(passes)
 
 
-def _stored_estimate(header: dict[str, Any], facts: _Arrays) -> Estimate:
+def _stored_estimate(header: dict[str, Any], facts: _Arrays, quiet_error: float = 0.0) -> Estimate:
+    """Return the estimate of a file, with the given quiet error if it holds none."""
     local_error = facts["local_error"]
-    return Estimate(header["error_estimate"], header["stability"], local_error, local_error)
+    quiet_error = header.get("quiet_error", quiet_error)
+    error = header["error_estimate"]
+    return Estimate(error, header["stability"], local_error, local_error, quiet_error)
 
 
 def _had_these_probes(basis: steps.Pass, settings: Settings) -> bool:

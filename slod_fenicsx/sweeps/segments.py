@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import inf
 from typing import NamedTuple
 
 from slod_fenicsx.fine.condensed import Condensed
@@ -175,8 +174,7 @@ class Builder:
     def _select(self, value: float, target: float) -> tuple[Result, float]:
         """Return the best pass at a value, and its cost."""
         passes = Passes(self._job, takes_loads=False)
-        # The error of the data is estimated at each value, for quiet receivers too.
-        passes.goal = replace(passes.goal, target=target, quiet_target=inf, allowance=0.0)
+        passes.goal = replace(passes.goal, target=target, allowance=0.0)
         budget = None if self._direct_cost is None else _PASS_BUDGET * self._direct_cost
         with self._at(value):
             self._check_saving(passes, passes.goal.base)
