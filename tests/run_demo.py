@@ -19,13 +19,14 @@ DEMOS = Path(__file__).resolve().parents[1] / "demos"
 
 def run(name, folder, *options):
     """Return the results of a study, or all variables of a tutorial."""
+    script = DEMOS / f"{name}.py"
     arguments = [str(argument) for argument in ("--small", "--output", folder, *options)]
     # At full resolution the pictures would take longer than the problems.
     with mock.patch.multiple(drawing, _PIXELS=300, _DPI=50):
-        if (DEMOS / "studies" / f"{name}.py").is_file():
-            return importlib.import_module(f"demos.studies.{name}").main(arguments)
+        if "# %%" not in script.read_text():
+            return importlib.import_module(f"demos.{name}").main(arguments)
         with mock.patch.object(sys, "argv", [name, *arguments]):
-            variables = runpy.run_path(str(DEMOS / f"{name}.py"))
+            variables = runpy.run_path(str(script))
     measured = variables.get("sweep") or variables.get("solver")
     assert measured is None or measured.report.patches != "whole"
     return variables

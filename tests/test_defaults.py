@@ -26,7 +26,7 @@ from dolfinx import fem
 from ufl import ds, inner
 
 import slod_fenicsx as slod
-from demos.studies import campaign
+from demos import campaign
 from slod_fenicsx.basis import slod as patch_solver
 from slod_fenicsx.offline import rooms, sizes
 

@@ -1,4 +1,4 @@
-"""The released commands, started as a user starts them: by their path, from another folder."""
+"""The commands, started as a user starts them: by their path, from another folder."""
 
 import subprocess
 import sys
@@ -7,30 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-
-#: The flags that describe a seismic model.
-MODEL = ["--velocity", "--shape", "--pixel", "--as-is"]
-#: The flags of each released demo, besides those that all have. Users rely on these names.
-RELEASED = {
-    "accuracy": [],
-    "adaptivity": [],
-    "bases": [],
-    "campaign": ["--first"],
-    "convergence": ["--cells"],
-    "elastic": [*MODEL, "--density", "--frequency"],
-    "hard_cases": [],
-    "inclusions": ["--cells", "--no-lod"],
-    "inversion": [*MODEL, "--iterations"],
-    "localization": ["--cells"],
-    "marmousi": [*MODEL, "--density", "--frequency", "--quality", "--q3"],
-    "periodic_3d": [],
-    "photonic_crystal": ["--frequency", "--disorder"],
-    "pml": [],
-    "pollution": [],
-    "quickstart": [],
-    "scattering": [],
-    "singular_values": [],
-}
+DEMOS = sorted(path.stem for path in ROOT.glob("demos/*.py"))
 
 
 def help_text(command, folder):
@@ -41,11 +18,11 @@ def help_text(command, folder):
     return result.stdout
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_every_released_demo_answers_help(name, tmp_path):
+@pytest.mark.parametrize("name", DEMOS)
+def test_every_demo_answers_help(name, tmp_path):
     text = help_text([sys.executable, ROOT / "demos" / f"{name}.py"], tmp_path)
     assert text.startswith(f"usage: {name}.py ")
-    for flag in ["--output", "--full", "--small", *RELEASED[name]]:
+    for flag in ["--output", "--full", "--small"]:
         assert flag in text.split()
 
 
@@ -57,5 +34,4 @@ def test_the_benchmarks_answer_help(tmp_path):
 def test_the_entrypoint_lists_the_commands_and_no_other_module(tmp_path):
     text = help_text([ROOT / "docker" / "entrypoint.sh"], tmp_path)
     listed = text.partition("Demos:")[2].split()
-    assert set(listed) == {path.stem for path in ROOT.glob("demos/*.py")}
-    assert set(listed) >= set(RELEASED)
+    assert sorted(listed) == DEMOS

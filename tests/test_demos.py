@@ -16,7 +16,7 @@ from run_demo import DEMOS, check_files, pyvista, run
 from test_demos_applications import EXPECTED as APPLICATIONS
 
 import slod_fenicsx as slod
-from demos.studies import adaptivity
+from demos import adaptivity
 from slod_fenicsx.view import drawing
 
 pytest.importorskip("gmsh")

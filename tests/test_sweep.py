@@ -14,7 +14,7 @@ from dolfinx import fem
 from test_survey_loads import strips
 
 import slod_fenicsx as slod
-from demos.studies import sweep_campaign
+from demos import sweep_campaign
 from slod_fenicsx.support import compat
 
 SOURCES = np.array([[0.31, 0.62], [0.5, 0.25]])
