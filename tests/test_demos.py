@@ -9,8 +9,12 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from fixtures import cases
+from fixtures.common import poor_on_purpose
+
 import numpy as np
 import pytest
+from dolfinx import fem
 from launch import under_mpiexec
 from run_demo import DEMOS, check_files, pyvista, run
 from test_demos_applications import EXPECTED as APPLICATIONS
@@ -25,6 +29,37 @@ pytest.importorskip("gmsh")
 def check_quickstart(results):
     assert 0 < results["error"] < 5e-4
     assert 0 < results["misfit"] < 5e-4
+
+
+def check_slod_from_scratch(results):
+    """The tutorial shares no code with the package, and must come to the same solutions."""
+    case = cases.impedance(results["domain"], results["kappa"])
+    ways = {"flux": {}, "sampling": {"local_solver": "submesh", "selection": "sampling"}}
+    loads = [case.load(f) for f in results["right_sides"]]
+    references = [case.reference(L) for L in loads]
+    errors = {}
+    for ell, solutions in results["solutions"].items():
+        with poor_on_purpose():
+            solvers = {
+                name: case.slod_solver(results["H"], patches="cells", oversampling=ell, **options)
+                for name, options in ways.items()
+            }
+        for L, reference, values in zip(loads, references, solutions.T, strict=True):
+            u = fem.Function(case.V)
+            u.x.array[:] = values
+            error = case.error(u, reference)
+            errors.setdefault(ell, []).append(error)
+            apart = {
+                name: case.error(u, solver.solve(L, source_correction=False))
+                for name, solver in solvers.items()
+            }
+            assert apart["flux"] < 0.5 * error
+            # At ℓ = 1 the package's samples are too few to span all harmonic functions.
+            assert apart["sampling"] < (0.5 if ell == 1 else 5e-3) * error
+    for_one, for_smooth = np.transpose([errors[ell] for ell in (1, 2, 3)])
+    assert (for_one < [3e-2, 2e-4, 1e-7]).all()
+    assert (for_smooth[1:] < results["H"] ** 2).all()
+    np.testing.assert_allclose(results["errors"], errors[3], rtol=1e-2)
 
 
 def check_accuracy(errors):
@@ -122,6 +157,7 @@ def check_sweep_campaign(outcomes):
 #: For each demo, the check of its results and the files that it writes.
 EXPECTED = {
     "quickstart": (check_quickstart, ["quickstart.png", "quickstart.vtu"]),
+    "slod_from_scratch": (check_slod_from_scratch, []),
     "campaign": (check_campaign, []),
     "sweep_campaign": (check_sweep_campaign, []),
     "accuracy": (check_accuracy, []),
