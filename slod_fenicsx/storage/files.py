@@ -126,7 +126,7 @@ def load(
     try:
         with collective(problem.comm):
             header = _read_header(archive)
-            stored = Settings(**header["settings"])
+            stored = _present_settings(header["settings"])
             settings = replace(
                 stored, petsc_options=petsc_options, memory_limit=memory_limit, verbose=verbose
             )
@@ -277,6 +277,18 @@ def _read_header(archive: Archive) -> dict[str, Any]:
             f"this one reads up to version {VERSION}. Upgrade slod_fenicsx."
         )
     return header
+
+
+def _present_settings(stored: Mapping[str, Any]) -> Settings:
+    """Return the stored options, less those that had no effect, which may be refused today."""
+    if stored.get("patches") == WHOLE:
+        return Settings(patches=WHOLE, tol=stored["tol"])
+    options = {name: value for name, value in stored.items() if value != "auto"}
+    if stored["selection"] == "sampling":
+        options["local_solver"] = "submesh"
+    else:
+        del options["seed"]
+    return Settings(**options)
 
 
 def _refuse_if(archive: Archive, mismatch: str | None) -> None:

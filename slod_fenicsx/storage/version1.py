@@ -66,6 +66,11 @@ class Cell:
     unit: float
     signature: float
 
+    @property
+    def nbytes(self) -> int:
+        """The memory of its array."""
+        return self.order.nbytes
+
 
 def describe(blocks: Blocks) -> tuple[dict[int, Cell], np.ndarray]:
     """Return this rank's cells, and the signatures of all. Collective."""
