@@ -126,7 +126,11 @@ class Tiles(Family):
 
 @dataclass(frozen=True)
 class Cells(Family):
-    """The paper's patches N^ℓ(T), one for each coarse cell T. They grow only where needed."""
+    """The patches N^ℓ(T) of the paper's Section 4, one for each coarse cell T.
+
+    They grow only where needed, as its Remark 5.4 suggests. The estimated error tells where, in
+    place of its σ_T.
+    """
 
     name = "cells"
     # With a lower cover they lose a function at a re-entrant corner, or on triangles.

@@ -1,6 +1,9 @@
 """The SLOD on one patch: basis functions from the best sources, and a corrector from the rest.
 
-The basis functions are the responses φ = U g to the sources g with the smallest fluxes R g.
+The basis functions are the responses φ = U g to the sources g with the smallest fluxes R g. This
+is Section 4 of Freese, Hauck and Peterseim, "Super-localized Orthogonal Decomposition for
+high-frequency Helmholtz problems": φ solves the patch problem (4.2), and by (4.4) its flux is what
+keeps it from solving the global one. The paper has no corrector.
 
 For a load b on the core, z = A_II⁻¹ b solves the patch problem. The sources that were not kept
 cancel its flux, so that w = z − U g is almost a global solution for the load b − B g. What is left
@@ -69,6 +72,8 @@ def check_regular(fluxes: np.ndarray) -> None:
 def decompose(route: Route, matrix: np.ndarray, smallest: int = 0) -> Spectrum:
     """Return the indicators σ of the sources, given their weighted fluxes.
 
+    They are the paper's σ_T of (4.6), with weights in place of its dual norms.
+
     Raises:
         numpy.linalg.LinAlgError: If the patch problem is singular to rounding.
     """
@@ -134,7 +139,7 @@ def solve_patch(
 def _best_singular_vectors(
     route: Route, responses: list[Responses], core: np.ndarray, rule: SelectionRule
 ) -> list[Choice]:
-    """Choose the sources of each side as the paper does."""
+    """Choose the sources of each side by an SVD, as the paper does below (4.5)."""
     of_fluxes = [decompose(route, each.fluxes, len(core)) for each in responses]
     rankings = [
         _ranking(route, each, spectrum, core)

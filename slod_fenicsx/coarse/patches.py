@@ -2,6 +2,10 @@
 
 A *block* is a set of coarse cells whose interior is eliminated once. A *patch* ω is a set of
 blocks. Its *core* is the set of cells that it supplies with basis functions.
+
+The patches of `cell_patches` are those of Section 4 in Freese, Hauck and Peterseim,
+"Super-localized Orthogonal Decomposition for high-frequency Helmholtz problems". Blocks and tiles
+are not in that paper.
 """
 
 import itertools
@@ -122,6 +126,7 @@ def cell_patches(graph: CoarseGraph, oversampling: np.ndarray, join: bool = True
 
     Near the boundary a patch lies inside that of a neighbour, and the two would pick almost the
     same source. With `join`, such a cell joins the core of the largest patch that contains its own.
+    That serves the paper's Assumption 5.1, that the sources form a stable basis.
     """
     n = len(oversampling)
     leader = np.arange(n)

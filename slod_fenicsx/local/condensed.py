@@ -1,7 +1,8 @@
 """The condensed route: a patch problem is the system on the skeleton between its blocks.
 
 The Schur complements of the blocks sum to a matrix S, and the condensed loads of their sources to
-F. With I for the inner values, the responses are U = S_II⁻¹ F_I, and the fluxes S_ΓI U − F_Γ.
+F. With I for the inner values, the responses are U = S_II⁻¹ F_I, and the fluxes S_ΓI U − F_Γ. That
+is the paper's patch problem (4.2), with the interior of each block eliminated.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The patch ω, as blocks that are glued together along their skeletons."""
+"""The patch ω of the paper's Section 4, as blocks that are glued together along their skeletons."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass

@@ -48,9 +48,9 @@ class LoadResponses(NamedTuple):
 
 @dataclass(frozen=True)
 class Responses:
-    """A solved patch problem, with zero values on Γ.
+    """A solved patch problem, with zero values on Γ: the paper's (4.2), for each source.
 
-    It has n inner values, s sources and b fluxes.
+    It has n inner values, s sources and b fluxes. The fluxes are the normal derivative in (4.4).
 
     Attributes:
         values: (n, s) the responses U = A_II⁻¹ B_I to the sources.

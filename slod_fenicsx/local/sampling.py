@@ -1,4 +1,8 @@
-"""The paper's own criterion: sources orthogonal to sampled Helmholtz-harmonic functions."""
+"""The paper's own criterion: sources orthogonal to sampled Helmholtz-harmonic functions.
+
+By its equation (4.4), a source has a small flux if it is nearly orthogonal to the space Y of (4.5).
+Section 6 samples Y with random values on Γ, and takes the SVD of the projection Π_H on the sample.
+"""
 
 from collections.abc import Callable
 

@@ -1,16 +1,18 @@
 """The reference route: the paper's construction in plain FEniCSx.
 
+That is Section 4 of Freese, Hauck and Peterseim, "Super-localized Orthogonal Decomposition for
+high-frequency Helmholtz problems". `demos/slod_from_scratch.py` has it for the model problem alone.
 For a patch ω with the artificial boundary Γ, `SubmeshRoute.respond` takes these steps.
 
 1. It makes a DOLFINx submesh of ω, and assembles the user's form on it. That gives the matrix A.
 2. It assembles the loads B of the sources, which are scaled indicator functions.
 3. It splits the unknowns into those on Γ and the others, I.
-4. It solves the patch problems with zero values on Γ by MUMPS. Their responses are U = A_II⁻¹ B_I.
-5. It takes their discrete conormal derivatives on Γ, the fluxes R = A_ΓI U − B_Γ.
+4. It solves the patch problems (4.2) by MUMPS. Their responses are zero on Γ, and U = A_II⁻¹ B_I.
+5. It takes their discrete conormal derivatives on Γ, the fluxes R = A_ΓI U − B_Γ of (4.4).
 
 The best sources g are the right singular vectors of R with the smallest σ, which SLEPc finds in
 `SubmeshRoute.svd`. The paper finds them without R, as the sources that are nearly orthogonal to
-all Helmholtz-harmonic functions on ω. With a seed this route does so too; see `sampling.py`.
+all Helmholtz-harmonic functions (4.5) on ω. With a seed this route does so too; see `sampling.py`.
 """
 
 from collections.abc import Callable
@@ -167,7 +169,7 @@ def _harmonic_extension(
 ) -> np.ndarray:
     """Return the Helmholtz-harmonic functions y with given real values on Γ.
 
-    In the paper that means a(v, y) = 0 for all v that vanish on Γ, so the adjoint is solved.
+    By the paper's (4.3), a(v, y) = 0 for all v that vanish on Γ, so the adjoint is solved.
     """
     y = np.zeros((size, data.shape[1]), dtype=complex)
     y[unknowns.gamma] = data

@@ -1,4 +1,9 @@
-"""The entries of the coarse Petrov–Galerkin matrix ΨᵀAΦ."""
+"""The entries of the coarse Petrov–Galerkin matrix ΨᵀAΦ.
+
+It is the matrix of equation (5.1) in Freese, Hauck and Peterseim, "Super-localized Orthogonal
+Decomposition for high-frequency Helmholtz problems". The columns of Φ are the basis functions, and
+those of Ψ the conjugates of the test functions. For a complex symmetric form Ψ = Φ, by its (2.5).
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
