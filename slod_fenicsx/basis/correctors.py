@@ -11,15 +11,9 @@ from slod_fenicsx.basis.build import PatchProblems, PatchSolver, Solved, by_kind
 from slod_fenicsx.fine.interior import Pair
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.support._maps import Maps, Rows
-from slod_fenicsx.support.arrays import times, widened
+from slod_fenicsx.support.arrays import attribute_bytes, times, total_bytes, widened
 from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.support.sides import Side
-
-
-def nbytes_of(pair: Pair) -> int:
-    """Return the memory of the arrays of both sides."""
-    of_form, of_transpose = pair
-    return of_form.nbytes if of_form is of_transpose else of_form.nbytes + of_transpose.nbytes
 
 
 class Correctors:
@@ -62,6 +56,14 @@ class Correctors:
         self._missed: set[bytes] = set()
         self._maps: dict[Side, Maps] = {}
         self._note_change()
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the correctors at hand, and of the places of their patches."""
+        kept = sum(map(total_bytes, self.kept.values()))
+        gluings = {patch.gluing for patch in self.patches}
+        rows = sum(patch.rows.nbytes + patch.blocks.nbytes for patch in self.patches)
+        return kept + rows + sum(map(attribute_bytes, gluings))
 
     def _note_change(self) -> None:
         self._maps.clear()
@@ -125,13 +127,13 @@ class Correctors:
 
     def _make_room(self, missing: list[Patch], in_use: set[bytes]) -> set[bytes]:
         """Return the missing kinds that fit. The oldest that are not in use give way to them."""
-        free = self._room - sum(map(nbytes_of, self.kept.values()))
+        free = self._room - sum(map(total_bytes, self.kept.values()))
         idle = [key for key in self.kept if key not in in_use]
         self._maps.clear()
         admitted = set()
         for patch in missing:
             while free < self._sizes[patch.key] and idle:
-                free += nbytes_of(self.kept.pop(idle.pop(0)))
+                free += total_bytes(self.kept.pop(idle.pop(0)))
             if free >= self._sizes[patch.key]:
                 free -= self._sizes[patch.key]
                 admitted.add(patch.key)

@@ -9,7 +9,7 @@ from slod_fenicsx.coarse.patches import Patches
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.interior import Pair
 from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.support.arrays import is_single, starts
+from slod_fenicsx.support.arrays import is_single, starts, total_bytes
 from slod_fenicsx.support.parallel import reduce_all, swap
 from slod_fenicsx.support.sides import Side
 
@@ -38,6 +38,11 @@ class Functions:
 
     def __len__(self) -> int:
         return self.values[Side.FORM].shape[1]
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the values."""
+        return total_bytes(self.values)
 
 
 class Share(NamedTuple):
@@ -117,13 +122,18 @@ class Basis:
                 sent = patch if rank == comm.rank else replace(patch, rows=patch.rows[:0])
                 parcels[rank].append((sent, functions))
         found: dict[int, list[Share]] = {number: [] for number in blocks.own}
-        arrived = [pair for parcel in swap(comm, parcels) for pair in parcel]
+        arrived = [pair for parcel in swap(comm, parcels, _bytes_of_parcel) for pair in parcel]
         for patch, functions in sorted(arrived, key=lambda pair: pair[0].number):
             first = int(self.first[patch.number])
             for slot, block in enumerate(patch.blocks.tolist()):
                 if block in found:
                     found[block].append(Share(first, functions, patch, slot))
         return found
+
+
+def _bytes_of_parcel(parcel: list[tuple[Patch, Functions]]) -> int:
+    places = total_bytes(patch.gluing.places for patch, _ in parcel)
+    return places + total_bytes(functions for _, functions in parcel)
 
 
 def make_basis(

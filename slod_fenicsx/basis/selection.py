@@ -6,6 +6,7 @@ Otherwise neighbouring patches may pick the same source, and all miss another. I
 ones: complex functions that nearly depend on each other give the coarse system false resonances.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -86,22 +87,14 @@ def select(spectrum: Spectrum, core: np.ndarray, cover: float) -> int:
 def _fewest_that_cover(on_core: np.ndarray, cover: float) -> int:
     """Return how many leading sources cover the core, given the rows of all on the core."""
     core_size, num_sources = on_core.shape
-    # Few more than the core has are usually enough, so the search takes steps of 1, 2, 4, …
-    low = core_size
-    high = core_size
-    step = 1
-    while high < num_sources and not _covers(on_core[:, :high], cover):
-        low = high + 1
-        high = min(high + step, num_sources)
-        step *= 2
-    # The answer now lies between low and high, and bisection finds it.
-    while low < high:
-        middle = (low + high) // 2
-        if _covers(on_core[:, :middle], cover):
-            high = middle
-        else:
-            low = middle + 1
-    return high
+
+    def is_enough(count: int) -> bool:
+        return _covers(on_core[:, :count], cover)
+
+    # Usually as many as the core has are enough.
+    if core_size == num_sources or is_enough(core_size):
+        return core_size
+    return bisect_left(range(num_sources), True, lo=core_size + 1, key=is_enough)
 
 
 def _covers(on_core: np.ndarray, cover: float) -> bool:

@@ -28,6 +28,7 @@ from slod_fenicsx.online.derivative import Derivative
 from slod_fenicsx.online.loads import Column, dense
 from slod_fenicsx.settings import Settings
 from slod_fenicsx.support import compat, memory, petsc
+from slod_fenicsx.support.arrays import total_bytes
 from slod_fenicsx.support.errors import ConvergenceError, SingularError
 from slod_fenicsx.support.lifetime import free_dropped
 from slod_fenicsx.support.parallel import on_any_rank
@@ -94,6 +95,11 @@ class DirectEngine:
                 self.system = self._factor(matrix, System)
         with progress.step("error estimate"):
             self.error = self._estimate_error()
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the matrix, its factors and its scales on this rank."""
+        return total_bytes([self.system, *self.scales, self._free])
 
     def _try_compression(self, matrix: Any, progress: Progress) -> bool:
         """Factor with compression, and tell whether the refinement then converges."""

@@ -20,6 +20,7 @@ from slod_fenicsx.fine.sources import SourceRule, adopt_sources, number_sources
 from slod_fenicsx.physics.parameters import is_nedelec
 from slod_fenicsx.support import memory
 from slod_fenicsx.support._loops import number_by_appearance
+from slod_fenicsx.support.arrays import attribute_bytes, total_bytes
 from slod_fenicsx.support.parallel import collective, on_any_rank, reduce_all
 from slod_fenicsx.support.progress import Progress
 
@@ -89,6 +90,19 @@ class Blocks:
     def are_extreme(self) -> bool:
         """Whether the medium has a part in which the estimate of a basis is blind."""
         return self.extremes.blind_the_estimate(has_curl=is_nedelec(self.problem.V))
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of this rank's blocks and elements."""
+        blocks = self.own.values()
+        matrices = {block.matrix for block in blocks}
+        held = sum(block.dofs.nbytes + block.cells.nbytes for block in blocks)
+        held += sum(map(attribute_bytes, matrices))
+        held += total_bytes(matrix.structure for matrix in matrices)
+        held += total_bytes(self.values.values())
+        elements = self.elements
+        held += total_bytes([elements.rows, elements.columns, elements.labels, elements.volumes])
+        return held + attribute_bytes(self)
 
     def drop_entries(self) -> None:
         """Free the entries of the matrices, which are not needed after the condensation.

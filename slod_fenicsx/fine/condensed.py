@@ -26,7 +26,7 @@ from slod_fenicsx.fine.interior import (
 from slod_fenicsx.fine.matrix import BlockMatrix
 from slod_fenicsx.fine.structure import Structure
 from slod_fenicsx.support._dense import invert_in_place
-from slod_fenicsx.support.arrays import random_phases, rounded
+from slod_fenicsx.support.arrays import random_phases, rounded, total_bytes
 from slod_fenicsx.support.errors import SingularError
 from slod_fenicsx.support.parallel import collective, fetch
 from slod_fenicsx.support.progress import Progress
@@ -67,6 +67,11 @@ class Condensed:
         """The number of values on the skeleton."""
         rows, num_sources = self.loads[Side.FORM].shape
         return int(rows - num_sources)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds."""
+        return total_bytes([self.interior, *self.loads, *self.gamma_inverse, self.probe])
 
     @property
     def has_schur(self) -> bool:

@@ -15,7 +15,7 @@ from slod_fenicsx.fine.matrix import BlockMatrix
 from slod_fenicsx.fine.split import Pattern
 from slod_fenicsx.fine.structure import Structure
 from slod_fenicsx.support._loops import csr_product
-from slod_fenicsx.support.arrays import real_parts, times
+from slod_fenicsx.support.arrays import real_parts, times, total_bytes
 from slod_fenicsx.support.sides import Side
 
 #: One array for each `Side`. They are the same if the form is complex symmetric.
@@ -65,6 +65,12 @@ class InteriorFactor:
         self._to_interior = of_both_sides(split.to_interior)
         self._to_coordinates = of_both_sides(split.to_coordinates)
 
+    @property
+    def nbytes(self) -> int:
+        """The memory of the factor and of the entries."""
+        entries = [*self._to_interior[1], *self._to_coordinates[1]]
+        return int(self._factor.array_bytes) + total_bytes(entries)
+
     def _solve(self, loads: np.ndarray, transposed: bool) -> None:
         if self._size:
             self._factor.condense(loads, transposed)
@@ -105,6 +111,12 @@ class Eliminated:
     factor: Factor | None
     schur: Pair
 
+    @property
+    def nbytes(self) -> int:
+        """The memory of the fronts and of S."""
+        fronts = 0 if self.factor is None else int(self.factor.array_bytes)
+        return fronts + total_bytes(self.schur)
+
     def factored(self) -> Factor:
         """Return what sweeps loads up to the skeleton, and solutions back."""
         assert self.factor is not None
@@ -144,6 +156,12 @@ class Sparse:
             values = values[_is_upper(matrix.structure)]
         lossy = np.flatnonzero(values.imag).astype(np.int32)
         return cls(matrix, Packed(values.real.copy(), lossy, values.imag[lossy]), factor)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the entries and of the factor."""
+        factor = 0 if self.factor is None else self.factor.nbytes
+        return factor + total_bytes(self.packed)
 
     def values(self) -> np.ndarray:
         """Return the CSR values."""

@@ -18,7 +18,6 @@ import numpy as np
 from slod_fenicsx.fine._entries import agree, finish, gather
 from slod_fenicsx.fine.structure import Structure, analyse, as_real_pairs
 from slod_fenicsx.support.arrays import digest
-from slod_fenicsx.support.memory import held_by
 
 #: Marks are rounded to so many times the rounding error, so that equal matrices rarely part.
 _MARK_STEP = 1e4
@@ -106,7 +105,7 @@ class Register:
         key = digest(unknowns, shared, sources)
         if key not in self._structures:
             self._structures[key] = analyse(key, unknowns, shared, sources, depth, shape)
-            self.nbytes += held_by(self._structures[key])
+            self.nbytes += self._structures[key].nbytes
         return self._structures[key]
 
     def matrix(

@@ -11,7 +11,7 @@ import numpy as np
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.support._loops import number_by_appearance
 from slod_fenicsx.support._maps import Rows
-from slod_fenicsx.support.arrays import segments, starts
+from slod_fenicsx.support.arrays import segments, starts, total_bytes
 from slod_fenicsx.support.parallel import Exchange, fetch, reduce_all
 
 
@@ -57,6 +57,11 @@ class _Coordinates(NamedTuple):
     num_holders: np.ndarray
     cell: np.ndarray
     sizes: np.ndarray
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the arrays."""
+        return total_bytes(self)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from slod_fenicsx.fine._dissection import compress, find_borders, order_interior
 from slod_fenicsx.fine._entries import gather
 from slod_fenicsx.fine.split import Split, split
 from slod_fenicsx.support._loops import csr_product
-from slod_fenicsx.support.arrays import real_parts
+from slod_fenicsx.support.arrays import attribute_bytes, real_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +58,11 @@ class Structure:
     def size(self) -> int:
         """The number of unknowns and sources."""
         return len(self.indptr) - 1
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of its arrays, without the `split`."""
+        return attribute_bytes(self)
 
     @cached_property
     def split(self) -> Split:

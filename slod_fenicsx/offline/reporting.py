@@ -14,7 +14,7 @@ from slod_fenicsx.offline.passes import FIRST_ORDER, Result
 from slod_fenicsx.offline.verdict import Verdict
 from slod_fenicsx.report import Report
 from slod_fenicsx.settings import WHOLE, Settings
-from slod_fenicsx.support import memory
+from slod_fenicsx.support.arrays import total_bytes
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.progress import Progress
 
@@ -34,7 +34,7 @@ def report_on_slod(
     sigma = np.zeros(len(basis.supports))
     for patch, functions in basis.functions:
         sigma[patch.number] = functions.sigma
-    nbytes = operator.system.nbytes + memory.held_by(result, engine, job.coarse, snapshot)
+    nbytes = total_bytes([operator, *snapshot])
     if isinstance(engine, IteratedEngine):
         nbytes += engine.iteration.nbytes
     counts = (cells, cells_with_halo - cells, result.basis.patches_solved)
@@ -70,7 +70,7 @@ def report_on_direct(
     """Describe the direct route as one patch, without localization error."""
     comm = engine.problem.comm
     count = 1 if coarse is None else coarse.num_cells
-    nbytes = engine.system.nbytes + memory.held_by(engine, coarse, snapshot)
+    nbytes = total_bytes([engine, *snapshot])
     counts = (count if comm.rank == 0 else 0, 0, 0)
     return Report(
         method=settings.method,

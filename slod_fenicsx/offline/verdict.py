@@ -71,7 +71,7 @@ def _require_room(job: Job, result: Result) -> None:
     limit = job.settings.memory_limit
     needs = {"iteration": sizes.iteration(job.problem)}
     if limit is not None:
-        needs["basis"] = result.basis.operator.system.nbytes + memory.held_by(result)
+        needs["basis"] = result.basis.operator.nbytes
     memory.require(job.problem.comm, limit, needs)
 
 

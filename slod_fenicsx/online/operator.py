@@ -26,6 +26,7 @@ from slod_fenicsx.online.coarse_system import CoarseSystem
 from slod_fenicsx.online.skeleton_maps import SkeletonMaps
 from slod_fenicsx.support import memory
 from slod_fenicsx.support._maps import Maps, Rows
+from slod_fenicsx.support.arrays import attribute_bytes, total_bytes
 from slod_fenicsx.support.parallel import on_any_rank, reduce_all
 from slod_fenicsx.support.sides import Side
 from slod_fenicsx.support.system import System
@@ -93,6 +94,14 @@ class Operator:
     def system(self) -> System:
         """The distributed coarse matrix with its solver."""
         return self.coarse_system.system
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds on this rank. Not collective."""
+        held = total_bytes([self.blocks, self.correctors, self.system])
+        held += total_bytes(self.condensed.values())
+        held += total_bytes(functions for _, functions in self.basis.functions)
+        return held + attribute_bytes(self.skeleton)
 
     @cached_property
     def layout(self) -> Layout:

@@ -1,14 +1,39 @@
-"""Helpers for NumPy arrays: ragged ones, their keys, and their precision and memory order."""
+"""Helpers for NumPy arrays: ragged ones, their keys and sizes, their precision and memory order."""
 
 import hashlib
+from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 #: A copy that changes the memory order takes so many rows at once, which stay in the cache.
 _STRIP_ROWS = 256
+
+
+class HoldsArrays(Protocol):
+    """An array, or an object that holds some."""
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of their entries."""
+
+
+def total_bytes(items: Iterable[HoldsArrays]) -> int:
+    """Return the memory of some items. One that occurs several times counts once."""
+    distinct = {id(item): item for item in items}
+    return sum(item.nbytes for item in distinct.values())
+
+
+def attribute_bytes(holder: object) -> int:
+    """Return the memory of those attributes of an object that are arrays."""
+    return total_bytes(value for value in vars(holder).values() if isinstance(value, np.ndarray))
+
+
+def sparse_bytes(matrix: sp.csr_array) -> int:
+    """Return the memory of a sparse matrix."""
+    return total_bytes([matrix.data, matrix.indices, matrix.indptr])
 
 
 def starts(sizes: np.ndarray | list[int]) -> np.ndarray:

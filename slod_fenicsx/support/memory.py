@@ -1,16 +1,12 @@
 """How much memory this process can still take, and the refusal of work that needs more."""
 
 import ctypes
-import gc
 import resource
-import sys
-import types
 from collections.abc import Mapping
 from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
 import psutil
 
 from slod_fenicsx.support.parallel import collective
@@ -37,10 +33,6 @@ _OTHER_CHARGES = (
     "vmalloc",
     "zswap",
 )
-
-#: What `held_by` looks into. The meshes, spaces and forms of DOLFINx are the user's.
-_CONTAINERS = (list, tuple, dict, types.BuiltinMethodType)
-_PACKAGES = ("slod_fenicsx.", "scipy.sparse.")
 
 ADVICE = (
     "A smaller H shrinks the patches, a larger H the coarse system, and less oversampling both. "
@@ -109,26 +101,6 @@ def release_freed() -> None:
     trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
     if trim is not None:
         trim(0)
-
-
-def held_by(*roots: object) -> int:
-    """Add up the arrays, the containers and this package's objects that some objects refer to."""
-    seen = set()
-    waiting = list(roots)
-    total = 0
-    while waiting:
-        item = waiting.pop()
-        if id(item) in seen:
-            continue
-        seen.add(id(item))
-        if isinstance(item, np.ndarray):
-            total += sys.getsizeof(item)
-            waiting.append(item.base)
-        elif isinstance(item, _CONTAINERS) or type(item).__module__.startswith(_PACKAGES):
-            # A compiled object does not show its arrays, and gives their size itself.
-            total += sys.getsizeof(item) + getattr(item, "array_bytes", 0)
-            waiting += gc.get_referents(item)
-    return total
 
 
 def require(comm: MPI.Comm, limit: float | None, parts: Mapping[str, float]) -> None:

@@ -16,16 +16,15 @@ from mpi4py.util import pkl5
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from slod_fenicsx.support.arrays import stable_order
+from slod_fenicsx.support.arrays import HoldsArrays, stable_order, total_bytes
 
-Item = TypeVar("Item")
+Item = TypeVar("Item", bound=HoldsArrays)
+Parcel = TypeVar("Parcel")
 
 #: The exit status of a process that Ctrl-C has ended, by the shell's convention.
 _INTERRUPTED = 130
-#: An array of so many bytes travels in a message of its own, without a copy.
-_LARGE_ARRAY = 2**18
 
-#: What this process has sent to other ranks so far, under the key "bytes".
+#: The arrays that this process has sent to other ranks so far, under the key "bytes".
 traffic: Counter[str] = Counter()
 
 
@@ -79,43 +78,31 @@ def concatenate_all(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
     return np.concatenate(pkl5.Intracomm(comm).allgather(array))
 
 
-def swap(comm: MPI.Comm, parcels: list[Any]) -> list[Any]:
-    """Send `parcels[r]` to rank r and return one parcel per sender. One's own is not copied."""
+def swap(comm: MPI.Comm, parcels: list[Parcel], bytes_of: Callable[[Parcel], int]) -> list[Parcel]:
+    """Send `parcels[r]` to rank r and return one parcel per sender. One's own is not copied.
+
+    `bytes_of` gives the size of a parcel, for the count of the traffic.
+    """
     if comm.size == 1:
         return parcels
-    wire = [_pack(None if r == comm.rank else item) for r, item in enumerate(parcels)]
-    # Unlike the plain communicator, this one takes messages of over 2 GB with any MPI.
-    received = pkl5.Intracomm(comm).alltoall(wire)
-    arrived = [pickle.loads(header, buffers=buffers) for header, buffers in received]
+    leaving = [None if rank == comm.rank else parcel for rank, parcel in enumerate(parcels)]
+    traffic["bytes"] += sum(bytes_of(parcel) for parcel in leaving if parcel is not None)
+    # Unlike the plain communicator, this one copies no large array, and takes over 2 GB.
+    arrived = pkl5.Intracomm(comm).alltoall(leaving)
     arrived[comm.rank] = parcels[comm.rank]
     return arrived
-
-
-def _pack(item: Any) -> tuple[bytes, list[pickle.PickleBuffer]]:
-    """Pickle an item without copying its large arrays, and count it as traffic."""
-    buffers = []
-
-    def is_copied(buffer: pickle.PickleBuffer) -> bool:
-        is_small = buffer.raw().nbytes < _LARGE_ARRAY
-        if not is_small:
-            buffers.append(buffer)
-        return is_small
-
-    header = pickle.dumps(item, protocol=5, buffer_callback=is_copied)
-    traffic["bytes"] += len(header) + sum(buffer.raw().nbytes for buffer in buffers)
-    return header, buffers
 
 
 def fetch(
     comm: MPI.Comm, wanted: np.ndarray, owner: np.ndarray, get: Callable[[int], Item]
 ) -> dict[int, Item]:
     """Return `get(i)` as evaluated on rank `owner[i]`, for each wanted i. Collective."""
-    asked = [wanted[owner[wanted] == rank].tolist() for rank in range(comm.size)]
-    requests = swap(comm, asked)
+    asked = [wanted[owner[wanted] == rank] for rank in range(comm.size)]
+    requests = swap(comm, asked, lambda numbers: numbers.nbytes)
     with collective(comm):
-        parcels = [[get(i) for i in request] for request in requests]
-    answers = swap(comm, parcels)
-    return dict(zip(chain(*asked), chain(*answers), strict=True))
+        parcels = [[get(i) for i in request.tolist()] for request in requests]
+    answers = swap(comm, parcels, total_bytes)
+    return dict(zip(np.concatenate(asked).tolist(), chain(*answers), strict=True))
 
 
 class Exchange:

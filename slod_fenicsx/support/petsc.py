@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.support import libpetsc
+from slod_fenicsx.support.arrays import sparse_bytes
 from slod_fenicsx.support.parallel import swap
 
 # petsc4py's type stubs lack most of its classes.
@@ -243,7 +244,8 @@ def distribute(comm: MPI.Comm, part: sp.csr_array, upper: bool = False) -> Any:
     n = part.shape[0]
     if comm.size > 1:
         ends = np.linspace(0, n, comm.size + 1).astype(int)
-        parts = swap(comm, [part[ends[r] : ends[r + 1]] for r in range(comm.size)])
+        parcels = [part[ends[r] : ends[r + 1]] for r in range(comm.size)]
+        parts = swap(comm, parcels, sparse_bytes)
         part = sum(parts[1:], parts[0])
     return from_rows(comm, part, upper)
 

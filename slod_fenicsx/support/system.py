@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.support import petsc
-from slod_fenicsx.support.arrays import starts
+from slod_fenicsx.support.arrays import sparse_bytes, starts
 from slod_fenicsx.support.errors import ConvergenceError
 from slod_fenicsx.support.lifetime import free_with
 from slod_fenicsx.support.parallel import on_any_rank, reduce_all, swap
@@ -207,7 +207,7 @@ class System:
         rows = self.own_rows()
         if self._comm.size == 1:
             return rows
-        return sp.vstack(swap(self._comm, [rows] * self._comm.size), format="csr")
+        return sp.vstack(swap(self._comm, [rows] * self._comm.size, sparse_bytes), format="csr")
 
     def _is_transposed(self, side: Side) -> bool:
         return side == Side.TRANSPOSE and not self._symmetric
