@@ -31,6 +31,8 @@ FIRST_ORDER = 2
 _SINGLE_TARGET = 1e-4
 #: Sources must be small enough for the waves in this share of the coarse cells.
 _RESOLVED = 0.9
+#: A wave with fewer nodes on its length is not resolved by the fine mesh, and calls for no cuts.
+_NODES_PER_WAVE = 4
 #: A coarse system with more than this share of the fine unknowns saves nothing on a load.
 _TOO_LARGE = 1 / 3
 #: Above this `Estimate.stability`, functions that nearly cancel may be the cause of the error.
@@ -167,8 +169,7 @@ class Passes:
     def _learn_from(self, blocks: Blocks) -> None:
         self._traits = Traits.of(blocks)
         of_cells = self.job.graph.H.max() * blocks.wavenumbers()
-        # A wave with under two nodes on its length does not travel on the fine mesh.
-        of_cells[of_cells > np.pi * self._nodes_across] = 0
+        of_cells[_NODES_PER_WAVE * of_cells > 2 * np.pi * self._nodes_across] = 0
         H_kappa = np.quantile(of_cells, _RESOLVED)
         self.goal = replace(self.goal, H_kappa=H_kappa, is_extreme=blocks.are_extreme)
 
