@@ -87,21 +87,19 @@ def test_thin_channels_warn_and_say_where():
 
 
 @pytest.mark.parametrize("detuning", [1e-3, 1e-5, 1e-7, 1e-9])
-def test_resonant_cavity_is_right_or_warns(detuning):
+def test_resonant_cavity_meets_the_default_target(detuning):
     """Near an eigenvalue of the whole domain, a tiny localization error is amplified."""
-    n = 48
+    n = 64
     cosine = np.cos(np.pi * np.array([3, 2]) / n)
     kappa = np.sqrt(np.sum(6 * n**2 * (1 - cosine) / (2 + cosine)) * (1 + detuning))
     V = fem.functionspace(cases.unit_box(n), ("Lagrange", 1))
     a = slod.helmholtz_form(V, kappa, impedance=False)
     case = cases.Case(V, a, kappa, bcs=[slod.dirichlet_bc(V)])
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        solver = case.slod_solver(1 / 12)
+    solver = case.slod_solver(1 / 16)
+    assert cases.num_patches(solver) > 1
     L = random_load(case, solver.coarse)
     true = case.error(solver.solve(L), Direct(a, case.bcs).solve(L))
-    warned = any(issubclass(w.category, slod.AccuracyWarning) for w in caught)
-    assert warned or true < 0.03
-    assert not warned or true > 1e-3
+    assert true < solver.report.error_estimate < 3e-3
 
 
 def test_tolerance_out_of_reach_says_what_was_reached():

@@ -195,12 +195,20 @@ def test_changes_that_cannot_be_followed_raise():
         solver.solve(POINT)
 
 
-def test_load_that_is_replaced_is_not_ignored():
-    case = medium(cases.unit_box(16), 4)
-    problem, L = slod.LinearProblem(case.a, POINT), slod.PointSource((0.8, 0.1))
-    problem.solve()
-    try:
-        problem.L = L
-    except AttributeError:  # As in DOLFINx, whose L is read-only.
-        L = POINT
+def test_the_load_cannot_be_replaced_but_its_values_are_followed():
+    case = medium(cases.unit_box(48), 8)
+    f = cases.cellwise(case.mesh, smooth)
+    L = case.load(f)
+    problem = slod.LinearProblem(case.a, L, H=1 / 12, patches="tiles")
+    before = problem.solve().copy()
+    assert problem.report.patches_solved > 1
+
+    # As in DOLFINx, L is read-only.
+    with pytest.raises(AttributeError, match="has no setter"):
+        problem.L = POINT
+    assert problem.L is L
+    assert distance(problem.solve(), direct(case, L)) < 1e-3
+
+    f.interpolate(ripples)
+    assert distance(problem.solve(), before) > 0.1
     assert distance(problem.solve(), direct(case, L)) < 1e-3

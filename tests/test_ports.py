@@ -17,6 +17,7 @@ from dolfinx import fem
 from dolfinx.mesh import CellType
 
 import slod_fenicsx as slod
+from slod_fenicsx import scattering
 from slod_fenicsx.sweeps.segments import Builder
 
 LEFT, RIGHT, WALLS = 1, 2, 3
@@ -102,6 +103,20 @@ def nodes(monkeypatch):
     return built
 
 
+@pytest.fixture
+def tiles_used(monkeypatch):
+    """Collect the number of tiles of each solver that the ports build; zero on the direct route."""
+    counts = []
+
+    def counting_solver(*args, **options):
+        solver = slod.Solver(*args, **options)
+        counts.append(cases.num_patches(solver) if solver.report.patches == "tiles" else 0)
+        return solver
+
+    monkeypatch.setattr(scattering, "Solver", counting_solver)
+    return counts
+
+
 @pytest.mark.parametrize("patches", ROUTES)
 @pytest.mark.parametrize("soft", [False, True])
 def test_a_straight_guide_only_delays(soft, patches):
@@ -114,13 +129,17 @@ def test_a_straight_guide_only_delays(soft, patches):
     assert not S[:, 3].any()
 
 
-def test_a_square_duct_has_the_same_degenerate_modes_at_both_ends():
-    box = [[0, 0, 0], [1.5, 1, 1]]
-    mesh = dolfinx.mesh.create_box(MPI.COMM_WORLD, box, [6, 8, 8], CellType.hexahedron)
+def test_a_square_duct_has_the_same_degenerate_modes_at_both_ends(tiles_used):
+    box = [[0, 0, 0], [3, 1, 1]]
+    mesh = dolfinx.mesh.create_box(MPI.COMM_WORLD, box, [12, 4, 4], CellType.hexahedron)
     guide = Guide(mesh, 4.0, degree=3, modes=4)
     beta = np.sqrt(16 - np.pi**2 * np.array([0, 1, 1, 2]) + 0j)
-    delay = np.diag(np.exp(1.5j * beta) * (beta.imag == 0))
-    assert abs(guide.S() - np.block([[0 * delay, delay], [delay, 0 * delay]])).max() < 1e-3
+    delay = np.diag(np.exp(3j * beta) * (beta.imag == 0))
+    exact = np.block([[0 * delay, delay], [delay, 0 * delay]])
+    for patches in ROUTES:
+        S = guide.S(patches=patches, coarse=slod.CoarseMesh.boxes(mesh, 0.25))
+        assert abs(S - exact).max() < 1e-3
+    assert tiles_used == [3, 0]
 
 
 @pytest.mark.parametrize("patches", ROUTES)
@@ -144,14 +163,18 @@ def test_a_small_tol_takes_more_modes():
     assert distance_up_to_signs(guide.S(tol=1e-7, patches="tiles"), guide.exact(7.0)) < 1e-7
 
 
-def test_a_duct_of_tetrahedra_with_a_round_cross_section():
+def test_a_duct_of_tetrahedra_with_a_round_cross_section(tiles_used):
     mesh = dolfinx.mesh.create_box(MPI.COMM_WORLD, [[0, -1, -1], [3, 1, 1]], [18, 22, 22])
     y, z = mesh.geometry.x[:, 1:].T.copy()
     mesh.geometry.x[:, 1:] = np.transpose(
         [0.6 * y * np.sqrt(1 - z**2 / 3), 0.5 * z * np.sqrt(1 - y**2 / 3)]
     )
     guide = Guide(mesh, 4.5, modes=3, index=rough)
-    assert distance_up_to_signs(guide.S(), guide.exact(4.5)) < 1e-3
+    exact = guide.exact(4.5)
+    for patches in ROUTES:
+        S = guide.S(patches=patches, coarse=slod.CoarseMesh.boxes(mesh, 0.25))
+        assert distance_up_to_signs(S, exact) < 1e-3
+    assert tiles_used == [3, 0]
 
 
 @pytest.mark.parametrize("polarisation", ["TE", "TM", "lossy"])

@@ -149,17 +149,10 @@ def assert_right_in_the_ground_and_in_the_air(case, solver):
     assert case.error(u, reference) < 1e-3
     # The energy norm hardly sees a gradient in the air, so the field is compared there too.
     in_the_air = [(x, 0.73) for x in (0.21, 0.43, 0.61, 0.83)]
-    assert misfit(evaluate(u, in_the_air), evaluate(reference, in_the_air)) < 1e-2
+    assert misfit(evaluate(u, in_the_air), evaluate(reference, in_the_air)) < 1e-3
 
 
-at_the_edge = pytest.mark.xfail(
-    dolfinx.__version__.startswith("0.10"),
-    reason="By default the error in the air is about 1%, and rounding decides on which side.",
-    strict=False,
-)
-
-
-@pytest.mark.parametrize("tol", [pytest.param(None, marks=at_the_edge), 1e-3])
+@pytest.mark.parametrize("tol", [None, 1e-3])
 def test_maxwell_on_tiles_under_air_that_hardly_conducts(tol):
     case = ground_under_air(1e-4)
     assert_right_in_the_ground_and_in_the_air(case, case.slod_solver(1 / 16, tol=tol))
