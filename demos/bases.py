@@ -35,7 +35,9 @@ def main(argv=None):
     case = cases.impedance(cases.unit_box(square), kappa)
     solver = case.slod_solver(H, oversampling=2, patches="cells")
     cell = solver.coarse.cell_at((0.47, 0.47))
-    draw(slod.plot_patches, solver.coarse, cell, 4, path=args.output / "patches.png")
+    draw(
+        slod.plot_patches, solver.coarse, cell, 4, patches="cells", path=args.output / "patches.png"
+    )
     draw(slod.plot_basis_function, solver, cell, path=args.output / "basis_2d.png")
 
     case = cases.impedance(cases.unit_box(line, dim=1), kappa)

@@ -307,9 +307,11 @@ def test_relative_error_of_the_parts_of_a_mixed_function():
     u.sub(0).interpolate(lambda x: x[:2])
     u.sub(1).interpolate(lambda x: np.full(x.shape[1], 3))
     x, y = ufl.SpatialCoordinate(mesh)
-    # The difference is (y, 0), and the squared gradient of the reference is 3.
+    # The difference is (y, 0), which has no divergence. That of the reference is 2.
     error = relative_error(u.sub(0), ufl.as_vector([x + y, y]), 1, A=5)
-    assert error == pytest.approx(np.sqrt((5 + 1 / 3) / (5 * 3 + 3 / 2)))
+    assert error == pytest.approx(np.sqrt((1 / 3) / (5 * 4 + 3 / 2)))
+    with pytest.raises(ValueError, match="divergence is a scalar"):
+        relative_error(u.sub(0), ufl.as_vector([x, y]), 1, A=np.eye(2))
     twice = fem.Function(V)
     twice.x.array[:] = 2 * u.x.array
     assert relative_error(u.sub(1), twice.sub(1), 1) == pytest.approx(0.5)

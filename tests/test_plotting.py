@@ -105,7 +105,7 @@ def test_patches_get_lighter_with_their_order(tmp_path):
     coarse = CoarseMesh.boxes(create_unit_square(MPI.COMM_WORLD, 16, 16), 1 / 8)
     centres = (np.arange(3, 7) + 0.5) / 8
     cell = coarse.cell_at((centres[0], centres[0]))
-    figure = plot_patches(coarse, cell, 2, tmp_path / "patches.png")
+    figure = plot_patches(coarse, cell, 2, tmp_path / "patches.png", patches="cells")
     greys = [colour(figure, x, centres[0])[0] for x in centres]
     np.testing.assert_allclose(greys, np.linspace(0, 0.95, 4), atol=0.02)
     with pytest.raises(ValueError, match="from 0 to 63"):
@@ -119,7 +119,7 @@ def test_tile_shows_the_cell_its_core_and_its_patch(tmp_path):
     cell = coarse.cell_at((0.47, 0.47))
     with pytest.raises(ValueError, match="patches must be one of"):
         plot_patches(coarse, cell, 2, tmp_path / "tile.png", patches="auto")
-    figure = plot_patches(coarse, cell, 2, tmp_path / "tile.png", patches="tiles")
+    figure = plot_patches(coarse, cell, 2, tmp_path / "tile.png")
     greys = np.array([colour(figure, *centre)[0] for centre in coarse.centres])
     levels = np.rint(3 * greys / 0.95)
     core, patch = coarse._tile(cell, 2)

@@ -32,17 +32,18 @@ def relative_error(
     .. math:: \|v\|^2 = \int |A \nabla v \cdot \nabla \bar v| + |\kappa v|^2
 
     For real, positive A and κ this is the paper's weighted V-norm. A vector field is summed over
-    its components. For ``u`` in a Nédélec space the curl replaces the gradient. The derivatives of
-    a function that jumps, as in a DG or an H(div) space, are taken cell by cell, and its jumps do
-    not count. With A = 0 and κ = 1 the norm is that of L². Collective.
+    its components. For ``u`` in a Nédélec space the curl replaces the gradient, and in an H(div)
+    space the divergence does. The derivatives of a function that jumps, as in a DG space, are taken
+    cell by cell, and its jumps do not count. With A = 0 and κ = 1 the norm is that of L².
+    Collective.
 
     Args:
         u: The approximation, a scalar or vector field. Of a mixed function, pass a part
             ``u.sub(i)``.
         reference: A ``Function`` on any space of the same mesh, or a UFL expression.
         kappa: κ, as for ``helmholtz_form``.
-        A: The weight of the gradient, as for ``helmholtz_form``, or of the curl. Take A = μ and
-            κ = ω sqrt(ρ) for a solid, and A = 1/μ and κ sqrt(ε) for Maxwell's equations.
+        A: The weight of the gradient, as for ``helmholtz_form``, or of what replaces it. Take
+            A = μ and κ = ω sqrt(ρ) for a solid, and A = 1/μ and κ sqrt(ε) for Maxwell's equations.
         dx: A cell measure, such as ``dx(1)`` for the part outside a PML. By default the whole mesh.
 
     Returns:
@@ -75,6 +76,10 @@ def relative_error(
     check_one_rule(kappa=kappa, A=A)
     check_between_points("the energy norm needs its derivatives", reference=reference)
     derivative = ufl.curl if is_nedelec(V) else ufl.grad
+    if V.ufl_element().sobolev_space == ufl.HDiv:
+        derivative = ufl.div
+        if A.ufl_shape:
+            raise ValueError("The divergence is a scalar, so its weight A must be a scalar too.")
     if is_nedelec(V) and A.ufl_shape == (2, 2):
         raise ValueError("In 2D the curl is a scalar, so its weight A must be a scalar too.")
     measure = ufl.dx if dx is None else dx

@@ -144,18 +144,18 @@ def plot_patches(
     oversampling: int,
     path: FilePath | None = None,
     *,
-    patches: Literal["cells", "tiles"] = "cells",
+    patches: Literal["tiles", "cells"] = "tiles",
     title: str | None = None,
 ) -> Figure | None:
-    """Draw a coarse cell in black, and its patches or its tile in grey.
+    """Draw a coarse cell in black, and its tile or its patches in grey.
 
     Args:
         coarse: The coarse mesh.
         cell: The coarse cell; ``coarse.cell_at(point)`` finds one. Slices go through its centre.
         oversampling: The order ℓ.
         path: The picture to write.
-        patches: "cells" for the paper's patches of the cell, lighter with each order up to ℓ.
-            "tiles" for the core of the tile that holds the cell, and lighter, that tile's patch.
+        patches: "tiles" for the core of the tile that holds the cell, and lighter, its patch.
+            "cells" for the paper's patches of the cell, lighter with each order up to ℓ.
         title: A heading.
 
     Returns:
@@ -167,7 +167,7 @@ def plot_patches(
             "coarse.cell_at(point) finds the cell at a point."
         )
     check_integer("oversampling", oversampling, 1)
-    check_choice("patches", patches, ("cells", "tiles"))
+    check_choice("patches", patches, ("tiles", "cells"))
     if patches == "tiles":
         core, patch = coarse._tile(cell, oversampling)
         nested = [core, patch]
@@ -217,4 +217,6 @@ def plot_basis_function(
     """
     phi, g = solver.basis_function(cell)
     panels = [[_wave_layer(phi, "φ", part, component)], [_wave_layer(g, "g", part, component)]]
-    return draw_figure(solver.coarse.mesh, panels, path, title, solver.coarse.centres[cell])
+    coarse = solver.coarse
+    assert coarse is not None, "basis_function refuses a solver without one"
+    return draw_figure(coarse.mesh, panels, path, title, coarse.centres[cell])
