@@ -24,10 +24,10 @@ def describe(solver: slod.Solver) -> dict:
         "reported memory": report.memory,
         "unknowns": report.fine_unknowns,
         "coarse unknowns": report.coarse_unknowns,
-        "order": int(report.oversampling.max()),
         "estimate": report.error_estimate,
     }
     if report.patches != "whole":
+        figures["order"] = int(report.oversampling.max())
         figures["H"] = float(solver.coarse.H.max())
         figures["H kappa"] = float(report.H_kappa)
     return figures
@@ -65,7 +65,7 @@ def run(
         "offline memory": peak_bytes(),
         "added memory": psutil.Process().memory_info().rss - before,
         "steps": dict(report.timings),
-        "per rank": dict(report.per_rank),
+        "per rank": report.per_rank,
         "default H": H is None,
     }
     if problem.survey is not None:
@@ -81,7 +81,7 @@ def run(
     if problem.source is not None and COMM.size == 1:
         # The LOD and the paper's patches are compared as in the paper, without the correction.
         as_in_paper = options.get("method") == "lod" or options.get("patches") == "cells"
-        u = solver.solve(inputs.source(problem), source_correction=False if as_in_paper else "auto")
+        u = solver.solve(inputs.source(problem), source_correction=not as_in_paper)
         solutions["source"] = u.x.array
     if online:
         for name in EXTRAS.keys() & problem.extras:

@@ -48,7 +48,7 @@ class Outcome:
     estimate: float = np.nan
     warned: bool = False
     iterates: bool = False
-    oversampling: int = 0
+    oversampling: int | None = None
     stopped: bool = False
     first_error: float = np.nan
     by_default: "Outcome | None" = None
@@ -166,7 +166,7 @@ def judge(blank: Outcome, problem: Problem, reference: fem.Function, patches: st
         estimate=report.error_estimate,
         warned=any(issubclass(warning.category, slod.AccuracyWarning) for warning in caught),
         iterates=report.iterates,
-        oversampling=report.oversampling.max(),
+        oversampling=None if report.oversampling is None else report.oversampling.max(),
         stopped=stopped,
     )
 

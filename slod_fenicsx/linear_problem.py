@@ -12,8 +12,8 @@ from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.online.loads import Load, check_load
 from slod_fenicsx.report import Report
-from slod_fenicsx.settings import Settings
-from slod_fenicsx.solver import Mode, Solver, check_mode
+from slod_fenicsx.settings import WHOLE, Settings
+from slod_fenicsx.solver import Solver, check_correction
 from slod_fenicsx.support.errors import check_positive
 from slod_fenicsx.support.forms import same_space
 from slod_fenicsx.support.parallel import collective
@@ -42,7 +42,7 @@ class LinearProblem:
         *,
         H: npt.ArrayLike | None = None,
         u: fem.Function | None = None,
-        source_correction: Mode = "auto",
+        source_correction: bool = True,
         rtol: float | None = None,
         petsc_options_prefix: str | None = None,
         P: ufl.Form | None = None,
@@ -69,7 +69,8 @@ class LinearProblem:
             form_compiler_options: As for `dolfinx.fem.form`.
             jit_options: As for `dolfinx.fem.form`.
             entity_maps: Must be empty: a form on several meshes is not supported.
-            **options: Keywords of `Solver`. Its `petsc_options` apply to the coarse system.
+            **options: Keywords of `Solver`. Its `petsc_options` apply to the coarse system. As
+                they are DOLFINx's keyword too, the direct route refuses none of them.
         """
         compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
         if entity_maps:
@@ -81,8 +82,13 @@ class LinearProblem:
         problem = Problem(a, bcs, mesh, **compiler)
         self._problem = problem
         with collective(problem.comm):
+            if options.get("patches") == WHOLE:
+                # A DOLFINx program brings options for a KSP of its own, which are no mistake.
+                given = Settings(petsc_options=options.get("petsc_options"))
+                options["petsc_options"] = given.mumps_options
             self._settings = Settings(**options)
-            self._correction = check_mode(source_correction)
+            check_correction(source_correction, rtol, self._settings)
+            self._correction = source_correction
             self._rtol = check_positive("rtol", rtol, below=1)
             check_load(L, problem.V)
             is_in_space = isinstance(u, fem.Function) and same_space(u.function_space, problem.V)

@@ -33,16 +33,17 @@ class Settings:
     patches: str = "auto"
     tol: float | None = None
     method: str = "slod"
-    local_solver: str = "auto"
+    local_solver: str | None = None
     petsc_options: Mapping[str, Any] | None = None
     selection: str = "flux"
-    seed: int = 0
+    seed: int | None = None
     memory_limit: float | None = None
     verbose: bool = False
 
     def __post_init__(self) -> None:
         """Raise a TypeError or ValueError for a bad option."""
-        object.__setattr__(self, "seed", check_integer("seed", self.seed, 0))
+        if self.seed is not None:
+            object.__setattr__(self, "seed", check_integer("seed", self.seed, 0))
         if self.oversampling is not None:
             order = check_integer("oversampling", self.oversampling, 1)
             object.__setattr__(self, "oversampling", order)
@@ -50,10 +51,11 @@ class Settings:
         check_positive("memory_limit", self.memory_limit)
         check_choice("patches", self.patches, ("auto", Tiles.name, Cells.name, WHOLE))
         check_choice("method", self.method, ("slod", "lod"))
-        check_choice("local_solver", self.local_solver, ("auto", "condensed", "submesh"))
+        if self.local_solver is not None:
+            check_choice("local_solver", self.local_solver, ("condensed", "submesh"))
         check_choice("selection", self.selection, ("flux", "sampling"))
         if self._samples and self.local_solver == "condensed":
-            raise ValueError("selection='sampling' needs local_solver='submesh' or 'auto'.")
+            raise ValueError("selection='sampling' needs local_solver='submesh', its default.")
         if self._samples and self.method == "lod":
             raise ValueError("selection='sampling' needs method='slod': the LOD selects nothing.")
         if self._needs_cells and self.patches not in ("auto", Cells.name):
@@ -66,6 +68,26 @@ class Settings:
                 f"petsc_options must be a dict such as {{'pc_type': 'lu'}}, not {options!r}."
             )
         object.__setattr__(self, "petsc_options", dict(options))
+        self._refuse_unused()
+
+    def _refuse_unused(self) -> None:
+        """Raise a ValueError for an option that the others leave without effect."""
+        if self.seed is not None and not self._samples:
+            raise ValueError("seed has no effect without selection='sampling'. Leave it out.")
+        if self.patches != WHOLE:
+            return
+        for name in ("oversampling", "local_solver"):
+            if getattr(self, name) is not None:
+                raise ValueError(
+                    f"{name} has no effect with patches='whole', which solves no patch problems. "
+                    "Leave out one of the two."
+                )
+        unused = sorted(self.ksp_options.keys() - self.mumps_options.keys())
+        if unused:
+            raise ValueError(
+                f"The petsc_options {unused} have no effect with patches='whole', which always "
+                "factors with MUMPS. Pass only options that start with 'mat_mumps_'."
+            )
 
     @property
     def _samples(self) -> bool:
@@ -79,6 +101,12 @@ class Settings:
     def ksp_options(self) -> dict[str, Any]:
         """The `petsc_options`, without leading dashes."""
         return {name.lstrip("-"): value for name, value in (self.petsc_options or {}).items()}
+
+    @property
+    def mumps_options(self) -> dict[str, Any]:
+        """Those of the `ksp_options` that the direct route takes."""
+        options = self.ksp_options
+        return {name: options[name] for name in options if name.startswith("mat_mumps_")}
 
     @property
     def family(self) -> Family:
@@ -95,7 +123,7 @@ class Settings:
     def route(self) -> RouteChoice:
         """The route of the patch problems."""
         if self._samples:
-            return OnSubmeshes(self.seed)
+            return OnSubmeshes(self.seed or 0)
         return OnSubmeshes(None) if self.local_solver == "submesh" else OnCondensedBlocks()
 
     @property

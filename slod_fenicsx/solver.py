@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 import ufl
@@ -27,21 +27,24 @@ from slod_fenicsx.offline.spectrum import singular_values
 from slod_fenicsx.online.load_lists import LoadList, PointsOrLoads, SparseLoads
 from slod_fenicsx.online.loads import Column, Dirichlet, Load, LoadAssembler, add, dense
 from slod_fenicsx.report import Report
-from slod_fenicsx.settings import Settings
+from slod_fenicsx.settings import WHOLE, Settings
 from slod_fenicsx.support.errors import check_integer, check_positive
 from slod_fenicsx.support.lifetime import free_dropped
 from slod_fenicsx.support.parallel import collective, one_blas_thread
 from slod_fenicsx.support.petsc import PETSc
 from slod_fenicsx.support.progress import Progress
 
-Mode: TypeAlias = bool | Literal["auto"]
 
-
-def check_mode(mode: object) -> bool:
-    """Tell whether a value of `source_correction` asks for the correction, or raise."""
-    if isinstance(mode, bool | np.bool_) or (isinstance(mode, str) and mode == "auto"):
-        return bool(mode)
-    raise ValueError(f"source_correction must be 'auto', True or False, not {mode!r}.")
+def check_correction(source_correction: object, rtol: float | None, settings: Settings) -> None:
+    """Raise unless `source_correction` is True, or False where that has an effect."""
+    if not isinstance(source_correction, bool | np.bool_):
+        raise ValueError(f"source_correction must be True or False, not {source_correction!r}.")
+    if not source_correction and (rtol is not None or settings.patches == WHOLE):
+        other = "rtol" if rtol is not None else "patches='whole'"
+        raise ValueError(
+            f"source_correction=False has no effect with {other}, which gives the fine solution. "
+            "Leave out one of the two."
+        )
 
 
 class Solver:
@@ -67,10 +70,10 @@ class Solver:
         patches: str = "auto",
         tol: float | None = None,
         method: str = "slod",
-        local_solver: str = "auto",
+        local_solver: str | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         selection: str = "flux",
-        seed: int = 0,
+        seed: int | None = None,
         memory_limit: float | None = None,
         verbose: bool = False,
     ) -> None:
@@ -90,13 +93,15 @@ class Solver:
                 that costs much more than the direct route.
             tol: Improve the basis until the estimated relative error is below this.
             method: "slod", or "lod" for the stabilised LOD that the paper compares with.
-            local_solver: The route for patch problems: "condensed"; "submesh", the slow
-                reference in plain DOLFINx, PETSc and SLEPc; or "auto".
+            local_solver: The route for patch problems: "condensed", or "submesh", the slow
+                reference in plain DOLFINx, PETSc and SLEPc. By default the first, unless
+                `selection` is "sampling".
             petsc_options: Options for the KSP of the coarse system, which by default is a MUMPS
-                factorisation. The direct route takes those that start with `mat_mumps_`.
+                factorisation. The direct route takes those that start with `mat_mumps_`, and
+                `patches="whole"` refuses all others.
             selection: How sources are chosen: by their "flux", or by the paper's "sampling" of
                 Helmholtz-harmonic functions, on the submesh route.
-            seed: The seed of that sampling.
+            seed: The seed of that sampling; by default 0.
             memory_limit: The bytes that each rank may use; by default what is available. What
                 only speeds up the loads is kept as far as it fits, and else computed again.
             verbose: Print progress, on rank 0.
@@ -104,8 +109,8 @@ class Solver:
         Raises:
             ConvergenceError: If `tol` is out of reach, or the coarse factorisation fails.
             MemoryError: If the offline phase is expected not to fit.
-            ValueError: If the problem is singular, or the options ask for SLOD on a problem that
-                it does not support.
+            ValueError: If the problem is singular, if the options ask for SLOD on a problem that
+                it does not support, or if one of them leaves another without effect.
 
         Warns:
             AccuracyWarning: If neither an iteration nor the direct route brings the estimated
@@ -184,12 +189,16 @@ class Solver:
         return self._last_offline().engine
 
     @property
-    def coarse(self) -> CoarseMesh:
-        """The coarse mesh. If none was given and SLOD was never considered, it has one cell."""
+    def coarse(self) -> CoarseMesh | None:
+        """The coarse mesh; None if none was given and SLOD was never considered."""
+        return self._coarse
+
+    def _required_coarse(self) -> CoarseMesh:
         if self._coarse is None:
-            topology = self._problem.mesh.topology
-            labels = np.zeros(topology.index_map(topology.dim).size_local, dtype=int)
-            self._coarse = CoarseMesh.from_labels(self._problem.mesh, labels)
+            raise ValueError(
+                "This solver has no coarse cells, since the direct route ran without a coarse "
+                "mesh. Give the solver one, as in Solver(a, CoarseMesh.boxes(mesh, H))."
+            )
         return self._coarse
 
     @property
@@ -222,16 +231,16 @@ class Solver:
             self.close()
 
     def solve(
-        self, L: Load, source_correction: Mode = "auto", rtol: float | None = None
+        self, L: Load, source_correction: bool = True, rtol: float | None = None
     ) -> fem.Function:
         """Solve for one load.
 
         Args:
             L: A linear form, a `PointSource`, an assembled vector without boundary conditions
                 applied, or a tuple of these to be summed.
-            source_correction: "auto" and True correct whatever in the load is not piecewise
-                constant. False is the paper's plain Petrov–Galerkin method. The direct route is
-                exact either way.
+            source_correction: True corrects whatever in the load is not piecewise constant. False
+                is the paper's plain Petrov–Galerkin method, and goes with neither `rtol` nor
+                `patches="whole"`. Where the default takes the direct route, that is exact.
             rtol: Iterate until the true fine residual is this small, relative to the load.
 
         Raises:
@@ -240,11 +249,11 @@ class Solver:
         return self.solve_many([L], source_correction, rtol)[0]
 
     def solve_many(
-        self, loads: Iterable[Load], source_correction: Mode = "auto", rtol: float | None = None
+        self, loads: Iterable[Load], source_correction: bool = True, rtol: float | None = None
     ) -> list[fem.Function]:
         """Solve for many loads, in blocks of bounded memory. The arguments are those of `solve`."""
         with collective(self._problem.comm):
-            correction = check_mode(source_correction)
+            check_correction(source_correction, rtol, self._settings)
             rtol = check_positive("rtol", rtol, below=1)
             if not isinstance(loads, Iterable) or isinstance(loads, PETSc.Vec):
                 raise TypeError("loads must be a list of loads. For a single one, call solve.")
@@ -256,7 +265,7 @@ class Solver:
                 batch = [self._new_function() for _ in columns]
                 solutions = [u.x.array[: self._problem.num_owned] for u in batch]
                 if rtol is None:
-                    engine.solve(columns, solutions, correction=correction)
+                    engine.solve(columns, solutions, correction=bool(source_correction))
                 else:
                     for solution, column in zip(solutions, columns, strict=True):
                         solution[:] = self._iterate(engine, rtol, column)
@@ -393,12 +402,16 @@ class Solver:
 
         On tiles it is the combination of the tile's functions whose source weighs most on the cell.
         On the direct route g is the indicator function of the cell, and φ its fine solution.
+
+        Raises:
+            ValueError: If the solver has no `coarse` mesh.
         """
         with one_blas_thread():
             engine = self._engine()
-            cell = self.coarse._check_cell(cell)
+            coarse = self._required_coarse()
+            cell = coarse._check_cell(cell)
             phi = self._new_function()
-            return phi, basis_function(engine, self.coarse, cell, phi)
+            return phi, basis_function(engine, coarse, cell, phi)
 
     def singular_values(self, cell: int, oversampling: int | None = None) -> np.ndarray:
         """Return the indicators σ of all sources on the paper's patch of a cell, descending.
@@ -406,14 +419,24 @@ class Solver:
         Args:
             cell: The coarse cell.
             oversampling: The order of the patch; by default that of the basis.
+
+        Raises:
+            ValueError: If the solver has no `coarse` mesh, or neither a basis nor `oversampling`.
         """
         with one_blas_thread():
             self._engine()
-            cell = self.coarse._check_cell(cell)
-            order = self.report.oversampling[cell] if oversampling is None else oversampling
-            order = check_integer("oversampling", order, 1)
+            coarse = self._required_coarse()
+            cell = coarse._check_cell(cell)
+            if oversampling is None:
+                if self.report.oversampling is None:
+                    raise ValueError(
+                        "The direct route ran, so there is no basis to take the order of the patch "
+                        "from. Pass oversampling."
+                    )
+                oversampling = self.report.oversampling[cell]
+            order = check_integer("oversampling", oversampling, 1)
             quiet = Progress(self._problem.comm, verbose=False)
-            job = make_job(self._problem, self.coarse, self._settings, quiet)
+            job = make_job(self._problem, coarse, self._settings, quiet)
             return singular_values(job, cell, order)
 
     def save(self, path: str | os.PathLike[str]) -> None:

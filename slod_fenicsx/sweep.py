@@ -14,7 +14,7 @@ from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.offline.phase import checked_problem
 from slod_fenicsx.online.load_lists import LoadList, PointsOrLoads
 from slod_fenicsx.online.loads import LoadAssembler
-from slod_fenicsx.report import SweepReport
+from slod_fenicsx.report import Report
 from slod_fenicsx.settings import WHOLE, Settings
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import warn_of_accuracy
@@ -118,21 +118,24 @@ class Sweep:
                 self._note(trial.errors[trial.errors <= self._tol])
 
     @property
-    def report(self) -> SweepReport:
+    def report(self) -> Report:
         """The route, the nodes and the estimated error so far. Calls may add to them."""
         segments = self._coarse.segments if self._coarse else []
         left = self._coarse.reason if self._coarse else ""
-        families = [segment.basis.plan.family.name for segment in segments]
-        return SweepReport(
-            patches=families[0] if families else WHOLE,
+        families = [segment.basis.plan.family for segment in segments]
+        comm = self._parameter.problem.comm
+        return Report(
+            patches=families[0].name if families else WHOLE,
+            method=families[0].method if families else None,
             reason=self._route.reason if segments else left or self._route.reason,
             nodes=self._coarse.nodes if self._coarse else 0,
             error_estimate=self._error_estimate,
             direct_solves=self._direct.factored,
             fine_unknowns=self._parameter.problem.unknowns,
-            coarse_unknowns=max((segment.model.size for segment in segments), default=0),
+            coarse_unknowns=max((segment.model.size for segment in segments), default=None),
             timings=dict(self._progress.timings),
-            _rank=self._parameter.problem.comm.rank,
+            _rank=comm.rank,
+            _num_ranks=comm.size,
         )
 
     def __call__(self, values: npt.ArrayLike) -> np.ndarray:

@@ -204,6 +204,7 @@ def test_form_that_divides_by_zero_or_vanishes(route):
         ("patches", "direct", ValueError),
         ("method", "SLOD", ValueError),
         ("local_solver", "fast", ValueError),
+        ("local_solver", "auto", ValueError),
         ("selection", None, ValueError),
         ("petsc_options", "-pc_type lu", TypeError),
         ("memory_limit", -1, ValueError),
@@ -220,6 +221,21 @@ def test_bad_option(case, name, value, exception):
 def test_options_that_exclude_sampling(case, options):
     with pytest.raises(ValueError, match="sampling"):
         case.solver(0.25, selection="sampling", **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "patches"),
+    [
+        ("seed", 0, "auto"),
+        ("seed", 1, "cells"),
+        ("oversampling", 2, "whole"),
+        ("local_solver", "condensed", "whole"),
+        ("petsc_options", {"ksp_type": "gmres"}, "whole"),
+    ],
+)
+def test_option_without_effect(case, name, value, patches):
+    with pytest.raises(ValueError, match=f"{name}.* no effect"):
+        case.solver(0.25, patches=patches, **{name: value})
 
 
 @pytest.mark.parametrize(
@@ -273,8 +289,10 @@ def test_bad_load_or_online_option(case, solver):
             solver.solve(load)
     with pytest.raises(TypeError, match="call solve"):
         solver.solve_many(L)
-    with pytest.raises(ValueError, match="source_correction"):
-        solver.solve(L, source_correction="yes")
+    with pytest.raises(ValueError, match="source_correction must be True or False"):
+        solver.solve(L, source_correction="auto")
+    with pytest.raises(ValueError, match="source_correction=False has no effect with rtol"):
+        solver.solve(L, source_correction=False, rtol=1e-8)
     for rtol in (0, 2, np.nan):
         with pytest.raises(ValueError, match="rtol"):
             solver.solve(L, rtol=rtol)

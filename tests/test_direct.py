@@ -242,17 +242,16 @@ def flow():
     return case, case.solver(1 / 4, patches="whole"), Direct(case.a, case.bcs)
 
 
-@pytest.mark.parametrize("source_correction", ["auto", True, False])
-def test_every_kind_of_load(flow, source_correction):
+def test_every_kind_of_load(flow):
     case, solver, fine = flow
     loads = [POINT, case.load(smooth), noise(case.V)]
-    for u, L in zip(solver.solve_many(loads, source_correction), loads, strict=True):
+    for u, L in zip(solver.solve_many(loads), loads, strict=True):
         assert distance(u, fine.solve(L)) < ROUNDING
     total = noise(case.V)
     total.array[:] += POINT.assemble(case.V).array
-    summed = solver.solve((POINT, noise(case.V)), source_correction)
+    summed = solver.solve((POINT, noise(case.V)))
     assert distance(summed, fine.solve(total)) < ROUNDING
-    assert solver.solve_many([], source_correction) == []
+    assert solver.solve_many([]) == []
 
 
 def test_generator_may_change_its_vector_and_the_dirichlet_values():
@@ -435,7 +434,9 @@ def test_singular_values_are_those_on_tiles():
     solver = case.solver(1 / 8, patches="whole")
     on_tiles = case.slod_solver(1 / 8)
     cell = solver.coarse.cell_at((0.45, 0.45))
-    for oversampling, count in (None, 25), (1, 9):
+    with pytest.raises(ValueError, match="direct route.*Pass oversampling"):
+        solver.singular_values(cell)
+    for oversampling, count in (2, 25), (1, 9):
         values = solver.singular_values(cell, oversampling)
         assert len(values) == count
         np.testing.assert_allclose(values, on_tiles.singular_values(cell, oversampling), atol=1e-12)
@@ -443,16 +444,49 @@ def test_singular_values_are_those_on_tiles():
 
 def test_singular_values_name_what_slod_does_not_support():
     with pytest.raises(ValueError, match="a mixed space"):
-        whole(first_order(triangles(6))).singular_values(0)
+        first_order(triangles(6)).solver(1 / 3).singular_values(0, 2)
 
 
-@pytest.mark.parametrize("H", [None, 1 / 4])
 @pytest.mark.parametrize("make", [unsymmetric, first_order])
-def test_plot_of_a_basis_function(make, H, tmp_path):
+def test_no_coarse_mesh_is_made_up(make, tmp_path):
+    case = make(triangles(6))
+    whole(case).save(tmp_path / "direct.npz")
+    for solver in whole(case), slod.Solver.load(tmp_path / "direct.npz", case.a, case.bcs):
+        assert (solver.coarse, solver.report.coarse_cells, solver.report.H_kappa) == (None,) * 3
+        for call in solver.basis_function, solver.singular_values:
+            with pytest.raises(ValueError, match="no coarse cells.*CoarseMesh.boxes"):
+                call(0)
+        with pytest.raises(ValueError, match="no coarse cells"):
+            slod.plot_basis_function(solver, 0)
+
+
+def test_options_without_effect_are_refused(flow, tmp_path):
+    case, solver, fine = flow
+    with pytest.raises(ValueError, match="source_correction=False has no effect.*whole"):
+        solver.solve(POINT, source_correction=False)
+    options = {"-pc_type": "lu", "-mat_mumps_icntl_7": 2}
+    solver.save(tmp_path / "direct.npz")
+    with pytest.raises(ValueError, match=r"^The petsc_options \['pc_type'\] have no effect"):
+        slod.Solver.load(tmp_path / "direct.npz", case.a, case.bcs, petsc_options=options)
+    problem = slod.LinearProblem(case.a, POINT, case.bcs, patches="whole", petsc_options=options)
+    assert distance(problem.solve(), fine.solve(POINT)) < ROUNDING
+    assert problem.solver.pc.getFactorMatrix().getMumpsIcntl(7) == 2
+
+
+def test_options_for_slod_are_no_error_where_the_default_solves_directly():
+    case = first_order(triangles(6))
+    solver = slod.Solver(case.a, local_solver="condensed", petsc_options={"pc_type": "lu"})
+    assert solver.report.patches == "whole"
+    L = noise(case.V)
+    assert distance(solver.solve(L, source_correction=False), whole(case).solve(L)) < ROUNDING
+
+
+@pytest.mark.parametrize("make", [unsymmetric, first_order])
+def test_plot_of_a_basis_function(make, tmp_path):
     pytest.importorskip("pyvista")
     image = pytest.importorskip("matplotlib.image")
     case = make(triangles(8))
-    coarse = None if H is None else slod.CoarseMesh.boxes(case.mesh, H)
+    coarse = slod.CoarseMesh.boxes(case.mesh, 1 / 4)
     slod.plot_basis_function(whole(case, coarse), 0, tmp_path / "phi.png")
     colours = image.imread(tmp_path / "phi.png")[..., :3]
     assert (np.ptp(colours, axis=-1) > 0.1).mean() > 0.02, "the picture is not grey"
@@ -504,8 +538,8 @@ def test_coarse_mesh_is_optional(patches):
     case = medium(cases.unit_box(64), 16, ripples)
     solver = slod.Solver(case.a, patches=patches)
     assert patches in ("auto", solver.report.patches)
-    assert solver.coarse.num_cells == solver.report.coarse_cells
-    assert (solver.coarse.num_cells == 1) == (patches == "whole")
+    assert (solver.coarse is None) == (patches == "whole")
+    assert solver.coarse is None or solver.coarse.num_cells == solver.report.coarse_cells > 1
     assert case.error(solver.solve(POINT), direct(case, POINT)) < 3e-3
 
 
@@ -514,8 +548,10 @@ def test_coarse_mesh_is_optional(patches):
 
 def test_report_describes_the_direct_route(flow):
     report = flow[1].report
-    assert report.fine_unknowns == report.coarse_unknowns == 13**2
-    assert report.sigma.tolist() == [0] * 16
+    assert (report.fine_unknowns, report.coarse_cells) == (13**2, 16)
+    of_basis = "method local_solver coarse_unknowns oversampling sigma local_error stability"
+    for name in [*of_basis.split(), "per_rank", "nodes", "direct_solves"]:
+        assert getattr(report, name) is None, name
     assert 0 < report.error_estimate < ROUNDING
     assert "Solved whole" in str(report)
     assert report.reason in str(report)

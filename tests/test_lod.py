@@ -49,6 +49,8 @@ def test_slod_is_far_more_accurate_on_the_same_patches():
     case = medium(cases.unit_box(48), 12)
     lod, slod_ = (case.slod_solver(1 / 12, method=method) for method in ("lod", "slod"))
     assert (lod.report.method, slod_.report.method) == ("lod", "slod")
+    assert lod.report.sigma is None
+    assert "σ" not in str(lod.report)
     assert 100 * localization_error(case, slod_) < localization_error(case, lod) < 0.1
 
 

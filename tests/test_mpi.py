@@ -135,7 +135,7 @@ def check_every_call_with_idle_ranks(solver, case, folder):
     phi, g = solver.basis_function(0)
     assert WORLD.allreduce(np.count_nonzero(phi.x.array)) > 0
     assert WORLD.allreduce(np.count_nonzero(g.x.array)) > 0
-    assert len(solver.singular_values(0)) == 1
+    assert len(solver.singular_values(0, 2)) == 1
     slod.write_field(folder / "idle.vtu", solver.solve_many([POINT, case.load()])[1])
     solver.close()
 

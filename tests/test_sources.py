@@ -83,15 +83,14 @@ def test_plane_wave_with_a_pml(square):
 
 
 @pytest.mark.parametrize("kind", ["boundary data", "smooth", "noise", "dipoles"])
-@pytest.mark.parametrize("correction", ["auto", True])
-def test_other_loads(square, kind, correction):
+def test_other_loads(square, kind):
     case, solver, fine = square
     f, v = interpolant(case.V, smooth), ufl.TestFunction(case.V)
     if kind == "noise":
         f.x.array[:] = np.random.default_rng(0).normal(size=len(f.x.array))
     integrand = ufl.inner(f, v.dx(0) if kind == "dipoles" else v)
     L = integrand * (ufl.ds if kind == "boundary data" else ufl.dx)
-    assert case.error(solver.solve(L, correction), fine.solve(L)) <= TARGET
+    assert case.error(solver.solve(L), fine.solve(L)) <= TARGET
 
 
 def test_dirichlet_values_are_read_at_each_solve(square):

@@ -275,6 +275,7 @@ def test_by_default_tiles_run_where_they_pay():
     assert sweep.report.nodes <= 9
     assert errors(sweep, case, case.kappa, [16.1, 28.3]).max() < 1e-3
     assert "Sweep on tiles" in repr(sweep.report)
+    assert isinstance(sweep.report, slod.Report)
 
 
 def test_by_default_a_few_hard_values_are_solved_directly():
@@ -291,6 +292,7 @@ def test_by_default_small_and_unsupported_problems_take_the_direct_route():
     case = acoustic(8)
     sweep = slod.Sweep(case.a, case.kappa, BAND, SOURCES, RECEIVERS)
     assert (sweep.report.patches, sweep.report.nodes) == ("whole", 0)
+    assert (sweep.report.method, sweep.report.coarse_unknowns) == (None, None)
     assert "cost more than they save" in sweep.report.reason
 
     mesh = case.mesh

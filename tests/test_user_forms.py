@@ -99,7 +99,7 @@ def test_form_on_both_routes(form, symmetric, walls):
         assert case.error(solver.solve(L), fine.solve(L)) < 1e-3
 
 
-def rescaled(length, offset, factor, route="auto"):
+def rescaled(length, offset, factor, route=None):
     """Solve one problem, stated in other units, and return what must not depend on them."""
     mesh = cases.unit_box(40)
     case = with_wall(medium(mesh, 8, ripples))

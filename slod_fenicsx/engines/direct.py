@@ -88,7 +88,7 @@ class DirectEngine:
         self._free = ~problem.fixed[: problem.num_owned]
         self._loads_until_exact = inf
         with destroying(matrix):
-            may_compress = compresses(problem) and not _mumps_options_among(settings)
+            may_compress = compresses(problem) and not settings.mumps_options
             if may_compress and self._try_compression(matrix, progress):
                 return
             with progress.step("fine factorisation"):
@@ -170,7 +170,7 @@ class DirectEngine:
         options = mumps_options(self.symmetric) | {
             "mat_mumps_icntl_7": _METIS if self.problem.mesh.topology.dim == 3 else _AMD,
         }
-        options |= _mumps_options_among(settings)
+        options |= settings.mumps_options
         try:
             return kind(comm, petsc.shared(matrix), self.symmetric, options, "fine system", room)
         except MemoryError as error:
@@ -300,12 +300,6 @@ def compresses(problem: Problem) -> bool:
     """Tell whether the direct route starts with compressed factors, unless told how to factor."""
     is_large = problem.mesh.topology.dim == 3 and problem.unknowns >= _WORTH_COMPRESSING
     return is_large and offers_single_precision()
-
-
-def _mumps_options_among(settings: Settings) -> dict[str, Any]:
-    """Return the user's options for MUMPS. The others were meant for the coarse system."""
-    given = settings.ksp_options
-    return {name: given[name] for name in given if name.startswith("mat_mumps_")}
 
 
 def check_finite(problem: Problem, matrix: Any) -> None:

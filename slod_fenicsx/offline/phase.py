@@ -186,11 +186,11 @@ def solve_directly(
     """Factor the fine matrix. `job` is that of any passes that came before. Collective."""
     if job is None and coarse is not None and not obstacle_to_slod(problem):
         job = make_job(problem, coarse, settings, progress)
-    H_kappa = np.nan if job is None else job.graph.H.max() * job.wavenumber
+    H_kappa = None if job is None else float(job.graph.H.max() * job.wavenumber)
     progress.say(reason)
     engine = DirectEngine(problem, settings, progress)
     object_to_rounding(engine.error, settings)
     memory.release_freed()
     snapshot = problem.snapshot()
-    report = report_on_direct(engine, coarse, settings, progress, reason, H_kappa, snapshot)
+    report = report_on_direct(engine, coarse, progress, reason, H_kappa, snapshot)
     return Offline(engine, coarse, report, snapshot)

@@ -10,10 +10,10 @@ from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.engines.direct import DirectEngine
 from slod_fenicsx.engines.iterated import IteratedEngine
 from slod_fenicsx.offline.job import Job
-from slod_fenicsx.offline.passes import FIRST_ORDER, Result
+from slod_fenicsx.offline.passes import Result
 from slod_fenicsx.offline.verdict import Verdict
 from slod_fenicsx.report import Report
-from slod_fenicsx.settings import WHOLE, Settings
+from slod_fenicsx.settings import WHOLE
 from slod_fenicsx.support.arrays import total_bytes
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.progress import Progress
@@ -37,7 +37,15 @@ def report_on_slod(
     nbytes = total_bytes([operator, *snapshot])
     if isinstance(engine, IteratedEngine):
         nbytes += engine.iteration.nbytes
-    counts = (cells, cells_with_halo - cells, result.basis.patches_solved)
+    counts = {
+        "cells": cells,
+        "halo_cells": cells_with_halo - cells,
+        "patches_solved": result.basis.patches_solved,
+        "bytes_sent": job.progress.bytes_sent,
+    }
+    of_ranks = comm.allgather(counts)
+    per_rank = {name: [each[name] for each in of_ranks] for name in counts}
+    sigma = reduce_all(comm, sigma)[basis.supports.patch_of]
     return Report(
         method=family.method,
         patches=family.name,
@@ -48,61 +56,46 @@ def report_on_slod(
         coarse_unknowns=basis.size,
         H_kappa=float(job.graph.H.max() * blocks.wavenumbers().max()),
         oversampling=basis.supports.oversampling.copy(),
-        sigma=reduce_all(comm, sigma)[basis.supports.patch_of],
+        sigma=None if family.method == "lod" else sigma,
         local_error=verdict.estimate.local_error.copy(),
         error_estimate=verdict.estimate.error,
         iterates=isinstance(engine, IteratedEngine),
         stability=result.estimate.stability,
         reason=reason,
-        **_of_all_ranks(comm, job.progress, counts, nbytes),
+        patches_solved=sum(per_rank["patches_solved"]),
+        per_rank=per_rank,
+        **_of_all_ranks(comm, job.progress, nbytes),
     )
 
 
 def report_on_direct(
     engine: DirectEngine,
     coarse: CoarseMesh | None,
-    settings: Settings,
     progress: Progress,
     reason: str,
-    H_kappa: float,
+    H_kappa: float | None,
     snapshot: list[np.ndarray],
 ) -> Report:
-    """Describe the direct route as one patch, without localization error."""
-    comm = engine.problem.comm
-    count = 1 if coarse is None else coarse.num_cells
-    nbytes = total_bytes([engine, *snapshot])
-    counts = (count if comm.rank == 0 else 0, 0, 0)
+    """Describe the direct route, which has no basis."""
     return Report(
-        method=settings.method,
         patches=WHOLE,
-        local_solver=settings.route.name,
         symmetric=engine.symmetric,
         fine_unknowns=engine.problem.unknowns,
-        coarse_cells=count,
-        coarse_unknowns=engine.problem.unknowns,
-        H_kappa=float(H_kappa),
-        oversampling=np.full(count, settings.oversampling or FIRST_ORDER),
-        sigma=np.zeros(count),
-        local_error=np.full(count, engine.error),
+        coarse_cells=None if coarse is None else coarse.num_cells,
+        H_kappa=H_kappa,
+        patches_solved=0,
         error_estimate=engine.error,
-        stability=1.0,
         reason=reason,
-        **_of_all_ranks(comm, progress, counts, nbytes),
+        **_of_all_ranks(engine.problem.comm, progress, total_bytes([engine, *snapshot])),
     )
 
 
-def _of_all_ranks(
-    comm: MPI.Comm, progress: Progress, counts: tuple[int, int, int], nbytes: int
-) -> dict[str, Any]:
-    """Return the fields that gather something, given this rank's cells, halo and patches."""
-    names = ("cells", "halo_cells", "patches_solved", "bytes_sent")
-    rows = comm.allgather((*counts, progress.bytes_sent))
-    per_rank = {name: [row[i] for row in rows] for i, name in enumerate(names)}
+def _of_all_ranks(comm: MPI.Comm, progress: Progress, nbytes: int) -> dict[str, Any]:
+    """Return the fields that both routes gather from the ranks."""
     timings = comm.allgather(progress.timings)
     return {
-        "patches_solved": sum(per_rank["patches_solved"]),
-        "per_rank": per_rank,
         "timings": {step: max(each[step] for each in timings) for step in progress.timings},
         "memory": comm.allreduce(nbytes, op=MPI.MAX),
         "_rank": comm.rank,
+        "_num_ranks": comm.size,
     }

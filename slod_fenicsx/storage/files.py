@@ -150,7 +150,10 @@ def _restore(
     if header.get("patches") == WHOLE:
         signatures = _signatures(problem, coarse)
         _refuse_if(archive, identity.form_mismatch(facts, signatures, graph, None))
-        return phase.solve_directly(problem, coarse, settings, progress, reasons.STORED)
+        # One box around the whole mesh only stood in for a coarse mesh, to compare the form on.
+        is_stand_in = graph.by_box and not graph.box.any()
+        given = None if is_stand_in else coarse
+        return phase.solve_directly(problem, given, settings, progress, reasons.STORED)
     if obstacle := obstacle_to_slod(problem):
         _refuse_if(archive, f"another problem (without {obstacle})")
     # Before version 3, blocks were made in the user's units.
