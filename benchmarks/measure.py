@@ -11,7 +11,7 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-import aims
+import comparisons
 import deviation
 import numpy as np
 import ours
@@ -59,7 +59,7 @@ def element_errors(args: argparse.Namespace) -> dict:
 
 def solver_options(args: argparse.Namespace, scale: float) -> dict:
     """Return the options given, and ask for tiles unless the case is to run by default."""
-    by_default = args.problem in aims.SLOD_BY_DEFAULT and scale > TINY
+    by_default = args.problem in comparisons.SLOD_BY_DEFAULT and scale > TINY
     if by_default or args.options.keys() & {"method", "selection"}:
         return args.options
     return {"patches": "tiles"} | args.options

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-import aims
-from aims import THRESHOLD
+import comparisons
+from comparisons import THRESHOLD
 from records import Records, solutions_file
 
 HERE = Path(__file__).resolve().parent
@@ -70,7 +70,7 @@ def fastest_peer(measure: Callable[..., dict], threshold: float = THRESHOLD) -> 
     while True:
         figures = measure("--threshold", threshold)
         errors = [value for name, value in figures.items() if name.endswith("error")]
-        if max(errors, default=0) <= aims.ERROR or threshold < LEAST_THRESHOLD:
+        if max(errors, default=0) <= comparisons.ERROR or threshold < LEAST_THRESHOLD:
             return figures
         threshold /= 2
 
@@ -134,7 +134,7 @@ class Runner:
         solvers += [*["PARDISO"] * (part in self._args.pardiso), "slod"]
         for solver in [self._args.only] if self._args.only else solvers:
             yield solver, self._measure(part, solver)
-        if part in aims.IN_3D and not self._args.only:
+        if part in comparisons.IN_3D and not self._args.only:
             yield "compressed", fastest_peer(partial(self._measure, part, "compressed"))
 
     def _lod(self):

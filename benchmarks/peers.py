@@ -17,7 +17,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from aims import THRESHOLD
+from comparisons import THRESHOLD
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, assemble_matrix
 

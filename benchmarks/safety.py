@@ -26,7 +26,7 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
-import aims
+import comparisons
 import numpy as np
 import peers
 import tables
@@ -69,7 +69,7 @@ class Result:
 
     @property
     def passed(self) -> bool:
-        return self.ratio <= aims.DEFAULT_OVER_PLAIN and self.error <= LARGEST_ERROR
+        return self.ratio <= comparisons.DEFAULT_OVER_PLAIN and self.error <= LARGEST_ERROR
 
     def __str__(self) -> str:
         features = [

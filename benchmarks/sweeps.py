@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-import aims
+import comparisons
 import inputs
 import numpy as np
 import ours
@@ -158,7 +158,7 @@ def run_projection(band: Band, of_sweep: np.ndarray) -> dict:
     for loads in choices:
         projection = sweep_peers.Projection(quadratic, form, survey)
         seconds, count = sweep_peers.greedy_projection(
-            projection, loads, band.values(), of_sweep, aims.ERROR
+            projection, loads, band.values(), of_sweep, comparisons.ERROR
         )
         found.append((seconds, f"{count} factorisations, {projection.size} vectors"))
         projection.close()

@@ -1,6 +1,6 @@
-"""The tables that a run prints: each measured figure, beside its aim if it has one."""
+"""The tables that a run prints."""
 
-import aims
+import comparisons
 
 UNITS = {"s": 1, "ms": 1e-3, "MB": 1e6, "GB": 1e9}
 MARK = "†"
@@ -20,17 +20,13 @@ def mark(one: dict, other: dict) -> str:
     return "" if one["run"] == other["run"] else f" {MARK}"
 
 
-def verdict(aim: float | None, met: bool) -> str:
-    return "" if aim is None else f"{aim:.3g}{'' if met else ', missed'}"
-
-
 def error(value: float | None) -> str:
-    return "" if value is None else f"{value:.1e}{'' if value <= aims.ERROR else ', missed'}"
+    return "" if value is None else f"{value:.1e}{'' if value <= comparisons.ERROR else ', missed'}"
 
 
 def name(problem: str, run: dict) -> str:
     scale = run["setting"]["scale"]
-    title = aims.NAMES.get(problem, problem).format(**run["setting"])
+    title = comparisons.NAMES.get(problem, problem).format(**run["setting"])
     return title if scale == 1 else f"{title}, scale {scale:g}"
 
 
@@ -51,10 +47,10 @@ def second_peer(runs: dict, peer: str, key: str, unit: str) -> str:
 
 def against_peers(results: dict) -> str:
     rows = []
-    for problem, wanted in aims.ROWS.items():
+    for problem, wanted in comparisons.ROWS.items():
         runs = results.get(problem, {})
-        for measure, aim, peer in (row for row in wanted if {"slod", row.peer} <= runs.keys()):
-            title, unit, solutions, key = aims.MEASURES[measure]
+        for measure, peer in (row for row in wanted if {"slod", row.peer} <= runs.keys()):
+            title, unit, solutions, key = comparisons.MEASURES[measure]
             run, key = runs["slod"], key or measure
             ours, theirs = run[measure], runs[peer][key]
             rows.append(
@@ -66,12 +62,11 @@ def against_peers(results: dict) -> str:
                     amount(ours, unit),
                     amount(theirs, unit),
                     f"{ours / theirs:.3g}{mark(run, runs[peer])}",
-                    verdict(aim, aim is None or ours <= aim * theirs),
                     second_peer(runs, peer, key, unit),
                     error(next(run[f"{s} error"] for s in solutions if f"{s} error" in run)),
                 ]
             )
-    header = ["Case", "Measure", "SLOD", "MUMPS", "Ratio", "Aim", "Second peer", "Error"]
+    header = ["Case", "Measure", "SLOD", "MUMPS", "Ratio", "Second peer", "Error"]
     return table("Against the direct solver", header, rows)
 
 
@@ -119,11 +114,10 @@ def update(runs: dict) -> str:
     row = [
         *(amount(run[key], "s") for key in ("update", "rebuild")),
         f"{ratio:.2g}",
-        verdict(aims.UPDATE, ratio <= aims.UPDATE),
         "{:,} of {:,}".format(*run["update patches"]),
         error(run["update error"]),
     ]
-    header = ["Update", "New offline phase", "Ratio", "Aim", "Patches solved", "Error"]
+    header = ["Update", "New offline phase", "Ratio", "Patches solved", "Error"]
     return table("A change in 1% of the random pixels", header, [row])
 
 
@@ -205,12 +199,10 @@ def growth(runs: dict) -> str:
         }
 
     small, large, rows = figures(runs["small"]), figures(runs["large"]), []
-    limit = aims.GROWTH * runs["large"]["unknowns"] / runs["small"]["unknowns"]
     for key in (key for key in small if key in large and small[key] > 0):
         factor = large[key] / small[key]
-        aim = verdict(limit if key in [*small][-2:] else None, factor <= limit)
-        rows.append([key, f"{small[key]:.3g}", f"{large[key]:.3g}", f"{factor:.1f}", aim])
-    return table("Growth", ["", "Small", "Large", "Growth", "Aim"], rows)
+        rows.append([key, f"{small[key]:.3g}", f"{large[key]:.3g}", f"{factor:.1f}"])
+    return table("Growth", ["", "Small", "Large", "Growth"], rows)
 
 
 def ranks(runs: dict) -> str:
@@ -224,7 +216,6 @@ def ranks(runs: dict) -> str:
         times = [
             amount(run["offline"], "s"),
             f"{gain:.2f}×{mark(run, serial)}",
-            verdict(aims.TWO_RANKS if count == "2" else None, gain >= aims.TWO_RANKS),
         ]
         rows.append(
             [
@@ -240,7 +231,7 @@ def ranks(runs: dict) -> str:
                 error(run.get("survey error")),
             ]
         )
-    header = ["Case", "Ranks", "Offline time", "Speed-up", "Aim", "Peak memory", "Patches"]
+    header = ["Case", "Ranks", "Offline time", "Speed-up", "Peak memory", "Patches"]
     return table("More ranks", [*header, "Halo cells", "Sent", "Error"], rows)
 
 
@@ -254,31 +245,31 @@ def repeats(runs: dict) -> str:
     return table("Repeated offline phases", header, rows)
 
 
-def time_ratio(ours: float, theirs: float, aim: float) -> str:
-    missed = "" if ours <= aim * theirs else ", missed"
-    return f"{amount(ours, 's')} / {amount(theirs, 's')} = {ours / theirs:.2f}{missed}"
+def time_ratio(ours: float, theirs: float) -> str:
+    return f"{amount(ours, 's')} / {amount(theirs, 's')} = {ours / theirs:.2f}"
 
 
 def memory_ratio(run: dict) -> str:
     reported = run["reported memory"]
     gained = run["added memory"]
     ratio = reported / gained if gained > 0 else float("inf")
-    missed = "" if abs(ratio - 1) <= aims.MEMORY_DEVIATION else ", missed"
-    return f"{amount(reported, 'MB')} / {amount(gained, 'MB')} = {ratio:.2f}{missed}"
+    return f"{amount(reported, 'MB')} / {amount(gained, 'MB')} = {ratio:.2f}"
 
 
 def routes(runs: dict) -> str:
     rows = []
     for problem, run in runs.items():
         default = run["default"]
-        must_be_slod = problem in aims.SLOD_BY_DEFAULT and run["setting"]["scale"] >= 1
+        must_be_slod = problem in comparisons.SLOD_BY_DEFAULT and run["setting"]["scale"] >= 1
         missed = ", missed" if must_be_slod and default["patches"] == "whole" else ""
+        plain = run["plain"]["total"]
+        is_slow = default["total"] > comparisons.DEFAULT_OVER_PLAIN * plain
         rows.append(
             [
                 name(problem, run),
                 route(default) + missed,
-                time_ratio(default["total"], run["plain"]["total"], aims.DEFAULT_OVER_PLAIN),
-                time_ratio(run["whole"]["offline"], run["MUMPS"]["offline"], aims.WHOLE_OVER_PEER),
+                time_ratio(default["total"], plain) + ", missed" * is_slow,
+                time_ratio(run["whole"]["offline"], run["MUMPS"]["offline"]),
                 memory_ratio(run["SLOD"]),
                 memory_ratio(run["whole"]),
             ]
@@ -297,7 +288,7 @@ def routes(runs: dict) -> str:
 def sweeps(runs: dict) -> list[str]:
     """Return the table of the sweeps against their peers, and that of where their time goes."""
     rows = []
-    for title, ours, theirs, measure in aims.SWEEP_ROWS:
+    for title, ours, theirs, measure in comparisons.SWEEP_ROWS:
         if {ours, theirs} <= runs.keys():
             one, other = runs[ours], runs[theirs]
             unit = "GB" if measure == "memory" else "s"

@@ -105,7 +105,7 @@ def test_a_survey_reports_ratios_and_errors(tmp_path):
     assert len(rows) == 10
     for row in rows:
         assert float(row[4]) > 0
-        assert 0 < float(row[7]) < 1e-3
+        assert 0 < float(row[6]) < 1e-3
     assert (tmp_path / "break_even.png").stat().st_size > 0
     assert stored(tmp_path)["marmousi"]["slod"]["patches"] == "tiles"
 
@@ -123,7 +123,7 @@ def test_slod_runs_again_alone_and_is_marked(tmp_path):
 
     rows = comparison(run(tmp_path, "pixels", "--only", "slod", "--fixed-H").stdout)
     assert len(rows) == 6
-    assert all("†" in row[4] and float(row[7]) < 1e-3 for row in rows)
+    assert all("†" in row[4] and float(row[6]) < 1e-3 for row in rows)
     figures = stored(tmp_path)["pixels"]
     assert figures["MUMPS"] == peer
     assert figures["slod"]["patches"] == "tiles"

@@ -1,4 +1,4 @@
-"""The rows of the comparison with the peers, and the figures aimed at."""
+"""What is compared with the peers, and the accuracy at which it is."""
 
 from typing import NamedTuple
 
@@ -13,22 +13,16 @@ class Measure(NamedTuple):
 
 
 class Row(NamedTuple):
-    """A measure, the largest ratio aimed at, and the peer."""
+    """A measure and its peer."""
 
     measure: str
-    aim: float | None = None
     peer: str = "MUMPS"
 
 
-#: The largest error; the least speed-up on two ranks; the largest cost of an update against a new
-#: offline phase; and by how much work and memory may outgrow the unknowns.
-ERROR, TWO_RANKS, UPDATE, GROWTH = 1e-3, 1.6, 0.5, 1.2
+#: The largest error.
+ERROR = 1e-3
 #: The largest time of a default build and one solve, over that of plain DOLFINx with MUMPS.
 DEFAULT_OVER_PLAIN = 2.5
-#: The largest offline time of the direct route, over that of MUMPS as LDLᵀ.
-WHOLE_OVER_PEER = 1.2
-#: By how much `report.memory` may differ from the memory that the process gained.
-MEMORY_DEVIATION = 0.3
 #: The first threshold of the compressed peer, relative to the mean diagonal entry. It is halved
 #: until the error is small enough.
 THRESHOLD = 4e-5
@@ -73,43 +67,43 @@ _REPORTED = [Row(measure) for measure in ("offline", "load", "loads", "survey", 
 _REPORTED_IN_3D = [Row(row.measure, peer="compressed") for row in _REPORTED]
 ROWS = {
     "pixels": [
-        Row("offline", 0.35),
-        Row("load", 1),
+        Row("offline"),
+        Row("load"),
         Row("first load"),
-        Row("loads", 0.7),
-        Row("rtol", 5),
+        Row("loads"),
+        Row("rtol"),
         Row("first rtol"),
     ],
     "marmousi": [
-        Row("offline", 0.35),
-        Row("survey", 1 / 40),
-        Row("job", 0.46),
+        Row("offline"),
+        Row("survey"),
+        Row("job"),
         Row("job", peer="Schur"),
-        Row("fields", 1 / 6),
+        Row("fields"),
         Row("load"),
-        Row("memory", 0.45),
-        Row("rough memory", 0.6),
-        Row("gradient 100", 1 / 4),
-        Row("gradient 1000", 1 / 12),
+        Row("memory"),
+        Row("rough memory"),
+        Row("gradient 100"),
+        Row("gradient 1000"),
     ],
     "marmousi_q3": [
         Row("offline"),
         Row("survey"),
-        Row("job", 0.6, "Schur"),
+        Row("job", peer="Schur"),
         Row("memory", peer="Schur"),
-        Row("gradient 100", 1 / 2.5),
+        Row("gradient 100"),
     ],
-    "uniform": [Row("offline", 0.18), Row("fields", 0.19)],
-    "inclusions": [Row("offline", 0.19)],
-    "pml": [Row("offline", 0.38)],
-    "unstructured": [Row("offline", 0.5), Row("fields", 0.3)],
+    "uniform": [Row("offline"), Row("fields")],
+    "inclusions": [Row("offline")],
+    "pml": [Row("offline")],
+    "unstructured": [Row("offline"), Row("fields")],
     "periodic_3d": [Row(measure, peer="compressed") for measure in ("offline", "memory")],
     "rough_3d": [Row(measure, peer="compressed") for measure in ("offline", "memory", "fields")],
     "elastic": [
-        Row("offline", 0.5),
-        Row("load", 1),
-        Row("loads", 1),
-        Row("survey", 1 / 30),
+        Row("offline"),
+        Row("load"),
+        Row("loads"),
+        Row("survey"),
         Row("memory"),
     ],
     "maxwell": _REPORTED,
