@@ -51,6 +51,7 @@ from test_storage import (
     problem_of_format_2_with_pml,
     problem_of_format_2_with_unequal_components,
 )
+from test_storage_format3 import problem_in_single_precision, problem_on_tiles
 from test_vector import dielectric, force, solid
 
 import slod_fenicsx as slod
@@ -230,11 +231,17 @@ def check_stored_formats(folder):
         ("format2", problem_of_format_2),
         ("format2_pml", problem_of_format_2_with_pml),
         ("format2_whole", problem_of_format_2_solved_whole),
+        ("format3_tiles", problem_on_tiles),
     ):
         case = make()
         solver = slod.Solver.load(DATA / f"{name}.npz", case.a, case.bcs)
         assert solver.report.patches_solved == 0
         assert_accurate(case, solver)
+    case = problem_in_single_precision()
+    solver = slod.Solver.load(DATA / "format3_single.npz", case.a)
+    L = slod.PointSource((0.113, 0.07, 0.1))
+    assert solver.report.patches_solved == 0
+    assert distance(solver.solve(L), Direct(case.a).solve(L)) < 1e-3
     case = problem_of_format_2_with_unequal_components()
     with poor_on_purpose():
         solver = slod.Solver.load(DATA / "format2_vector.npz", case.a)

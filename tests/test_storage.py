@@ -36,6 +36,7 @@ from dolfinx.mesh import CellType, create_rectangle
 
 import slod_fenicsx as slod
 from slod_fenicsx.fine import sources
+from slod_fenicsx.storage import version2
 
 DATA = Path(__file__).parent / "data"
 POINT = slod.PointSource((0.413, 0.577))
@@ -282,6 +283,7 @@ def problem_of_format_2_with_pml():
 
 @pytest.mark.filterwarnings("ignore:The localization error")
 def test_file_of_format_2_with_other_sources_is_solved_again(monkeypatch):
+    monkeypatch.setattr(version2, "_STEP", 1e3)
     monkeypatch.setattr(sources, "_STEP", 1e3)
     case = problem_of_format_2_with_pml()
     solver = load(DATA / "format2_pml.npz", case)
@@ -292,7 +294,8 @@ def test_file_of_format_2_with_other_sources_is_solved_again(monkeypatch):
     assert error(case, solver, POINT) < solver.report.error_estimate < 1e-2
 
 
-def test_file_of_format_2_with_a_pml_still_loads():
+def test_file_of_format_2_with_a_pml_loads_whatever_the_present_sources(monkeypatch):
+    monkeypatch.setattr(sources, "_STEP", 1e3)
     case = problem_of_format_2_with_pml()
     solver = load(DATA / "format2_pml.npz", case)
     assert solver.report.patches_solved == 0
@@ -314,7 +317,8 @@ def test_file_of_format_3_with_a_pml_in_a_lossy_layered_medium_still_loads():
     assert error(case, solver, POINT) < 1e-6
 
 
-def test_file_of_format_2_still_loads():
+def test_file_of_format_2_with_contrast_loads_whatever_the_present_sources(monkeypatch):
+    monkeypatch.setattr(sources, "CONTRAST", 1e9)
     case = problem_of_format_2()
     solver = load(DATA / "format2.npz", case)
     assert (solver.report.patches, solver.report.patches_solved) == ("tiles", 0)

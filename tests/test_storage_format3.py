@@ -1,5 +1,6 @@
 """Files of format 3, as an earlier release wrote them. They are never written anew."""
 
+import json
 from pathlib import Path
 
 from mpi4py import MPI
@@ -60,6 +61,17 @@ def test_tiles_load_without_solving_a_patch(name, make, limit):
     assert (solver.report.patches, solver.report.patches_solved) == ("tiles", 0)
     assert len(set(solver.report.sigma)) > 1
     assert error(case, solver, noise(case.V)) < limit
+
+
+def test_saving_again_writes_the_same_members_and_options(tmp_path):
+    load("tiles", problem_on_tiles()).save(tmp_path / "again.npz")
+    with np.load(DATA / "format3_tiles.npz") as old, np.load(tmp_path / "again.npz") as new:
+        assert sorted(new) == sorted(old)
+        header = json.loads(old["header"].tobytes())
+        assert json.loads(new["header"].tobytes()).items() >= header.items()
+        for name in old:
+            if name.startswith(("functions/", "correctors/", "sources/")):
+                np.testing.assert_array_equal(new[name], old[name], err_msg=name)
 
 
 def test_direct_route_loads_with_the_options_that_it_ignored():

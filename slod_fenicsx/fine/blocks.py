@@ -16,7 +16,7 @@ from slod_fenicsx.fine.parcels import Packer, Parcel
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.rounds import Arrival, Round, block_owners, rounds
 from slod_fenicsx.fine.signatures import Signatures
-from slod_fenicsx.fine.sources import SourceRule, adopt_sources, number_sources
+from slod_fenicsx.fine.sources import SourceRule, number_sources
 from slod_fenicsx.physics.parameters import is_nedelec
 from slod_fenicsx.support import memory
 from slod_fenicsx.support._loops import number_by_appearance
@@ -166,16 +166,16 @@ def assemble_blocks(
         register = Register(comm, rounding(graph), known, earlier.values)
 
     is_wanted = np.bincount(block_of, weights=wanted) > 0
-    packer = Packer(problem, graph, elements, block_of, rule.cuts)
+    packer = Packer(problem, graph, elements, block_of, rule)
     with collective(comm):
-        stored = rule.stored(np.flatnonzero(owner == comm.rank).tolist()) if rule.stored else {}
+        looked_up = rule.look_up(np.flatnonzero(owner == comm.rank).tolist())
     for step in rounds(elements, block_of, owner, is_wanted, progress):
         with collective(comm):
             leaving = packer.pack(step.items, signatures)
         parcel = Parcel(*map(step.exchange.send, leaving))
         with collective(comm):
             for arrival in step.arrivals:
-                sources = _sources(parcel, arrival.rows, rule, stored.get(arrival.block))
+                sources = _sources(parcel, arrival.rows, rule, looked_up.get(arrival.block))
                 own[arrival.block] = _assemble_block(register, parcel, arrival, graph.dim, sources)
             if register.nbytes > room:
                 raise MemoryError(
@@ -215,14 +215,13 @@ def rounding(graph: CoarseGraph) -> float:
 
 
 def _sources(
-    parcel: Parcel, rows: np.ndarray, rule: SourceRule, stored: np.ndarray | None
+    parcel: Parcel, rows: np.ndarray, rule: SourceRule, keys: np.ndarray | None
 ) -> tuple[np.ndarray, ...]:
     """Return what `number_sources` does, for the block with some rows of a parcel."""
     parts = parcel.parts.take(rows, axis=0)
-    if stored is not None:
-        return adopt_sources(parts, stored)
-    stiffness = parcel.stiffness[rows] if rule.follows_medium else None
-    return number_sources(parts, stiffness, parcel.grades[rows])
+    if keys is None:
+        keys = rule.divide(parts, parcel.traits.take(rows, axis=0))
+    return number_sources(parts, keys)
 
 
 def _assemble_block(

@@ -12,12 +12,14 @@ from slod_fenicsx.fine.kernels import Kernels, source_form
 from slod_fenicsx.fine.medium import MediumReader
 from slod_fenicsx.fine.problem import Problem, least_of_all_ranks
 from slod_fenicsx.fine.signatures import Signatures
-from slod_fenicsx.fine.sources import grades_of, parts_of_cells
+from slod_fenicsx.fine.sources import SourceRule
 from slod_fenicsx.support._loops import lowest_around
 
 #: A node is moved by this share of the way to the middle of its element. If it lies on a cut, it
 #: then falls on the same half as the element.
 _INWARDS = 0.01
+#: A point this close below a cut, in widths of a part, counts as above it, whatever the rounding.
+_ON_CUT = 1e-7
 
 
 class Parcel(NamedTuple):
@@ -29,9 +31,8 @@ class Parcel(NamedTuple):
         dofs: (m, p) global degrees of freedom, or (m, 2p) of rows and columns; −1 if fixed.
         cells: For each of those, the lowest coarse cell around it; −1 if off the skeleton.
         labels: (m,) coarse cells.
-        parts: (m, 1 or p) as for `number_sources`.
-        stiffness: (m,) the size of A.
-        grades: (m,) as for `number_sources`.
+        parts: (m, 1 or p) as for `SourceRule.divide`.
+        traits: (m, t) likewise.
     """
 
     matrices: np.ndarray
@@ -40,8 +41,7 @@ class Parcel(NamedTuple):
     cells: np.ndarray
     labels: np.ndarray
     parts: np.ndarray
-    stiffness: np.ndarray
-    grades: np.ndarray
+    traits: np.ndarray
 
 
 class Packer:
@@ -59,13 +59,13 @@ class Packer:
         graph: CoarseGraph,
         elements: Elements,
         block_of: np.ndarray,
-        cuts: int,
+        rule: SourceRule,
     ) -> None:
         """Pack the coefficients, and find the skeleton. Collective."""
         V = problem.V
         self._graph = graph
         self._elements = elements
-        self._cuts = cuts
+        self._rule = rule
         self._components = problem.components
         self._form = Kernels(elements, problem.form)
         self._loads = Kernels(elements, fem.form(source_form(V)))
@@ -117,13 +117,11 @@ class Packer:
             signatures.add(items, matrices)
         for total, values in zip(self.medium.T, medium.T, strict=True):
             np.add.at(total, cell_labels, values)
-        source_size = self._graph.H.max() / 2**self._cuts
+        source_size = self._graph.H.max() / 2**self._rule.cuts
         self.extremes.add(cell_labels, medium, elements.volumes[cells], source_size)
 
         loads = self._loads.on_cells(cells, coordinates, self._components)
-        A = medium[:, 1:]
-        stiffness = np.abs(A) @ np.ones(self._graph.dim) / elements.volumes[cells]
-        grades = grades_of(A)
+        traits = self._rule.traits(medium[:, 1:], elements.volumes[cells])
         parts = self._parts(cell_labels, coordinates)
         dofs = elements.dofs(elements.rows[items])
         if elements.has_interior_facets:
@@ -131,8 +129,7 @@ class Packer:
             # The elements of facets have no medium, and lie in no source.
             num_quarters = len(items) - len(cells)
             loads = _append_rows(loads, num_quarters, 0)
-            stiffness = _append_rows(stiffness, num_quarters, 0)
-            grades = _append_rows(grades, num_quarters, 0)
+            traits = _append_rows(traits, num_quarters, 0)
             parts = _append_rows(parts, num_quarters, -1)
         return Parcel(
             matrices=elements.orient(items, matrices),
@@ -141,8 +138,7 @@ class Packer:
             cells=self._cells.take(dofs),
             labels=labels,
             parts=parts,
-            stiffness=stiffness,
-            grades=grades,
+            traits=traits,
         )
 
     def _check_finite(self, matrices: np.ndarray, labels: np.ndarray) -> None:
@@ -157,13 +153,28 @@ class Packer:
         )
 
     def _parts(self, labels: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-        """Return the part of its coarse cell that each fine cell, or each of its rows, lies in."""
-        if self._cuts == 0:
+        """Return the part of its coarse cell that each fine cell, or each of its rows, lies in.
+
+        This is what the `cuts` of a stored basis mean, so it must not change.
+        """
+        if self._rule.cuts == 0:
             return labels[:, None].astype(np.int64)
         num_nodes = coordinates.shape[1]
         weights = (1 - _INWARDS) * self._read_medium.node_weights + _INWARDS / num_nodes
         points = weights @ coordinates[..., : self._graph.dim]
-        return parts_of_cells(self._graph, labels, points, self._cuts)
+        return _parts_of_cells(self._graph, labels, points, self._rule.cuts)
+
+
+def _parts_of_cells(graph: CoarseGraph, labels: np.ndarray, x: np.ndarray, cuts: int) -> np.ndarray:
+    """Number the parts that (m, k, gdim) points lie in, if their m coarse cells are halved."""
+    dim = x.shape[2]
+    per_axis = 2**cuts
+    lower = graph.lower[labels, None]
+    upper = graph.upper[labels, None]
+    scaled = (x - lower) / (upper - lower) * per_axis
+    index = np.clip((scaled + _ON_CUT).astype(int), 0, per_axis - 1)
+    within_cell = index @ per_axis ** np.arange(dim)
+    return labels[:, None].astype(np.int64) * per_axis**dim + within_cell
 
 
 def _append_rows(array: np.ndarray, count: int, value: int) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The sources g: which parts of the coarse cells get an indicator function of their own.
 
-A basis that was stored in format version 2 finds its sources again by these rules, so they must
-stay available as they are. Later versions store the sources.
+A coarse cell is halved into *parts*, and a rule divides each part into sources.
 """
 
 import itertools
@@ -10,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.support._loops import number_by_appearance
 
 #: Where the stiffness within a source varies by more than this, the source is cut in two.
@@ -19,10 +17,8 @@ CONTRAST = 30.0
 _STEP = 3.0
 #: Stronger anisotropy than so many steps gets no further sources, which bounds their number.
 _MOST_STEPS = 8
-#: Grades are 8-bit integers, so they stay below this.
+#: Grades stay below this.
 _GRADE_BOUND = 128
-#: A point this close below a cut, in widths of a part, counts as above it, whatever the rounding.
-_ON_CUT = 1e-7
 #: Below this share of its largest entry, an entry of A has the phase of its rounding error.
 _VANISHING = 1e-10
 #: Each axis counts as stiffer by this share than the one before, so that rounding breaks no tie.
@@ -33,31 +29,68 @@ _ABOVE_MEAN = 1.001
 
 @dataclass(frozen=True)
 class SourceRule:
-    """How coarse cells are divided into sources.
+    """The paper's rule: one source on each part, whatever the medium. No method communicates.
 
     Attributes:
-        cuts: How often each is halved, along each axis.
-        follows_medium: Whether a part gets several sources where its medium varies widely. The
-            paper has one source on each cell, whatever the medium.
-        stored: If given, it returns the `Structure.sources` of some blocks, and nothing is read off
-            the medium. It does not communicate.
+        cuts: How often each coarse cell is halved into parts, along each axis.
     """
 
     cuts: int = 0
-    follows_medium: bool = False
-    stored: Callable[[list[int]], Mapping[int, np.ndarray]] | None = None
+
+    def look_up(self, blocks: list[int]) -> Mapping[int, np.ndarray]:
+        """Return the `Structure.sources` of those blocks for which they are known already."""
+        return {}
+
+    def traits(self, A: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+        """Return the (m, t) numbers that `divide` needs, from the (m, gdim) integrals of A."""
+        return np.empty((len(A), 0))
+
+    def divide(self, parts: np.ndarray, traits: np.ndarray) -> np.ndarray:
+        """Return integer keys that are equal within each source of one block.
+
+        Args:
+            parts: (m, k) the part of each element, or of each of its rows. It is −1 for none, and
+                the key is then negative.
+            traits: Those of the m elements; zero for the elements of facets.
+        """
+        return parts
 
 
-def parts_of_cells(graph: CoarseGraph, labels: np.ndarray, x: np.ndarray, cuts: int) -> np.ndarray:
-    """Number the parts that (m, k, gdim) points lie in, if their m coarse cells are halved."""
-    dim = x.shape[2]
-    per_axis = 2**cuts
-    lower = graph.lower[labels, None]
-    upper = graph.upper[labels, None]
-    scaled = (x - lower) / (upper - lower) * per_axis
-    index = np.clip((scaled + _ON_CUT).astype(int), 0, per_axis - 1)
-    within_cell = index @ per_axis ** np.arange(dim)
-    return labels[:, None].astype(np.int64) * per_axis**dim + within_cell
+@dataclass(frozen=True)
+class ByMedium(SourceRule):
+    """Gives a part one source for each grade, or two if the stiffness varies widely."""
+
+    def traits(self, A: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+        """Return the stiffness and the grade of each element."""
+        stiffness = np.abs(A) @ np.ones(A.shape[1]) / volumes
+        return np.column_stack([stiffness, grades_of(A)])
+
+    def divide(self, parts: np.ndarray, traits: np.ndarray) -> np.ndarray:
+        """Divide the parts by grade, and then by stiffness."""
+        stiffness, grades = traits.T
+        keys = parts
+        if grades.any():
+            keys = _GRADE_BOUND * parts + grades.astype(np.int64)[:, None]
+        if stiffness.max() > CONTRAST * stiffness.min():
+            sources, first = number_by_appearance(keys.ravel())
+            is_stiff = _in_stiff_half(sources, len(first), stiffness.repeat(parts.shape[1]))
+            keys = (2 * sources.astype(np.int64) + is_stiff).reshape(parts.shape)
+        return keys
+
+
+@dataclass(frozen=True, kw_only=True)
+class KnownSources(SourceRule):
+    """Takes the sources of an earlier basis.
+
+    Attributes:
+        of_blocks: Returns the `Structure.sources` of some blocks.
+    """
+
+    of_blocks: Callable[[list[int]], Mapping[int, np.ndarray]]
+
+    def look_up(self, blocks: list[int]) -> Mapping[int, np.ndarray]:
+        """Return the sources of all these blocks."""
+        return self.of_blocks(blocks)
 
 
 def grades_of(A: np.ndarray) -> np.ndarray:
@@ -91,15 +124,8 @@ def _hyperbolic_elements(A: np.ndarray) -> np.ndarray:
     return opposed[sizes.min(axis=1) > _VANISHING * sizes.max(axis=1)]
 
 
-def number_sources(
-    parts: np.ndarray, stiffness: np.ndarray | None, grades: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Give the parts of one block a source for each grade, or two if the stiffness varies widely.
-
-    Args:
-        parts: (m, k) the part of each element, or of each of its rows; −1 for none.
-        stiffness: (m,) that of each element, or None to leave the parts whole.
-        grades: (m,) that of each element.
+def number_sources(parts: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Number the sources of one block, given (m, k) parts and keys as in `SourceRule.divide`.
 
     Returns:
         The (m, k) sources, the first element of each source, and the first of each part.
@@ -107,25 +133,11 @@ def number_sources(
     k = parts.shape[1]
     sources, first_of_part = number_by_appearance(parts.ravel())
     first_of_source = first_of_part
-    # A key that is made from the source −1 is negative, so it is numbered −1 again.
-    if stiffness is not None and grades.any():
-        keys = _GRADE_BOUND * sources.astype(np.int64) + grades.repeat(k)
-        sources, first_of_source = number_by_appearance(keys)
-    if stiffness is not None and stiffness.max() > CONTRAST * stiffness.min():
-        is_stiff = _in_stiff_half(sources, len(first_of_source), stiffness.repeat(k))
-        keys = 2 * sources.astype(np.int64) + is_stiff
-        sources, first_of_source = number_by_appearance(keys)
+    if keys is not parts:
+        if keys.shape != parts.shape or ((keys < 0) != (parts < 0)).any():
+            raise ValueError("The stored basis was made for another form, with other integrals.")
+        sources, first_of_source = number_by_appearance(keys.astype(np.int64).ravel())
     return sources.reshape(parts.shape), first_of_source // k, first_of_part // k
-
-
-def adopt_sources(parts: np.ndarray, sources: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return what `number_sources` does, for (m, k) sources that are already known."""
-    if sources.shape != parts.shape or ((sources < 0) != (parts < 0)).any():
-        raise ValueError("The stored basis was made for another form, with other integrals.")
-    k = parts.shape[1]
-    numbered, first_of_source = number_by_appearance(sources.astype(np.int64).ravel())
-    _, first_of_part = number_by_appearance(parts.ravel())
-    return numbered.reshape(parts.shape), first_of_source // k, first_of_part // k
 
 
 def _in_stiff_half(sources: np.ndarray, num_sources: int, stiffness: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from slod_fenicsx.fine.blocks import Blocks, assemble_blocks
 from slod_fenicsx.fine.condensed import Condensed, condense
 from slod_fenicsx.fine.interior import Pair
 from slod_fenicsx.fine.signatures import Signatures
-from slod_fenicsx.fine.sources import SourceRule
+from slod_fenicsx.fine.sources import ByMedium, SourceRule
 from slod_fenicsx.offline import sizes
 from slod_fenicsx.offline.coarse_matrix import EarlyParts, assemble_coarse
 from slod_fenicsx.offline.job import Job
@@ -61,6 +61,12 @@ class Plan:
     def level(self) -> Level:
         """How hard it tries."""
         return Level(self.family, self.order, self.cuts, self.single, self.lean)
+
+    @property
+    def sources(self) -> SourceRule:
+        """How it divides coarse cells into sources."""
+        follows_medium = self.family.splits_sources or self.cuts > 0
+        return ByMedium(self.cuts) if follows_medium else SourceRule()
 
     @property
     def solver(self) -> PatchSolver:
@@ -112,13 +118,13 @@ def assemble(
     plan: Plan,
     earlier: Blocks | None = None,
     changed: np.ndarray | None = None,
-    stored_sources: Callable[[list[int]], Mapping[int, np.ndarray]] | None = None,
+    sources: SourceRule | None = None,
     signatures: Signatures | None = None,
 ) -> Blocks:
     """Assemble the blocks of a plan. Collective.
 
     Earlier blocks of the same shape are kept, but for those with `changed` coarse cells.
-    `stored_sources` is as in `SourceRule`, and `signatures` as in `assemble_blocks`.
+    `sources` takes the place of the plan's rule, and `signatures` is as in `assemble_blocks`.
     """
     block_of = plan.patches.block_of
     if earlier is None or earlier.cuts != plan.cuts or (earlier.block_of != block_of).any():
@@ -126,7 +132,6 @@ def assemble(
         changed = None
     elif changed is None:
         return earlier
-    rule = SourceRule(plan.cuts, plan.family.splits_sources or plan.cuts > 0, stored_sources)
     room = memory.room_per_rank(job.problem.comm, job.settings.memory_limit)
     with job.progress.step("cell matrices"):
         return assemble_blocks(
@@ -134,7 +139,7 @@ def assemble(
             job.graph,
             job.elements,
             block_of,
-            rule,
+            sources or plan.sources,
             job.progress,
             changed,
             earlier,

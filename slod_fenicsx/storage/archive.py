@@ -146,6 +146,11 @@ class Archive:
             "saved with, or build a new Solver."
         )
 
+    def refuse_if(self, mismatch: str | None) -> None:
+        """Raise that error, if there is a mismatch."""
+        if mismatch:
+            raise self.made_for(mismatch)
+
     def close(self) -> None:
         """Close the file."""
         self._file.close()

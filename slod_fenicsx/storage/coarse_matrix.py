@@ -1,13 +1,19 @@
-"""The coarse matrix in a file of version 3, which has it where it would be slow to make again."""
+"""The coarse matrix in a file, which has it where it would be slow to make again."""
+
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
 
+from slod_fenicsx.basis.functions import Basis
+from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.offline.coarse_matrix import shifts_of
 from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.storage.archive import Archive
 from slod_fenicsx.support.arrays import from_upper_triangle, random_phases, rounded
-from slod_fenicsx.support.parallel import on_any_rank, reduce_all
+from slod_fenicsx.support.parallel import collective, on_any_rank, reduce_all
 
 #: The stored matrix must agree with that of the form to this share, in double and single precision.
 _SAME, _SAME_IF_ROUNDED = 1e-8, 3e-5
@@ -36,18 +42,23 @@ def members(operator: Operator) -> dict[str, np.ndarray]:
     }
 
 
-def read(archive: Archive, writers: range, size: int, mirrored: bool) -> sp.csr_array:
-    """Return the sum of the rows of some writers; with their lower triangle, if `mirrored`."""
+def read(archive: Archive, writers: int, blocks: Blocks, size: int, mirrored: bool) -> sp.csr_array:
+    """Return the rows of this rank's share of the writers. Collective.
+
+    They come with their lower triangle, if `mirrored`.
+    """
+    comm = blocks.comm
     total = sp.csr_array((size, size), dtype=complex)
-    for writer in writers:
-        values, indices, indptr = (
-            archive[f"matrix/{writer}/{name}"] for name in ("values", "indices", "indptr")
-        )
-        with archive.damage():
-            part = sp.csr_array((values.astype(complex), indices, indptr), (size, size))
-            part.check_format()
-        total = total + part if total.nnz else part
-    return from_upper_triangle(total) if mirrored else total
+    with collective(comm):
+        for writer in range(comm.rank, writers, comm.size):
+            values, indices, indptr = (
+                archive[f"matrix/{writer}/{name}"] for name in ("values", "indices", "indptr")
+            )
+            with archive.damage():
+                part = sp.csr_array((values.astype(complex), indices, indptr), (size, size))
+                part.check_format()
+            total = total + part if total.nnz else part
+        return from_upper_triangle(total) if mirrored else total
 
 
 def fits(operator: Operator, single: bool) -> bool:
@@ -61,3 +72,38 @@ def fits(operator: Operator, single: bool) -> bool:
     expected = operator.coarse_product(x) + reduce_all(comm, shifts_of(operator.basis))[:, None] * x
     share = _SAME_IF_ROUNDED if single else _SAME
     return bool(np.linalg.norm(stored - expected) <= share * np.linalg.norm(stored))
+
+
+@dataclass(frozen=True)
+class MatrixSample:
+    """Enough of a stored coarse matrix to recognise it, and to find the shifts of its diagonal.
+
+    Attributes:
+        diagonal: Its diagonal.
+        x: A random vector.
+        product: The matrix without its diagonal, times x.
+    """
+
+    diagonal: np.ndarray
+    x: np.ndarray
+    product: np.ndarray
+
+    def shifts(self, comm: MPI.Comm, part: sp.csr_array) -> np.ndarray | None:
+        """Return what the diagonal of a matrix lacks, or None if the rest differs. Collective.
+
+        The matrix is the sum of the parts of all ranks.
+        """
+        diagonal = reduce_all(comm, part.diagonal())
+        product = reduce_all(comm, part @ self.x) - diagonal * self.x
+        is_same = np.linalg.norm(product - self.product) <= _SAME * np.linalg.norm(self.diagonal)
+        return self.diagonal - diagonal if is_same else None
+
+
+def with_shifts(basis: Basis, all_shifts: np.ndarray) -> Basis:
+    """Return a basis whose functions have these shifts, one for each."""
+    shifts = np.split(all_shifts, basis.first[1:])
+    shifted = [
+        (patch, replace(functions, shift=shifts[patch.number]))
+        for patch, functions in basis.functions
+    ]
+    return replace(basis, functions=shifted)

@@ -5,41 +5,35 @@ import os
 import zipfile
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from slod_fenicsx.basis.functions import DAMPING_SHIFT, SHIFT
 from slod_fenicsx.coarse.mesh import CoarseMesh
-from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.elements import Elements
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.fine.scope import obstacle_to_coarse_mesh, obstacle_to_slod
-from slod_fenicsx.fine.signatures import Signatures, cell_signatures
+from slod_fenicsx.fine.signatures import cell_signatures
 from slod_fenicsx.fine.units import Units
-from slod_fenicsx.offline import phase, reasons, steps
-from slod_fenicsx.offline.estimate import Estimate, estimate_error
-from slod_fenicsx.offline.job import Job, make_job
-from slod_fenicsx.offline.passes import Passes, Result
-from slod_fenicsx.offline.policy import Level
-from slod_fenicsx.settings import FAMILIES, WHOLE, Settings
-from slod_fenicsx.storage import coarse_matrix, identity, version1, version2
+from slod_fenicsx.offline import phase, reasons
+from slod_fenicsx.offline.job import make_job
+from slod_fenicsx.offline.passes import Result
+from slod_fenicsx.settings import WHOLE, Settings
+from slod_fenicsx.storage import coarse_matrix, identity, version1, version2, version3
 from slod_fenicsx.storage.archive import Archive, write_archive
+from slod_fenicsx.storage.record import Header
+from slod_fenicsx.storage.restore import restore
 from slod_fenicsx.support.cells import measure
 from slod_fenicsx.support.parallel import collective, on_any_rank
-from slod_fenicsx.support.petsc import is_iterative
 
 FORMAT, VERSION = "slod_fenicsx basis", 3
 
-_SETTINGS = ("oversampling", "patches", "tol", "method", "local_solver", "selection", "seed")
-#: A basis fits its operator if the probes give at most this multiple of the stored estimate, or
-#: at most rounding error.
-_SAME_ESTIMATE, _ROUNDING = 3.0, 1e-9
-#: Checksums of orientations that differ by more belong to another numbering.
-_SAME_ORIENTATION = 1e-6
+#: What turns a file of each version into a `Record`.
+_READERS = {1: version1.read, 2: version2.read, 3: version3.read}
+#: What a header means if it lacks these keys, which came later.
+_DEFAULTS = {"single": False, "lean": False, "refined": False, "has_matrix": False, "units": None}
 
 _Arrays: TypeAlias = dict[str, np.ndarray]
 
@@ -52,7 +46,7 @@ def save(path: str | os.PathLike[str], offline: phase.Offline, settings: Setting
         "format": FORMAT,
         "version": VERSION,
         **identity.describe_problem(problem),
-        "settings": {name: getattr(settings, name) for name in _SETTINGS},
+        "settings": _describe_settings(settings),
         "patches": offline.report.patches,
         "writers": comm.size,
     }
@@ -73,7 +67,7 @@ def save(path: str | os.PathLike[str], offline: phase.Offline, settings: Setting
         header |= of_basis
         cells |= on_cells
         basis = offline.result.basis
-        matrices = version2.parcels(basis.operator, basis.plan.patches)
+        matrices = version3.parcels(basis.operator, basis.plan.patches)
         header["has_matrix"] = coarse_matrix.is_worth_storing(basis.operator)
         if header["has_matrix"]:
             members |= coarse_matrix.members(basis.operator)
@@ -87,6 +81,19 @@ def _signatures(problem: Problem, coarse: CoarseMesh) -> np.ndarray:
     units = Units.as_given(problem.V.dofmap.bs)
     elements = Elements(problem).on_coarse_mesh(coarse.labels, units)
     return cell_signatures(problem, coarse._graph, elements)
+
+
+def _describe_settings(settings: Settings) -> dict[str, Any]:
+    """Return the options as the format spells them. `_present_settings` reads them."""
+    return {
+        "oversampling": settings.oversampling,
+        "patches": settings.patches,
+        "tol": settings.tol,
+        "method": settings.method,
+        "local_solver": settings.local_solver or "auto",
+        "selection": settings.selection,
+        "seed": settings.seed or 0,
+    }
 
 
 def _describe_basis(result: Result) -> tuple[dict[str, Any], _Arrays]:
@@ -130,136 +137,41 @@ def load(
             settings = replace(
                 stored, petsc_options=petsc_options, memory_limit=memory_limit, verbose=verbose
             )
-        _refuse_if(archive, identity.problem_mismatch(header, problem))
-        return _restore(archive, header, problem, settings), settings
+        archive.refuse_if(identity.problem_mismatch(header, problem))
+        return _open(archive, header, problem, settings), settings
     finally:
         archive.close()
 
 
-def _restore(
-    archive: Archive, header: dict[str, Any], problem: Problem, settings: Settings
-) -> phase.Offline:
+def _open(archive: Archive, header: Header, problem: Problem, settings: Settings) -> phase.Offline:
+    """Check the coarse cells, and then take the direct route or restore the basis. Collective."""
     progress = phase.begin(problem, None, settings)
     if "H" not in header:
         # The mesh has no coarse cells to compare the form on.
         return phase.solve_directly(problem, None, settings, progress, reasons.STORED)
     coarse = _coarse_mesh(archive, header, problem)
     graph = coarse._graph
-    facts = _read_cells(archive, problem, "geometry", "fixed", "signature")
-    _refuse_if(archive, identity.cell_mismatch(facts, problem, graph))
-    if header.get("patches") == WHOLE:
+    cells = _read_cells(archive, problem, "geometry", "fixed", "signature")
+    archive.refuse_if(identity.cell_mismatch(cells, problem, graph))
+    if header["patches"] == WHOLE:
         signatures = _signatures(problem, coarse)
-        _refuse_if(archive, identity.form_mismatch(facts, signatures, graph, None))
+        archive.refuse_if(identity.form_mismatch(cells, signatures, graph, None))
         # One box around the whole mesh only stood in for a coarse mesh, to compare the form on.
         is_stand_in = graph.by_box and not graph.box.any()
         given = None if is_stand_in else coarse
         return phase.solve_directly(problem, given, settings, progress, reasons.STORED)
     if obstacle := obstacle_to_slod(problem):
-        _refuse_if(archive, f"another problem (without {obstacle})")
-    # Before version 3, blocks were made in the user's units.
+        raise archive.made_for(f"another problem (without {obstacle})")
+
     units = Units.as_given(problem.V.dofmap.bs)
-    if "units" in header:
-        units = Units(*np.array(header["units"]))
+    if header["units"] is not None:
+        test, trial = np.array(header["units"])
+        units = Units(test=test, trial=trial)
     job = make_job(problem, coarse, settings, progress, units)
-    return _restore_basis(archive, header, job, facts)
-
-
-def _restore_basis(
-    archive: Archive, header: dict[str, Any], job: Job, facts: _Arrays
-) -> phase.Offline:
-    facts = facts | _read_cells(archive, job.problem, "medium", "oversampling", "local_error")
-    family = FAMILIES[job.settings.method, header.get("patches", "cells")]
-    choices = {name: header[name] for name in ("cuts", "single", "lean") if name in header}
-    level = Level(family, int(facts["oversampling"].max()), **choices)
-    plan = steps.make_plan(job, level, facts["oversampling"])
-    if header["version"] == 1:
-        return _restore_first_version(archive, header, job, plan, facts)
-    # Tiles are laid out as they were when the file was written.
-    with collective(job.problem.comm):
-        plan = replace(plan, patches=version2.read_patches(archive, "correctors"))
-    stored_sources = partial(version2.read_sources, archive) if header["version"] >= 3 else None
-    signatures = Signatures(job.problem, job.graph, job.elements)
-    blocks = steps.assemble(job, plan, stored_sources=stored_sources, signatures=signatures)
-    _refuse_if(
-        archive, identity.form_mismatch(facts, signatures.result(), job.graph, blocks.medium)
-    )
-    orientation = _read_cells(archive, job.problem, "orientation")["orientation"]
-    if np.abs(orientation - identity.orientations(blocks)).max() > _SAME_ORIENTATION:
-        # DOLFINx orients Nédélec functions by its numbering, which follows the ranks.
-        return _solve_again(job, plan, blocks)
-    matrix_writers = header["writers"] if header.get("has_matrix") else 0
-    try:
-        basis = version2.read(archive, job, plan, blocks, matrix_writers)
-    except version2.OtherSourcesError:
-        # In version 2, rounding may have put a source on the other side of a threshold.
-        return _solve_again(job, plan, blocks)
-    basis.operator.system.refines_once = header.get("refined", False)
-    if matrix_writers:
-        with job.progress.step("error estimate"):
-            if not coarse_matrix.fits(basis.operator, plan.single):
-                raise archive.made_for(identity.OTHER_OPERATOR)
-        return _with_stored_estimate(header, job, facts, basis)
-    with job.progress.step("error estimate"):
-        estimate = estimate_error(basis.operator, strict=job.settings.tol is not None)
-    # Signatures can agree by chance. The probes show whether the basis fits the operator.
-    allowed = max(_SAME_ESTIMATE * header["error_estimate"], _ROUNDING)
-    if _had_these_probes(basis, job.settings) and not estimate.error <= allowed:
-        raise archive.made_for(identity.OTHER_OPERATOR)
-    if estimate.error <= allowed and not job.settings.petsc_options:
-        estimate = _stored_estimate(header, facts, estimate.quiet_error)
-    return phase.use_basis(job, Result(basis, estimate), reasons.STORED)
-
-
-def _restore_first_version(
-    archive: Archive, header: dict[str, Any], job: Job, plan: steps.Plan, facts: _Arrays
-) -> phase.Offline:
-    if len(job.elements.facets):
-        raise archive.made_for("another form (without integrals over interior facets)")
-    blocks = steps.assemble(job, plan)
-    cells, signatures = version1.describe(blocks)
-    _refuse_if(archive, identity.form_mismatch(facts, signatures, job.graph, blocks.medium))
-    basis = version1.read(archive, header, job, plan, blocks, cells)
-    return _with_stored_estimate(header, job, facts, basis)
-
-
-def _with_stored_estimate(
-    header: dict[str, Any], job: Job, facts: _Arrays, basis: steps.Pass
-) -> phase.Offline:
-    """Use a basis whose coarse matrix has been seen to be the stored one."""
-    estimate = _stored_estimate(header, facts)
-    # Another coarse solver may be less accurate than the one that the estimate was made with.
-    if job.settings.petsc_options:
-        with job.progress.step("error estimate"):
-            estimate = estimate_error(basis.operator, strict=job.settings.tol is not None)
-    return phase.use_basis(job, Result(basis, estimate), reasons.STORED)
-
-
-def _solve_again(job: Job, plan: steps.Plan, blocks: Blocks) -> phase.Offline:
-    """Solve the patch problems at the stored level, where the stored functions are of no use."""
-    passes = Passes(job)
-    passes.redo(plan, blocks, None)
-    return phase.finish_passes(passes)
-
-
-def _stored_estimate(header: dict[str, Any], facts: _Arrays, quiet_error: float = 0.0) -> Estimate:
-    """Return the estimate of a file, with the given quiet error if it holds none."""
-    local_error = facts["local_error"]
-    quiet_error = header.get("quiet_error", quiet_error)
-    error = header["error_estimate"]
-    return Estimate(error, header["stability"], local_error, local_error, quiet_error)
-
-
-def _had_these_probes(basis: steps.Pass, settings: Settings) -> bool:
-    """Tell whether the stored estimate should come out again. Collective.
-
-    It need not with an iterative coarse solver, nor for a basis that was first stored in version 1,
-    which had another estimate. Such a basis has shifts of its own.
-    """
-    functions = [of_patch for _, of_patch in basis.operator.basis.functions]
-    usual_shifts = (SHIFT, DAMPING_SHIFT)
-    has_own_shifts = not all(np.isin(each.shift, usual_shifts).all() for each in functions)
-    is_migrated = on_any_rank(basis.operator.blocks.comm, has_own_shifts)
-    return not is_migrated and not is_iterative(settings.ksp_options)
+    cells |= _read_cells(archive, problem, "medium", "oversampling", "local_error")
+    with progress.step("reading"), collective(problem.comm):
+        record = _READERS[header["version"]](archive, header, graph)
+    return restore(archive, header, cells, record, job)
 
 
 def _read_cells(archive: Archive, problem: Problem, *names: str) -> _Arrays:
@@ -267,7 +179,8 @@ def _read_cells(archive: Archive, problem: Problem, *names: str) -> _Arrays:
         return {name: archive[f"cells/{name}"] for name in names}
 
 
-def _read_header(archive: Archive) -> dict[str, Any]:
+def _read_header(archive: Archive) -> Header:
+    """Return the header, with the keys of the latest version."""
     text = archive["header"].tobytes()
     with archive.damage():
         header: dict[str, Any] = json.loads(text)
@@ -279,33 +192,32 @@ def _read_header(archive: Archive) -> dict[str, Any]:
             f"{archive.path} has format version {header['version']}, from a newer slod_fenicsx; "
             f"this one reads up to version {VERSION}. Upgrade slod_fenicsx."
         )
-    return header
+    header = _DEFAULTS | header
+    return version1.upgrade(header) if header["version"] == 1 else header
 
 
 def _present_settings(stored: Mapping[str, Any]) -> Settings:
     """Return the stored options, less those that had no effect, which may be refused today."""
     if stored.get("patches") == WHOLE:
         return Settings(patches=WHOLE, tol=stored["tol"])
-    options = {name: value for name, value in stored.items() if value != "auto"}
-    if stored["selection"] == "sampling":
-        options["local_solver"] = "submesh"
-    else:
-        del options["seed"]
-    return Settings(**options)
+    return Settings(
+        oversampling=stored["oversampling"],
+        patches=stored.get("patches", "auto"),
+        tol=stored["tol"],
+        method=stored["method"],
+        local_solver=None if stored["local_solver"] == "auto" else stored["local_solver"],
+        selection=stored["selection"],
+        seed=stored["seed"] if stored["selection"] == "sampling" else None,
+    )
 
 
-def _refuse_if(archive: Archive, mismatch: str | None) -> None:
-    if mismatch:
-        raise archive.made_for(mismatch)
-
-
-def _coarse_mesh(archive: Archive, header: dict[str, Any], problem: Problem) -> CoarseMesh:
+def _coarse_mesh(archive: Archive, header: Header, problem: Problem) -> CoarseMesh:
     mesh, elsewhere = problem.mesh, "another mesh (its cells lie elsewhere)"
     if header["H"] is not None:
         try:
             return CoarseMesh.boxes(mesh, header["H"])
         except ValueError:
-            _refuse_if(archive, elsewhere)
+            archive.refuse_if(elsewhere)
     # Cell numbers depend on the partition, so fine cells are recognised by their midpoints.
     fine = measure(mesh)
     labels, slack = np.full(len(fine.volumes), -1), 1e-3 * (fine.upper - fine.lower).min(axis=1)
@@ -317,5 +229,5 @@ def _coarse_mesh(archive: Archive, header: dict[str, Any], problem: Problem) -> 
             )
             found = distance <= np.append(slack, 0)[cell]
             labels[cell[found]] = archive[f"labels/{writer}/labels"][found]
-    _refuse_if(archive, elsewhere if on_any_rank(mesh.comm, (labels < 0).any()) else None)
+    archive.refuse_if(elsewhere if on_any_rank(mesh.comm, (labels < 0).any()) else None)
     return CoarseMesh.from_labels(mesh, labels)

@@ -74,8 +74,7 @@ def orientations(blocks: Blocks) -> np.ndarray:
 def problem_mismatch(stored: Mapping[str, dict[str, Any]], problem: Problem) -> str | None:
     """Say how the problem differs from the described one, if it does."""
     for subject, facts in describe_problem(problem).items():
-        # Version 1 knew scalar Lagrange spaces only.
-        there = {"family": "P", "components": 1} | stored[subject]
+        there = stored[subject]
         for name, value in facts.items():
             if there[name] != value:
                 return f"another {subject} ({name}: {there[name]} there, {value} here)"

@@ -1,37 +1,35 @@
-"""Reads format version 1, which holds the paper's functions cell by cell, and no correctors.
+"""The migration of format version 1, which has the paper's functions cell by cell.
 
-Its files name no unknowns. They list those of each cell in the order of their positions, and
-recognise the form by a *signature*, a weighted sum of the entries of each cell's matrix. Both are
-rebuilt here, so none of the arbitrary numbers in them may change.
+Its files hold no correctors, and name no unknowns. They list those of each cell in the order of
+their positions, and recognise the form by a *signature*, a weighted sum of the entries of each
+cell's matrix. Both are rebuilt here, so none of the arbitrary numbers in them may change.
 """
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import cache
 from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from slod_fenicsx.basis.build import assign_patches, blocks_of
-from slod_fenicsx.basis.functions import Basis, Functions, make_basis
+from slod_fenicsx.basis.build import blocks_of
+from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.coarse.patches import Patches, from_cells
 from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.kernels import Kernels, source_form
 from slod_fenicsx.fine.matrix import BlockMatrix
 from slod_fenicsx.fine.medium import MediumReader
+from slod_fenicsx.fine.sources import SourceRule
 from slod_fenicsx.local.patch import Patch
 from slod_fenicsx.local.responses import as_pair
-from slod_fenicsx.offline.job import Job
-from slod_fenicsx.offline.steps import Pass, Plan, Prepared
-from slod_fenicsx.offline.traversal import Known
+from slod_fenicsx.settings import FAMILIES
 from slod_fenicsx.storage.archive import Archive
-from slod_fenicsx.storage.identity import OTHER_OPERATOR
+from slod_fenicsx.storage.coarse_matrix import MatrixSample
+from slod_fenicsx.storage.record import Header, Matrices, Record
 from slod_fenicsx.support.arrays import groups_of, random_phases
-from slod_fenicsx.support.parallel import collective, fetch, reduce_all
+from slod_fenicsx.support.parallel import collective, fetch, on_any_rank, reduce_all
 
-#: The coarse matrix must agree with the stored one to this share, or the operator is another.
-_SAME_MATRIX = 1e-8
 _MATRIX_MEMBERS = ("row", "column", "values")
 #: In the sort key of an unknown, each axis weighs so much less than the one before.
 _AXIS_WEIGHT = 1.234567e-3
@@ -72,7 +70,62 @@ class Cell:
         return self.order.nbytes
 
 
-def describe(blocks: Blocks) -> tuple[dict[int, Cell], np.ndarray]:
+def upgrade(header: Header) -> Header:
+    """Add to a header what went without saying: the paper's patches, on a scalar Lagrange space."""
+    space = {"family": "P", "components": 1} | header["space"]
+    return {**header, "space": space, "patches": "cells", "cuts": 0}
+
+
+def read(archive: Archive, header: Header, graph: CoarseGraph) -> Record:
+    """Return the record of a file."""
+    oversampling = archive["cells/oversampling"]
+    part_of = archive["cells/part"]
+    # The *home* of a function is the cell that it stands for. Each cell gets one support.
+    home = archive["functions/home"]
+    functions_of = groups_of(home)
+    pair_homes = home[_of_all_parts(archive, part_of, "function")]
+    pair_cells = _of_all_parts(archive, part_of, "cell")
+    # The cells are described once, since the condensation frees the entries that this needs.
+    describe = cache(_describe)
+
+    def signatures(blocks: Blocks) -> np.ndarray:
+        if on_any_rank(blocks.comm, len(blocks.elements.facets)):
+            raise archive.made_for("another form (without integrals over interior facets)")
+        return describe(blocks)[1]
+
+    def functions(blocks: Blocks, supports: list[Patch]) -> Matrices:
+        own_cells, _ = describe(blocks)
+        needed = blocks_of(supports)
+        cells = fetch(blocks.comm, needed, blocks.owner, own_cells.__getitem__)
+        parts = np.unique(part_of[needed])
+        matrices = []
+        with collective(blocks.comm):
+            sides = [_read_coordinates(archive, folder, parts, cells) for folder in header["sides"]]
+            for patch in supports:
+                numbers = functions_of[patch.number]
+                values = [_patch_vectors(patch, numbers, side, cells) for side in sides]
+                matrices.append((*as_pair(values), np.zeros(len(numbers))))
+        return matrices
+
+    # No corrector is stored, so their patches may be those of today.
+    patches = FAMILIES[header["settings"]["method"], "cells"].patches(graph, oversampling)
+    return Record(
+        sources=SourceRule(),
+        orientation=np.zeros(len(oversampling)),
+        supports=_supports(graph, oversampling, pair_homes, pair_cells),
+        sigma=archive["functions/sigma"][[numbers[0] for numbers in functions_of]],
+        function_rows=np.zeros(len(oversampling), dtype=int),
+        functions=functions,
+        patches=patches,
+        corrector_rows=np.zeros(len(patches), dtype=int),
+        correctors=lambda _: [],
+        # A redundant basis had the diagonal of its matrix raised, by an amount that was not stored.
+        matrix_sample=_sample_matrix(archive, header["writers"], np.concatenate(functions_of)),
+        signatures=signatures,
+    )
+
+
+def _describe(blocks: Blocks) -> tuple[dict[int, Cell], np.ndarray]:
     """Return this rank's cells, and the signatures of all. Collective."""
     elements = blocks.elements
     V = blocks.problem.V
@@ -143,79 +196,18 @@ def _signature(matrix: BlockMatrix, values: np.ndarray, order: np.ndarray) -> fl
     return float(terms.sum() / max(n, 1) + np.log(matrix.sizes.sum() + _TINY))
 
 
-def read(
-    archive: Archive,
-    header: dict,
-    job: Job,
-    plan: Plan,
-    blocks: Blocks,
-    cells: dict[int, Cell],
-) -> Pass:
-    """Put the stored basis on assembled cells, and factor its coarse system. Collective."""
-    comm = blocks.comm
-    progress = job.progress
-    with collective(comm):
-        # The *home* of a function is the cell that it stands for.
-        home = archive["functions/home"]
-        part_of = archive["cells/part"]
-        pair_cells = _of_all_parts(archive, part_of, "cell")
-        pair_functions = _of_all_parts(archive, part_of, "function")
-    supports = _supports(blocks, plan, home[pair_functions], pair_cells)
-    with progress.step("condensation"):
-        batch = assign_patches(blocks, plan.patches, supports)
-        needed = blocks_of(batch.supports)
-        prepared = Prepared.of(job, plan, blocks, batch, plan.solver, Known())
-        cells = fetch(comm, needed, blocks.owner, cells.__getitem__)
-    with progress.step("reading"), collective(comm):
-        parts = np.unique(part_of[needed])
-        of_sides = [_read_coordinates(archive, folder, parts, cells) for folder in header["sides"]]
-        diagonal, stored_product = _probe_stored_matrix(archive, header["writers"], len(home))
-        sigma = archive["functions/sigma"]
-        functions_of = groups_of(home)
-        functions = []
-        for patch in batch.supports:
-            numbers = functions_of[patch.number]
-            values = [_patch_vectors(patch, numbers, of_side, cells) for of_side in of_sides]
-            functions.append((patch, Functions(as_pair(values), sigma[numbers[0]], shift=0)))
-    basis = make_basis(blocks, supports, functions)
-    # The file numbers the functions otherwise than the basis does.
-    in_file = np.concatenate(functions_of)
-    matrix = prepared.coarse_matrix(basis)
-    unshifted = reduce_all(comm, matrix.diagonal())
-    x = random_phases((len(home),))[in_file]
-    product = reduce_all(comm, matrix @ x) - unshifted * x
-    gap = np.linalg.norm(product - stored_product[in_file])
-    if not gap <= _SAME_MATRIX * np.linalg.norm(diagonal):
-        raise archive.made_for(OTHER_OPERATOR)
-    basis = _with_shifts(basis, diagonal[in_file] - unshifted)
-    # The file has no correctors. They are made when a load first needs them.
-    operator = prepared.operator(basis, {}, partial(prepared.coarse_matrix, basis))
-    return Pass(plan, operator, {}, None, 0)
-
-
 def _of_all_parts(archive: Archive, part_of: np.ndarray, name: str) -> np.ndarray:
     """Return one column of the table that lists the pairs of a cell and a function on it."""
     return np.concatenate([archive[f"trial/{part}/{name}"] for part in np.unique(part_of)])
 
 
-def _supports(blocks: Blocks, plan: Plan, homes: np.ndarray, cells: np.ndarray) -> Patches:
+def _supports(
+    graph: CoarseGraph, oversampling: np.ndarray, homes: np.ndarray, cells: np.ndarray
+) -> Patches:
     """Return one support for all functions of each home, given pairs of a home and a cell in it."""
-    n = len(blocks.owner)
+    n = len(oversampling)
     members = sp.csr_array((np.ones(len(cells), bool), (homes, cells)), shape=(n, n))
-    return from_cells(blocks.graph, plan.oversampling, np.arange(n), members)
-
-
-def _with_shifts(basis: Basis, all_shifts: np.ndarray) -> Basis:
-    """Give the functions the shifts that restore the diagonal of the coarse matrix.
-
-    A redundant basis had that diagonal raised, by an amount that was not stored.
-    """
-    shifts = np.split(all_shifts, basis.first[1:])
-    shifted = [
-        (patch, replace(functions, shift=shifts[patch.number]))
-        for patch, functions in basis.functions
-    ]
-    return replace(basis, functions=shifted)
+    return from_cells(graph, oversampling, np.arange(n), members)
 
 
 def _read_coordinates(
@@ -255,10 +247,9 @@ def _patch_vectors(
     return (values if values.imag.any() else values.real).copy()
 
 
-def _probe_stored_matrix(
-    archive: Archive, writers: int, size: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the diagonal of the stored coarse matrix, and the rest times a random vector."""
+def _sample_matrix(archive: Archive, writers: int, in_file: np.ndarray) -> MatrixSample:
+    """Return a sample of the coarse matrix, given the file's number of each basis function."""
+    size = len(in_file)
     x = random_phases((size,))
     diagonal = np.zeros(size, dtype=complex)
     product = np.zeros(size, dtype=complex)
@@ -267,4 +258,5 @@ def _probe_stored_matrix(
         matrix = sp.coo_array((values, (rows, columns)), shape=(size, size))
         diagonal += matrix.diagonal()
         product += matrix @ x
-    return diagonal, product - diagonal * x
+    product -= diagonal * x
+    return MatrixSample(diagonal[in_file], x[in_file], product[in_file])

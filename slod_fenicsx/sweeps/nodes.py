@@ -20,6 +20,7 @@ from slod_fenicsx.fine.blocks import Blocks
 from slod_fenicsx.fine.condensed import Condensed, fetch_condensed
 from slod_fenicsx.fine.interior import Pair
 from slod_fenicsx.fine.layout import locate
+from slod_fenicsx.fine.sources import KnownSources
 from slod_fenicsx.local.responses import as_pair, sides_to_solve
 from slod_fenicsx.offline import steps
 from slod_fenicsx.offline.estimate import estimate_error
@@ -107,7 +108,8 @@ class AnchoredBasis:
             return {number: own[number].matrix.structure.sources for number in numbers}
 
         everywhere = np.ones(job.coarse.num_cells, dtype=bool)
-        blocks = steps.assemble(job, self.plan, self.blocks, everywhere, sources)
+        rule = KnownSources(self.plan.cuts, of_blocks=sources)
+        blocks = steps.assemble(job, self.plan, self.blocks, everywhere, rule)
         return replace(blocks, symmetric=blocks.symmetric and self.blocks.symmetric)
 
     def node(
