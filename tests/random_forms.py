@@ -34,6 +34,8 @@ SPACES = [
     ("tetrahedron", [("N1curl", 1, False)], 1),
     ("hexahedron", [("P", 1, False)], 1),
 ]
+#: The families that SLOD does not support, and what its refusal calls them.
+UNSUPPORTED = {"DG": "a discontinuous space", "RT": "an H(div) space", "mixed": "a mixed space"}
 MEASURES = ["dx", "dx(1)", "dx(1, 2)", "ds", "ds(1)", "other ds(1)", "listed ds", "dS", "dS(1)"]
 OPERATORS = ["mass", "mass", "stiffness", "convection"]
 COEFFICIENTS = [
@@ -68,6 +70,7 @@ class Draw:
         parameters: The Constants and Functions in it.
         not_holomorphic: Those of them that it has no complex derivative by.
         in_conditions: Those that a Dirichlet value depends on.
+        obstacles: How a refusal may name each part of it that SLOD does not support.
         description: What was drawn.
     """
 
@@ -88,6 +91,7 @@ class Draw:
         self.parameters = []
         self.not_holomorphic = []
         self.in_conditions = []
+        self.obstacles = [UNSUPPORTED[self.family]] if self.family in UNSUPPORTED else []
         self._make_form()
         self._make_conditions()
         self.options = pick(self.rng, ROUTES)
@@ -150,7 +154,11 @@ class Draw:
         pairs = pairs.reshape(-1, 2, 2)
         x = dolfinx.mesh.compute_midpoints(self.mesh, self.dim, pairs[:, :, 0].flatten())
         lower = (x.reshape(-1, 2, 3) @ [1, 0.71, 0.37]).argmin(axis=1)
-        return [(1, pairs[np.arange(len(pairs)), lower].ravel())]
+        sides = pairs[np.arange(len(pairs)), lower]
+        has_ghosts = (sides[:, 0] >= topology.index_map(self.dim).size_local).any()
+        if self.mesh.comm.allreduce(bool(has_ghosts), op=MPI.LOR):
+            self.obstacles.append("ghost cells")
+        return [(1, sides.ravel())]
 
     def _coefficient(self, name):
         x = ufl.SpatialCoordinate(self.mesh)

@@ -1,5 +1,6 @@
-"""Every call on random forms, against plain DOLFINx. Each must be right, or raise a ValueError.
+"""Every call on random forms, against plain DOLFINx. Each must be right.
 
+Only a draw that asks for SLOD on a problem that it does not support is refused, and must be.
 The tests run a slice. `make test-forms` runs 1,000 draws, by starting this file as a script.
 """
 
@@ -31,6 +32,8 @@ COMM = MPI.COMM_WORLD
 WRONG, EXACT = 1e-2, 1e-8
 #: The step of the central differences, and their own error.
 STEP, OF_DIFFERENCES = 1e-4, 1e-5
+#: The campaign counts this outcome. In the slice that the tests run, it is a failure.
+FELL_SHORT = "fell short, and said so"
 
 
 class Reference:
@@ -179,19 +182,21 @@ def check_draw(seed, folder):
     except (slod.AccuracyWarning, slod.ConvergenceError, MemoryError):
         # Only SLOD that has been asked for may fall short, and it has said so.
         assert draw.options.get("patches") in ("tiles", "cells"), draw.description
-        return ["fell short, and said so"]
+        return [FELL_SHORT]
     except (Exception, pytest.fail.Exception) as error:
         error.add_note(f"Seed {seed} on {COMM.size} ranks: {draw.description}")
         raise
 
 
 def check_calls(draw, path):
-    try:
-        solver = draw.solver()
-    except ValueError as refusal:
-        if draw.options.get("patches") in ("tiles", "cells") and "not supported" in str(refusal):
-            return ["refused by name"]
-        raise
+    asked = draw.options.get("patches")
+    if asked in ("tiles", "cells") and draw.obstacles:
+        with pytest.raises(ValueError, match="not supported by SLOD") as refusal:
+            draw.solver()
+        assert any(obstacle in str(refusal.value) for obstacle in draw.obstacles)
+        return ["refused by name"]
+    solver = draw.solver()
+    assert asked in (None, solver.report.patches)
     L = draw.load()
     points = draw.points(draw.rng.integers(2, 5)), draw.points(draw.rng.integers(2, 5))
     outcome = [solver.report.patches]
@@ -235,6 +240,7 @@ def test_slice_of_the_draws(ranks):
     outcomes = outcomes_in(result.stdout)
     assert len(outcomes) == len(seeds)
     assert any("tiles" in outcome for outcome in outcomes)
+    assert [FELL_SHORT] not in outcomes
 
 
 def run_seeds(seeds):
