@@ -92,6 +92,8 @@ def stack(shares: list[Share], side: Side) -> np.ndarray:
 class Basis:
     """The part of the trial and test spaces that this rank has built.
 
+    They are the spaces of the paper's method (5.1).
+
     Attributes:
         supports: The patches that carry the functions, on all ranks.
         functions: This rank's patches, with their functions.

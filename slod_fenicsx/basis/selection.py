@@ -1,9 +1,10 @@
 """The choice of the sources g on one patch.
 
-The paper takes the right singular vector of the fluxes with the smallest σ for each cell. So does
-this rule, for each source of the core. It then goes on until the chosen ones *cover* the core.
-Otherwise neighbouring patches may pick the same source, and all miss another. It keeps no spare
-ones: complex functions that nearly depend on each other give the coarse system false resonances.
+For each cell, Section 4 of the paper takes the right singular vector with the smallest σ; see its
+(4.6). So does this rule, for each source of the core. It then goes on until the chosen ones *cover*
+the core. Otherwise neighbouring patches may pick the same source, and all miss another, against the
+paper's Assumption 5.1. It keeps no spare ones: complex functions that nearly depend on each other
+give the coarse system false resonances.
 """
 
 from bisect import bisect_left

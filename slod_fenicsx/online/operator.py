@@ -2,6 +2,11 @@
 
 `solve` and `extend` are steps 2 to 6 of "The way of a load" in `docs/architecture.md`. The matrices
 S, F and γ are defined in `skeleton_maps.py`.
+
+Without the correction of the loads, this is the Petrov–Galerkin method (5.1) of Freese, Hauck and
+Peterseim, "Super-localized Orthogonal Decomposition for high-frequency Helmholtz problems". The
+correction is not in that paper. It removes the first term of the error bound (5.4), which is due to
+the part of a load that is not constant on each coarse cell.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -165,7 +170,7 @@ class Operator:
     ) -> Corrected:
         """Do the local work for k loads, which are overwritten.
 
-        Without `correction` all is left to the coarse space, as in the paper.
+        Without `correction` all is left to the coarse space, as in the paper's (5.1).
         """
         for_coarse_space = self.skeleton.zeros(k)
         if not correction:
