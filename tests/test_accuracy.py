@@ -159,8 +159,8 @@ def test_test_space_is_the_adjoint_one(flow, patches):
 
 @pytest.mark.parametrize("patches", PATCHES)
 def test_plain_method_is_of_second_order_for_a_smooth_source(patches):
-    case = medium(cases.unit_box(96), 2)
-    L, sizes = case.load(smooth), 1 / np.array([6, 8, 12])
+    case = medium(cases.unit_box(192), 2)
+    L, sizes = case.load(smooth), 1 / np.array([16, 24, 32])
     errors = [
         error(
             case, case.slod_solver(H, oversampling=3, patches=patches), L, source_correction=False
@@ -175,7 +175,8 @@ def test_plain_method_is_of_second_order_for_a_smooth_source(patches):
 @pytest.mark.parametrize("patches", PATCHES)
 def test_patch_that_covers_the_domain_is_exact(route, H, oversampling, patches):
     case = with_wall(medium(cases.unit_box(12), 2))
-    solver = case.slod_solver(H, oversampling=oversampling, local_solver=route, patches=patches)
+    solver = case.solver(H, oversampling=oversampling, local_solver=route, patches=patches)
+    assert cases.num_patches(solver) == 1
     assert solver.coarse.num_cells == np.ceil(1 / H) ** 2
     assert localization_error(case, solver) < 1e-11
     assert error(case, solver, slod.PointSource((0.3, 0.8))) < 1e-11
@@ -206,14 +207,14 @@ def test_basis_function_is_the_response_to_its_source(patches):
 
 
 def test_report_describes_the_run(capsys):
-    case = medium(cases.unit_box(32), 8)
-    report = case.slod_solver(1 / 8).report
+    case = medium(cases.unit_box(32), 16)
+    report = case.slod_solver(1 / 16).report
     assert capsys.readouterr().out == ""
-    assert (report.fine_unknowns, report.coarse_cells, report.coarse_unknowns) == (33**2, 64, 64)
+    assert (report.fine_unknowns, report.coarse_cells, report.coarse_unknowns) == (33**2, 256, 256)
     assert report.patches == "tiles"
     assert report.H_kappa == pytest.approx(1)
-    assert report.oversampling.tolist() == [2] * 64
-    assert report.sigma.shape == (64,)
+    assert report.oversampling.tolist() == [2] * 256
+    assert report.sigma.shape == (256,)
     assert report.local_solver in ROUTES
     assert f"{report.local_solver} route" in str(report)
     assert "1,089" in str(report)

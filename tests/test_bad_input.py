@@ -40,7 +40,7 @@ def other():
 
 @pytest.fixture(scope="module")
 def solver(case):
-    return case.slod_solver(0.25)
+    return case.solver(0.25, patches="tiles")
 
 
 NO_DOLFINX = "sys.modules['dolfinx'] = None"
@@ -331,11 +331,11 @@ def test_warning_finds_a_slow_region(slow):
 
 
 def test_run_that_would_not_fit_is_refused_before_the_patches(capsys):
-    case = medium(cases.unit_box(32), 8)
+    case = medium(cases.unit_box(48), 8)
     with pytest.raises(MemoryError, match=r"estimated [\d.e-]+ GB"):
-        case.slod_solver(1 / 8, memory_limit=1e5, verbose=True)
+        case.slod_solver(1 / 12, memory_limit=1e5, verbose=True)
     assert "patch problems" not in capsys.readouterr().out
-    assert localization_error(case, case.slod_solver(1 / 8, memory_limit=1e8)) < 1e-3
+    assert localization_error(case, case.slod_solver(1 / 12, memory_limit=1e8)) < 1e-3
 
 
 def test_extra_sources_are_counted_before_the_patches(capsys):

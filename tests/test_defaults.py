@@ -158,7 +158,7 @@ def test_small_metal_part_does_not_shrink_H(metal):
     case, air = cases.impedance(mesh, kappa), medium(mesh, 14)
     problem = slod.LinearProblem(case.a, POINT, patches="tiles")
     assert problem.report.patches == "tiles"
-    assert problem.report.coarse_cells == cases.slod_solver(air.a, None).report.coarse_cells
+    assert problem.report.coarse_cells == slod.Solver(air.a, patches="tiles").report.coarse_cells
     assert air.error(problem.solve(), direct(case, POINT)) < 3e-3
 
 

@@ -432,7 +432,7 @@ def test_basis_function_is_the_solution_for_its_source(make):
 def test_singular_values_are_those_on_tiles():
     case = symmetric(cases.unit_box(32))
     solver = case.solver(1 / 8, patches="whole")
-    on_tiles = case.slod_solver(1 / 8)
+    on_tiles = case.solver(1 / 8, patches="tiles")
     cell = solver.coarse.cell_at((0.45, 0.45))
     with pytest.raises(ValueError, match="direct route.*Pass oversampling"):
         solver.singular_values(cell)
@@ -559,7 +559,7 @@ def test_report_describes_the_direct_route(flow):
 
 def test_reason_tells_whether_slod_was_asked_for():
     case = medium(cases.unit_box(32), 8)
-    assert "asked for SLOD" in case.slod_solver(1 / 8).report.reason
+    assert "asked for SLOD" in case.solver(1 / 8, patches="tiles").report.reason
     report = case.solver(1 / 8).report
     assert report.patches == "tiles"
     assert "SLOD reached its target" in report.reason

@@ -38,9 +38,9 @@ def error_in(region, u, exact):
     return np.sqrt(squares[0] / squares[1])
 
 
-def air_over_ground(ratio):
+def air_over_ground(ratio, n=64):
     """Return the form, its conditions, a current in the ground, and the air."""
-    mesh = cases.unit_box(64)
+    mesh = cases.unit_box(n)
     V = fem.functionspace(mesh, ("N1curl", 1))
     air = cases.cellwise(mesh, lambda x: x[1] > 0.7)
     eps = cases.cellwise(mesh, lambda x: 1j * np.where(x[1] > 0.7, ratio, ripples(x)))
@@ -63,12 +63,12 @@ def shielded_room(conductivity=3e3):
 
 @pytest.mark.parametrize(("ratio", "tol"), [(1e-4, None), (1e-6, None), (1e-4, 1e-3)])
 def test_air_over_conducting_ground(ratio, tol):
-    a, bcs, L, air = air_over_ground(ratio)
+    a, bcs, L, air = air_over_ground(ratio, n=75)
     solver = cases.slod_solver(
-        a, slod.CoarseMesh.boxes(air.function_space.mesh, 1 / 16), bcs, tol=tol
+        a, slod.CoarseMesh.boxes(air.function_space.mesh, 1 / 25), bcs, tol=tol
     )
     assert solver.report.iterates
-    assert solver.report.oversampling.max() < 5, "one tile would cover the mesh"
+    assert solver.report.oversampling.max() < 5
     assert error_in(air, solver.solve(L), Direct(a, bcs).solve(L)) < (tol or 3e-3)
 
 

@@ -167,7 +167,7 @@ def test_survey_and_saving_notice_a_change(tmp_path):
 
 def test_changes_that_cannot_be_followed_raise():
     case = medium(cases.unit_box(16), 4)
-    solver = case.slod_solver(1 / 4)
+    solver = case.solver(1 / 4, patches="tiles")
 
     def loads():
         yield POINT

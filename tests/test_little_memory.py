@@ -199,7 +199,7 @@ def test_a_stored_coarse_matrix_must_be_that_of_the_form(tmp_path, monkeypatch):
 
 def test_a_limit_bounds_the_arrays(capsys):
     case = cases.rough(cases.unit_box(320), 40.0, 10.0, 160)
-    case.slod_solver(1 / 4, oversampling=1, tol=0.9)  # Compiles the forms.
+    case.solver(1 / 4, oversampling=1, tol=0.9, patches="tiles")  # Compiles the forms.
     peaks = []
     for limit in (None, 6e7):
         tracemalloc.start()

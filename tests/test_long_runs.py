@@ -72,7 +72,8 @@ def test_new_form_and_solver_for_each_frequency(route, monkeypatch):
     def step(kappa):
         case = cases.impedance(mesh, kappa)
         last.update(
-            case=case, u=case.slod_solver(0.25, local_solver=route).solve(POINT, rtol=1e-10)
+            case=case,
+            u=case.solver(0.25, local_solver=route, patches="tiles").solve(POINT, rtol=1e-10),
         )
 
     assert_constant_resources(step, np.linspace(1, 6, 50), monkeypatch)
@@ -82,7 +83,7 @@ def test_new_form_and_solver_for_each_frequency(route, monkeypatch):
 def test_more_loads_than_there_are_communicators():
     case = medium(cases.unit_box(24), 8)
     points = np.random.default_rng(0).random((2200, 2))
-    fields = case.slod_solver(1 / 8).solve_many(slod.PointSource(x) for x in points)
+    fields = case.solver(1 / 8, patches="tiles").solve_many(slod.PointSource(x) for x in points)
     # By reciprocity, one direct solve checks them all.
     expected, weights = evaluate(direct(case, POINT), points), POINT.assemble(case.V).array
     np.testing.assert_allclose([weights @ u.x.array for u in fields], expected, rtol=1e-3)
@@ -90,7 +91,10 @@ def test_more_loads_than_there_are_communicators():
 
 def test_working_memory_does_not_grow_with_the_number_of_loads():
     case = medium(cases.unit_box(48), 8)
-    solver, load = case.slod_solver(1 / 8), fem.assemble_vector(fem.form(case.load(smooth)))
+    solver, load = (
+        case.solver(1 / 8, patches="tiles"),
+        fem.assemble_vector(fem.form(case.load(smooth))),
+    )
 
     def working_memory(count):
         tracemalloc.start()

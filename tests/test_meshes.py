@@ -78,7 +78,7 @@ def test_degrees_on_cells_of_mixed_orientation(degree, patches):
     assert_accurate(case, case.slod_solver(1 / 10, patches=patches))
 
 
-@pytest.mark.parametrize(("H", "oversampling"), [(0.093, 2), (0.107, 2), ((0.07, 0.125), 3)])
+@pytest.mark.parametrize(("H", "oversampling"), [(0.093, 2), (0.107, 2), ((0.06, 0.107), 3)])
 @pytest.mark.parametrize("patches", PATCHES)
 def test_H_that_does_not_divide_the_domain(H, oversampling, patches):
     """Oblong boxes need one more layer."""
@@ -101,7 +101,7 @@ def screen(thin):
 @pytest.mark.parametrize("patches", PATCHES)
 def test_wall_that_cuts_boxes_in_two(thin, patches):
     case = medium(screen(thin), 8)
-    solver = case.slod_solver(1 / 12, patches=patches)
+    solver = case.slod_solver(1 / 16, patches=patches)
     x, y = 48 * midpoints(case.mesh)[:, :2].T
     left, right = (solver.coarse.labels[side & (y < 18)] for side in (x < 26, x > 26))
     assert not set(left) & set(right)
@@ -137,7 +137,9 @@ def refined(mesh, times):
 @pytest.mark.parametrize("shape", ["square", "disc"])
 @pytest.mark.parametrize("patches", PATCHES)
 def test_own_simplicial_coarse_mesh(shape, oversampling, target, patches):
-    mesh, labels = refined(triangles(10) if shape == "square" else disc_mesh(0.08, hole=True)[0], 2)
+    n = 18 if (patches, oversampling) == ("tiles", 3) else 10
+    unrefined = triangles(n) if shape == "square" else disc_mesh(0.8 / n, hole=True)[0]
+    mesh, labels = refined(unrefined, 2)
     case, coarse = medium(mesh, 10), slod.CoarseMesh.from_labels(mesh, labels)
     assert coarse.num_cells == len(labels) // 16
     solver = cases.slod_solver(case.a, coarse, oversampling=oversampling, patches=patches)
@@ -170,8 +172,10 @@ def test_labels_of_boxes_give_the_solution_of_boxes():
 @pytest.mark.parametrize("patches", PATCHES)
 def test_labels_of_irregular_cells(patches):
     """The cells of a Voronoi diagram have ragged edges and any number of neighbours."""
-    case = medium(triangles(48), 8)
-    seeds = (grid(9)[0] * 9 + np.random.default_rng(0).uniform(0.2, 0.8, (100, 2))) / 10
+    n = 20 if patches == "tiles" else 10
+    case = medium(triangles(48 * n // 10), 8)
+    shifts = np.random.default_rng(0).uniform(0.2, 0.8, (n**2, 2))
+    seeds = (grid(n - 1)[0] * (n - 1) + shifts) / n
     labels = np.linalg.norm(midpoints(case.mesh)[:, None, :2] - seeds, axis=2).argmin(axis=1)
     coarse = slod.CoarseMesh.from_labels(case.mesh, labels)
     assert_accurate(case, cases.slod_solver(case.a, coarse, oversampling=3, patches=patches))

@@ -112,11 +112,11 @@ def check_ranks_without_coarse_or_fine_cells(folder):
     """This runs in a job of its own: after other checks, every rank has started SLEPc."""
     for n, route in [(6, "condensed"), (6, "submesh"), (1, "condensed"), (1, "submesh")]:
         case = square(n=n)
-        solver = case.slod_solver(1, local_solver=route)
+        solver = case.solver(1, local_solver=route, patches="tiles")
         assert sorted(solver.report.per_rank["cells"]) == [0] * (WORLD.size - 1) + [1]
         assert_accurate(case, solver, 1e-11)
     solver.save(folder / "tiny.npz")
-    check_every_call_with_idle_ranks(case.slod_solver(1), case, folder)
+    check_every_call_with_idle_ranks(case.solver(1, patches="tiles"), case, folder)
     assert_accurate(case, slod.Solver.load(folder / "tiny.npz", case.a, case.bcs), 1e-11)
     for patches in ("auto", "tiles"):
         u = slod.LinearProblem(case.a, POINT, case.bcs, rtol=1e-10, patches=patches).solve()
@@ -151,7 +151,7 @@ def check_interrupt(folder):
 
 def check_error_on_one_rank_raises_on_all(folder):
     case, last = square(n=12), WORLD.rank == WORLD.size - 1
-    solver, f = case.slod_solver(1 / 4), case.A.copy()
+    solver, f = case.solver(1 / 4, patches="tiles"), case.A.copy()
     f.x.array[:1] = np.nan if last else 1
     with pytest.raises(ValueError, match="load has NaN"):
         solver.solve(case.load(f))
@@ -160,7 +160,7 @@ def check_error_on_one_rank_raises_on_all(folder):
     with pytest.raises(ValueError, match="one integer per owned fine cell"):
         slod.CoarseMesh.from_labels(case.mesh, box_labels(case.mesh, 4)[int(last) :])
     with pytest.raises(MemoryError, match="estimated"):
-        case.slod_solver(1 / 4, memory_limit=1 if last else None)
+        case.solver(1 / 4, memory_limit=1 if last else None, patches="tiles")
     with pytest.raises(OSError, match="Cannot save"):
         solver.save(folder / "missing" / "basis.npz")
     if WORLD.size > 1:
@@ -174,7 +174,7 @@ def check_error_on_one_rank_raises_on_all(folder):
     case.A.interpolate(lambda x: 1.0 * (x[:2].min(axis=0) < 0.75))
     for route in ROUTES:
         with pytest.raises(ValueError, match="singular"):
-            case.slod_solver(1 / 4, local_solver=route)
+            case.solver(1 / 4, local_solver=route, patches="tiles")
     case.kappa.value = 4
     case.A.interpolate(ripples)
     assert_accurate(case, solver)
@@ -182,7 +182,7 @@ def check_error_on_one_rank_raises_on_all(folder):
 
 def check_progress_and_report_print_once(folder):
     with contextlib.redirect_stdout(io.StringIO()) as output:
-        report = square(n=12).slod_solver(1 / 4, verbose=True).report
+        report = square(n=12).solver(1 / 4, verbose=True, patches="tiles").report
         report.show()
     printed = "".join(WORLD.allgather(output.getvalue()))
     assert printed.count("slod: coarse factorisation") == printed.count("fine unknowns") == 1
@@ -205,10 +205,11 @@ def check_iteration(folder):
 
 
 def check_tol_and_lod(folder):
-    case = square()
-    solver = case.slod_solver(1 / 10, oversampling=1, tol=1e-5)
+    case = square(n=48)
+    solver = case.slod_solver(1 / 16, oversampling=1, tol=1e-5)
     assert solver.report.oversampling.max() > 1
     assert_accurate(case, solver, 1e-5)
+    case = square()
     assert_accurate(case, case.slod_solver(1 / 10, patches="cells"))
     with np.load(folder / "serial.npz") as serial:
         assert misfit(survey_by_lod(case), serial["lod"]) < 1e-8
@@ -253,7 +254,7 @@ def check_vector_fields_and_interior_facets(folder):
     for name, make in OTHERS.items():
         case = make(WORLD)
         L = POINT if name == "facets" else force(case)
-        reference, solver = Direct(case.a).solve(L), case.slod_solver(1 / 10)
+        reference, solver = Direct(case.a).solve(L), case.slod_solver(1 / 16)
         loaded = slod.Solver.load(folder / f"{name}.npz", case.a)
         assert name == "dielectric" or loaded.report.patches_solved == 0
         for each in (solver, loaded):
@@ -280,7 +281,7 @@ def check_new_meshes_give_their_communicators_back(folder):
         return before - spare_communicators()
 
     def solve(case, i):
-        solver = case.slod_solver(1 / 4)
+        solver = case.solver(1 / 4, patches="tiles")
         solver.solve(POINT, rtol=1e-8)
         if i % 2:
             solver.close()
@@ -298,7 +299,7 @@ def check_sweep(folder):
         for case.kappa.value in frequencies:
             problem.solve()
             for route in ROUTES:
-                case.slod_solver(1 / 4, local_solver=route).solve(POINT)
+                case.solver(1 / 4, local_solver=route, patches="tiles").solve(POINT)
         gc.collect()
         return spare_communicators()
 
@@ -393,9 +394,9 @@ def check_direct_refusal_raises_on_all_ranks(folder):
 DIRECT = [unsymmetric, first_order, stokes]
 INSIDE = np.array([[0.31, 0.62], [0.72, 0.23], [0.21, 0.43], [0.56, 0.83], [0.93, 0.11]])
 OTHERS = {
-    "solid": lambda comm: solid(triangles(20, comm), 10.0, degree=2),
-    "dielectric": lambda comm: dielectric(triangles(20, comm), degree=2),
-    "facets": lambda comm: penalty(triangles(40, comm)),
+    "solid": lambda comm: solid(triangles(32, comm), 10.0, degree=2),
+    "dielectric": lambda comm: dielectric(triangles(32, comm), degree=2),
+    "facets": lambda comm: penalty(triangles(48, comm)),
 }
 BASICS = [
     check_results_are_those_of_one_rank,
@@ -443,7 +444,7 @@ def test_under_mpiexec(ranks, tmp_path):
     cases.slod_solver(case.a, coarse, case.bcs).save(tmp_path / "serial_basis.npz")
     if check_vector_fields_and_interior_facets in CHECKS[ranks]:
         for name, make in OTHERS.items():
-            make(WORLD).slod_solver(1 / 10).save(tmp_path / f"{name}.npz")
+            make(WORLD).slod_solver(1 / 16).save(tmp_path / f"{name}.npz")
 
     result = run_job(ranks, tmp_path, *(check.__name__ for check in CHECKS[ranks]))
     assert result.returncode == 0, result.stdout + result.stderr

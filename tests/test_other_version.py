@@ -27,15 +27,15 @@ def in_a_pml():
 PROBLEMS = {
     "flow": lambda: with_flow(medium(cases.unit_box(48), 12, ripples)),
     "pml": in_a_pml,
-    "solid": lambda: solid(triangles(24), 10.0, degree=2),
-    "dielectric": lambda: dielectric(triangles(24), degree=2),
+    "solid": lambda: solid(triangles(32), 10.0, degree=2),
+    "dielectric": lambda: dielectric(triangles(32), degree=2),
 }
 
 
 def save_all(folder):
     folder.mkdir()
     for name, make in PROBLEMS.items():
-        make().slod_solver(1 / 12).save(folder / f"{name}.npz")
+        make().slod_solver(1 / 16).save(folder / f"{name}.npz")
 
 
 def check_all(folder):

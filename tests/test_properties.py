@@ -43,7 +43,8 @@ def test_boxes_partition_the_mesh_and_patches_are_mutual(shape, cell_type, per_b
 def test_any_rectangle_is_solved(shape, cell_type, per_box, H_kappa, wall, position):
     case = medium(rectangle(shape, cell_type), 30 * H_kappa / per_box, ripples)
     case = with_wall(case, 1j) if wall else case
-    solver, fine = case.slod_solver(per_box / 30), Direct(case.a, case.bcs)
+    # The smallest of these rectangles are one tile.
+    solver, fine = case.solver(per_box / 30, patches="tiles"), Direct(case.a, case.bcs)
     for L in (
         random_load(case, solver.coarse),
         slod.PointSource(np.multiply(position, shape) / 30),

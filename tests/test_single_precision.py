@@ -76,7 +76,7 @@ def all_patches_are_large(monkeypatch):
 @pytest.mark.usefixtures("all_patches_are_large")
 def test_a_small_tolerance_gets_double_precision():
     case = medium(cases.unit_box(96), 12, ripples)
-    solver = case.slod_solver(1 / 12, tol=1e-6)
+    solver = case.slod_solver(1 / 16, tol=1e-6)
     assert not is_rounded(solver)
     assert error(case, solver, noise(case.V)) < 1e-6
 

@@ -59,7 +59,7 @@ def load(path, case):
         ("boxes", True, {}),
         ("boxes", False, {"method": "lod", "oversampling": 4}),
         ("boxes", False, {"local_solver": "submesh"}),
-        ("boxes", False, {"oversampling": 1, "tol": 1e-4}),
+        ("boxes", False, {"oversampling": 1, "tol": 1e-3}),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The localization error")
@@ -104,7 +104,7 @@ def test_same_mesh_in_another_numbering(tmp_path):
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
     case, path = small(), tmp_path_factory.mktemp("stored") / "basis.npz"
-    case.slod_solver(0.25).save(path)
+    case.solver(0.25, patches="tiles").save(path)
     return case, path
 
 
@@ -220,7 +220,7 @@ def test_damaged_file_is_refused_or_harmless(stored, tmp_path):
 KILLED_WHILE_SAVING = """
 import resource, signal, sys
 from test_storage import small
-solver = small(kappa=5).slod_solver(0.25)
+solver = small(kappa=5).solver(0.25, patches="tiles")
 # The system kills the process when the file reaches this size.
 signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
 resource.setrlimit(resource.RLIMIT_CORE, (0, 0))

@@ -133,9 +133,9 @@ def test_maxwell_on_a_graded_mesh(wavelengths):
         assert case.error(solver.solve(L), fine.solve(L)) < 1e-3
 
 
-def ground_under_air(air):
+def ground_under_air(air, n=64):
     """Eddy currents in the ground, whose skin depth is a tenth of the domain."""
-    mesh = cases.unit_box(64)
+    mesh = cases.unit_box(n)
     V = fem.functionspace(mesh, ("N1curl", 1))
     eps = cases.cellwise(mesh, lambda x: 1j * np.where(x[1] > 0.7, air, ripples(x)))
     a = slod.maxwell_form(V, 12.0, eps=eps, impedance=False)
@@ -154,8 +154,8 @@ def assert_right_in_the_ground_and_in_the_air(case, solver):
 
 @pytest.mark.parametrize("tol", [None, 1e-3])
 def test_maxwell_on_tiles_under_air_that_hardly_conducts(tol):
-    case = ground_under_air(1e-4)
-    assert_right_in_the_ground_and_in_the_air(case, case.slod_solver(1 / 16, tol=tol))
+    case = ground_under_air(1e-4, n=75)
+    assert_right_in_the_ground_and_in_the_air(case, case.slod_solver(1 / 25, tol=tol))
 
 
 @pytest.mark.parametrize("air", [1e-6, 1e-8])

@@ -52,22 +52,23 @@ def force(case):
     return slod.PointSource((0.313, 0.207, 0.19)[:dim], (1, 0.5j, -0.3)[:dim])
 
 
+#: The mesh, the degree, and an H that leaves several tiles at ℓ = 3, which the solids need.
 MESHES = {
-    "squares": (lambda: cases.unit_box(48), 1),
-    "triangles of degree 2": (lambda: triangles(24), 2),
-    "squares of degree 2": (lambda: cases.unit_box(24), 2),
-    "Gmsh": (lambda: disc_mesh(1 / 56, hole=True)[0], 1),
-    "hexahedra": (lambda: slab(CellType.hexahedron), 1),
-    "tetrahedra": (lambda: slab(CellType.tetrahedron), 1),
+    "squares": (lambda: cases.unit_box(48), 1, 1 / 16),
+    "triangles of degree 2": (lambda: triangles(32), 2, 1 / 16),
+    "squares of degree 2": (lambda: cases.unit_box(32), 2, 1 / 16),
+    "Gmsh": (lambda: disc_mesh(1 / 56, hole=True)[0], 1, 1 / 18),
+    "hexahedra": (lambda: slab(CellType.hexahedron, 26), 1, 1 / 12),
+    "tetrahedra": (lambda: slab(CellType.tetrahedron, 26), 1, 1 / 12),
 }
 
 
 @pytest.mark.parametrize("make", [solid, dielectric])
 @pytest.mark.parametrize("name", MESHES)
 def test_rough_medium_on_tiles(make, name):
-    mesh, degree = MESHES[name]
+    mesh, degree, H = MESHES[name]
     case = make(mesh(), degree=degree)
-    solver, fine = case.slod_solver(1 / 12), Direct(case.a)
+    solver, fine = case.slod_solver(H), Direct(case.a)
     assert solver.report.patches == "tiles"
     loads = [force(case), noise(case.V)]
     for u, L in zip(solver.solve_many(loads), loads, strict=True):
@@ -118,7 +119,7 @@ def test_dirichlet_conditions(kind):
     space, value = (case.V.sub(1), 0.1j) if kind == "one component" else (case.V, (0.1, -0.2))
     bcs = [slod.dirichlet_bc(space, value, facet_tags=tags, tags=1)]
     case = cases.Case(case.V, case.a, case.kappa, case.A, bcs)
-    solver = case.slod_solver(1 / 12)
+    solver = case.slod_solver(1 / 16)
     assert error(case, solver, force(case)) <= 1e-3
     assert error(case, solver, force(case), rtol=1e-10) <= 1e-8
 
@@ -126,7 +127,7 @@ def test_dirichlet_conditions(kind):
 @pytest.mark.parametrize("make", [solid, dielectric])
 def test_survey_gives_reciprocal_tensors(make):
     case, points = make(cases.unit_box(48)), np.random.default_rng(0).uniform(0.1, 0.9, (4, 2))
-    data, fine = case.slod_solver(1 / 12).survey(points[:3], points), Direct(case.a)
+    data, fine = case.slod_solver(1 / 16).survey(points[:3], points), Direct(case.a)
     exact = [
         [evaluate(fine.solve(slod.PointSource(x, e)), points) for e in np.eye(2)]
         for x in points[:3]
@@ -141,7 +142,7 @@ def test_green_tensor_converges_at_the_rate_of_the_elements(equation, degree):
     sizes, errors = np.array([32, 48, 64]) // degree, []
     for n in sizes:
         problem = green_problem(equation, n, degree=degree)
-        coarse = slod.CoarseMesh.boxes(problem.V.mesh, problem.H)
+        coarse = slod.CoarseMesh.boxes(problem.V.mesh, problem.H / 2)
         errors.append(
             problem.error(
                 cases.slod_solver(problem.a, coarse, problem.bcs, tol=1e-4).solve(problem.load)
