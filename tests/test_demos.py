@@ -58,7 +58,7 @@ def check_slod_from_scratch(results):
             assert apart["sampling"] < (0.5 if ell == 1 else 5e-3) * error
     for_one, for_smooth = np.transpose([errors[ell] for ell in (1, 2, 3)])
     assert (for_one < [3e-2, 2e-4, 1e-7]).all()
-    assert (for_smooth[1:] < results["H"] ** 2).all()
+    assert (for_smooth[1:] < 1e-2).all()
     np.testing.assert_allclose(results["errors"], errors[3], rtol=1e-2)
 
 
