@@ -16,15 +16,17 @@ from slod_fenicsx.engines.slod import SlodEngine
 from slod_fenicsx.engines.whole_fields import measure_fields
 from slod_fenicsx.online.derivative import Derivative
 from slod_fenicsx.online.loads import Column, dense
-from slod_fenicsx.support.arrays import random_phases
+from slod_fenicsx.support.arrays import probe_weights
 from slod_fenicsx.support.errors import warn_of_accuracy
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.sides import Side
 
-#: The check of a survey takes so many fields. A smaller survey is iterated at once.
-_CHECKED_FIELDS = 4
-#: The check passes below this share of the target, since it sees only a part of the errors.
-_CHECK_MARGIN = 0.5
+#: A survey is checked by so many combinations of the loads of each side.
+_PROBES = 2
+#: A single datum may have this multiple of the error that they show.
+_SAFETY = 4.0
+#: Up to this share of its data may be in doubt only because they lie near a zero of the field.
+_NEAR_ZEROS = 0.01
 
 
 class Trial(NamedTuple):
@@ -120,43 +122,45 @@ class IteratedEngine:
         return fields
 
     def measure(self, shots: sp.csc_array, receivers: sp.csc_array) -> np.ndarray:
-        """Take the data of the basis alone if they pass a check, and else iterate whole fields."""
-        data = self._checked_data(shots, receivers)
-        return measure_fields(self, shots, receivers) if data is None else data
+        """Take the data of the basis alone, and iterate whole fields for those in doubt."""
+        data, in_doubt = self._checked_data(shots, receivers)
+        rows = np.flatnonzero(in_doubt.any(axis=1))
+        columns = np.flatnonzero(in_doubt.any(axis=0))
+        if len(rows):
+            data[np.ix_(rows, columns)] = measure_fields(
+                self, shots[:, rows], receivers[:, columns]
+            )
+        return data
 
-    def _checked_data(self, shots: sp.csc_array, receivers: sp.csc_array) -> np.ndarray | None:
-        """Return the data of the basis alone, unless they are wrong or too few to be checked."""
-        if min(shots.shape[1], receivers.shape[1]) <= _CHECKED_FIELDS:
-            return None
+    def _checked_data(
+        self, shots: sp.csc_array, receivers: sp.csc_array
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the data of the basis alone, and mark those that may miss the target.
+
+        If the check would cost as much as whole fields, all are marked.
+        """
+        shape = shots.shape[1], receivers.shape[1]
+        if min(shape) <= 2 * _PROBES:
+            return np.zeros(shape, dtype=complex), np.ones(shape, dtype=bool)
         data = self.plain.measure(shots, receivers)
-        are_right = self._agree(data, shots, receivers, Side.FORM) and self._agree(
-            data.T, receivers, shots, Side.TRANSPOSE
-        )
-        return data if are_right else None
+        by_receivers = self._errors(data, shots, receivers, Side.FORM)
+        by_shots = self._errors(data.T, receivers, shots, Side.TRANSPOSE).T
+        errors = _SAFETY * np.minimum(by_receivers, by_shots)
+        return data, ~(errors <= self.iteration.target * np.abs(data))
 
-    def _agree(
+    def _errors(
         self, data: np.ndarray, loads: sp.csc_array, functionals: sp.csc_array, side: Side
-    ) -> bool:
-        """Compare the rows of some data with two iterated fields.
+    ) -> np.ndarray:
+        """Return the error of each datum, if all loads had the same share in that of its column.
 
-        One is for a random combination of all loads, which shows a wrong row or column. The other
-        is for the load with the faintest datum, whose error the louder ones would hide.
+        That of a column shows in the iterated fields of a few random combinations of the loads.
         """
         comm = self.problem.comm
-        levels = self.iteration.levels
-        sizes = np.abs(data) + np.finfo(float).tiny
-        loudest = sizes.max(axis=1, keepdims=True)
-        faintest = np.argmin((sizes / loudest / (sizes / loudest).max(axis=0)).min(axis=1))
-        strengths = np.sqrt(reduce_all(comm, np.asarray(abs(loads).power(2).sum(axis=0))))
-        weights = np.zeros((len(data), 2), dtype=complex)
-        weights[:, 0] = random_phases((len(data),)) / np.where(strengths > 0, strengths, 1)
-        weights[faintest, 1] = 1
-        fields = self.fields(loads @ weights, side)
-        exact = reduce_all(comm, functionals.T @ fields)
-        around = levels.on_unknowns(levels.of(fields, side), side)
-        level = reduce_all(comm, abs(functionals).T @ around)
-        allowed = _CHECK_MARGIN * self.iteration.target * level
-        return bool((np.abs(data.T @ weights - exact) <= allowed).all())
+        strengths = np.sqrt(reduce_all(comm, abs(loads).power(2).sum(axis=0)))
+        weights = probe_weights(len(data), _PROBES) / np.where(strengths > 0, strengths, 1)[:, None]
+        exact = reduce_all(comm, functionals.T @ self.fields(loads @ weights, side))
+        of_columns = np.linalg.norm(data.T @ weights - exact, axis=1)
+        return np.outer(strengths, of_columns) / np.sqrt(len(data))
 
     def linearise(
         self,
@@ -167,7 +171,7 @@ class IteratedEngine:
     ) -> Linearisation:
         """Stay on the coarse level if the basis alone is right, and else work on whole fields."""
         is_right = self._trial.plain_errors.max() <= self.iteration.target
-        if is_right and self._checked_data(shots, receivers) is not None:
+        if is_right and self._checked_data(shots, receivers)[1].mean() <= _NEAR_ZEROS:
             return self.plain.linearise(derivative, shots, receivers, boundary_values)
         return FieldJacobian(derivative, shots, receivers, boundary_values)
 
