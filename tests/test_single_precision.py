@@ -109,17 +109,16 @@ def test_a_sharp_resonance_gets_double_precision(mode, passes, loss, capsys):
 
 @pytest.mark.filterwarnings("ignore::slod_fenicsx.AccuracyWarning")
 def test_the_estimate_sees_the_rounding_of_blocks_that_resonate_with_the_domain():
-    """Both the error and its measure are random here, so a single loss would prove little.
-
-    The manual admits that here the error can reach twice the estimate. No case may go beyond that.
-    """
-    ratios = []
+    """Both the error and its measure are random here, so a single loss would prove little."""
     for loss in np.geomspace(8e-7, 3e-7, 12):
         case = near_a_resonance([3, 3], loss)
         solver = case.slod_solver(1 / 12, oversampling=2)
-        ratios.append(error(case, solver, noise(case.V)) / solver.report.error_estimate)
-    assert np.quantile(ratios, 0.75) < 1
-    assert max(ratios) < 2
+        assert error(case, solver, noise(case.V)) < solver.report.error_estimate
+
+
+def test_rounding_that_the_estimate_underrates_is_iterated_away():
+    case = near_a_resonance([3, 3], 6.370379129245782e-07)
+    assert error(case, case.slod_solver(1 / 12), noise(case.V)) < 1e-3
 
 
 @compressing

@@ -68,6 +68,8 @@ class Estimate:
             times the relative residual, which unlike the error does not travel.
         quiet_error: For a load at one place, the largest error relative to the field in the
             same coarse cell, among the cells outside any PML.
+        block_rounding: The part of `error` that is rounding in the blocks. It is known only
+            roughly.
         rounding: The part of `error` that single precision has caused in the coarse system.
     """
 
@@ -76,6 +78,7 @@ class Estimate:
     local_error: np.ndarray
     error_shares: np.ndarray
     quiet_error: float = 0.0
+    block_rounding: float = 0.0
     rounding: float = 0.0
 
     @property
@@ -164,6 +167,7 @@ def estimate_error(
         local_error=local_error,
         error_shares=np.nan_to_num(relative_residual * np.minimum(local_error, 1 / _TINY)),
         quiet_error=float(quiet_error.max(initial=0)),
+        block_rounding=float(safety * in_blocks.max()),
         rounding=float(rounding),
     )
 

@@ -17,6 +17,10 @@ from slod_fenicsx.support.errors import ConvergenceError, warn_of_accuracy
 
 #: The paper's resolution condition, Hκ ≤ π/√2.
 _MAX_H_KAPPA = np.pi / np.sqrt(2)
+#: Near a resonance, the rounding in a block may be this multiple of what the estimate counts.
+_ROUNDING_MARGIN = 10.0
+#: The multiple of the errors in a trial that stands for all other loads.
+_TRIAL_SAFETY = 1.5
 #: The cures for a basis that is refined as far as it goes, and for one of a fixed order.
 _DIRECT = "Give the solver more memory, or take the direct route with patches='whole'."
 _REFINE = "Pass tol=1e-3, or leave oversampling at its default, to let the solver improve itself."
@@ -47,6 +51,7 @@ def judge(job: Job, result: Result) -> Verdict:
     estimate = result.estimate
     plain = SlodEngine(result.basis.operator)
     is_in_doubt = plain.operator.blocks.are_extreme
+    is_in_doubt |= _ROUNDING_MARGIN * estimate.block_rounding > target
     if settings.refines:
         is_in_doubt |= not estimate.quiet_error <= max(target, TARGET)
         is_in_doubt |= not estimate.error <= target
@@ -76,7 +81,7 @@ def _require_room(job: Job, result: Result) -> None:
 
 
 def _local_errors(estimate: Estimate, trial: Trial) -> np.ndarray:
-    return np.fmax(estimate.local_error, trial.plain_errors)
+    return np.fmax(estimate.local_error, _TRIAL_SAFETY * trial.plain_errors)
 
 
 def _with_errors(estimate: Estimate, local_errors: np.ndarray) -> Estimate:

@@ -109,6 +109,7 @@ def _describe_basis(result: Result) -> tuple[dict[str, Any], _Arrays]:
         "units": [units.test.tolist(), units.trial.tolist()],
         "error_estimate": result.estimate.error,
         "quiet_error": result.estimate.quiet_error,
+        "block_rounding": result.estimate.block_rounding,
         "stability": result.estimate.stability,
     }
     cells = {

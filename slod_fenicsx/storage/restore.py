@@ -155,8 +155,9 @@ def _checked_estimate(
     """
     operator = basis.operator
     error = header["error_estimate"]
-    quiet_error = header.get("quiet_error", 0.0)
-    stored = Estimate(error, header["stability"], local_error, local_error, quiet_error)
+    # Not every file has these.
+    doubts = {name: header[name] for name in ("quiet_error", "block_rounding") if name in header}
+    stored = Estimate(error, header["stability"], local_error, local_error, **doubts)
     # Another coarse solver may be less accurate than the one that the estimate was made with.
     has_same_solver = not job.settings.petsc_options
 
@@ -170,7 +171,8 @@ def _checked_estimate(
     with job.progress.step("error estimate"):
         estimate = estimate_error(operator, strict=job.settings.tol is not None)
     if estimate.error <= max(_SAME_ESTIMATE * error, _ROUNDING):
-        stored = replace(stored, quiet_error=header.get("quiet_error", estimate.quiet_error))
+        found = {"quiet_error": estimate.quiet_error, "block_rounding": estimate.block_rounding}
+        stored = replace(stored, **(found | doubts))
         return stored if has_same_solver else estimate
     if has_same_matrix or is_iterative(job.settings.ksp_options) or _has_own_shifts(operator):
         return estimate
