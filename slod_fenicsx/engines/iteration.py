@@ -61,11 +61,14 @@ class Levels:
 
     def squares(self, fields: np.ndarray, side: Side) -> np.ndarray:
         """Return the (fine cells, k) mean squares, in units in which all components are alike."""
-        scales = self._scales[side]
-        squares = (fields.real**2 + fields.imag**2).reshape(-1, len(scales), fields.shape[1])
-        of_nodes = np.einsum("nck,c->nk", squares, scales**-2)
-        of_ghosts = self._exchange.reply(of_nodes[self._ghosted])
-        return self._over_nodes @ np.vstack([of_nodes, of_ghosts])
+        weights = self._scales[side] ** -2
+        squares = np.empty((self._over_nodes.shape[0], fields.shape[1]), order="F")
+        # One field at a time stays in the processor's cache.
+        for field, of_cells in zip(fields.T, squares.T, strict=True):
+            of_nodes = (field.real**2 + field.imag**2).reshape(-1, len(weights)) @ weights
+            of_ghosts = self._exchange.reply(of_nodes[self._ghosted])
+            of_cells[:] = self._over_nodes @ np.concatenate([of_nodes, of_ghosts])
+        return squares
 
     def largest(self, values: np.ndarray) -> np.ndarray:
         """Return the largest in each column of some values, on all ranks."""
