@@ -251,7 +251,7 @@ for ell in 1, 2, 3:
 # ## From here to the package
 #
 # `Solver(a, coarse, patches="cells", oversampling=ell)` builds this basis, and its
-# `solve(L, source_correction=False)` is this method,
-# for any mesh and under MPI. With `local_solver="submesh", selection="sampling"` it also takes
-# these very steps. By default the package goes further: one larger patch serves many cells, equal
-# patches are solved once, and a local correction removes the error of order $H^2$.
+# `solve(L, source_correction=False)` is this method, for any mesh and under MPI. With
+# `local_solver="submesh", selection="sampling"` it also takes these very steps. By default the
+# package goes further: one larger patch serves many cells, equal patches are solved once, and a
+# local correction removes the error of order $H^2$.

@@ -171,8 +171,11 @@ def _checked_estimate(
     with job.progress.step("error estimate"):
         estimate = estimate_error(operator, strict=job.settings.tol is not None)
     if estimate.error <= max(_SAME_ESTIMATE * error, _ROUNDING):
-        found = {"quiet_error": estimate.quiet_error, "block_rounding": estimate.block_rounding}
-        stored = replace(stored, **(found | doubts))
+        stored = replace(
+            stored,
+            quiet_error=doubts.get("quiet_error", estimate.quiet_error),
+            block_rounding=doubts.get("block_rounding", estimate.block_rounding),
+        )
         return stored if has_same_solver else estimate
     if has_same_matrix or is_iterative(job.settings.ksp_options) or _has_own_shifts(operator):
         return estimate
