@@ -19,7 +19,7 @@ from checks import direct, distance, medium, misfit, ripples
 from launch import under_mpiexec
 
 import slod_fenicsx as slod
-from slod_fenicsx.engines.krylov import Preconditioner
+from slod_fenicsx.engines.direct import DirectEngine
 from slod_fenicsx.support import petsc
 from slod_fenicsx.support.system import System, mumps_options
 
@@ -121,7 +121,7 @@ def test_sweep_and_its_resonances_ignore_the_global_options():
 def test_interrupt_inside_an_iteration_stays_an_interrupt(any_handler):
     solver = medium(cases.unit_box(24), 6, ripples).solver(1 / 6, patches="whole")
     with (
-        mock.patch.object(Preconditioner, "apply", side_effect=KeyboardInterrupt),
+        mock.patch.object(DirectEngine, "solve", side_effect=KeyboardInterrupt),
         pytest.raises(KeyboardInterrupt),
     ):
         solver.solve(POINT, rtol=1e-11)

@@ -17,10 +17,15 @@ _CYCLE, _MAX_CYCLES = 20, 10
 
 
 class Preconditioner:
-    """The context of a PETSc `python` preconditioner: one solve of an engine."""
+    """The context of a PETSc `python` preconditioner: one solve of an engine.
+
+    Attributes:
+        failure: What its last solve raised. PETSc turns that into an error code of its own.
+    """
 
     def __init__(self, current: Callable[[], Engine]) -> None:
         """Take a function that returns the engine for the form as it is now."""
+        self.failure: BaseException | None = None
         self._current = current
         self._diagonal = np.zeros(0)
 
@@ -39,6 +44,14 @@ class Preconditioner:
 
     def apply(self, pc: Any, x: Any, y: Any, side: Side = Side.FORM) -> None:
         """Set y to the approximate solution for the residual x."""
+        self.failure = None
+        try:
+            self._solve(x, y, side)
+        except BaseException as error:
+            self.failure = error
+            raise
+
+    def _solve(self, x: Any, y: Any, side: Side) -> None:
         residual = x.array_r
         values = y.array_w
         with one_blas_thread():
@@ -78,7 +91,8 @@ class FineSolver:
         with destroying(*objects) as (ksp, x, b, update, residual):
             ksp.setOperators(A)
             ksp.setType(PETSc.KSP.Type.FGMRES)
-            Preconditioner(lambda: engine).attach(ksp)
+            preconditioner = Preconditioner(lambda: engine)
+            preconditioner.attach(ksp)
             b.array[:] = load
             b.array[engine.problem.fixed_rows] = 0
             b.copy(residual)
@@ -92,8 +106,7 @@ class FineSolver:
                 try:
                     ksp.solve(residual, update)
                 except PETSc.Error as error:
-                    # PETSc wraps what the preconditioner raises in an error code of its own.
-                    raise error.__cause__ or error from None
+                    raise preconditioner.failure or error from None
                 iterations += ksp.getIterationNumber()
                 x.axpy(1, update)
                 A.mult(x, residual)
