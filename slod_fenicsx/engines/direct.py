@@ -22,10 +22,10 @@ from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.engines.basis_function import piecewise_constant
 from slod_fenicsx.engines.equilibration import equilibrate
 from slod_fenicsx.engines.field_jacobian import FieldJacobian
-from slod_fenicsx.engines.whole_fields import measure_fields
+from slod_fenicsx.engines.whole_fields import measure_fields, solve_fields
 from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.online.derivative import Derivative
-from slod_fenicsx.online.loads import Column, dense
+from slod_fenicsx.online.loads import Column
 from slod_fenicsx.settings import Settings
 from slod_fenicsx.support import compat, memory, petsc
 from slod_fenicsx.support.arrays import total_bytes
@@ -230,12 +230,7 @@ class DirectEngine:
         correction: bool = True,
     ) -> None:
         """Substitute all loads in one sweep through the factors."""
-        if all(map(sp.issparse, loads)):
-            fields = self.fields(sp.hstack(loads, format="csc"), side)
-        else:
-            fields = self.fields(np.array([dense(load) for load in loads]).T, side)
-        for solution, field in zip(solutions, fields.T, strict=True):
-            solution[: len(field)] = field
+        solve_fields(self, loads, solutions, side)
 
     def fields(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
         """Return the (owned, k) solutions for k loads. They vanish in the fixed rows."""

@@ -13,9 +13,9 @@ from slod_fenicsx.engines.field_jacobian import FieldJacobian
 from slod_fenicsx.engines.iteration import Iteration
 from slod_fenicsx.engines.protocol import Linearisation
 from slod_fenicsx.engines.slod import SlodEngine
-from slod_fenicsx.engines.whole_fields import measure_fields
+from slod_fenicsx.engines.whole_fields import measure_fields, solve_fields
 from slod_fenicsx.online.derivative import Derivative
-from slod_fenicsx.online.loads import Column, dense
+from slod_fenicsx.online.loads import Column
 from slod_fenicsx.support.arrays import probe_weights
 from slod_fenicsx.support.errors import warn_of_accuracy
 from slod_fenicsx.support.parallel import reduce_all
@@ -101,12 +101,10 @@ class IteratedEngine:
         correction: bool = True,
     ) -> None:
         """Iterate, unless the paper's plain method is asked for."""
-        if not correction:
+        if correction:
+            solve_fields(self, loads, solutions, side)
+        else:
             self.plain.solve(loads, solutions, side, correction)
-            return
-        fields = self.fields(np.array([dense(load) for load in loads]).T, side)
-        for solution, field in zip(solutions, fields.T, strict=True):
-            solution[: len(field)] = field
 
     def fields(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
         """Return the (owned, k) solutions for k loads. They vanish in the fixed rows."""

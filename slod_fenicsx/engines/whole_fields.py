@@ -1,4 +1,4 @@
-"""The data of a survey, read off whole fields."""
+"""Solutions and the data of a survey, from an engine that gives whole fields."""
 
 from typing import Protocol
 
@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.fine.problem import Problem
+from slod_fenicsx.online.loads import Column, dense
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.progress import Progress
 from slod_fenicsx.support.sides import Side
@@ -21,6 +22,18 @@ class FieldEngine(Protocol):
 
     def fields(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
         """Return the (owned, k) solutions for k loads."""
+
+
+def solve_fields(
+    engine: FieldEngine, loads: list[Column], solutions: list[np.ndarray], side: Side
+) -> None:
+    """Do as `Engine.solve`, for all loads at once."""
+    if all(map(sp.issparse, loads)):
+        fields = engine.fields(sp.hstack(loads, format="csc"), side)
+    else:
+        fields = engine.fields(np.array([dense(load) for load in loads]).T, side)
+    for solution, field in zip(solutions, fields.T, strict=True):
+        solution[: len(field)] = field
 
 
 def measure_fields(engine: FieldEngine, shots: sp.csc_array, receivers: sp.csc_array) -> np.ndarray:
