@@ -14,7 +14,7 @@ TUTORIALS := $(shell grep -l '^. %%' demos/*.py)
 NOTEBOOKS := $(TUTORIALS:demos/%.py=docs/tutorials/%.ipynb)
 
 .DELETE_ON_ERROR:
-.PHONY: help setup demo docs notebooks test test-forms test-packaging test-conda test-oldest test-image lint format bench bench-safety
+.PHONY: help setup demo docs notebooks test test-quick test-forms test-packaging test-conda test-oldest test-image lint format bench bench-safety
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -33,13 +33,16 @@ docs: notebooks ## Build the manual in build/docs, with warnings as errors
 notebooks: setup ## Run the tutorials as notebooks, into docs/tutorials
 	@$(MAKE) --no-print-directory --jobs 2 $(NOTEBOOKS)
 
-docs/tutorials/%.ipynb: demos/%.py $(wildcard demos/fixtures/*.py slod_fenicsx/*.py slod_fenicsx/*/*.py)
+docs/tutorials/%.ipynb: demos/%.py $(wildcard demos/fixtures/*.py slod_fenicsx/*.py slod_fenicsx/*/*.py slod_fenicsx/*/*/*.py)
 	@mkdir -p $(@D)
 	$(BIN)/jupytext --quiet --to ipynb --set-kernel python3 --output $@ $<
 	PYTHONPATH=$(CURDIR)/demos $(BIN)/jupyter-execute --inplace $@
 
 test: setup ## Run the tests
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+test-quick: setup ## Run the tests that are neither slow nor under mpiexec
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not mpi" $(ARGS)
 
 test-forms: setup ## Compare every call with plain DOLFINx on 1,000 random forms
 	PYTHONPATH=. $(BIN)/python tests/test_random_forms.py $(ARGS)

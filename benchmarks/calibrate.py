@@ -1,4 +1,4 @@
-"""Fit the weights of the cost model in `slod_fenicsx/offline/costs.py`, and say how well it does.
+"""Fit the weights of the cost model in `slod_fenicsx/costs/work.py`, and say how well it does.
 
 Each symmetric large random problem is factored directly, and gets one pass on tiles. Each time is
 one equation: the counted work, times the weights, is the time in operations of a large matrix
@@ -9,6 +9,7 @@ import argparse
 import json
 import time
 from dataclasses import asdict, fields
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401  DOLFINx needs MPI started first.
@@ -18,18 +19,21 @@ from large_problems import large_problem
 from scipy.optimize import nnls
 
 import slod_fenicsx as slod
-from slod_fenicsx.basis.families import Tiles
-from slod_fenicsx.engines.direct import DirectEngine
-from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.fine.scope import obstacle_to_slod
-from slod_fenicsx.offline import steps
-from slod_fenicsx.offline.costs import WEIGHTS, CostModel, Traits, Work
-from slod_fenicsx.offline.estimate import estimate_error
-from slod_fenicsx.offline.job import make_job
-from slod_fenicsx.offline.passes import Passes
-from slod_fenicsx.offline.policy import Level
-from slod_fenicsx.offline.traversal import Known
+from slod_fenicsx.control.context import Context
+from slod_fenicsx.costs.factors import mumps_work
+from slod_fenicsx.costs.work import WEIGHTS, Work
+from slod_fenicsx.engines.direct import Compressed, DirectEngine
+from slod_fenicsx.problem.form import Problem
+from slod_fenicsx.problem.parameter import Parameter
 from slod_fenicsx.settings import Settings
+from slod_fenicsx.slod.basis.families import Tiles
+from slod_fenicsx.slod.fine.scope import obstacle_to_slod
+from slod_fenicsx.slod.offline import steps
+from slod_fenicsx.slod.offline.costs import CostModel, Traits
+from slod_fenicsx.slod.offline.estimate import estimate_error
+from slod_fenicsx.slod.offline.passes import Passes
+from slod_fenicsx.slod.offline.policy import Effort
+from slod_fenicsx.slod.offline.traversal import Known
 from slod_fenicsx.support.errors import SingularError
 from slod_fenicsx.support.parallel import one_blas_thread
 from slod_fenicsx.support.progress import Progress
@@ -60,18 +64,21 @@ def measure(a, bcs, H, order: int) -> dict[str, tuple[Work, float]]:
     settings = Settings()
     progress = Progress(problem.comm, verbose=False)
     coarse = None if H is None else slod.CoarseMesh.boxes(problem.mesh, H)
-    job = make_job(problem, coarse, settings, progress)
+    context = Context(Parameter(problem), coarse, settings)
+    job = context.job
     model = CostModel(problem, job.graph)
-    level = Passes(job).goal.first if order == 2 else Level(Tiles(), order)
-    plan = steps.make_plan(job, level, np.full(job.coarse.num_cells, order))
+    effort = Passes(job).goal.first if order == 2 else Effort(Tiles(), order)
+    plan = steps.make_plan(job, effort, np.full(job.coarse.num_cells, order))
     steps.assemble(job, plan)  # Compiles the form of the sources.
     blocks, assembly_seconds = timed(lambda: steps.assemble(job, plan))
     if not blocks.symmetric:
         return {}
-    cost = model.of_pass(level, plan.patches, Traits.of(blocks))
-    direct = model.direct
+    cost = model.of_pass(effort, plan.patches, Traits.of(blocks))
+    compressed = Compressed.applies(context)
+    direct = mumps_work(context.counts, context.factors, compressed)
+    factor = partial(DirectEngine, context.matrices, settings, progress, compressed)
     times = {
-        "direct": (direct.work, timed(lambda: DirectEngine(problem, settings, progress))[1]),
+        "direct": (direct, timed(factor)[1]),
         "assembly": (cost.assembly, assembly_seconds),
     }
 
@@ -79,7 +86,7 @@ def measure(a, bcs, H, order: int) -> dict[str, tuple[Work, float]]:
         built = steps.solve(job, plan, blocks, Known(), plan.solver)
         estimate_error(built.operator, strict=False, probed=built.probed)
 
-    if cost.basis.operations < LONGEST * direct.work.operations:
+    if cost.basis.operations < LONGEST * direct.operations:
         times["basis"] = (cost.basis, timed(solve)[1])
     return times
 

@@ -11,6 +11,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from fixtures.cases import engine_of
+
 import deviation
 import inputs
 import numpy as np
@@ -63,7 +65,7 @@ def run_slod(problem: Problem, options: dict, extra: str | None, reference: Path
         "memory": peak_bytes(),
         "limit": limit,
         "steps": dict(report.timings),
-        "coarse memory": solver._offline.engine.system.nbytes,
+        "coarse memory": engine_of(solver).operator.system.nbytes,
         "tiles": report.patches_solved,
         "bytes sent": max(report.per_rank["bytes_sent"]),
     }

@@ -20,8 +20,8 @@ from dolfinx import fem
 from scipy.sparse.linalg import splu
 
 import slod_fenicsx as slod
-from slod_fenicsx.engines.iteration import SILENCE
 from slod_fenicsx.settings import TARGET
+from slod_fenicsx.slod.offline.estimate import SILENCE
 from slod_fenicsx.support.errors import SingularError
 
 #: The number of problems.
@@ -120,7 +120,7 @@ def error_of_first_pass(problem: Problem, reference: fem.Function) -> float:
 
 def kept_first_pass(solver: slod.Solver) -> bool:
     """Tell whether the basis has ℓ = 2 and no cut sources. The report does not count cuts."""
-    plan = solver._last_offline().result.basis.plan
+    plan = solver._supply.route.built.result.basis.plan
     return plan.order == 2 and plan.cuts == 0
 
 

@@ -28,6 +28,5 @@ cd .conda/checkout
 export PATH=$prefix/bin:$PATH CONDA_PREFIX=$prefix
 unset PYTHONPATH
 python -m pip install --quiet --no-build-isolation --no-deps --editable .
-# These two files test how the other environments are set up.
-exec python -m pytest -n 2 --dist loadfile \
-    --ignore tests/test_setup.py --ignore tests/test_docker.py "$@"
+# The folder `project` tests how the other environments are set up.
+exec python -m pytest -n 2 --dist loadfile --ignore tests/project "$@"

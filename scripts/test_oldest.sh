@@ -30,7 +30,8 @@ export PATH=$prefix/bin:$PATH
 unset PYTHONPATH
 python -m pip install --quiet --no-build-isolation --no-deps --editable .
 if (($# == 0)); then
-    set -- tests/test_{models,notebook,output,physics_mpi,plotting,ports,resources}.py \
-        tests/test_demos.py::test_in_serial
+    set -- tests/view tests/ports/test_ports.py tests/physics/test_mpi.py \
+        tests/support/test_resources.py tests/examples/test_models.py \
+        tests/examples/test_demos.py::test_in_serial
 fi
 exec python -m pytest "$@"

@@ -9,8 +9,10 @@ import ufl
 from dolfinx import fem
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
-from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.online.loads import Load, check_load
+from slod_fenicsx.control.context import Context
+from slod_fenicsx.problem.form import Problem
+from slod_fenicsx.problem.loads import Load, check_load
+from slod_fenicsx.problem.parameter import Parameter
 from slod_fenicsx.report import Report
 from slod_fenicsx.settings import WHOLE, Settings
 from slod_fenicsx.solver import Solver, check_correction
@@ -109,7 +111,9 @@ class LinearProblem:
     def _built_solver(self) -> Solver:
         """Return the solver, which is built at the first call."""
         if self._solver is None:
-            self._solver = Solver._of(self._problem, self._coarse, self._settings)
+            self._solver = Solver._of(
+                Context(Parameter(self._problem), self._coarse, self._settings)
+            )
         return self._solver
 
     def solve(self) -> fem.Function:
@@ -149,8 +153,8 @@ class LinearProblem:
 
         It stays valid when that system is replaced or closed.
         """
-        engine = self._built_solver()._last_offline().engine
-        return copy.copy(engine.system.ksp)
+        engine = self._built_solver()._supply.route.engine
+        return None if engine is None else copy.copy(engine.ksp)
 
     def close(self) -> None:
         """Free the solver, as `Solver.close` does. A further `solve` builds a new one."""

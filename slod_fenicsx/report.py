@@ -39,7 +39,7 @@ class Report:
             After a local change of a coefficient, only those that it touched.
         method: "slod" or "lod".
         coarse_unknowns: The number of basis functions; at least one for each source.
-        local_solver: The route of the patch problems: "condensed" or "submesh".
+        local_solver: What solved the patch problems: "condensed" or "submesh".
         oversampling: (coarse_cells,) the order ℓ of each cell's patch.
         sigma: (coarse_cells,) the indicator σ_T: the flux of a basis function relative to its
             source, in dual norms; the largest on the cell's patch. It depends on neither units
@@ -110,7 +110,7 @@ class Report:
         elif self.method is None:
             route = f"Solved whole, by MUMPS as {'LDLᵀ' if self.symmetric else 'LU'}"
         else:
-            route = f"{self.method.upper()} on {self.patches}, {self.local_solver} route"
+            route = f"{self.method.upper()} on {self.patches}, {self.local_solver} solver"
         return f"{route}, {self._num_ranks} rank{'s' * (self._num_ranks > 1)}"
 
     def _rows(self) -> dict[str, str]:

@@ -1,9 +1,8 @@
 """The scattering matrix between the modes of some ports, at one frequency or over a band."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
-from typing import Any
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 import numpy.typing as npt
@@ -12,8 +11,10 @@ import ufl
 from dolfinx import fem
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
-from slod_fenicsx.offline.phase import checked_problem
-from slod_fenicsx.online.load_lists import SparseLoads
+from slod_fenicsx.control.context import Context, checked_problem
+from slod_fenicsx.control.engine import Response
+from slod_fenicsx.control.loop import Control
+from slod_fenicsx.control.requests import DataRequest
 from slod_fenicsx.physics.geometry import bounding_box
 from slod_fenicsx.physics.parameters import constant
 from slod_fenicsx.ports import checks, limit
@@ -21,15 +22,16 @@ from slod_fenicsx.ports.condition import PortBasis, Scattering, condition
 from slod_fenicsx.ports.guide import guides_of
 from slod_fenicsx.ports.modes import CrossSection
 from slod_fenicsx.ports.port import Port
-from slod_fenicsx.settings import Settings
-from slod_fenicsx.solver import Solver
+from slod_fenicsx.problem.arguments import name_values, real_numbers
+from slod_fenicsx.problem.band import Band
+from slod_fenicsx.problem.load_lists import LoadList, SparseLoads
+from slod_fenicsx.problem.loads import LoadAssembler
+from slod_fenicsx.problem.parameter import Parameter, check_omega
+from slod_fenicsx.problem.surveys import Surveys
+from slod_fenicsx.routes import control_of
+from slod_fenicsx.settings import DATA_TARGET, Settings
 from slod_fenicsx.support.errors import warn_of_accuracy
 from slod_fenicsx.support.parallel import collective, one_blas_thread
-from slod_fenicsx.sweep import DEFAULT_TOL, Sweep
-from slod_fenicsx.sweeps.arguments import name_values, real_numbers
-from slod_fenicsx.sweeps.chebyshev import Band
-from slod_fenicsx.sweeps.coarse import Request, target_for
-from slod_fenicsx.sweeps.parameter import Parameter
 
 #: At first each port gets so many evanescent modes for each of its dimensions.
 _SPARE_MODES = 6
@@ -37,10 +39,6 @@ _SPARE_MODES = 6
 _SAMPLES = 17
 #: The share of the tolerance that goes to the modes that are left out, and to the survey.
 _FOR_MODES, _FOR_SURVEY = 0.2, 0.8
-#: Fewer values than this are solved for one by one.
-_FEWEST_FOR_SWEEP = 8
-#: The residual to which a survey is iterated, where one solve is not accurate enough.
-_EXACT = 1e-10
 #: The values beside a cut-off get this share of the tolerance, as extrapolation amplifies errors.
 _FOR_LIMIT = 0.05
 #: The nearest of them has this phase across the mesh. The others are for strong scatterers.
@@ -132,13 +130,6 @@ class _Result:
     error: float
 
 
-class _Survey(Sweep):
-    """The sweep of the ports' loads. It does not warn, since only the error of S counts."""
-
-    def _judge(self, request: Request) -> None:
-        """Accept any error."""
-
-
 class _Network:
     """A form with the local terms of its ports, at some ascending values. All is collective."""
 
@@ -160,7 +151,7 @@ class _Network:
         self._band = Band(values[0], values[-1])
         self._coarse = coarse
         self._settings = settings
-        self._given_tol = settings.tol or DEFAULT_TOL
+        self._given_tol = settings.tol or DATA_TARGET
         self._tol = self._given_tol
         # The local terms are the same at all values.
         at_middle = {omega: constant(mesh, self._band.middle)} if _is_scalar(omega) else {}
@@ -171,7 +162,9 @@ class _Network:
             self._a += port._mass(-1j * k * weight)
         problem = checked_problem(self._a, coarse, bcs)
         self._bcs = problem.bcs
-        self._parameter = None if omega is None else Parameter(problem, omega)
+        if omega is not None:
+            check_omega(problem, omega)
+        self._parameter = Parameter(problem, omega)
         self._sections = [CrossSection(port, problem) for port in ports]
         self._weights = []
         with self._at(self._band.middle):
@@ -187,13 +180,8 @@ class _Network:
     @contextmanager
     def _at(self, value: float) -> Iterator[None]:
         """Give omega a value for the `with` body, if there is an omega."""
-        parameter = self._parameter
-        restoring: AbstractContextManager[Any] = (
-            parameter.as_built() if parameter else nullcontext()
-        )
-        with restoring:
-            if parameter:
-                parameter.set(value)
+        with self._parameter.as_built():
+            self._parameter.set(value)
             yield
 
     def solve(self, takes_limits: bool = True) -> list[_Result]:
@@ -206,19 +194,18 @@ class _Network:
             limits = {value: self._limit(bases, value) for value in values}
             results = {value: found for value, found in limits.items() if found is not None}
             values = values[[value not in results for value in values]]
-        solver = self._solver() if 0 < len(values) < _FEWEST_FOR_SWEEP else None
+        # The ports usually amplify the error of the survey a few times.
+        settings = replace(self._settings, tol=None)
+        context = Context(self._parameter, self._coarse, settings, self._band, self._tol / 10)
+        control = control_of(context)
         while len(values):
-            if solver is None:
-                found = self._by_sweep(bases, values)
-            else:
-                found = [self._by_solver(solver, bases, value) for value in values]
+            found = self._survey(control, bases, values)
             results |= dict(zip(values, found, strict=True))
             values = values[[r.scattering.truncation > _FOR_MODES * self._tol for r in found]]
             if len(values):
                 spare_modes *= 4
                 bases = self._prepare(spare_modes, values)
-        if solver is not None:
-            solver.close()
+        control.release()
         return [results[value] for value in self._values]
 
     def _prepare(self, spare_modes: int, values: np.ndarray) -> list[PortBasis]:
@@ -310,64 +297,29 @@ class _Network:
             bases.append(PortBasis(section, weight, k, samples, spare_modes, accuracy))
         return bases
 
-    def _solver(self) -> Solver:
-        settings = self._settings
-        with self._at(self._values[0]):
-            return Solver(
-                self._a,
-                self._coarse,
-                self._bcs,
-                patches=settings.patches,
-                tol=target_for(self._tol) if self._tol < DEFAULT_TOL else None,
-                memory_limit=settings.memory_limit,
-                verbose=settings.verbose,
-            )
-
-    def _by_solver(self, solver: Solver, bases: list[PortBasis], value: float) -> _Result:
+    def _survey(
+        self, control: Control, bases: list[PortBasis], values: np.ndarray
+    ) -> list[_Result]:
+        """Solve the survey of the ports' loads at some values, as accurately as S needs it."""
+        context = control.context
+        parameter = self._parameter
+        assembler = LoadAssembler(parameter.problem, None)
         shots, receivers = _loads(bases)
-        to_scattering = self._at_values[value].to_scattering
-        with self._at(value):
-            data, error = solver._survey_from_both_sides(shots, receivers)
-            result = _result(to_scattering(data), data, error)
-            if result.error > _FOR_SURVEY * self._tol and solver.report.patches != "whole":
-                data = solver.survey(shots, receivers, rtol=_EXACT)
-                result = _result(to_scattering(data), data, _EXACT)
-        return result
+        lists = LoadList(assembler, shots, "source"), LoadList(assembler, receivers, "receiver")
+        no_data = np.full((shots.columns.shape[1], receivers.columns.shape[1]), np.nan)
+        results = [_Result(self._at_values[v].to_scattering(no_data), np.inf) for v in values]
+        with parameter.as_built():
+            context.surveys = Surveys(parameter, *lists)
+            request = DataRequest(context, values, _FOR_SURVEY * self._tol, results, self._result)
+            control.answer(request)
+        request.check_answered(allows_singular=len(self._values) > 1)
+        return results
 
-    def _by_sweep(self, bases: list[PortBasis], values: np.ndarray) -> list[_Result]:
-        settings = self._settings
-        assert self._omega is not None
-        # The ports usually amplify the error of the survey a few times.
-        tolerances = np.full(len(values), self._tol / 10)
-        sweep = _Survey(
-            self._a,
-            self._omega,
-            (self._band.low, self._band.high),
-            *_loads(bases),
-            self._coarse,
-            self._bcs,
-            tolerances[0],
-            patches=settings.patches,
-            memory_limit=settings.memory_limit,
-            verbose=settings.verbose,
-        )
-        conditions = [self._at_values[value].to_scattering for value in values]
-        results: dict[int, _Result] = {}
-        numbers = np.arange(len(values))
-        for _ in range(2):
-            request = sweep._answer(values[numbers], tolerances[numbers])
-            for number, data, error in zip(
-                numbers.tolist(), request.data, request.errors, strict=True
-            ):
-                results[number] = _result(conditions[number](data), data, error)
-            # Where they amplify it more, the survey is asked for again with what that calls for.
-            excess = np.array([results[n].error for n in numbers.tolist()]) / (
-                _FOR_SURVEY * self._tol
-            )
-            is_open = np.isfinite(excess) & (excess > 1)
-            numbers = numbers[is_open]
-            tolerances[numbers] = request.errors[is_open] / (2 * excess[is_open])
-        return [results[number] for number in range(len(values))]
+    def _result(self, value: float, response: Response) -> tuple[_Result, float]:
+        """Map a solved survey to the scattering matrix, and its error to that of S."""
+        scattering = self._at_values[value].to_scattering(response.data)
+        error = float(np.nan_to_num(scattering.amplification * response.error, nan=np.inf))
+        return _Result(scattering, error), error
 
     def judge(self, results: list[_Result]) -> None:
         """Warn of the values at which the error may exceed the tolerance."""
@@ -399,8 +351,3 @@ def _loads(bases: list[PortBasis]) -> tuple[SparseLoads, SparseLoads]:
     of_probes = [basis.loads(basis.probes) for basis in bases]
     shots = sp.hstack(of_bases, format="csc")
     return SparseLoads(shots), SparseLoads(sp.hstack([shots, *of_probes], format="csc"))
-
-
-def _result(scattering: Scattering, data: np.ndarray, relative_error: float) -> _Result:
-    error = scattering.amplification * relative_error * np.linalg.norm(data)
-    return _Result(scattering, float(np.nan_to_num(error, nan=np.inf)))

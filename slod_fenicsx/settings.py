@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
-from slod_fenicsx.basis.families import Cells, Family, LodCells, Tiles
-from slod_fenicsx.local.routes import OnCondensedBlocks, OnSubmeshes, RouteChoice
+from slod_fenicsx.slod.basis.families import Cells, Family, LodCells, Tiles
+from slod_fenicsx.slod.local.choice import LocalSolverChoice, OnCondensedBlocks, OnSubmeshes
 from slod_fenicsx.support.errors import check_choice, check_integer, check_positive
 
 #: The name of the direct route, in the argument `patches` and in the report.
 WHOLE = "whole"
 #: The relative error that is small enough, unless `tol` is given.
 TARGET = 3e-3
+#: The same for the data of a sweep, and for a scattering matrix.
+DATA_TARGET = 1e-3
 #: The families by the names that users give as `method` and `patches`.
 FAMILIES = {(family.method, family.name): family for family in (Tiles(), Cells(), LodCells())}
 
@@ -120,8 +122,8 @@ class Settings:
         return self.patches == "auto" and not self._needs_cells
 
     @property
-    def route(self) -> RouteChoice:
-        """The route of the patch problems."""
+    def local_solver_choice(self) -> LocalSolverChoice:
+        """What solves the patch problems."""
         if self._samples:
             return OnSubmeshes(self.seed or 0)
         return OnSubmeshes(None) if self.local_solver == "submesh" else OnCondensedBlocks()

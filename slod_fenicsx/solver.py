@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -14,22 +15,24 @@ from scipy.sparse.linalg import LinearOperator
 
 from slod_fenicsx import storage
 from slod_fenicsx.coarse.mesh import CoarseMesh
+from slod_fenicsx.control.context import Context, checked_problem
+from slod_fenicsx.control.engine import FieldEngine
+from slod_fenicsx.costs.budget import Workload
 from slod_fenicsx.engines.basis_function import basis_function
-from slod_fenicsx.engines.iterated import IteratedEngine
-from slod_fenicsx.engines.krylov import FineSolver, Preconditioner
-from slod_fenicsx.engines.protocol import Engine
-from slod_fenicsx.engines.slod import SlodEngine
-from slod_fenicsx.engines.survey import Jacobian, Survey
-from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.offline import phase
-from slod_fenicsx.offline.job import make_job
-from slod_fenicsx.offline.spectrum import singular_values
-from slod_fenicsx.online.load_lists import LoadList, PointsOrLoads, SparseLoads
-from slod_fenicsx.online.loads import Column, Dirichlet, Load, LoadAssembler, add, dense
+from slod_fenicsx.engines.iterated import ToResidual
+from slod_fenicsx.engines.jacobian import Jacobian
+from slod_fenicsx.engines.preconditioner import Preconditioner
+from slod_fenicsx.problem.form import Problem
+from slod_fenicsx.problem.load_lists import LoadList, PointsOrLoads
+from slod_fenicsx.problem.loads import Column, Dirichlet, Load, add
+from slod_fenicsx.problem.parameter import Parameter
+from slod_fenicsx.problem.survey import Survey
 from slod_fenicsx.report import Report
 from slod_fenicsx.settings import WHOLE, Settings
-from slod_fenicsx.support.errors import check_integer, check_positive
-from slod_fenicsx.support.lifetime import free_dropped
+from slod_fenicsx.slod.offline.job import make_job
+from slod_fenicsx.slod.offline.spectrum import singular_values
+from slod_fenicsx.supply import Supply
+from slod_fenicsx.support.errors import check_integer, check_positive, warn_of_accuracy
 from slod_fenicsx.support.parallel import collective, one_blas_thread
 from slod_fenicsx.support.petsc import PETSc
 from slod_fenicsx.support.progress import Progress
@@ -52,12 +55,13 @@ class Solver:
 
     Creating a solver runs the offline phase. Where SLOD would cost much more than a direct solver,
     or does not support the problem, that phase factors the fine matrix instead; `report.reason`
-    says which. If a coefficient or constant of `a` changes later, the next solve redoes what the
-    change touches. All methods are collective over the mesh's communicator.
+    says which. The other route takes over once the loads so far would have cost less on it. If a
+    coefficient or constant of `a` changes, the next solve redoes what the change touches. All
+    methods are collective over the mesh's communicator.
 
     Attributes:
         V: The fine space.
-        iterations: The Krylov iterations of the last solve with `rtol`; 0 after any other.
+        iterations: The iterations of the last solve with `rtol`; 0 after any other.
     """
 
     def __init__(
@@ -93,14 +97,14 @@ class Solver:
                 that costs much more than the direct route.
             tol: Improve the basis until the estimated relative error is below this.
             method: "slod", or "lod" for the stabilised LOD that the paper compares with.
-            local_solver: The route for patch problems: "condensed", or "submesh", the slow
+            local_solver: What solves the patch problems: "condensed", or "submesh", the slow
                 reference in plain DOLFINx, PETSc and SLEPc. By default the first, unless
                 `selection` is "sampling".
             petsc_options: Options for the KSP of the coarse system, which by default is a MUMPS
                 factorisation. The direct route takes those that start with `mat_mumps_`, and
                 `patches="whole"` refuses all others.
             selection: How sources are chosen: by their "flux", or by the paper's "sampling" of
-                Helmholtz-harmonic functions, on the submesh route.
+                Helmholtz-harmonic functions, on the submesh solver.
             seed: The seed of that sampling; by default 0.
             memory_limit: The bytes that each rank may use; by default what is available. What
                 only speeds up the loads is kept as far as it fits, and else computed again.
@@ -116,7 +120,7 @@ class Solver:
             AccuracyWarning: If neither an iteration nor the direct route brings the estimated
                 error below 3e-3. At a fixed `oversampling`, if it is above that, or Hκ above π/√2.
         """
-        problem = phase.checked_problem(a, coarse, bcs)
+        problem = checked_problem(a, coarse, bcs)
         with collective(problem.comm):
             settings = Settings(
                 oversampling,
@@ -130,96 +134,60 @@ class Solver:
                 memory_limit,
                 verbose,
             )
-        self._start(problem, coarse, settings, None)
+        self._start(Context(Parameter(problem), coarse, settings))
 
     @classmethod
-    def _of(
-        cls,
-        problem: Problem,
-        coarse: CoarseMesh | None,
-        settings: Settings,
-        offline: phase.Offline | None = None,
-    ) -> Solver:
-        """Make a solver from checked arguments, and any offline phase that is already done."""
+    def _of(cls, context: Context, stored: storage.Stored | None = None) -> Solver:
+        """Make a solver from checked arguments, and from what a file has given."""
         solver = cls.__new__(cls)
-        solver._start(problem, coarse, settings, offline)
+        solver._start(context, stored)
         return solver
 
-    def _start(
-        self,
-        problem: Problem,
-        coarse: CoarseMesh | None,
-        settings: Settings,
-        offline: phase.Offline | None,
-    ) -> None:
-        self.V = problem.V
+    def _start(self, context: Context, stored: storage.Stored | None = None) -> None:
+        self.V = context.problem.V
         self.iterations = 0
-        self._problem = problem
-        self._given_coarse = coarse
-        self._settings = settings
+        self._problem = context.problem
         self._zero: fem.Function | None = None
         with one_blas_thread():
-            self._adopt(offline or phase.build(problem, coarse, settings))
+            self._supply = Supply(context, stored)
 
-    def _adopt(self, offline: phase.Offline) -> None:
-        self._offline: phase.Offline | None = offline
-        self._report = offline.report
-        self._coarse = offline.coarse
-        self._loads = LoadAssembler(self._problem, offline.coarse)
-        self._fine_solver: FineSolver | None = None
-
-    def _last_offline(self) -> phase.Offline:
-        if self._offline is None:
-            raise ValueError("This solver has been closed. Make a new one.")
-        return self._offline
-
-    def _engine_if_unchanged(self) -> Engine | None:
-        """Return the engine, unless the form has changed since it was built."""
-        offline = self._last_offline()
-        self._problem.check_unmoved()
-        return None if self._problem.changed_since(offline.snapshot) else offline.engine
-
-    def _engine(self) -> Engine:
-        """Return the engine for the form as it is now."""
-        if self._engine_if_unchanged() is None:
-            # The old engine stays until the new one stands, so that a failure loses nothing.
-            offline = phase.build(self._problem, self._given_coarse, self._settings, self._offline)
-            self._adopt(offline)
-            free_dropped(self._problem.comm)
-        return self._last_offline().engine
+    @contextmanager
+    def _working(self, engine: FieldEngine) -> Iterator[FieldEngine]:
+        """Lend an engine, count its iterations, and warn if one stalls."""
+        yield engine
+        if isinstance(engine, ToResidual):
+            self.iterations = max(self.iterations, engine.steps)
+        if shortfall := engine.take_shortfall():
+            warn_of_accuracy(
+                f"The iteration on the fine residual stalled at an error of {shortfall:.1e}, above "
+                f"its target of {engine.error:g}. Pass patches='whole' for the direct route."
+            )
 
     @property
     def coarse(self) -> CoarseMesh | None:
         """The coarse mesh; None if none was given and SLOD was never considered."""
-        return self._coarse
+        return self._supply.coarse
 
     def _required_coarse(self) -> CoarseMesh:
-        if self._coarse is None:
+        if self.coarse is None:
             raise ValueError(
                 "This solver has no coarse cells, since the direct route ran without a coarse "
                 "mesh. Give the solver one, as in Solver(a, CoarseMesh.boxes(mesh, H))."
             )
-        return self._coarse
+        return self.coarse
 
     @property
     def report(self) -> Report:
         """Sizes, timings and error indicators of the last offline phase."""
-        return self._report
+        return self._supply.report
 
     def close(self) -> None:
         """Free the basis, and every PETSc object and communicator. Only `report` remains.
 
         Dropping the solver does the same; in parallel, by the time that the next one is built.
         """
-        if self._offline is not None:
-            self._offline.engine.close()
-            if self._fine_solver is not None:
-                self._fine_solver.close()
-            del self._loads
-            self._offline = None
-            self._fine_solver = None
-            self._zero = None
-            free_dropped(self._problem.comm)
+        self._zero = None
+        self._supply.close()
 
     def __enter__(self) -> Solver:
         """Return the solver, which the end of the block closes."""
@@ -252,57 +220,62 @@ class Solver:
         self, loads: Iterable[Load], source_correction: bool = True, rtol: float | None = None
     ) -> list[fem.Function]:
         """Solve for many loads, in blocks of bounded memory. The arguments are those of `solve`."""
+        supply = self._supply
+        settings = supply.context.settings
         with collective(self._problem.comm):
-            check_correction(source_correction, rtol, self._settings)
+            check_correction(source_correction, rtol, settings)
             rtol = check_positive("rtol", rtol, below=1)
             if not isinstance(loads, Iterable) or isinstance(loads, PETSc.Vec):
                 raise TypeError("loads must be a list of loads. For a single one, call solve.")
         fields: list[fem.Function] = []
+        is_generator = not isinstance(loads, Sequence)
+        choose = partial(supply.engine, rtol=rtol, steady=not source_correction)
         self.iterations = 0
         with one_blas_thread():
-            engine = self._engine()
-            for columns, boundary_values in self._batches(engine, loads):
-                batch = [self._new_function() for _ in columns]
-                solutions = [u.x.array[: self._problem.num_owned] for u in batch]
-                if rtol is None:
-                    engine.solve(columns, solutions, correction=bool(source_correction))
-                else:
-                    for solution, column in zip(solutions, columns, strict=True):
-                        solution[:] = self._iterate(engine, rtol, column)
-                for u, solution, dirichlet in zip(batch, solutions, boundary_values, strict=True):
-                    if dirichlet is not None:
-                        solution[:] += dirichlet.values
-                    u.x.scatter_forward()
-                fields += batch
+            count = len(loads) if isinstance(loads, Sequence) else 0
+            engine = choose(Workload(solves=1, fields=count))
+            sizes = engine.batch_size(dense=False), engine.batch_size(dense=True)
+            for columns, boundary_values in self._batches(loads, *sizes):
+                if is_generator and supply.context.is_unchanged():
+                    engine = choose(Workload(fields=len(columns)))
+                with self._working(engine):
+                    fields += self._solve(engine, columns, boundary_values, bool(source_correction))
         return fields
 
-    def _iterate(self, engine: Engine, rtol: float, load: Column) -> np.ndarray:
-        """Return the owned values of the fine solution, to a relative residual."""
-        if self._engine_if_unchanged() is not engine:
-            raise ValueError("a changed after the last load. Call solve for each of them.")
-        self._fine_solver = self._fine_solver or FineSolver(engine)
-        values, iterations = self._fine_solver.solve(dense(load), rtol)
-        self.iterations = max(self.iterations, iterations)
-        return values
+    def _solve(
+        self,
+        engine: FieldEngine,
+        columns: list[Column],
+        boundary_values: list[Dirichlet | None],
+        correction: bool,
+    ) -> list[fem.Function]:
+        """Solve for one batch of assembled loads."""
+        batch = [self._new_function() for _ in columns]
+        solutions = [u.x.array[: self._problem.num_owned] for u in batch]
+        engine.solve(columns, solutions, correction=correction)
+        for u, solution, dirichlet in zip(batch, solutions, boundary_values, strict=True):
+            if dirichlet is not None:
+                solution[:] += dirichlet.values
+            u.x.scatter_forward()
+        return batch
 
     def _batches(
-        self, engine: Engine, loads: Iterable[Load]
+        self, loads: Iterable[Load], sparse_size: int, dense_size: int
     ) -> Iterator[tuple[list[Column], list[Dirichlet | None]]]:
         """Yield a few assembled loads at a time, with the Dirichlet values that go with each."""
         # A generator may change coefficients, boundary values and its vector between its loads.
         is_generator = not isinstance(loads, Sequence)
-        dirichlet = None if is_generator else self._loads.dirichlet()
-        sparse_size = engine.batch_size(dense=False)
-        dense_size = engine.batch_size(dense=True)
+        version = self._supply.context.version
+        dirichlet = None if is_generator else self._supply.loads.dirichlet()
         columns: list[Column] = []
         boundary_values: list[Dirichlet | None] = []
-        for given in self._loads.columns(loads):
+        for given in self._supply.loads.columns(loads):
             column = given
             if is_generator:
-                if self._engine_if_unchanged() is not engine:
+                if not self._supply.is_at(version):
                     raise ValueError("a changed between the loads. Call solve for each of them.")
                 column = given.copy()
-                dirichlet = self._loads.dirichlet()
+                dirichlet = self._supply.loads.dirichlet()
             columns.append(add(column, dirichlet.load) if dirichlet else column)
             boundary_values.append(dirichlet)
             any_dense = any(isinstance(each, np.ndarray) for each in columns)
@@ -326,6 +299,10 @@ class Solver:
     ) -> np.ndarray:
         """Return the field of each source at each receiver, without fine fields.
 
+        On a basis the data are taken from the local solutions of both, with about the square of the
+        error of a field. If one side has over ten times the loads of the other, and hundreds of
+        them, they are read off the fields.
+
         Args:
             sources: (n, gdim) points, or a list of n loads as for `solve`. The source at a point x
                 is the load v ↦ conj(v(x)).
@@ -342,21 +319,11 @@ class Solver:
             rtol = check_positive("rtol", rtol, below=1)
         self.iterations = 0
         with one_blas_thread():
-            engine = self._engine()
-            survey = Survey.of(self._loads, *self._lists(sources, receivers))
-            if rtol is None:
-                return survey.data(engine)
-            return survey.data(engine, partial(self._iterate, engine, rtol))
-
-    def _survey_from_both_sides(
-        self, sources: SparseLoads, receivers: SparseLoads
-    ) -> tuple[np.ndarray, float]:
-        """Return the survey of real loads as a sweep computes it, and its relative error."""
-        engine = self._engine()
-        error = self.report.error_estimate
-        if isinstance(engine, SlodEngine):
-            return engine.measure_from_both_sides(sources.columns, receivers.columns), error**2
-        return engine.measure(sources.columns, receivers.columns), error
+            self._supply.follow()
+            survey = Survey.of(self._supply.loads, *self._lists(sources, receivers))
+            with self._working(self._supply.engine(survey.work, rtol)) as engine:
+                data = engine.respond(survey.shots, survey.receivers).data
+        return survey.complete(self._problem.comm, data)
 
     def jacobian(
         self, m: fem.Function | fem.Constant, sources: PointsOrLoads, receivers: PointsOrLoads
@@ -377,13 +344,24 @@ class Solver:
                 source or a receiver holds m. A product raises it once `a` has changed.
         """
         with one_blas_thread():
-            engine = self._engine()
-            lists = self._lists(sources, receivers)
-            return Jacobian(engine, self._loads, m, *lists, self._engine_if_unchanged)
+            self._supply.follow()
+            using = partial(self._using, self._supply.context.version)
+            jacobian = Jacobian(self._supply.loads, m, *self._lists(sources, receivers), using)
+            with self._working(self._supply.engine(jacobian.work)) as engine:
+                jacobian.prepare(engine)
+        return jacobian
+
+    @contextmanager
+    def _using(self, version: int, work: Workload) -> Iterator[FieldEngine]:
+        """Lend the engine to the Jacobian of one version of the form."""
+        if not self._supply.is_at(version):
+            raise ValueError("a has changed since this Jacobian was made. Call jacobian again.")
+        with one_blas_thread(), self._working(self._supply.engine(work, steady=True)) as engine:
+            yield engine
 
     def _lists(self, sources: PointsOrLoads, receivers: PointsOrLoads) -> tuple[LoadList, LoadList]:
-        return LoadList(self._loads, sources, "source"), LoadList(
-            self._loads, receivers, "receiver"
+        return LoadList(self._supply.loads, sources, "source"), LoadList(
+            self._supply.loads, receivers, "receiver"
         )
 
     def precondition(self, ksp: Any) -> None:
@@ -392,10 +370,8 @@ class Solver:
             raise TypeError(f"ksp must be a PETSc.KSP, not {type(ksp).__name__}.")
         Preconditioner(self._linear_engine).attach(ksp)
 
-    def _linear_engine(self) -> Engine:
-        """Return the engine without any iteration, which a Krylov method would take for noise."""
-        engine = self._engine()
-        return engine.plain if isinstance(engine, IteratedEngine) else engine
+    def _linear_engine(self) -> FieldEngine:
+        return self._supply.engine(Workload(solves=1, fields=1), steady=True).plain
 
     def basis_function(self, cell: int) -> tuple[fem.Function, fem.Function]:
         """Return the basis function φ of a coarse cell, and its L²-normalised source g.
@@ -407,7 +383,7 @@ class Solver:
             ValueError: If the solver has no `coarse` mesh.
         """
         with one_blas_thread():
-            engine = self._engine()
+            engine = self._supply.engine()
             coarse = self._required_coarse()
             cell = coarse._check_cell(cell)
             phi = self._new_function()
@@ -424,7 +400,7 @@ class Solver:
             ValueError: If the solver has no `coarse` mesh, or neither a basis nor `oversampling`.
         """
         with one_blas_thread():
-            self._engine()
+            self._supply.engine()
             coarse = self._required_coarse()
             cell = coarse._check_cell(cell)
             if oversampling is None:
@@ -436,7 +412,7 @@ class Solver:
                 oversampling = self.report.oversampling[cell]
             order = check_integer("oversampling", oversampling, 1)
             quiet = Progress(self._problem.comm, verbose=False)
-            job = make_job(self._problem, coarse, self._settings, quiet)
+            job = make_job(self._problem, coarse, self._supply.context.settings, quiet)
             return singular_values(job, cell, order)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -445,8 +421,8 @@ class Solver:
         The direct route stores no factors: loading its file factors the matrix again.
         """
         with one_blas_thread():
-            self._engine()
-            storage.save(path, self._last_offline(), self._settings)
+            self._supply.engine(steady=True)
+            storage.save(path, self._supply.route, self.coarse)
 
     @classmethod
     def load(
@@ -467,5 +443,5 @@ class Solver:
         """
         problem = Problem(a, bcs)
         with one_blas_thread():
-            offline, settings = storage.load(path, problem, petsc_options, memory_limit, verbose)
-        return cls._of(problem, offline.coarse, settings, offline)
+            context, stored = storage.load(path, problem, petsc_options, memory_limit, verbose)
+        return cls._of(context, stored)

@@ -11,25 +11,34 @@ import ufl
 from dolfinx import fem
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
-from slod_fenicsx.offline.phase import checked_problem
-from slod_fenicsx.online.load_lists import LoadList, PointsOrLoads
-from slod_fenicsx.online.loads import LoadAssembler
+from slod_fenicsx.control.context import Context, checked_problem
+from slod_fenicsx.control.engine import Response
+from slod_fenicsx.control.requests import DataRequest
+from slod_fenicsx.costs.budget import Declined
+from slod_fenicsx.eigen import resonances
+from slod_fenicsx.engines.interpolated import Interpolated
+from slod_fenicsx.problem.arguments import check_band, check_values, name_values
+from slod_fenicsx.problem.load_lists import LoadList, PointsOrLoads
+from slod_fenicsx.problem.loads import LoadAssembler
+from slod_fenicsx.problem.parameter import Parameter, check_omega
+from slod_fenicsx.problem.surveys import Surveys
 from slod_fenicsx.report import Report
-from slod_fenicsx.settings import WHOLE, Settings
+from slod_fenicsx.routes import control_of, reason_for
+from slod_fenicsx.settings import DATA_TARGET, WHOLE, Direct, Settings
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import warn_of_accuracy
 from slod_fenicsx.support.parallel import collective, one_blas_thread
-from slod_fenicsx.support.progress import Progress
-from slod_fenicsx.sweeps import resonances
-from slod_fenicsx.sweeps.arguments import check_band, check_values, name_values
-from slod_fenicsx.sweeps.coarse import CoarseSweep, Request
-from slod_fenicsx.sweeps.direct import DirectSweep
-from slod_fenicsx.sweeps.parameter import Parameter
-from slod_fenicsx.sweeps.route import choose_route
-from slod_fenicsx.sweeps.surveys import Surveys
 
-#: The relative error of the data that is enough, by default.
-DEFAULT_TOL = 1e-3
+#: A new sweep expects so many values, and is tried at a few that stand for them.
+_USUAL_VALUES, _TRIAL_VALUES = 200, 9
+#: Errors are relative to at least this share of the median of the data.
+_QUIET = 0.01
+#: A low quantile of the trial values stands for that median, so as to err on the safe side.
+_QUANTILE = 0.3
+_TOO_MANY_NODES = (
+    "The direct route ran because tiles would need more nodes, or larger patches, than pay on the "
+    "values that are expected."
+)
 
 
 class Sweep:
@@ -76,66 +85,89 @@ class Sweep:
 
         Raises:
             ValueError: If `a` does not hold `omega`, or is not finite somewhere in the band.
-
-        Warns:
-            AccuracyWarning: If `tol` is seen to be out of reach at some values.
         """
         problem = checked_problem(a, coarse, bcs)
         with collective(problem.comm):
             settings = Settings(
                 patches=patches, tol=tol, memory_limit=memory_limit, verbose=verbose
             )
-        self._tol = settings.tol or DEFAULT_TOL
-        # The tolerance is one for the data. The bases get targets of their own.
-        settings = replace(settings, tol=None)
+        self._tol = settings.tol or DATA_TARGET
         self._band = check_band(problem.comm, band)
+        check_omega(problem, omega)
         self._parameter = parameter = Parameter(problem, omega)
-        self._progress = Progress(problem.comm, verbose)
+        parameter.watch()
         self._error_estimate = float(np.finfo(float).eps)
+        self._quiet_level = 0.0
+        self._reason = ""
+        # The tolerance is one for the data. The bases get targets of their own.
+        context = Context(parameter, coarse, replace(settings, tol=None), self._band, self._tol)
         with one_blas_thread(), parameter.as_built():
             parameter.set(self._band.middle)
             assembler = LoadAssembler(problem, coarse)
-            lists = (
-                LoadList(assembler, sources, "source"),
-                LoadList(assembler, receivers, "receiver"),
-            )
-            self._surveys = surveys = Surveys(parameter, *lists)
-            self._route = route = choose_route(
-                parameter, self._band, coarse, settings, self._progress
-            )
-            self._direct = DirectSweep(parameter, self._band, surveys, settings)
-            self._coarse = None
-            if route.job is not None:
-                self._coarse = CoarseSweep(
-                    route.job, parameter, surveys, self._band, self._tol, route.direct_cost
-                )
+            shots = LoadList(assembler, sources, "source")
+            context.surveys = Surveys(parameter, shots, LoadList(assembler, receivers, "receiver"))
+            self._control = control_of(context)
+            found = (each for each in self._control.surrogates if isinstance(each, Interpolated))
+            self._interpolated = next(found, None)
+            if self._interpolated is not None:
+                self._try_out(self._interpolated)
         memory.release_freed()
-        if self._coarse is not None:
-            trial = self._coarse.trial
-            if route.direct_cost is None:
-                self._judge(trial)
-            else:
-                self._note(trial.errors[trial.errors <= self._tol])
+
+    def _try_out(self, interpolated: Interpolated) -> None:
+        """Build and refine nodes until some values meet `tol`, and find the level of the data."""
+        # These values keep away from the nodes, where the interpolation is exact.
+        places = (np.arange(_TRIAL_VALUES) + 1 / np.e) / _TRIAL_VALUES
+        trial = self._request(self._band.low + self._band.width * places)
+        trial.weight = _USUAL_VALUES / _TRIAL_VALUES
+        # Any finite error will do at first, since only the level of the data is wanted.
+        for tolerance in (float(np.finfo(float).max), self._tol):
+            trial.tolerance = tolerance
+            self._control.answer(trial, only=lambda surrogate: surrogate is interpolated)
+            self._reason = self._reason or self._control.reason
+            norms = np.linalg.norm(np.reshape(trial.results, (_TRIAL_VALUES, -1)), axis=1)
+            if np.isfinite(norms).any():
+                self._quiet_level = _QUIET * float(np.nanquantile(norms, _QUANTILE))
+        self._note(trial.errors[trial.errors <= self._tol])
+        if self._control.context.settings.direct == Direct.NEVER:
+            if not interpolated.segments and (failure := trial.failure_at(0)):
+                raise failure
+            return
+        failed = trial.values[trial.open()]
+        for segment in list(interpolated.segments):
+            if 2 * sum(map(segment.band.holds, failed)) > sum(
+                map(segment.band.holds, trial.values)
+            ):
+                self._reason = _TOO_MANY_NODES
+                interpolated.leave(segment, Declined(_TOO_MANY_NODES))
+
+    def _request(self, values: np.ndarray) -> DataRequest:
+        context = self._control.context
+        data = np.full((len(values), *context.surveys.constant.shape_with_axes), np.nan + 0j)
+        return DataRequest(context, values, self._tol, data, self._with_relative_error)
+
+    def _with_relative_error(self, value: float, response: Response) -> tuple[np.ndarray, float]:
+        level = max(float(np.linalg.norm(response.data)), self._quiet_level, np.finfo(float).tiny)
+        return response.data, response.error / level
 
     @property
     def report(self) -> Report:
         """The route, the nodes and the estimated error so far. Calls may add to them."""
-        segments = self._coarse.segments if self._coarse else []
-        left = self._coarse.reason if self._coarse else ""
-        families = [segment.basis.plan.family for segment in segments]
-        comm = self._parameter.problem.comm
+        control = self._control
+        problem = self._parameter.problem
+        first = next((each for each in control.surrogates if each.summary), None)
+        summary = (first.summary if first else None) or {}
         return Report(
-            patches=families[0].name if families else WHOLE,
-            method=families[0].method if families else None,
-            reason=self._route.reason if segments else left or self._route.reason,
-            nodes=self._coarse.nodes if self._coarse else 0,
+            patches=summary.get("patches", WHOLE),
+            method=summary.get("method"),
+            coarse_unknowns=summary.get("coarse_unknowns"),
+            reason=reason_for(control, first) or self._reason,
+            nodes=sum(each.nodes for each in control.surrogates),
+            direct_solves=sum(each.direct_solves for each in control.surrogates),
             error_estimate=self._error_estimate,
-            direct_solves=self._direct.factored,
-            fine_unknowns=self._parameter.problem.unknowns,
-            coarse_unknowns=max((segment.model.size for segment in segments), default=None),
-            timings=dict(self._progress.timings),
-            _rank=comm.rank,
-            _num_ranks=comm.size,
+            fine_unknowns=problem.unknowns,
+            timings=dict(control.context.progress.timings),
+            _rank=problem.comm.rank,
+            _num_ranks=problem.comm.size,
         )
 
     def __call__(self, values: npt.ArrayLike) -> np.ndarray:
@@ -153,36 +185,24 @@ class Sweep:
                 singular, the data are NaN.
         """
         given = check_values(self._parameter.problem.comm, values, self._band)
-        request = self._answer(given.ravel(), self._tol)
-        self._judge(request)
-        return request.data.reshape(*given.shape, *request.data.shape[1:])
-
-    def _answer(self, values: np.ndarray, tolerances: np.ndarray | float) -> Request:
-        """Return the data with their errors, from the coarse level or else by the direct route."""
         self._parameter.check_unchanged()
-        request = Request.of(values, tolerances, self._surveys)
+        request = self._request(given.ravel())
         with one_blas_thread(), self._parameter.as_built():
-            if self._coarse is not None:
-                self._coarse.settle(request)
-            if self._coarse is None or self._route.direct_cost is not None:
-                self._solve_directly(request)
-        return request
-
-    def _solve_directly(self, request: Request) -> None:
-        if len(request.open_in(self._band)) == 0:
-            return
-        with self._progress.step("direct route"):
-            self._direct.settle(request, self._progress)
-        if self._coarse is not None and self._coarse.segments:
-            self._direct.release()
+            self._control.answer(request)
+        if self._interpolated is not None and self._interpolated.segments:
+            self._control.release(but=self._interpolated)
+        request.check_answered()
+        self._judge(request)
+        data = np.asarray(request.results)
+        return data.reshape(*given.shape, *data.shape[1:])
 
     def _note(self, errors: np.ndarray) -> None:
         self._error_estimate = float(errors.max(initial=self._error_estimate))
 
-    def _judge(self, request: Request) -> None:
+    def _judge(self, request: DataRequest) -> None:
         """Note the errors for the report, and warn of those that are too large."""
         self._note(request.errors)
-        failed = request.open_in(self._band)
+        failed = request.open()
         if len(failed):
             warn_of_accuracy(
                 f"tol = {self._tol:g} is out of reach at omega = "
@@ -202,6 +222,6 @@ class Sweep:
             AccuracyWarning: If some cannot be found to 1e-5, as near a pole of a material.
         """
         self._parameter.check_unchanged()
-        self._direct.release()
+        self._control.release(but=self._interpolated)
         with one_blas_thread(), self._parameter.as_built():
-            return resonances.find(self._parameter, self._band, self._coarse)
+            return resonances.find(self._parameter, self._band, self._interpolated)

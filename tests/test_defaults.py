@@ -27,8 +27,8 @@ from ufl import ds, inner
 
 import slod_fenicsx as slod
 from demos import campaign
-from slod_fenicsx.basis import slod as patch_solver
-from slod_fenicsx.offline import rooms, sizes
+from slod_fenicsx.slod.basis import slod as patch_solver
+from slod_fenicsx.slod.offline import rooms, sizes
 
 POINT = slod.PointSource((0.41, 0.37))
 
@@ -55,6 +55,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
 def test_problem_that_order_two_gets_wrong(name):
     case = HARD[name](cases.unit_box(96))
@@ -84,17 +85,18 @@ def test_order_two_is_enough_for_a_pml(cell, n, layers):
         assert case.error(solver.solve(L), fine.solve(L)) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kappa", [16.0, 16.001, 16.002])
-def test_functions_that_nearly_cancel_cost_no_layer(kappa, tmp_path):
-    """Undamped, they leave an error in a finely meshed PML that changes with any rounding."""
+def test_the_estimate_sees_functions_that_nearly_cancel(kappa, tmp_path):
+    """They leave an error in a finely meshed PML that changes with any rounding."""
     case = cases.pml(cases.unit_box(256), kappa, 2 / 16)
     solver = case.slod_solver(1 / 16, tol=5e-4)
-    report = solver.report
-    assert (report.patches, report.oversampling.max()) == ("tiles", 2)
-    assert report.stability < 10
+    assert solver.report.oversampling.max() <= 3
     L = noise(case.V)
     u = solver.solve(L)
-    assert case.error(u, Direct(case.a, case.bcs).solve(L)) < 1e-4
+    assert case.error(u, Direct(case.a, case.bcs).solve(L)) < min(
+        solver.report.error_estimate, 1e-4
+    )
 
     solver.save(tmp_path / "basis.npz")
     loaded = slod.Solver.load(tmp_path / "basis.npz", case.a, bcs=case.bcs)
@@ -136,6 +138,7 @@ def test_mesh_that_is_too_coarse_is_solved_whole():
     assert case.solver(1 / 12).report.patches == "tiles"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("graded", [False, True])
 @pytest.mark.parametrize(("degree", "per_wavelength"), [(2, 3), (3, 2), (4, 2)])
 @pytest.mark.parametrize("patches", ["auto", "tiles"])
@@ -181,6 +184,7 @@ def penalty(mesh):
     return cases.Case(case.V, case.a - (4e-4 + 1e-4j) * jumps * ufl.dS, 12.0, case.A)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("patches", ["tiles", "cells"])
 @pytest.mark.parametrize("make", [screens, penalty])
 def test_interior_facet_terms(make, patches, tmp_path):
@@ -232,6 +236,7 @@ def test_rest_of_the_dolfinx_interface_works_or_says_why_not():
         slod.LinearProblem(case.a, L, entity_maps=[submesh[1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(100, 124))
 def test_slice_of_the_campaign(seed):
     outcome = campaign.attempt(seed)

@@ -48,6 +48,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_ten_times_the_input_takes_about_ten_times_the_memory(driven, name):
     CALLS[name](*driven, points(5))

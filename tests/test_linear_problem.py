@@ -140,6 +140,7 @@ def swap_cells(case):
     case.A.x.array[:] = case.A.x.array[::-1].copy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("change", [change_kappa, change_one_cell, swap_cells])
 def test_no_answer_comes_from_a_stale_basis(change, route):
@@ -184,15 +185,23 @@ def test_changes_that_cannot_be_followed_raise():
     with pytest.raises(ValueError, match="changed between the loads"):
         solver.solve_many(rebuilding())
 
+    case.mesh.geometry.x[:, 0] *= 0.9
+    with pytest.raises(ValueError, match="mesh has moved"):
+        solver.solve(POINT)
+
+
+def test_a_change_after_the_last_load_leaves_its_solution_alone():
+    case = medium(cases.unit_box(48), 8)
+    solver = case.slod_solver(1 / 12)
+    exact = direct(case, POINT)
+
     def changing_at_the_end():
         yield POINT
         change_kappa(case)
 
-    with pytest.raises(ValueError, match="changed after the last load"):
-        solver.solve_many(changing_at_the_end(), rtol=1e-8)
-    case.mesh.geometry.x[:, 0] *= 0.9
-    with pytest.raises(ValueError, match="mesh has moved"):
-        solver.solve(POINT)
+    (u,) = solver.solve_many(changing_at_the_end(), rtol=1e-10)
+    assert distance(u, exact) < 1e-8
+    assert distance(u, direct(case, POINT)) > 1e-2
 
 
 def test_the_load_cannot_be_replaced_but_its_values_are_followed():

@@ -52,6 +52,7 @@ def allocated_bytes():
     return counts[4] + counts[7] + 512 * sys.getallocatedblocks()
 
 
+@pytest.mark.slow
 def test_sweep_over_300_frequencies(monkeypatch):
     case = medium(cases.unit_box(12), 1)
     L = case.load(smooth)
@@ -65,6 +66,7 @@ def test_sweep_over_300_frequencies(monkeypatch):
     assert case.error(problem.u, direct(case, L)) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 def test_new_form_and_solver_for_each_frequency(route, monkeypatch):
     mesh, last = cases.unit_box(12), {}
@@ -80,6 +82,7 @@ def test_new_form_and_solver_for_each_frequency(route, monkeypatch):
     assert distance(last["u"], direct(last["case"], POINT)) < 1e-8
 
 
+@pytest.mark.slow
 def test_more_loads_than_there_are_communicators():
     case = medium(cases.unit_box(24), 8)
     points = np.random.default_rng(0).random((2200, 2))

@@ -41,9 +41,12 @@ from checks import (
 )
 from dolfinx.mesh import CellType, GhostMode
 from launch import under_mpiexec
-from test_defaults import penalty
-from test_direct import ROUNDING, first_order, on_lagrange, stokes, unsymmetric, whole
-from test_storage import (
+
+import slod_fenicsx as slod
+from tests.engines.test_direct import ROUNDING, first_order, on_lagrange, stokes, unsymmetric, whole
+from tests.slod.test_vector import dielectric, force, solid
+from tests.storage.test_format3 import problem_in_single_precision, problem_on_tiles
+from tests.storage.test_storage import (
     DATA,
     problem_of_format_1,
     problem_of_format_2,
@@ -51,10 +54,7 @@ from test_storage import (
     problem_of_format_2_with_pml,
     problem_of_format_2_with_unequal_components,
 )
-from test_storage_format3 import problem_in_single_precision, problem_on_tiles
-from test_vector import dielectric, force, solid
-
-import slod_fenicsx as slod
+from tests.test_defaults import penalty
 
 WORLD = MPI.COMM_WORLD
 POINT = slod.PointSource((0.5, 0.5))
@@ -437,6 +437,7 @@ def run_job(ranks, folder, *names, limit=280):
     return under_mpiexec(ranks, __file__, folder, *names, limit=limit)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("ranks", CHECKS)
 def test_under_mpiexec(ranks, tmp_path):
     np.savez(tmp_path / "serial.npz", **serial_results())
@@ -453,6 +454,7 @@ def test_under_mpiexec(ranks, tmp_path):
         assert_accurate(case, slod.Solver.load(tmp_path / "basis.npz", case.a, case.bcs))
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_direct_route_under_mpiexec(ranks, tmp_path):
     problems = {make.__name__: make(triangles(8)) for make in DIRECT}
@@ -471,6 +473,7 @@ def test_direct_route_under_mpiexec(ranks, tmp_path):
         assert_exact(case, slod.Solver.load(tmp_path / f"{name}.npz", case.a, case.bcs))
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [2, 4])
 def test_job_with_idle_ranks_ends(ranks, tmp_path):
     result = run_job(ranks, tmp_path, "check_ranks_without_coarse_or_fine_cells", limit=100)
@@ -478,6 +481,7 @@ def test_job_with_idle_ranks_ends(ranks, tmp_path):
     assert result.stdout.count("passed") == 1
 
 
+@pytest.mark.mpi
 def test_interrupt_ends_all_ranks(tmp_path):
     result = run_job(2, tmp_path, "check_interrupt", limit=60)
     assert result.returncode == 130, result.stdout + result.stderr

@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import pytest
 from checks import Direct, distance, medium, midpoints, misfit, random_load, ripples, with_wall
 from dolfinx.mesh import CellType
 from hypothesis import Phase, given, settings
@@ -38,6 +39,7 @@ def test_boxes_partition_the_mesh_and_patches_are_mutual(shape, cell_type, per_b
     assert (member == member.T).all()
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=30)
 @given(shapes, cell_types, st.floats(2, 6), st.floats(0.1, 1.5), st.booleans(), fractions)
 def test_any_rectangle_is_solved(shape, cell_type, per_box, H_kappa, wall, position):
@@ -61,4 +63,7 @@ def test_solutions_are_linear_and_surveys_sample_them(x, y, amplitude):
     first, second, both = (u.x.array for u in solver.solve_many(loads, source_correction=True))
     assert misfit(both, first + amplitude * second) < 1e-9 * (1 + abs(amplitude))
     sample = slod.PointSource(y).assemble(case.V).array @ first
-    np.testing.assert_allclose(solver.survey([x], [y]), [[sample]], rtol=1e-9)
+    # The survey takes the receiver's side too, so it differs by the error of the field.
+    exact = Direct(case.a).survey([x], [y])[0, 0]
+    assert abs(solver.survey([x], [y])[0, 0] - exact) < max(abs(sample - exact), 1e-7 * abs(exact))
+    assert sample == pytest.approx(exact, rel=1e-3)

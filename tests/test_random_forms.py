@@ -232,6 +232,7 @@ def outcomes_in(output):
     return [line.removeprefix("outcome: ").split("; ") for line in lines]
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_slice_of_the_draws(ranks):
     seeds = [seed for seed in range(3 * DRAWS_PER_FORM) if ranks_of(seed) == ranks]

@@ -1,14 +1,19 @@
 """Surveys: many sources and receivers, without fine fields."""
 
 import re
+from unittest import mock
 
 from fixtures import cases
 
 import numpy as np
 import pytest
-from checks import Direct, error, medium, misfit, ripples, with_flow, with_wall
+from checks import Direct, error, evaluate, medium, misfit, ripples, with_flow, with_wall
 
 #: Anywhere, in one cell twice, on a coarse vertex, on a side, in a corner, and on the wall.
+import slod_fenicsx as slod
+from slod_fenicsx.engines.slod import SlodEngine
+from slod_fenicsx.slod.online.operator import Operator
+
 POINTS = np.array([[0.31, 0.62], [0.3, 0.61], [0.5, 0.25], [0.7, 0], [1, 1], [0, 0.4]])
 
 
@@ -47,8 +52,8 @@ def test_dirichlet_values_count_as_in_solve(square):
 def test_rtol_gives_the_fine_data(square):
     case = with_wall(square[0], 0.2j)
     solver, exact = case.slod_solver(1 / 12), Direct(case.a, case.bcs).survey(POINTS[:3], POINTS)
-    assert misfit(solver.survey(POINTS[:3], POINTS), exact) > 1e-7
-    assert misfit(solver.survey(POINTS[:3], POINTS, rtol=1e-11), exact) < 1e-9
+    assert misfit(solver.survey(POINTS[:3], POINTS), exact) > 1e-9
+    assert misfit(solver.survey(POINTS[:3], POINTS, rtol=1e-13), exact) < 1e-11
     assert solver.iterations > 1
 
 
@@ -112,6 +117,7 @@ def test_bad_points_are_named(square, points, message):
         square[1].survey(POINTS, points)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("physical", [False, True], ids=["speed", "density and attenuation"])
 def test_part_of_marmousi(data_file, physical):
     crop = np.s_[240:300, :32]
@@ -128,3 +134,40 @@ def test_part_of_marmousi(data_file, physical):
     one_cell = np.arange(solver.coarse.num_cells) == solver.coarse.cell_at((620, -60))
     L = case.load(solver.coarse.function(one_cell))
     assert error(case, solver, L, source_correction=False) <= 1e-3
+
+
+@pytest.mark.parametrize("make", [lambda case: case, with_flow])
+def test_data_from_both_sides_are_far_more_accurate_than_the_fields(make):
+    case = make(medium(cases.unit_box(96), 24, ripples))
+    solver = case.slod_solver(1 / 16, oversampling=2)
+    sources, receivers = np.split(np.random.default_rng(0).random((40, 2)), [10])
+    exact = Direct(case.a).survey(sources, receivers)
+    fields = solver.solve_many([slod.PointSource(point) for point in sources])
+    read_off = np.array([evaluate(u, receivers) for u in fields])
+    assert 15 * misfit(solver.survey(sources, receivers), exact) < misfit(read_off, exact) < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("swapped", [False, True])
+def test_very_many_loads_are_read_off_the_fields_of_the_others(swapped):
+    case = with_flow(medium(cases.unit_box(48), 12, ripples))
+    solver = case.slod_solver(1 / 12)
+    few, many = np.split(np.random.default_rng(0).random((302, 2)), [2])
+    survey = (many, few) if swapped else (few, many)
+    with mock.patch.object(SlodEngine, "local_solutions", side_effect=AssertionError):
+        data = solver.survey(*survey)
+    assert misfit(data, Direct(case.a).survey(*survey)) < 1e-3
+
+
+def test_the_same_receivers_and_the_jacobian_take_no_new_local_solutions():
+    case = medium(cases.unit_box(48), 12, ripples)
+    solver = case.slod_solver(1 / 12)
+    first, second, receivers = np.split(np.random.default_rng(0).random((15, 2)), 3)
+    solver.survey(first, receivers)
+    with mock.patch.object(
+        Operator, "correct", autospec=True, side_effect=Operator.correct
+    ) as work:
+        data = solver.survey(second, receivers)
+        solver.jacobian(case.A, second, receivers)
+    assert work.call_count == 1
+    assert misfit(data, Direct(case.a).survey(second, receivers)) < 1e-5

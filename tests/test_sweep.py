@@ -11,11 +11,11 @@ import pytest
 import ufl
 from checks import medium, noise, ripples, with_flow, with_wall
 from dolfinx import fem
-from test_survey_loads import strips
 
 import slod_fenicsx as slod
 from demos import sweep_campaign
 from slod_fenicsx.support import compat
+from tests.problem.test_survey_loads import strips
 
 SOURCES = np.array([[0.31, 0.62], [0.5, 0.25]])
 RECEIVERS = np.array([[0.7, 0.3], [0.31, 0.6], [0.25, 0.8]])
@@ -84,6 +84,7 @@ def cavity(quality, n=48):
     return cases.Case(case.V, a, case.kappa)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("patches", ROUTES)
 @pytest.mark.parametrize(
     "make", [acoustic, in_a_pml, dispersive, elastic, maxwell, lambda: with_flow(acoustic())]
@@ -96,12 +97,14 @@ def test_data_are_those_of_direct_solves(make, patches):
     assert case.kappa.value == 3
 
 
+@pytest.mark.slow
 def test_the_papers_patches_serve_too():
     case = acoustic()
     sweep = sweep_of(case, case.kappa, band=(10, 15), patches="cells")
     assert errors(sweep, case, case.kappa, VALUES[:4]).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_three_dimensions():
     case = medium(cases.unit_box(20, 3), 3.0, ripples)
     survey = np.array([[0.2, 0.3, 0.4]]), np.array([[0.8, 0.6, 0.7], [0.3, 0.9, 0.1]])
@@ -116,6 +119,17 @@ def test_more_shots_than_receivers_on_a_form_that_is_not_symmetric():
     survey = rng.random((140, 2)), rng.random((6, 2))
     sweep = sweep_of(case, case.kappa, survey)
     assert errors(sweep, case, case.kappa, VALUES[1:3], survey).max() < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("swapped", [False, True])
+def test_very_many_loads_are_read_off_the_fields_of_the_others(swapped):
+    case = with_flow(acoustic())
+    few, many = np.split(np.random.default_rng(0).random((1202, 2)), [2])
+    survey = (many, few) if swapped else (few, many)
+    sweep = sweep_of(case, case.kappa, survey, band=(10, 14))
+    assert errors(sweep, case, case.kappa, VALUES[1:3], survey).max() < 1e-3
+    assert [segment.model.nodes[0].survey.order for segment in sweep._interpolated.segments] == [1]
 
 
 @pytest.mark.parametrize("patches", ROUTES)
@@ -149,6 +163,7 @@ def with_waves():
     return case, (sources, [*receivers, slod.PointSource((0.0, 0.5))]), wave.field
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("patches", ROUTES)
 def test_loads_and_dirichlet_values_that_hold_the_frequency(patches):
     case, survey, g = with_waves()
@@ -197,6 +212,7 @@ def test_loads_and_dirichlet_values_are_read_when_it_is_built(patches):
     assert (g.value, amplitude.value, omega.value) == (5, 7, 9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("quality", "tol"), [(1e3, 1e-3), (1e6, 1e-3), (1e2, 1e-7)])
 def test_tol_holds_on_sharp_resonances(quality, tol):
     case = cavity(quality)
@@ -206,6 +222,7 @@ def test_tol_holds_on_sharp_resonances(quality, tol):
     assert errors(sweep, case, case.kappa, values).max() < tol
 
 
+@pytest.mark.slow
 def test_a_wide_band_and_a_pole_of_the_material_split_it():
     case = acoustic()
     omega = case.kappa
@@ -216,6 +233,7 @@ def test_a_wide_band_and_a_pole_of_the_material_split_it():
     assert sweep.report.nodes > 17
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [False, True])
 def test_a_sharp_and_weak_pole_of_a_wall_is_not_missed(compiled):
     """At the first nodes it changes the data by far less than the tolerance."""
@@ -268,6 +286,7 @@ def test_a_singular_value_costs_no_other():
         assert np.allclose(found, FineSweep(case.a, case.kappa).survey(value, SOURCES, RECEIVERS))
 
 
+@pytest.mark.slow
 def test_by_default_tiles_run_where_they_pay():
     case = acoustic(192)
     sweep = slod.Sweep(case.a, case.kappa, (15, 30), SOURCES, RECEIVERS)
@@ -278,6 +297,7 @@ def test_by_default_tiles_run_where_they_pay():
     assert isinstance(sweep.report, slod.Report)
 
 
+@pytest.mark.slow
 def test_by_default_a_few_hard_values_are_solved_directly():
     case = cavity(1e9, 192)
     fine = FineSweep(case.a, case.kappa)
@@ -308,6 +328,7 @@ def test_by_default_small_and_unsupported_problems_take_the_direct_route():
         slod.Sweep(a, case.kappa, BAND, SOURCES, RECEIVERS, patches="tiles")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 3, 13, 19, 20, 29])
 def test_slice_of_the_campaign(seed):
     outcome = sweep_campaign.attempt(seed)

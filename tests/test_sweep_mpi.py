@@ -12,15 +12,15 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-import test_ports as ports
-import test_resonances as resonances
-import test_survey_loads as loads
-import test_sweep as sweeps
-import test_sweep_projection as projection
 from checks import with_flow
 from launch import under_mpiexec
 
 import slod_fenicsx as slod
+from tests import test_sweep as sweeps
+from tests.eigen import test_resonances as resonances
+from tests.engines import test_projected as projection
+from tests.ports import test_ports as ports
+from tests.problem import test_survey_loads as loads
 
 WORLD = MPI.COMM_WORLD
 
@@ -63,6 +63,7 @@ def check_idle_ranks_and_errors(folder):
         sweep(2.5)
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("ranks", "check"),
     [(2, check_sweeps), (2, check_resonances_and_ports), (3, check_idle_ranks_and_errors)],

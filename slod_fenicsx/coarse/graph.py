@@ -45,6 +45,14 @@ class CoarseGraph:
         """(n, n), true where two cells share a vertex, and on the diagonal."""
         return sp.csr_array(self.contacts, dtype=bool)
 
+    @cached_property
+    def faces(self) -> sp.coo_array:
+        """(n, n) the `contacts` of the pairs that have a face in common."""
+        pairs = self.contacts.tocoo()
+        axes = np.count_nonzero(self.box[pairs.row] != self.box[pairs.col], axis=1)
+        kept = (pairs.row != pairs.col) & (axes <= 1)
+        return sp.coo_array((pairs.data[kept], (pairs.row[kept], pairs.col[kept])), pairs.shape)
+
     def patches(self, order: int) -> sp.csr_array:
         """Return the (n, n) matrix whose row T marks the patch N^order(T)."""
         while len(self._patches) < order:

@@ -1,1 +1,1 @@
-"""The two ways to solve a problem, SLOD and the direct solver, and what is built on either."""
+"""The routes: each is a surrogate, with the engines that it hands out."""

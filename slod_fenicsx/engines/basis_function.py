@@ -4,12 +4,12 @@ import numpy as np
 from dolfinx import fem
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
-from slod_fenicsx.engines.protocol import Engine
+from slod_fenicsx.control.engine import FieldEngine
 from slod_fenicsx.support.cells import measure
 
 
 def basis_function(
-    engine: Engine, coarse: CoarseMesh, cell: int, phi: fem.Function
+    engine: FieldEngine, coarse: CoarseMesh, cell: int, phi: fem.Function
 ) -> fem.Function:
     """Write the function of a coarse cell to phi, and return its source g. Collective.
 

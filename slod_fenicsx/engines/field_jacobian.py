@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.online.derivative import Derivative
+from slod_fenicsx.problem.derivative import Derivative
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.petsc import destroying, times_columns
 from slod_fenicsx.support.sides import Side
@@ -26,7 +26,7 @@ class FieldJacobian:
         receivers: sp.csc_array,
         boundary_values: np.ndarray | None,
     ) -> None:
-        """Take the arguments of `Engine.linearise`."""
+        """Take the arguments of `FieldResponse.linearise`, and the loads."""
         self._derivative = derivative
         self._boundary_values = boundary_values
         by_receivers = receivers.shape[1] < shots.shape[1]

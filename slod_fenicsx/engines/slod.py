@@ -1,48 +1,68 @@
 """The SLOD engine: an `Operator` between DOLFINx's vectors, in the user's units."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from operator import attrgetter
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
-from slod_fenicsx.fine.blocks import by_element
-from slod_fenicsx.fine.layout import Entries, cut_sparse, locate
-from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.online.derivative import Derivative
-from slod_fenicsx.online.jacobian import BlockJacobian
-from slod_fenicsx.online.loads import Column, dense
-from slod_fenicsx.online.operator import SURVEY_BATCH, Operator, Solutions
-from slod_fenicsx.online.reduction import ReducedSurvey, reduce_survey
-from slod_fenicsx.support.parallel import reduce_all
+from slod_fenicsx.control.engine import FieldEngine, FieldResponse, Linearisation
+from slod_fenicsx.problem.derivative import Derivative
+from slod_fenicsx.problem.loads import Column, dense
+from slod_fenicsx.slod.fine.blocks import by_element
+from slod_fenicsx.slod.fine.layout import cut_sparse, locate
+from slod_fenicsx.slod.online.block_fields import LocalSolutions, solve_locally
+from slod_fenicsx.slod.online.jacobian import BlockJacobian
+from slod_fenicsx.slod.online.operator import SURVEY_BATCH, Operator, Solutions
+from slod_fenicsx.slod.online.reduction import (
+    CoarseSolutions,
+    read_off,
+    reduce_survey,
+    side_to_read_off,
+    size_of,
+    solve_both_locally,
+)
+from slod_fenicsx.support.arrays import digest
+from slod_fenicsx.support.cache import Cache
+from slod_fenicsx.support.parallel import on_any_rank, reduce_all
 from slod_fenicsx.support.progress import Progress
 from slod_fenicsx.support.sides import Side
-from slod_fenicsx.support.system import System
+
+#: The shots and the receivers, indexed by `Side`.
+_Loads: TypeAlias = tuple[sp.csc_array, sp.csc_array]
+
+#: A survey is taken from both sides only if its local solutions have at most so many entries.
+_MOST_ENTRIES = 2**24
 
 
-class SlodEngine:
-    """Solves by the corrected SLOD. `Engine` describes the methods.
+class SlodEngine(FieldEngine):
+    """Solves by the corrected SLOD.
 
     Attributes:
         operator: The solution operator of the problem in its `Units`.
     """
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: Operator, error: float) -> None:
         """Take the result of a pass."""
         self.operator = operator
+        self.problem = operator.blocks.problem
+        self.error = error
         self._units = operator.blocks.elements.units
+        self._local: Cache[tuple, LocalSolutions] = Cache(operator.spare_room, attrgetter("nbytes"))
 
     @property
-    def problem(self) -> Problem:
-        """The problem."""
-        return self.operator.blocks.problem
+    def nbytes(self) -> int:
+        """That of the operator."""
+        return self.operator.nbytes
 
     @property
-    def system(self) -> System:
-        """The coarse system."""
-        return self.operator.system
+    def ksp(self) -> Any:
+        """That of the coarse system."""
+        return self.operator.system.ksp
 
     def batch_size(self, dense: bool) -> int:
         """Return how many loads to solve for at once."""
@@ -57,7 +77,7 @@ class SlodEngine:
     ) -> None:
         """Cut the loads into pieces, solve, and write the pieces of the solutions."""
         operator = self.operator
-        loads = [self._scaled(load, side) for load in loads]
+        loads = [self._units.of_loads(load, side) for load in loads]
         if all(map(sp.issparse, loads)):
             pieces = cut_sparse(operator.blocks, sp.hstack(loads, format="csc"))
         else:
@@ -67,58 +87,35 @@ class SlodEngine:
         for solution in solutions:
             self._unscale(solution, side)
 
-    def measure(self, shots: sp.csc_array, receivers: sp.csc_array) -> np.ndarray:
-        """Solve on the coarse level, and visit only the blocks that hold receivers."""
-        operator = self.operator
-        comm = operator.blocks.comm
-        shots = self._scaled(shots, Side.FORM)
-        located = locate(operator.blocks, self._scaled(receivers, Side.TRANSPOSE))
-        data = np.zeros((shots.shape[1], receivers.shape[1]), dtype=complex)
-        size = operator.batch_size_for(shots, SURVEY_BATCH)
-        for first in Progress(comm, False).over(range(0, len(data), size), "shots"):
-            batch = slice(first, first + size)
-            self._record(shots[:, batch], located, data[batch])
-        return reduce_all(comm, data)
-
-    def _record(
-        self, shots: sp.csc_array, receivers: Mapping[int, Entries], data: np.ndarray
-    ) -> None:
-        """Add this rank's part of the (k, m) values of k shots to `data`."""
-        operator = self.operator
-        solutions = operator.solve(cut_sparse(operator.blocks, shots), shots.shape[1])
-        for block, piece in operator.extend(solutions, receivers):
-            rows, columns, weights = receivers[block]
-            used, which = np.unique(columns, return_inverse=True)
-            functionals = sp.csr_array((weights, (which, rows)), (len(used), len(piece)))
-            data[:, used] += (functionals @ piece).T
-
-    def reduce(self, shots: sp.csc_array, receivers: sp.csc_array) -> ReducedSurvey:
-        """Return what some shots and receivers are to the coarse system."""
-        shots = self._scaled(shots, Side.FORM)
-        return reduce_survey(self.operator, shots, self._scaled(receivers, Side.TRANSPOSE))
-
-    def measure_from_both_sides(self, shots: sp.csc_array, receivers: sp.csc_array) -> np.ndarray:
-        """Return `measure` with an error of second order, as `online/reduction.py` explains."""
-        (f, c), local = self.reduce(shots, receivers)
-        x = self.system.solve(f[self.system.rows].toarray())
-        return local + reduce_all(self.problem.comm, c[self.system.rows].T @ x).T
-
-    def linearise(
-        self,
-        derivative: Derivative,
-        shots: sp.csc_array,
-        receivers: sp.csc_array,
-        boundary_values: np.ndarray | None,
-    ) -> "_Linearisation":
-        """Solve for one side on the coarse level."""
-        if boundary_values is not None:
-            _, trial_scales = self._units.of_unknowns(len(boundary_values))
-            boundary_values = boundary_values / trial_scales
-        shots = self._scaled(shots, Side.FORM)
-        receivers = self._scaled(receivers, Side.TRANSPOSE)
-        return _Linearisation(
-            BlockJacobian(self.operator, derivative, shots, receivers, boundary_values)
+    def respond(self, shots: sp.csc_array, receivers: sp.csc_array) -> FieldResponse:
+        """Stay on the coarse level, and visit only the blocks that hold loads."""
+        scaled = (
+            self._units.of_loads(shots, Side.FORM),
+            self._units.of_loads(receivers, Side.TRANSPOSE),
         )
+        return _SlodResponse(self, scaled)
+
+    def local_solutions(self, loads: _Loads) -> tuple[LocalSolutions, LocalSolutions]:
+        """Return those of both sides, in the operator's units. The last ones are kept if they fit.
+
+        They serve the Jacobian of the same survey, and other shots with the same receivers.
+        """
+        comm = self.problem.comm
+        keys = []
+        for side, of_side in zip(Side, loads, strict=True):
+            mine = digest(of_side.data, of_side.indices, of_side.indptr)
+            keys.append((side, *comm.allgather(mine)))
+        known = self._local
+        known.keep(keys, expected=dict.fromkeys(keys, 0))
+        missing = [side for side in Side if on_any_rank(comm, keys[side] not in known)]
+        if len(missing) == len(Side):
+            known.update(zip(keys, solve_both_locally(self.operator, *loads), strict=True))
+        elif missing:
+            (side,) = missing
+            known[keys[side]] = solve_locally(self.operator, loads[side], side)
+        of_shots, of_receivers = (known[key] for key in keys)
+        known.keep(reversed(keys))
+        return of_shots, of_receivers
 
     def basis_function(self, coarse: CoarseMesh, cell: int, phi: np.ndarray) -> np.ndarray:
         """Combine the functions of the cell's patch so that their source weighs most on it."""
@@ -157,24 +154,84 @@ class SlodEngine:
 
     def close(self) -> None:
         """Give up the coarse system."""
-        self.system.close()
-
-    def _scaled(self, loads: Any, side: Side) -> Any:
-        """Return a vector or sparse columns of loads in the operator's units."""
-        if self._units.are_as_given:
-            return loads
-        scales = self._units.of_unknowns(self.problem.num_owned)[side]
-        if isinstance(loads, np.ndarray):
-            return scales * loads
-        scaled = sp.csc_array(loads, dtype=complex, copy=True)
-        scaled.data *= scales[loads.indices]
-        return scaled
+        self.operator.system.close()
 
     def _unscale(self, solution: np.ndarray, side: Side) -> None:
         """Turn a solution into the user's units, in place."""
         if not self._units.are_as_given:
             owned = self.problem.num_owned
             solution[:owned] *= self._units.of_unknowns(owned)[side.other]
+
+
+class _SlodResponse:
+    """A survey on a basis. Its loads are in the operator's units."""
+
+    def __init__(self, engine: SlodEngine, loads: _Loads) -> None:
+        self._engine = engine
+        self._operator = engine.operator
+        self._loads = loads
+
+    @cached_property
+    def _side_to_read_off(self) -> Side | None:
+        """The side whose local solutions would take too long, or too much memory."""
+        blocks = self._operator.blocks
+        n, m = (size_of(blocks.comm, loads) for loads in self._loads)
+        rows = sum(len(self._operator.skeleton.of(number)) for number in blocks.own)
+        # A local solution reaches the blocks around its load.
+        entries = 3**blocks.graph.dim * blocks.comm.allreduce(rows) / len(blocks.owner)
+        if (n + m) * entries > _MOST_ENTRIES or min(n, m) == 0:
+            return Side.TRANSPOSE if n <= m else Side.FORM
+        return side_to_read_off((n, m), few=SURVEY_BATCH)
+
+    @cached_property
+    def _solutions(self) -> CoarseSolutions:
+        local = self._engine.local_solutions(self._loads)
+        survey = reduce_survey(self._operator, *local, self._loads[Side.TRANSPOSE])
+        return CoarseSolutions(survey, self._operator.system)
+
+    @cached_property
+    def data(self) -> np.ndarray:
+        side = self._side_to_read_off
+        if side is None:
+            return self._solutions.data
+        data = self._read_off_fields(side.other)
+        return data if side == Side.TRANSPOSE else data.T
+
+    @cached_property
+    def error(self) -> float:
+        if self._side_to_read_off is not None:
+            return self._engine.error * float(np.linalg.norm(self.data))
+        fluxes = self._operator.basis.fluxes(self._operator.blocks.comm)
+        return self._solutions.error(fluxes, self._engine.error)
+
+    def _read_off_fields(self, side: Side) -> np.ndarray:
+        """Return the data with a row for each load of one side, whose fields give them."""
+        operator = self._operator
+        comm = operator.blocks.comm
+        loads = self._loads[side]
+        others = self._loads[side.other]
+        located = locate(operator.blocks, others)
+        data = np.zeros((loads.shape[1], others.shape[1]), dtype=complex)
+        size = operator.batch_size_for(loads, SURVEY_BATCH)
+        for first in Progress(comm, False).over(range(0, len(data), size), "shots"):
+            batch = loads[:, first : first + size]
+            solutions = operator.solve(
+                cut_sparse(operator.blocks, batch), batch.shape[1], side=side
+            )
+            for block, piece in operator.extend(solutions, located, side):
+                used, values = read_off(located[block], piece)
+                data[first : first + size, used] += values.T
+        return reduce_all(comm, data)
+
+    def linearise(
+        self, derivative: Derivative, boundary_values: np.ndarray | None
+    ) -> Linearisation:
+        """Solve for one side on the coarse level."""
+        if boundary_values is not None:
+            _, trial_scales = self._operator.blocks.elements.units.of_unknowns(len(boundary_values))
+            boundary_values = boundary_values / trial_scales
+        local = self._engine.local_solutions(self._loads)
+        return _Linearisation(BlockJacobian(self._operator, derivative, *local, boundary_values))
 
 
 @dataclass(frozen=True)

@@ -1,43 +1,103 @@
-"""Solutions and the data of a survey, from an engine that gives whole fields."""
+"""What an engine gets for free once it gives whole fields. All methods are collective."""
 
-from typing import Protocol
+from abc import abstractmethod
+from functools import cached_property
 
+from mpi4py import MPI
+
+import dolfinx
 import numpy as np
 import scipy.sparse as sp
+import ufl
+from dolfinx import fem
 
-from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.online.loads import Column, dense
+from slod_fenicsx.coarse.mesh import CoarseMesh
+from slod_fenicsx.control.engine import FieldEngine, FieldResponse, Linearisation
+from slod_fenicsx.engines.basis_function import piecewise_constant
+from slod_fenicsx.engines.field_jacobian import FieldJacobian
+from slod_fenicsx.problem.derivative import Derivative
+from slod_fenicsx.problem.loads import Column, dense
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.progress import Progress
 from slod_fenicsx.support.sides import Side
 
+#: A batch of loads ends at so many columns, or at so many entries on one rank.
+_BATCH_COLUMNS, _BATCH_ENTRIES = 32, 2**25
 
-class FieldEngine(Protocol):
-    """An engine that gives whole fields. All methods are collective."""
 
-    problem: Problem
+class WholeFields(FieldEngine):
+    """A subclass sets `problem` and `error`, and implements `fields`."""
+
+    @abstractmethod
+    def fields(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
+        """Return the (owned, k) solutions for k loads. They vanish in the fixed rows."""
 
     def batch_size(self, dense: bool) -> int:
-        """Return how many loads to give to `fields` at once."""
+        """Return how many loads to solve for at once. All solutions are dense."""
+        rows = self.problem.comm.allreduce(self.problem.num_owned, op=MPI.MAX)
+        return int(np.clip(_BATCH_ENTRIES // max(rows, 1), 1, _BATCH_COLUMNS))
 
-    def fields(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
-        """Return the (owned, k) solutions for k loads."""
+    def solve(
+        self,
+        loads: list[Column],
+        solutions: list[np.ndarray],
+        side: Side = Side.FORM,
+        correction: bool = True,
+    ) -> None:
+        """Solve for all loads at once."""
+        if all(map(sp.issparse, loads)):
+            fields = self.fields(sp.hstack(loads, format="csc"), side)
+        else:
+            fields = self.fields(np.array([dense(load) for load in loads]).T, side)
+        for solution, field in zip(solutions, fields.T, strict=True):
+            solution[: len(field)] = field
+
+    def respond(self, shots: sp.csc_array, receivers: sp.csc_array) -> FieldResponse:
+        """Read the data off the fields."""
+        return FromFields(self, shots, receivers)
+
+    def basis_function(self, coarse: CoarseMesh, cell: int, phi: np.ndarray) -> np.ndarray:
+        """Solve for the indicator function of the cell, in the first component of the field."""
+        V = self.problem.V
+        source = np.zeros((len(coarse.labels), self.problem.components), dtype=complex)
+        source[coarse.labels == cell, 0] = 1
+        load = ufl.inner(piecewise_constant(V, source), ufl.TestFunction(V)) * ufl.dx
+        vector = fem.assemble_vector(fem.form(load))
+        vector.scatter_reverse(dolfinx.la.InsertMode.add)
+        self.solve([vector.array[: self.problem.num_owned]], [phi])
+        return source
 
 
-def solve_fields(
-    engine: FieldEngine, loads: list[Column], solutions: list[np.ndarray], side: Side
-) -> None:
-    """Do as `Engine.solve`, for all loads at once."""
-    if all(map(sp.issparse, loads)):
-        fields = engine.fields(sp.hstack(loads, format="csc"), side)
-    else:
-        fields = engine.fields(np.array([dense(load) for load in loads]).T, side)
-    for solution, field in zip(solutions, fields.T, strict=True):
-        solution[: len(field)] = field
+class FromFields:
+    """The `FieldResponse` that solves for the shots or, if they are fewer, for the receivers."""
+
+    def __init__(self, engine: FieldEngine, shots: sp.csc_array, receivers: sp.csc_array) -> None:
+        self._engine = engine
+        self._shots = shots
+        self._receivers = receivers
+
+    @cached_property
+    def data(self) -> np.ndarray:
+        """The (n, m) data."""
+        return data_from_fields(self._engine, self._shots, self._receivers)
+
+    @cached_property
+    def error(self) -> float:
+        """That of the fields, relative to the data."""
+        size = float(np.linalg.norm(self.data))
+        return max(self._engine.error, self._engine.take_shortfall()) * size
+
+    def linearise(
+        self, derivative: Derivative, boundary_values: np.ndarray | None
+    ) -> Linearisation:
+        """Return the derivative that works on whole fields."""
+        return FieldJacobian(derivative, self._shots, self._receivers, boundary_values)
 
 
-def measure_fields(engine: FieldEngine, shots: sp.csc_array, receivers: sp.csc_array) -> np.ndarray:
-    """Return `Engine.measure`, by solving for the shots or for the receivers, if they are fewer."""
+def data_from_fields(
+    engine: FieldEngine, shots: sp.csc_array, receivers: sp.csc_array
+) -> np.ndarray:
+    """Return the (n, m) data of a survey."""
     if receivers.shape[1] < shots.shape[1]:
         return _products(engine, receivers, shots, Side.TRANSPOSE).T.copy()
     return _products(engine, shots, receivers, Side.FORM)

@@ -8,11 +8,11 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 
-from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.online.loads import LoadAssembler
 from slod_fenicsx.ports.guide import Guide
 from slod_fenicsx.ports.modes import CrossSection, Modes
 from slod_fenicsx.ports.port import Port
+from slod_fenicsx.problem.form import Problem
+from slod_fenicsx.problem.loads import LoadAssembler
 from slod_fenicsx.support import forms
 from slod_fenicsx.support.parallel import on_any_rank
 

@@ -15,12 +15,15 @@ their cut-offs, and Q is the same for all values.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
 from slod_fenicsx.ports.modes import CrossSection, Matrices, Modes
+from slod_fenicsx.support.orthonormal import new_vectors
 
 #: So many random loads measure what the basis of a port misses of the field.
 _PROBES = 2
@@ -79,13 +82,9 @@ class PortBasis:
     def _add(self, parts: list[np.ndarray], moduli: np.ndarray, accuracy: float) -> None:
         """Add what the basis misses of the real and the imaginary parts of some functions."""
         norms = np.sqrt(np.einsum("ij,ij->j", moduli, self._weight @ moduli))
-        rest = self._rest_of(self._rest_of(np.hstack([part / norms for part in parts])))
-        squares, directions = np.linalg.eigh(rest.T @ (self._weight @ rest))
-        is_new = squares > accuracy**2
-        new = self._rest_of(rest @ (directions[:, is_new] / np.sqrt(squares[is_new])))
-        # Small parts have lost digits, so they are made orthonormal once more.
-        triangle = np.linalg.cholesky(new.T @ (self._weight @ new))
-        self.vectors = np.hstack([self.vectors, np.linalg.solve(triangle, new.T).T])
+        columns = np.hstack([part / norms for part in parts])
+        new = new_vectors(MPI.COMM_SELF, self.vectors, columns, accuracy, self._weight)
+        self.vectors = np.hstack([self.vectors, new])
 
     def loads(self, functions: np.ndarray) -> sp.csc_array:
         """Return the loads ∫ w f v̄ of some functions on the port."""

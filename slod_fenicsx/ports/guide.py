@@ -17,10 +17,10 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from slod_fenicsx.fine import integrals
 from slod_fenicsx.ports.modes import CrossSection, Modes
 from slod_fenicsx.ports.port import FLAT, Port
 from slod_fenicsx.ports.symbol import Symbols, Term
+from slod_fenicsx.problem import integrals
 from slod_fenicsx.support.parallel import concatenate_all, on_any_rank, reduce_all
 
 #: Next to its cut-off a mode reflects at any joint. There |β²| counts as this share of κ²/A.

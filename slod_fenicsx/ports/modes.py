@@ -12,8 +12,8 @@ import scipy.sparse.linalg
 import ufl
 from dolfinx import fem
 
-from slod_fenicsx.fine.problem import Problem
 from slod_fenicsx.ports.port import Port
+from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.support.arrays import groups_of
 from slod_fenicsx.support.parallel import concatenate_all
 

@@ -7,10 +7,10 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.basis.functions import Basis
-from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.offline.coarse_matrix import shifts_of
-from slod_fenicsx.online.operator import Operator
+from slod_fenicsx.slod.basis.functions import Basis
+from slod_fenicsx.slod.fine.blocks import Blocks
+from slod_fenicsx.slod.offline.coarse_matrix import shifts_of
+from slod_fenicsx.slod.online.operator import Operator
 from slod_fenicsx.storage.archive import Archive
 from slod_fenicsx.support.arrays import from_upper_triangle, random_phases, rounded
 from slod_fenicsx.support.parallel import collective, on_any_rank, reduce_all

@@ -4,7 +4,7 @@ import json
 import os
 import zipfile
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, TypeAlias
 
@@ -12,15 +12,19 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
-from slod_fenicsx.fine.elements import Elements
-from slod_fenicsx.fine.problem import Problem
-from slod_fenicsx.fine.scope import obstacle_to_coarse_mesh, obstacle_to_slod
-from slod_fenicsx.fine.signatures import cell_signatures
-from slod_fenicsx.fine.units import Units
-from slod_fenicsx.offline import phase, reasons
-from slod_fenicsx.offline.job import make_job
-from slod_fenicsx.offline.passes import Result
+from slod_fenicsx.control.context import Context
+from slod_fenicsx.control.per_value import PerValue
+from slod_fenicsx.engines.tiles import Tiles
+from slod_fenicsx.problem.form import Problem
+from slod_fenicsx.problem.parameter import Parameter
 from slod_fenicsx.settings import WHOLE, Settings
+from slod_fenicsx.slod.fine.elements import Elements
+from slod_fenicsx.slod.fine.scope import obstacle_to_coarse_mesh, obstacle_to_slod
+from slod_fenicsx.slod.fine.signatures import cell_signatures
+from slod_fenicsx.slod.fine.units import Units
+from slod_fenicsx.slod.offline.job import make_job
+from slod_fenicsx.slod.offline.passes import Passes, Result
+from slod_fenicsx.slod.precision import Precision
 from slod_fenicsx.storage import coarse_matrix, identity, version1, version2, version3
 from slod_fenicsx.storage.archive import Archive, write_archive
 from slod_fenicsx.storage.record import Header
@@ -38,23 +42,36 @@ _DEFAULTS = {"single": False, "lean": False, "refined": False, "has_matrix": Fal
 _Arrays: TypeAlias = dict[str, np.ndarray]
 
 
-def save(path: str | os.PathLike[str], offline: phase.Offline, settings: Settings) -> None:
+@dataclass
+class Stored:
+    """What a file holds: a basis, or passes that make it again, or None for the direct route."""
+
+    basis: Result | Passes | None
+
+    def take_basis(self) -> Result | Passes | None:
+        """Hand it over, so that its new owner can free it."""
+        basis, self.basis = self.basis, None
+        return basis
+
+
+def save(path: str | os.PathLike[str], route: PerValue, coarse: CoarseMesh | None) -> None:
     """Write a basis with its correctors or, for the direct route, what it solves. Collective."""
-    problem = offline.engine.problem
+    problem = route.context.problem
+    built = route.built if isinstance(route, Tiles) else None
     comm = problem.comm
     header = {
         "format": FORMAT,
         "version": VERSION,
         **identity.describe_problem(problem),
-        "settings": _describe_settings(settings),
-        "patches": offline.report.patches,
+        "settings": _describe_settings(route.context.settings),
+        "patches": WHOLE if built is None else built.result.basis.plan.family.name,
         "writers": comm.size,
     }
     cells: _Arrays = {}
     members: _Arrays = {}
     matrices: Iterable[_Arrays] = ()
     if not obstacle_to_coarse_mesh(problem.mesh):
-        coarse = offline.coarse or CoarseMesh.boxes(problem.mesh, measure(problem.mesh).extent)
+        coarse = coarse or CoarseMesh.boxes(problem.mesh, measure(problem.mesh).extent)
         graph = coarse._graph
         header["H"] = graph.H.tolist() if graph.by_box else None
         cells = identity.describe_cells(problem, graph)
@@ -62,11 +79,11 @@ def save(path: str | os.PathLike[str], offline: phase.Offline, settings: Setting
         if not graph.by_box:
             members[f"labels/{comm.rank}/midpoints"] = measure(problem.mesh).midpoints
             members[f"labels/{comm.rank}/labels"] = coarse.labels
-    if offline.result is not None:
-        of_basis, on_cells = _describe_basis(offline.result)
+    if built is not None:
+        of_basis, on_cells = _describe_basis(built.result)
         header |= of_basis
         cells |= on_cells
-        basis = offline.result.basis
+        basis = built.result.basis
         matrices = version3.parcels(basis.operator, basis.plan.patches)
         header["has_matrix"] = coarse_matrix.is_worth_storing(basis.operator)
         if header["has_matrix"]:
@@ -103,9 +120,9 @@ def _describe_basis(result: Result) -> tuple[dict[str, Any], _Arrays]:
     units = blocks.elements.units
     header = {
         "cuts": plan.cuts,
-        "single": plan.single,
-        "lean": plan.lean,
-        "refined": result.basis.operator.system.refines_once,
+        "single": plan.precision.single,
+        "lean": plan.precision == Precision.LEAN,
+        "refined": result.basis.operator.system.accuracy is not None,
         "units": [units.test.tolist(), units.trial.tolist()],
         "error_estimate": result.estimate.error,
         "quiet_error": result.estimate.quiet_error,
@@ -127,8 +144,8 @@ def load(
     petsc_options: Mapping[str, Any] | None,
     memory_limit: float | None,
     verbose: bool,
-) -> tuple[phase.Offline, Settings]:
-    """Read a file, check that it belongs to the problem, and factor its matrix. Collective."""
+) -> tuple[Context, Stored]:
+    """Read a file, and check that it belongs to the problem. Collective."""
     with collective(problem.comm):
         archive = Archive(path)
     try:
@@ -139,17 +156,19 @@ def load(
                 stored, petsc_options=petsc_options, memory_limit=memory_limit, verbose=verbose
             )
         archive.refuse_if(identity.problem_mismatch(header, problem))
-        return _open(archive, header, problem, settings), settings
+        return _open(archive, header, problem, settings)
     finally:
         archive.close()
 
 
-def _open(archive: Archive, header: Header, problem: Problem, settings: Settings) -> phase.Offline:
-    """Check the coarse cells, and then take the direct route or restore the basis. Collective."""
-    progress = phase.begin(problem, None, settings)
+def _open(
+    archive: Archive, header: Header, problem: Problem, settings: Settings
+) -> tuple[Context, Stored]:
+    """Check the coarse cells, and restore any basis. Collective."""
+    parameter = Parameter(problem)
     if "H" not in header:
         # The mesh has no coarse cells to compare the form on.
-        return phase.solve_directly(problem, None, settings, progress, reasons.STORED)
+        return Context(parameter, None, settings), Stored(None)
     coarse = _coarse_mesh(archive, header, problem)
     graph = coarse._graph
     cells = _read_cells(archive, problem, "geometry", "fixed", "signature")
@@ -160,7 +179,7 @@ def _open(archive: Archive, header: Header, problem: Problem, settings: Settings
         # One box around the whole mesh only stood in for a coarse mesh, to compare the form on.
         is_stand_in = graph.by_box and not graph.box.any()
         given = None if is_stand_in else coarse
-        return phase.solve_directly(problem, given, settings, progress, reasons.STORED)
+        return Context(parameter, given, settings), Stored(None)
     if obstacle := obstacle_to_slod(problem):
         raise archive.made_for(f"another problem (without {obstacle})")
 
@@ -168,11 +187,13 @@ def _open(archive: Archive, header: Header, problem: Problem, settings: Settings
     if header["units"] is not None:
         test, trial = np.array(header["units"])
         units = Units(test=test, trial=trial)
-    job = make_job(problem, coarse, settings, progress, units)
+    context = Context(parameter, coarse, settings)
+    context.follow()
+    context.job = make_job(problem, coarse, settings, context.progress, units)
     cells |= _read_cells(archive, problem, "medium", "oversampling", "local_error")
-    with progress.step("reading"), collective(problem.comm):
+    with context.progress.step("reading"), collective(problem.comm):
         record = _READERS[header["version"]](archive, header, graph)
-    return restore(archive, header, cells, record, job)
+    return context, Stored(restore(archive, header, cells, record, context.job))
 
 
 def _read_cells(archive: Archive, problem: Problem, *names: str) -> _Arrays:

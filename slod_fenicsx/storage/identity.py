@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from slod_fenicsx.coarse.graph import CoarseGraph
-from slod_fenicsx.fine.blocks import Blocks, rounding
-from slod_fenicsx.fine.problem import Problem
+from slod_fenicsx.problem.form import Problem
+from slod_fenicsx.slod.fine.blocks import Blocks, rounding
 from slod_fenicsx.support.parallel import reduce_all
 
 #: Arbitrary numbers that mix a fine cell's orientation and position into a checksum. Stored files

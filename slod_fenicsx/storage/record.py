@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.coarse.patches import Patches
-from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.sources import SourceRule
-from slod_fenicsx.local.patch import Patch
+from slod_fenicsx.slod.fine.blocks import Blocks
+from slod_fenicsx.slod.fine.sources import SourceRule
+from slod_fenicsx.slod.local.patch import Patch
 from slod_fenicsx.storage.coarse_matrix import MatrixSample
 
 #: The JSON header of a file, with the keys of the latest version.

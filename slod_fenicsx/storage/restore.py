@@ -1,4 +1,4 @@
-"""From the record of a stored basis to an engine: a pass that reads in place of solving."""
+"""From the record of a stored basis to a pass that reads in place of solving."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,46 +6,54 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.basis.build import Batch, assign_patches, distinct
-from slod_fenicsx.basis.functions import DAMPING_SHIFT, SHIFT, Functions, make_basis
-from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.interior import Pair
-from slod_fenicsx.fine.signatures import Signatures
-from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.offline import phase, reasons, steps
-from slod_fenicsx.offline.estimate import Estimate, estimate_error
-from slod_fenicsx.offline.job import Job
-from slod_fenicsx.offline.passes import Passes, Result
-from slod_fenicsx.offline.policy import Level
-from slod_fenicsx.offline.steps import Pass, Plan, Prepared
-from slod_fenicsx.offline.traversal import Known
-from slod_fenicsx.online.operator import Operator
 from slod_fenicsx.settings import FAMILIES
+from slod_fenicsx.slod.basis.build import Batch, assign_patches, distinct
+from slod_fenicsx.slod.basis.functions import Functions, make_basis
+from slod_fenicsx.slod.fine.blocks import Blocks
+from slod_fenicsx.slod.fine.interior import Pair
+from slod_fenicsx.slod.fine.signatures import Signatures
+from slod_fenicsx.slod.local.patch import Patch
+from slod_fenicsx.slod.offline import steps
+from slod_fenicsx.slod.offline.estimate import Estimate, estimate_error
+from slod_fenicsx.slod.offline.job import Job
+from slod_fenicsx.slod.offline.passes import Passes, Result
+from slod_fenicsx.slod.offline.policy import Effort
+from slod_fenicsx.slod.offline.steps import Pass, Plan, Prepared
+from slod_fenicsx.slod.offline.traversal import Known
+from slod_fenicsx.slod.online.operator import Operator
+from slod_fenicsx.slod.precision import COARSE_ACCURACY, Precision
 from slod_fenicsx.storage import coarse_matrix, identity
 from slod_fenicsx.storage.archive import Archive
 from slod_fenicsx.storage.record import Header, Record
+from slod_fenicsx.support.cache import fitting
 from slod_fenicsx.support.parallel import collective, on_any_rank
 from slod_fenicsx.support.petsc import is_iterative
 
 #: A basis fits its operator if the probes give at most this multiple of the stored estimate, or
 #: at most rounding error.
 _SAME_ESTIMATE, _ROUNDING = 3.0, 1e-9
+#: The shifts of the functions that were first stored in version 2 or later.
+_USUAL_SHIFTS = (1e-14, 1e-11)
 #: Checksums of orientations that differ by more belong to another numbering.
 _SAME_ORIENTATION = 1e-6
 
 
 def restore(
     archive: Archive, header: Header, cells: Mapping[str, np.ndarray], record: Record, job: Job
-) -> phase.Offline:
+) -> Result | Passes:
     """Put a stored basis on the problem, or raise if it was made for another. Collective.
 
-    `cells` are the file's arrays on the coarse cells.
+    `cells` are the file's arrays on the coarse cells. If the file has other unknowns, its pass is
+    made again.
     """
     family = FAMILIES[job.settings.method, header["patches"]]
     order = int(cells["oversampling"].max())
-    level = Level(family, order, header["cuts"], header["single"], header["lean"])
+    precision = Precision.DOUBLE
+    if header["single"] and job.settings.local_solver_choice.offers_single_precision:
+        precision = Precision.LEAN if header["lean"] else Precision.SINGLE
+    effort = Effort(family, order, header["cuts"], precision)
     # The patches are laid out as they were when the file was written.
-    plan = replace(steps.make_plan(job, level, cells["oversampling"]), patches=record.patches)
+    plan = replace(steps.make_plan(job, effort, cells["oversampling"]), patches=record.patches)
 
     blocks, signatures = _assemble(record, job, plan)
     archive.refuse_if(identity.form_mismatch(cells, signatures, job.graph, blocks.medium))
@@ -54,12 +62,12 @@ def restore(
     if not _has_same_unknowns(record, blocks, batch):
         passes = Passes(job)
         passes.redo(plan, blocks, None)
-        return phase.finish_passes(passes)
+        return passes
 
     basis = _read_pass(archive, record, job, plan, blocks, batch)
-    basis.operator.system.refines_once = header["refined"]
+    basis.operator.system.accuracy = COARSE_ACCURACY if header["refined"] else None
     estimate = _checked_estimate(archive, header, cells["local_error"], record, job, basis)
-    return phase.use_basis(job, Result(basis, estimate), reasons.STORED)
+    return Result(basis, estimate)
 
 
 def _assemble(record: Record, job: Job, plan: Plan) -> tuple[Blocks, np.ndarray]:
@@ -140,9 +148,10 @@ def _read_correctors(record: Record, prepared: Prepared) -> dict[bytes, Pair]:
     rooms = prepared.rooms
     kinds = distinct(prepared.batch.patches)
     stored = [patch for patch in kinds if record.corrector_rows[patch.number]]
-    sizes = np.cumsum([rooms.corrector_sizes[patch.key] for patch in stored])
-    fitting = stored[: np.count_nonzero(sizes <= rooms.corrector_room)]
-    pairs = zip(fitting, record.correctors(fitting), strict=True)
+    sizes = {patch.key: rooms.corrector_sizes[patch.key] for patch in stored}
+    kept = fitting(sizes, rooms.corrector_room)
+    read = [patch for patch in stored if patch.key in kept]
+    pairs = zip(read, record.correctors(read), strict=True)
     return {patch.key: (of_form, of_transpose) for patch, (of_form, of_transpose) in pairs}
 
 
@@ -163,7 +172,7 @@ def _checked_estimate(
 
     if record.matrix is not None:
         with job.progress.step("error estimate"):
-            if not coarse_matrix.fits(operator, basis.plan.single):
+            if not coarse_matrix.fits(operator, basis.plan.precision.single):
                 raise archive.made_for(identity.OTHER_OPERATOR)
     has_same_matrix = record.matrix is not None or record.matrix_sample is not None
     if has_same_matrix and has_same_solver:
@@ -185,5 +194,5 @@ def _checked_estimate(
 def _has_own_shifts(operator: Operator) -> bool:
     """Tell whether a basis was first stored in version 1, with another estimate. Collective."""
     shifts = [functions.shift for _, functions in operator.basis.functions]
-    are_usual = all(np.isin(shift, (SHIFT, DAMPING_SHIFT)).all() for shift in shifts)
+    are_usual = all(np.isin(shift, _USUAL_SHIFTS).all() for shift in shifts)
     return on_any_rank(operator.blocks.comm, not are_usual)

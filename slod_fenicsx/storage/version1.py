@@ -13,17 +13,17 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem
 
-from slod_fenicsx.basis.build import blocks_of
 from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.coarse.patches import Patches, from_cells
-from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.kernels import Kernels, source_form
-from slod_fenicsx.fine.matrix import BlockMatrix
-from slod_fenicsx.fine.medium import MediumReader
-from slod_fenicsx.fine.sources import SourceRule
-from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.local.responses import as_pair
 from slod_fenicsx.settings import FAMILIES
+from slod_fenicsx.slod.basis.build import blocks_of
+from slod_fenicsx.slod.fine.blocks import Blocks
+from slod_fenicsx.slod.fine.kernels import Kernels, source_form
+from slod_fenicsx.slod.fine.matrix import BlockMatrix
+from slod_fenicsx.slod.fine.medium import MediumReader
+from slod_fenicsx.slod.fine.sources import SourceRule
+from slod_fenicsx.slod.local.patch import Patch
+from slod_fenicsx.slod.local.responses import as_pair
 from slod_fenicsx.storage.archive import Archive
 from slod_fenicsx.storage.coarse_matrix import MatrixSample
 from slod_fenicsx.storage.record import Header, Matrices, Record

@@ -1,7 +1,7 @@
 """The migration of format version 2, which is version 3 without the sources.
 
 They are found again from the medium, by the rule that wrote those files. Its copy here is a part
-of the format: nothing in it may change, whatever becomes of `fine/sources.py`.
+of the format: nothing in it may change, whatever becomes of `slod/fine/sources.py`.
 """
 
 import itertools
@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slod_fenicsx.coarse.graph import CoarseGraph
-from slod_fenicsx.fine.sources import SourceRule
+from slod_fenicsx.slod.fine.sources import SourceRule
 from slod_fenicsx.storage import version3
 from slod_fenicsx.storage.archive import Archive
 from slod_fenicsx.storage.record import Header, Record

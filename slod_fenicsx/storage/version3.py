@@ -11,13 +11,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from slod_fenicsx.basis.functions import Basis
 from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.coarse.patches import Patches
-from slod_fenicsx.fine.blocks import Blocks
-from slod_fenicsx.fine.sources import KnownSources
-from slod_fenicsx.local.patch import Patch
-from slod_fenicsx.online.operator import Operator
+from slod_fenicsx.slod.basis.functions import Basis
+from slod_fenicsx.slod.fine.blocks import Blocks
+from slod_fenicsx.slod.fine.sources import KnownSources
+from slod_fenicsx.slod.local.patch import Patch
+from slod_fenicsx.slod.online.operator import Operator
 from slod_fenicsx.storage import coarse_matrix
 from slod_fenicsx.storage.archive import Archive
 from slod_fenicsx.storage.record import Header, Matrices, Record

@@ -24,6 +24,10 @@ class SingularError(ValueError):
     """A local problem has no unique solution. Other blocks and patches may have one."""
 
 
+class SingularProblemError(SingularError):
+    """The fine problem itself has no unique solution."""
+
+
 def warn_of_accuracy(message: str) -> None:
     """Warn at the line of the user's code that called the package."""
     package = str(Path(__file__).parents[1])

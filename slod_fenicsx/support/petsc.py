@@ -357,7 +357,7 @@ def load_slepc() -> Any:
         import slepc4py.SLEPc
     except ImportError as error:
         raise ImportError(
-            "Resonances and the submesh route need slepc4py. Install the one that matches your "
+            "Resonances and the submesh solver need slepc4py. Install the one that matches your "
             "PETSc. For patch problems, local_solver='condensed' does without it."
         ) from error
     return slepc4py.SLEPc

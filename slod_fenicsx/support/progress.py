@@ -1,5 +1,6 @@
 """Timings of the offline phase, and its progress on rank 0."""
 
+import copy
 import sys
 import time
 from collections.abc import Collection, Iterable, Iterator
@@ -35,6 +36,12 @@ class Progress:
     def bytes_sent(self) -> int:
         """What this rank has sent to the others since the start."""
         return traffic["bytes"] - self._sent_before
+
+    def quiet(self) -> "Progress":
+        """Return one that adds to the same timings, and prints no lines."""
+        quiet = copy.copy(self)
+        quiet._prints_lines = False
+        return quiet
 
     def say(self, text: str) -> None:
         """Print a line, if `verbose` is set."""

@@ -16,10 +16,14 @@ from slod_fenicsx.support.errors import ConvergenceError
 from slod_fenicsx.support.lifetime import free_with
 from slod_fenicsx.support.parallel import on_any_rank, reduce_all, swap
 from slod_fenicsx.support.petsc import PETSc, destroying
+from slod_fenicsx.support.refinement import SmallCorrection, largest_entries, refine
 from slod_fenicsx.support.sides import Side
 
 #: MUMPS's INFO(22) holds the megabytes that the factorisation used on this rank.
 _MEGABYTES_USED = 22
+#: Its RINFOG(3) holds the operations of a factorisation without compression, and its INFOG(29) the
+#: entries of such factors, in millions if negative.
+_OPERATIONS, _ENTRIES = 3, 29
 #: A larger error than this in one division shows single precision.
 _DOUBLE_ROUNDING = 1e-12
 
@@ -62,10 +66,12 @@ class System:
     """A linear system that is ready to be solved. All methods are collective.
 
     Attributes:
+        comm: The communicator.
         ksp: The solver.
         rows: The rows that this rank owns.
         nbytes: About the memory that the matrix and its factors take on this rank.
-        refines_once: Whether each solve is followed by one for its residual. Set it at will.
+        accuracy: If this is set, each solution is refined to that relative error.
+        last_error: The relative error that the last refinement has left, if it fell short.
         close: Gives the solver up, as dropping this object does.
     """
 
@@ -92,11 +98,12 @@ class System:
             ConvergenceError: If the factorisation fails. Its cause is the `SolverFailure`.
             MemoryError: If the factors do not fit.
         """
-        self._comm = comm
+        self.comm = comm
         self._symmetric = symmetric
         self._name = name
         self._is_single = options.get("pc_precision") == "single"
-        self.refines_once = False
+        self.accuracy: float | None = None
+        self.last_error = 0.0
         self.rows = slice(*matrix.getOwnershipRange())
         entries = matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"]
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
@@ -128,25 +135,36 @@ class System:
                 pc.setUp()
             except PETSc.Error:
                 return False
-            return not on_any_rank(self._comm, pc.getFailedReason())
+            return not on_any_rank(self.comm, pc.getFailedReason())
+
+    def count_factors(self) -> tuple[float, float]:
+        """Return MUMPS's count of the products and the entries of exact symmetric factors."""
+        with destroying(self.ksp.getPC()) as (pc,), destroying(pc.getFactorMatrix()) as (factors,):
+            products = factors.getMumpsRinfog(_OPERATIONS) / 2
+            entries = factors.getMumpsInfog(_ENTRIES)
+        entries = entries if entries >= 0 else -1e6 * entries
+        triangles = 1 if self._symmetric else 2
+        return self.comm.bcast((products / triangles, entries / triangles))
 
     def takes_sparse(self, side: Side) -> bool:
         """Tell whether sparse right-hand sides are solved faster than dense ones."""
-        return self._is_mumps and self._comm.size == 1 and not self._is_transposed(side)
+        return self._is_mumps and self.comm.size == 1 and not self._is_transposed(side)
 
     def solve(self, loads: np.ndarray | sp.csc_array, side: Side = Side.FORM) -> np.ndarray:
         """Return this rank's (rows, k) solutions for its rows of k right-hand sides."""
         solutions = self._solve_once(loads, side)
-        if self.refines_once:
-            solutions += self._correction(loads, solutions, side)
-        return solutions
-
-    def _correction(
-        self, loads: np.ndarray | sp.csc_array, solutions: np.ndarray, side: Side
-    ) -> np.ndarray:
-        """Solve for the residuals of some solutions."""
-        dense = loads if isinstance(loads, np.ndarray) else loads.toarray(order="F")
-        return self._solve_once(dense - self.times(solutions, side), side)
+        if self.accuracy is None:
+            return solutions
+        refined = refine(
+            functools.partial(self.times, side=side),
+            functools.partial(self._solve_once, side=side),
+            loads if isinstance(loads, np.ndarray) else loads.toarray(order="F"),
+            solutions,
+            SmallCorrection(self.comm, self.accuracy),
+        )
+        fell_short = ~(refined.errors <= self.accuracy)
+        self.last_error = float(refined.sizes[fell_short].max(initial=0))
+        return refined.solutions
 
     def _solve_once(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
         if not self._is_single:
@@ -164,13 +182,11 @@ class System:
     def _sizes(self, columns: np.ndarray | sp.csc_array) -> np.ndarray:
         """Return about the largest entry of each column."""
         if isinstance(columns, np.ndarray):
-            parts = np.maximum(np.abs(columns.real), np.abs(columns.imag))
-            largest = parts.max(axis=0, initial=0)
-        else:
-            largest = np.zeros(columns.shape[1])
-            entries = columns.tocoo()
-            np.maximum.at(largest, entries.col, np.abs(entries.data))
-        return reduce_all(self._comm, largest, MPI.MAX)
+            return largest_entries(self.comm, columns)
+        largest = np.zeros(columns.shape[1])
+        entries = columns.tocoo()
+        np.maximum.at(largest, entries.col, np.abs(entries.data))
+        return reduce_all(self.comm, largest, MPI.MAX)
 
     def _substitute(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
         if not isinstance(loads, np.ndarray):
@@ -205,9 +221,9 @@ class System:
     def whole_matrix(self) -> sp.csr_array:
         """Return the `own_rows` of all ranks, on every rank."""
         rows = self.own_rows()
-        if self._comm.size == 1:
+        if self.comm.size == 1:
             return rows
-        return sp.vstack(swap(self._comm, [rows] * self._comm.size, sparse_bytes), format="csr")
+        return sp.vstack(swap(self.comm, [rows] * self.comm.size, sparse_bytes), format="csr")
 
     def _is_transposed(self, side: Side) -> bool:
         return side == Side.TRANSPOSE and not self._symmetric
@@ -220,7 +236,7 @@ class System:
         reason = self.ksp.getConvergedReason()
         if reason < 0:
             raise self._failed("solution", f"the KSP stopped with reason {reason}")
-        if on_any_rank(self._comm, not np.isfinite(result.sum())):
+        if on_any_rank(self.comm, not np.isfinite(result.sum())):
             raise self._failed("solution", "the result is not finite")
         return result
 

@@ -1,0 +1,1 @@
+"""The interface of all that solves, and the one loop that chooses among it."""

@@ -1,0 +1,191 @@
+"""What all routes to one problem share. All methods are collective."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from slod_fenicsx.coarse.mesh import CoarseMesh
+from slod_fenicsx.costs.elimination import Elimination
+from slod_fenicsx.costs.factors import FineCounts
+from slod_fenicsx.problem.band import Band
+from slod_fenicsx.problem.form import Problem
+from slod_fenicsx.problem.matrices import FineMatrices
+from slod_fenicsx.problem.parameter import Parameter
+from slod_fenicsx.problem.surveys import Surveys
+from slod_fenicsx.settings import Direct, Settings
+from slod_fenicsx.slod.fine.elements import Elements
+from slod_fenicsx.slod.fine.sample import Sample
+from slod_fenicsx.slod.fine.scope import obstacle_to_slod, require_slod
+from slod_fenicsx.slod.offline.job import Job, make_job
+from slod_fenicsx.support import memory
+from slod_fenicsx.support.cells import check_unmoved
+from slod_fenicsx.support.lifetime import free_dropped
+from slod_fenicsx.support.progress import Progress
+
+#: The shortest wave of a band is looked for at so many values.
+_SAMPLES = 5
+
+
+def checked_problem(
+    a: ufl.Form | fem.Form, coarse: CoarseMesh | None, bcs: Sequence[fem.DirichletBC] | None
+) -> Problem:
+    """Check and compile a user's form, and check that a coarse mesh goes with it."""
+    if not isinstance(coarse, CoarseMesh | None):
+        raise TypeError(
+            f"coarse must be a CoarseMesh or None, not {type(coarse).__name__}. Make one with "
+            "CoarseMesh.boxes(mesh, H)."
+        )
+    problem = Problem(a, bcs, None if coarse is None else coarse.mesh)
+    if coarse is not None and problem.mesh is not coarse.mesh:
+        raise ValueError("a belongs to another mesh than coarse. Build both on the same mesh.")
+    return problem
+
+
+class State(NamedTuple):
+    """Names the form as it is: how often the user has changed it, and its parameter's value."""
+
+    version: int
+    value: float
+
+
+class Context:
+    """A problem with its options. Without a parameter, its band is the single value zero.
+
+    Attributes:
+        problem: The problem.
+        settings: The options. Their `tol` is that of whole fields.
+        given_coarse: The user's coarse mesh, if any.
+        parameter: What varies over the band.
+        band: Its values.
+        tol: The relative error of the data that is enough; None if whole fields are asked for.
+        surveys: The sources and the receivers, if data are asked for.
+        obstacle: What SLOD does not support in the problem, if anything.
+        matrices: Makes the fine matrix at any value.
+        progress: Times the steps, since the form last changed.
+        version: How often the form has been taken up anew.
+        snapshot: Its coefficients at that time, if `follow` has done so.
+    """
+
+    surveys: Surveys
+
+    def __init__(
+        self,
+        parameter: Parameter,
+        coarse: CoarseMesh | None,
+        settings: Settings,
+        band: Band | None = None,
+        tol: float | None = None,
+    ) -> None:
+        """Raise if the options ask for SLOD on a problem that it does not support."""
+        self.problem = problem = parameter.problem
+        self.settings = settings
+        self.given_coarse = coarse
+        self.parameter = parameter
+        self.band = band or Band(0.0, 0.0)
+        self.tol = tol
+        self.obstacle = obstacle_to_slod(problem)
+        if settings.direct == Direct.NEVER:
+            require_slod(problem)
+        if coarse is not None:
+            check_unmoved(coarse.mesh, coarse._fingerprint)
+        self.matrices = FineMatrices(parameter, self.band)
+        self.progress = Progress(problem.comm, settings.verbose)
+        self.version = 0
+        self.snapshot: list[np.ndarray] | None = None
+        self._job: Job | None = None
+        self._job_version = -1
+        self._factors: Elimination | None = None
+        self._room: float | None = None
+
+    @property
+    def considers_slod(self) -> bool:
+        """Whether SLOD supports the problem, and the options allow it. Local."""
+        return self.obstacle is None and self.settings.direct != Direct.ALWAYS
+
+    def state(self, value: float) -> State:
+        """Name the form at a value. Local."""
+        return State(self.version, value)
+
+    def is_unchanged(self) -> bool:
+        """Tell whether the form is as `follow` has last found it."""
+        self.problem.check_unmoved()
+        return self.snapshot is not None and not self.problem.changed_since(self.snapshot)
+
+    def follow(self) -> None:
+        """Take up the form as it is now, if it has changed. What was built for it is then old."""
+        if self.is_unchanged():
+            return
+        problem = self.problem
+        problem.check_finite()
+        problem.refresh_form()
+        free_dropped(problem.comm)
+        self.progress = Progress(problem.comm, self.settings.verbose)
+        self.snapshot = problem.snapshot()
+        self.version += 1
+        self._room = None
+
+    @contextmanager
+    def at(self, value: float) -> Iterator[Progress]:
+        """Set the parameter for some work at one value. Over a band, that work prints nothing."""
+        with self.parameter.naming(value):
+            yield self.progress.quiet() if self.band.width else self.progress
+
+    @property
+    def job(self) -> Job:
+        """The problem on a coarse mesh that suits the shortest wave in the band."""
+        if self._job is None or self._job_version != self.version:
+            self.parameter.set(self._value_of_shortest_wave())
+            self.job = make_job(self.problem, self.given_coarse, self.settings, self.progress)
+        assert self._job is not None
+        return self._job
+
+    @job.setter
+    def job(self, job: Job) -> None:
+        earlier = self._job
+        if earlier is not None and np.allclose(earlier.coarse.H, job.coarse.H, rtol=1e-9, atol=0):
+            job = replace(job, coarse=earlier.coarse)
+        self._job = job
+        self._job_version = self.version
+
+    def _value_of_shortest_wave(self) -> float:
+        if not self.band.width:
+            return self.band.low
+        elements = Elements(self.problem)
+        values = self.band.nodes(_SAMPLES)
+        wavenumbers = []
+        for value in values:
+            self.parameter.set(value)
+            sample = Sample.draw(self.problem, elements)
+            wavenumbers.append(sample.wavenumber(sample.units()))
+        return values[np.argmax(wavenumbers)]
+
+    @property
+    def room(self) -> float:
+        """The bytes that all ranks together could add, before the first route was built."""
+        if self._room is None:
+            comm = self.problem.comm
+            self._room = comm.size * memory.room_per_rank(comm, self.settings.memory_limit)
+        return self._room
+
+    @cached_property
+    def counts(self) -> FineCounts:
+        """The size of the fine problem. Local."""
+        return FineCounts(self.problem)
+
+    @property
+    def factors(self) -> Elimination:
+        """The expected size of the factors of the fine matrix."""
+        if self._factors is None:
+            self._factors = self.counts.factors(self.job.graph if self.considers_slod else None)
+        return self._factors
+
+    def note_factors(self, counted: Elimination) -> None:
+        """Take the true size of the factors, unless a coarse mesh has predicted it. Local."""
+        if not self.considers_slod:
+            self._factors = counted

@@ -1,0 +1,103 @@
+"""Engines over a band of values. Each route is one kind of surrogate. All is collective."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from math import inf
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from slod_fenicsx.control.context import Context
+from slod_fenicsx.control.engine import Data, Engine, Response
+from slod_fenicsx.costs.budget import Budget, Workload
+from slod_fenicsx.problem.band import Band
+
+
+class Miss(NamedTuple):
+    """A value at which a surrogate has not met the tolerance.
+
+    Attributes:
+        value: The value.
+        excess: The error over the tolerance; infinite if there is no engine yet.
+        response: What it gave, if a survey was solved.
+    """
+
+    value: float
+    excess: float
+    response: Response | None = None
+
+
+class Surrogate(ABC):
+    """Hands out engines, and gets better ones where it is asked to.
+
+    Attributes:
+        covers_band: Whether a refinement serves many values, and not only the one that missed.
+        is_exact: Whether its engines solve the fine problem to rounding.
+        values_at_once: How many values to give to `respond`.
+        context: The problem.
+        later: The surrogates that get what this one leaves.
+        nodes: The number of values at which it keeps a basis.
+        direct_solves: The number of values at which it has factored the fine matrix.
+    """
+
+    covers_band: ClassVar[bool] = True
+    is_exact: ClassVar[bool] = False
+    values_at_once = 1
+    nodes = 0
+    direct_solves = 0
+
+    def __init__(self, context: Context, later: Sequence["Surrogate"]) -> None:
+        """Build nothing yet."""
+        self.context = context
+        self.later = later
+
+    @classmethod
+    @abstractmethod
+    def applies(cls, context: Context) -> bool:
+        """Tell whether it can take a problem, and whether the options allow it. Local."""
+
+    @abstractmethod
+    def at(self, value: float) -> Engine | None:
+        """Return the engine at a value, or None while there is none. Local."""
+
+    def cost(self, work: Workload, value: float) -> float:
+        """Return the operations for a job that starts at a value; infinity if none can be told."""
+        return inf
+
+    @abstractmethod
+    def refine(self, miss: Miss, work: Workload, budget: Budget) -> Band:
+        """Get a first engine at a value, or a better one. Returns the values that this serves.
+
+        Args:
+            miss: The value, and what went wrong there.
+            work: All that would otherwise be left to the later surrogates.
+            budget: What they would take for it.
+
+        Raises:
+            Declined: If that is out of reach, or does not pay.
+        """
+
+    @abstractmethod
+    def release(self) -> None:
+        """Give up all that can be built again."""
+
+    @property
+    def summary(self) -> dict[str, Any] | None:
+        """The fields of the `Report` that describe it, if it has a route of its own to show."""
+        return None
+
+    def order(self, values: np.ndarray) -> np.ndarray:
+        """Return the order in which to answer some values. Local."""
+        return np.argsort(values, kind="stable")
+
+    def respond(self, values: Sequence[float]) -> list[Response]:
+        """Return the user's data at some values that have engines."""
+        responses: list[Response] = []
+        for value in values:
+            engine = self.at(value)
+            assert engine is not None
+            survey = self.context.surveys.at(value)
+            response = engine.respond(survey.shots, survey.receivers)
+            data = survey.complete(self.context.problem.comm, response.data)
+            responses.append(Data(data, survey.growth_of_errors * response.error))
+        return responses

@@ -1,0 +1,1 @@
+"""What work costs, in operations and in bytes, and the budget for it."""

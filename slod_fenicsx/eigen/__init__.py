@@ -1,0 +1,1 @@
+"""Eigenvalues of a form in its parameter."""

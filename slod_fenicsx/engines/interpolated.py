@@ -1,0 +1,290 @@
+"""The route over a band: bases at a few nodes, and the coarse level interpolated between them.
+
+Each rank holds the coarse level whole, and the ranks take the values in turn. All methods are
+collective, and belong inside `Parameter.as_built`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from slod_fenicsx.control.context import Context
+from slod_fenicsx.control.engine import Data, Response
+from slod_fenicsx.control.surrogate import Miss, Surrogate
+from slod_fenicsx.costs.budget import Budget, Declined, Workload
+from slod_fenicsx.engines import reasons
+from slod_fenicsx.problem.arguments import is_wide
+from slod_fenicsx.problem.band import Band
+from slod_fenicsx.slod.band import policy
+from slod_fenicsx.slod.band.model import Answer, InterpolatedEngine, Model
+from slod_fenicsx.slod.band.policy import FIRST_NODES, Refinement, Shortfall
+from slod_fenicsx.slod.band.segments import Builder, Segment
+from slod_fenicsx.support.parallel import collective
+
+#: A larger tolerance than this gets no poorer basis, since the estimates need a sound one.
+_LOOSEST = 1e-3
+#: The floor of the fluxes, as a share of the target. A higher one gives smoother functions.
+_FLOOR = 2e-3
+#: A band is expected to take the time of so many passes, with its anchor and some refinement.
+USUAL_PASSES = 2 * FIRST_NODES
+#: A pass may cost so many values on another route. With dearer ones no refinement would pay.
+_DEAREST_PASS = 5.0
+#: Refinements may fail, so they get only this share of what the values would take elsewhere.
+_SHARE = 0.4
+
+
+def target_for(tol: float) -> float:
+    """Return the error of whole fields that is enough. That of the data is about its square."""
+    return min(tol, _LOOSEST) ** 0.5 / 3
+
+
+class _Gap(NamedTuple):
+    """A part of the band that has no segment.
+
+    Attributes:
+        band: The part.
+        declined: Why, or None if none has been tried.
+        limit: The budget of that try.
+    """
+
+    band: Band
+    declined: Declined | None = None
+    limit: float = 0.0
+
+
+class Interpolated(Surrogate):
+    """The segments of a band.
+
+    Attributes:
+        segments: The parts of the band that are on the coarse level, ascending.
+    """
+
+    def __init__(self, context: Context, later: Sequence[Surrogate]) -> None:
+        """Build nothing yet."""
+        super().__init__(context, later)
+        assert context.tol is not None
+        self.values_at_once = context.problem.comm.size
+        self.segments: list[Segment] = []
+        self._tol = context.tol
+        self._gaps = [_Gap(context.band)]
+        self._builder: Builder | None = None
+        self._in_use: Model | None = None
+        self._outside_spans: set[float] = set()
+        self._limit = inf
+
+    @classmethod
+    def applies(cls, context: Context) -> bool:
+        """Take what SLOD does, over a band."""
+        return context.considers_slod and is_wide(context.band)
+
+    @property
+    def nodes(self) -> int:  # type: ignore[override]
+        """The number of nodes of all segments."""
+        return sum(len(segment.model.nodes) for segment in self.segments)
+
+    @property
+    def summary(self) -> dict[str, Any] | None:
+        """The family of the patches, and the size of the largest basis."""
+        if not self.segments:
+            return None
+        family = self.segments[0].basis.plan.family
+        return {
+            "patches": family.name,
+            "method": family.method,
+            "coarse_unknowns": max(segment.model.size for segment in self.segments),
+            "reason": reasons.for_slod(self.context.settings, self._limit, reasons.NODES_PAY),
+        }
+
+    def at(self, value: float) -> InterpolatedEngine | None:
+        """Return the engine of the segment that holds a value."""
+        segment = self._segment_at(value)
+        return None if segment is None else InterpolatedEngine(segment.model, value)
+
+    def _segment_at(self, value: float) -> Segment | None:
+        if self._builder is None or self._builder.surveys is not self.context.surveys:
+            return None
+        return next((each for each in self.segments if each.band.holds(value)), None)
+
+    def respond(self, values: Sequence[float]) -> list[Response]:
+        """Let each rank answer one of the values."""
+        comm = self.context.problem.comm
+        assert self._builder is not None
+        surveys = [self._builder.spans.combinations(value) for value in values]
+        mine = None
+        with collective(comm):
+            survey = surveys[comm.rank] if comm.rank < len(values) else None
+            if survey is not None:
+                engine = self.at(values[comm.rank])
+                assert engine is not None
+                self._use(engine.model)
+                mine = engine.respond(*survey.weights)
+        answers = [mine] if comm.size == 1 else comm.allgather(mine)
+        constant = self.context.surveys.constant
+        responses: list[Response] = []
+        for value, survey, answer in zip(values, surveys, answers, strict=False):
+            if survey is None or answer is None:
+                self._outside_spans.add(value)
+                responses.append(Data(np.full(constant.shape_with_axes, np.nan + 0j), inf))
+            else:
+                data = constant.with_axes(answer.data + survey.offset)
+                responses.append(answer._replace(data=data))
+        return responses
+
+    def _use(self, model: Model | None) -> None:
+        """Give up the factors of any other model. Local."""
+        if self._in_use is not None and self._in_use is not model:
+            self._in_use.release()
+        self._in_use = model
+
+    def refine(self, miss: Miss, work: Workload, budget: Budget) -> Band:
+        """Build a segment, or refine one as the policy says."""
+        segment = self._segment_at(miss.value)
+        if segment is None:
+            return self._fill_gap(miss.value, work, budget)
+        affordable = (_SHARE * budget.limit - budget.spent) / segment.node_cost
+        if not isinstance(miss.response, Answer):
+            return self._widen_spans(budget, affordable)
+        shortfall = self._shortfall(segment, miss.response, miss.excess)
+        refinement = policy.next_refinement(shortfall, affordable)
+        if refinement is None:
+            raise Declined("")
+        budget.spent += segment.node_cost * policy.new_nodes(refinement, shortfall.nodes)
+        self._allow(work, budget)
+        self.apply(segment, refinement, shortfall.basis)
+        return segment.band
+
+    def _allow(self, work: Workload, budget: Budget) -> Builder:
+        """Tell the builder what the other routes would take, and return it."""
+        context = self.context
+        if self._builder is None or self._builder.surveys is not context.surveys:
+            parts = (context.job, context.parameter, context.band, context.surveys, self._tol)
+            self._builder = Builder(*parts)
+        builder = self._builder
+        builder.alternative = budget.limit / work.values
+        builder.most_for_pass = min(
+            budget.limit / USUAL_PASSES, _DEAREST_PASS * builder.alternative
+        )
+        return builder
+
+    def _fill_gap(self, value: float, work: Workload, budget: Budget) -> Band:
+        """Try to build a segment, unless that has been in vain with about the same budget."""
+        if self._builder is not None and self._builder.surveys is not self.context.surveys:
+            self.release()
+        gap = next(each for each in self._gaps if each.band.holds(value))
+        if gap.declined is not None and not budget.limit > 2 * gap.limit:
+            raise gap.declined.copy()
+        builder = self._allow(work, budget)
+        self._limit = budget.limit
+        self._gaps.remove(gap)
+        target = target_for(self._tol)
+        floor = _FLOOR * target
+        if builder.read_off is not None:
+            target = min(self._tol, _LOOSEST) / 2
+            floor = min(floor, target / 100)
+        declined = self._add_segment(gap.band, target, floor, splits=0)
+        if declined is not None:
+            raise declined.copy()
+        return gap.band
+
+    def _add_segment(self, band: Band, target: float, floor: float, splits: int) -> Declined | None:
+        """Add a segment, or else a gap and return why."""
+        assert self._builder is not None
+        try:
+            self.segments.append(self._builder.segment(band, target, floor, splits))
+        except Declined as declined:
+            self._add_gap(band, declined)
+            return declined.copy()
+        except BaseException:
+            self._gaps.append(_Gap(band))
+            raise
+        self.segments.sort(key=lambda each: each.band.low)
+        return None
+
+    def _add_gap(self, band: Band, declined: Declined) -> None:
+        self._gaps.append(_Gap(band, declined.copy(), self._limit))
+
+    def leave(self, segment: Segment, reason: Declined) -> None:
+        """Give up a segment."""
+        self._use(None)
+        self.segments.remove(segment)
+        self._add_gap(segment.band, reason)
+
+    def _widen_spans(self, budget: Budget, affordable: float) -> Band:
+        """Build all nodes again, for the loads that their spans have been seen to miss."""
+        assert self._builder is not None
+        if affordable < self.nodes:
+            raise Declined("")
+        budget.spent += self.nodes * self.segments[0].node_cost
+        self._use(None)
+        # Until all have their new nodes, none fits the spans.
+        segments = self.segments
+        self.segments = []
+        self._gaps += [_Gap(segment.band) for segment in segments]
+        self._builder.spans.add(sorted(self._outside_spans))
+        self._outside_spans.clear()
+        for segment in segments:
+            self.segments.append(self._builder.with_new_nodes(segment))
+            self._gaps.remove(_Gap(segment.band))
+        return self.context.band
+
+    def _shortfall(self, segment: Segment, answer: Answer, excess: float) -> Shortfall:
+        """Describe a segment to the policy, given an answer and its error over the tolerance."""
+        assert self._builder is not None
+        model = segment.model
+        interpolation = basis = inf
+        if np.isfinite(excess):
+            interpolation = excess * answer.interpolation_error / answer.error
+            basis = excess - interpolation
+        return Shortfall(
+            interpolation=interpolation,
+            basis=basis,
+            nodes=len(model.nodes),
+            tail=model.tail,
+            decay=model.decay,
+            drift=model.field_error / max(segment.middle_error, segment.target / 10),
+            # The functions solve a least-squares problem whose condition number is 1 / floor.
+            rounding=float(np.finfo(float).eps) / segment.basis.floor**2,
+            has_pole_near=model.has_pole_near,
+            splits=segment.splits,
+            has_best_basis=segment.has_best_basis,
+            all_nodes=self._builder.nodes_built,
+        )
+
+    def apply(self, segment: Segment, refinement: Refinement, excess: float = 1.0) -> None:
+        """Replace a segment. `excess` is the error of its basis over the tolerance."""
+        builder = self._builder
+        assert builder is not None
+        self._use(None)
+        position = self.segments.index(segment)
+        if refinement == Refinement.SPLIT:
+            lower, upper = segment.band.halves()
+            del self.segments[position]
+            self._gaps.append(_Gap(upper))
+            self._add_segment(lower, segment.target, segment.basis.floor, segment.splits + 1)
+            self._gaps.remove(_Gap(upper))
+            self._add_segment(upper, segment.target, segment.basis.floor, segment.splits + 1)
+        elif refinement == Refinement.MORE_NODES:
+            try:
+                self.segments[position] = builder.with_more_nodes(segment)
+            except Declined as declined:
+                self.leave(segment, declined)
+        else:
+            gain = float(np.clip(2 * np.sqrt(excess), 3, 100))
+            try:
+                self.segments[position] = builder.with_better_basis(segment, gain)
+            except Declined:
+                self.segments[position] = replace(segment, has_best_basis=True)
+
+    def release_factors(self) -> None:
+        """Give up the factors of the last value. Local."""
+        self._use(None)
+
+    def release(self) -> None:
+        """Give up all segments."""
+        self._use(None)
+        self.segments = []
+        self._gaps = [_Gap(self.context.band)]
+        self._builder = None

@@ -1,1 +1,0 @@
-"""What a load goes through on the SLOD route: its assembly, the operator, the coarse system."""

@@ -1,0 +1,104 @@
+"""The sources, the receivers and the Dirichlet values of a sweep, at any value of its parameter."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from slod_fenicsx.problem.load_lists import LoadList
+from slod_fenicsx.problem.loads import Dirichlet, LoadAssembler
+from slod_fenicsx.problem.parameter import Parameter
+from slod_fenicsx.problem.survey import Survey
+from slod_fenicsx.support.sides import Side
+
+
+class Varying(NamedTuple):
+    """What depends on the parameter, at one value.
+
+    Attributes:
+        columns: For each `Side`, the shots or the receivers that hold the parameter.
+        dirichlet: The Dirichlet values. Their load holds the form, and so the parameter too.
+    """
+
+    columns: tuple[sp.csc_array, sp.csc_array]
+    dirichlet: Dirichlet | None
+
+
+class Surveys:
+    """Assembles what is constant once, and the rest at each value.
+
+    All methods are collective, and must be called inside `Parameter.as_built`.
+
+    Attributes:
+        constant: The survey, with zeros in place of all that varies.
+        numbers: For each `Side`, the numbers of the columns that vary.
+        has_dirichlet_values: Whether those may be other than zero.
+    """
+
+    def __init__(self, parameter: Parameter, sources: LoadList, receivers: LoadList) -> None:
+        """Read the loads and the Dirichlet values, at the present value of the parameter."""
+        problem = parameter.problem
+        self._parameter = parameter
+        self._lists = (sources, receivers)
+        self.numbers = tuple(each.reading(parameter.values) for each in self._lists)
+        for load_list, numbers in zip(self._lists, self.numbers, strict=True):
+            for number in numbers:
+                parameter.remember(load_list.inputs(number))
+        parameter.remember(problem.boundary_inputs())
+
+        survey = Survey.of(LoadAssembler(problem, None), sources, receivers)
+        n, m = survey.shape
+        if n == 0 or m == 0:
+            raise ValueError("A sweep needs at least one source and one receiver.")
+        shots = _without(survey.shots[:, :n], self.numbers[Side.FORM])
+        functionals = _without(survey.receivers, self.numbers[Side.TRANSPOSE])
+        self.constant = Survey(shots, functionals, None, survey.axes)
+        follow = problem.conditions_read(parameter.values)
+        self.has_dirichlet_values = follow or survey.dirichlet is not None
+
+    @property
+    def vary(self) -> bool:
+        """Whether anything depends on the parameter."""
+        return self.has_dirichlet_values or any(len(numbers) for numbers in self.numbers)
+
+    def varying(self, value: float) -> Varying:
+        """Set the parameter, and assemble what depends on it."""
+        sources, receivers = self._lists
+        dirichlet = None
+        with self._parameter.naming(value):
+            shots = sources.assemble(self.numbers[Side.FORM])
+            functionals = receivers.assemble(self.numbers[Side.TRANSPOSE]).conj()
+            if self.has_dirichlet_values:
+                # An assembler keeps the load of unchanged values, so each form needs a new one.
+                dirichlet = LoadAssembler(self._parameter.problem, None).dirichlet()
+        return Varying((shots, functionals), dirichlet)
+
+    def at(self, value: float) -> Survey:
+        """Return the whole survey at a value."""
+        if not self.vary:
+            return self.constant
+        columns, dirichlet = self.varying(value)
+        shots = self.constant.shots + columns[Side.FORM] @ self.placement(Side.FORM)
+        if dirichlet:
+            shots = sp.hstack([shots, dirichlet.load])
+        functionals = columns[Side.TRANSPOSE] @ self.placement(Side.TRANSPOSE)
+        receivers = sp.csc_array(self.constant.receivers + functionals)
+        return Survey(sp.csc_array(shots), receivers, dirichlet, self.constant.axes)
+
+    def free_rows_of(self, columns: sp.csc_array) -> sp.csc_array:
+        """Return columns without their entries in fixed rows, which do not count. Local."""
+        free = columns.copy()
+        free.data[self._parameter.problem.fixed[free.indices]] = 0
+        free.eliminate_zeros()
+        return free
+
+    def placement(self, side: Side) -> sp.csr_array:
+        """Return the matrix that puts the varying columns of one side in their places. Local."""
+        return sp.eye_array(self.constant.shape[side], format="csr")[self.numbers[side]]
+
+
+def _without(columns: sp.csc_array, numbers: np.ndarray) -> sp.csc_array:
+    """Replace some columns by zeros."""
+    kept = np.ones(columns.shape[1])
+    kept[numbers] = 0
+    return sp.csc_array(columns @ sp.diags_array(kept))

@@ -1,0 +1,225 @@
+"""The data at any value of a band, from the coarse level at its nodes. Nothing here communicates.
+
+The data are W + cᵀK⁻¹f. They vary wildly, since the whole domain resonates, but W, c, K and f do
+not. So these four are interpolated, and K is factored at each value.
+
+Both errors are estimated at each value, where they grow with any resonance. With the solutions x
+for the shots and y for the receivers, a change of the four changes the data by
+
+    δW + δcᵀx + yᵀ(δf − δK x).
+
+The last terms of their Chebyshev series stand for the error of the interpolation. That of the basis
+is the product of the residuals of x and y, which the fluxes of the functions bound.
+
+Where all nodes have single precision, so have the factors. The residual of y shows what that costs.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from slod_fenicsx.problem.band import Band, coefficient_weights, value_weights
+from slod_fenicsx.slod.band.nodes import Node
+from slod_fenicsx.slod.band.samples import SparseSamples
+from slod_fenicsx.slod.band.smoothness import FormSeries
+from slod_fenicsx.slod.online.coarse_system import CoarseSystem
+from slod_fenicsx.slod.online.reduction import CoarseSolutions, ReducedSurvey, Weights
+from slod_fenicsx.support import petsc
+from slod_fenicsx.support.arrays import from_upper_triangle
+from slod_fenicsx.support.errors import ConvergenceError
+from slod_fenicsx.support.sides import Side
+from slod_fenicsx.support.system import System
+
+#: Each term of a series is taken to be between these shares of the one before.
+_FASTEST_DECAY, _SLOWEST_DECAY = 0.15, 0.9
+#: That share is at least this multiple of its geometric mean over the series so far.
+_SLOWING = 1.3
+#: Where the form's interpolant is off by its last terms, the data are by this multiple of theirs.
+_MISFIT_SAFETY = 2.0
+#: A series whose last terms are below this share of its first has ended in rounding errors.
+_ROUNDING = 1e-12
+
+
+class Answer(NamedTuple):
+    """The data at one value, with the Frobenius norms of their estimated errors.
+
+    Attributes:
+        data: (shots, receivers) the data; NaN if the coarse matrix is singular.
+        interpolation_error: That of the interpolation between the nodes.
+        basis_error: That of the basis.
+    """
+
+    data: np.ndarray
+    interpolation_error: float
+    basis_error: float
+
+    @property
+    def error(self) -> float:
+        """Both together."""
+        return self.interpolation_error + self.basis_error
+
+
+class _Parts(NamedTuple):
+    """K and the reduced survey: at one value, or as one term of their series."""
+
+    matrix: sp.csr_array
+    survey: ReducedSurvey
+
+
+class Model:
+    """The interpolant of some nodes.
+
+    Attributes:
+        band: Its band.
+        has_pole_near: Whether the form itself needs many nodes on it.
+        nodes: The nodes, at `Band.nodes`.
+        size: The number of basis functions.
+        symmetric: Whether the coarse matrix is symmetric at all of them.
+        field_error: The estimated relative error of whole fields in their bases.
+        decay: By what factor the terms of the series fall, each to the next.
+        tail: The size of their last terms, relative to the first.
+    """
+
+    def __init__(self, band: Band, nodes: Sequence[Node], form: FormSeries) -> None:
+        """Find how fast the series converge."""
+        self.band = band
+        self.has_pole_near = form.has_pole_near(band)
+        self._form_misfit = form.misfit(band, len(nodes))
+        self.nodes = list(nodes)
+        self.size = nodes[0].matrix.shape[0]
+        self.symmetric = all(node.symmetric for node in nodes)
+        self._matrices = SparseSamples([self._matrix_of(node) for node in nodes])
+        self._loads = [SparseSamples([node.survey.loads[side] for node in nodes]) for side in Side]
+        self._fluxes = np.max([node.fluxes for node in nodes], axis=0)
+        # One node may sit on a resonance, where the error of a field says little of the basis.
+        self.field_error = sorted(node.error for node in nodes)[-2]
+
+        weights = coefficient_weights(len(nodes))
+        sizes = np.array([_sizes(self._parts(row)) for row in weights[[0, -4, -3, -2, -1]]])
+        before = sizes[1:3].sum(axis=0)
+        last = sizes[3:].sum(axis=0)
+        tails = last / np.maximum(sizes[0], np.finfo(float).tiny)
+        decays = np.sqrt(last[tails > _ROUNDING] / before[tails > _ROUNDING])
+        self.tail = float(tails.max())
+        # The first terms fall faster than the later ones, so a short series flatters.
+        on_average = _SLOWING * self.tail ** (1 / (len(nodes) - 1))
+        decay = decays.max(initial=on_average)
+        self.decay = float(np.clip(decay, _FASTEST_DECAY, _SLOWEST_DECAY))
+        are_rounded = all(node.compressed_by is not None for node in nodes)
+        self._compressed_by = nodes[0].compressed_by if are_rounded else None
+        self._last_terms: list[_Parts] = []
+        self._system: System | None = None
+        self._entries = np.zeros(0, dtype=complex)
+
+    def _matrix_of(self, node: Node) -> sp.csr_array:
+        if node.symmetric and not self.symmetric:
+            return from_upper_triangle(node.matrix)
+        return node.matrix
+
+    def _parts(self, weights: np.ndarray) -> _Parts:
+        """Return a combination of the nodes."""
+        f, c = (loads.combination(weights) for loads in self._loads)
+        local = np.zeros_like(self.nodes[0].survey.local)
+        for weight, node in zip(weights, self.nodes, strict=True):
+            local += weight * node.survey.local
+        survey = ReducedSurvey((f, c), local, self.nodes[0].survey.order)
+        return _Parts(self._matrices.combination(weights), survey)
+
+    def release(self) -> None:
+        """Give up the factors, and all else that the next `answer` can make again."""
+        if self._system is not None:
+            self._system.close()
+        self._system = None
+        self._entries = np.zeros(0, dtype=complex)
+        self._last_terms = []
+
+    def answer(self, value: float, weights: Weights) -> Answer:
+        """Return the data at a value, for some combinations of the loads of the nodes."""
+        parts = self._parts(value_weights(len(self.nodes), self.band.scaled(value)))
+        try:
+            solutions = CoarseSolutions(parts.survey, self._factor(parts.matrix), weights)
+            last_terms, of_rounding = self._changes(solutions, parts.matrix)
+        except ConvergenceError:
+            self.release()
+            shape = tuple(each.shape[1] for each in weights)
+            return Answer(np.full(shape, np.nan + 0j), np.inf, np.inf)
+        before_last, last = last_terms
+        # The terms that are left out form a geometric series, and each counts twice by aliasing.
+        left_out = max(last, self.decay * before_last) * 2 * self.decay / (1 - self.decay)
+        left_out = max(left_out, _MISFIT_SAFETY * self._form_misfit(value) * max(last_terms))
+        of_basis = solutions.error(self._fluxes, self.field_error)
+        return Answer(solutions.data, left_out + of_rounding, of_basis)
+
+    def _factor(self, matrix: sp.csr_array) -> System:
+        """Factor K, with the analysis of the last one if there is one."""
+        if self._system is not None:
+            self._entries[:] = matrix.data
+            if self._system.refactor():
+                return self._system
+            self.release()
+        # MUMPS reads only the upper triangle of a symmetric matrix, and nothing multiplies by it.
+        self._entries = matrix.data
+        wrapped = petsc.wrap(matrix)
+        self._system = CoarseSystem(
+            MPI.COMM_SELF, wrapped, self.symmetric, {}, self._compressed_by
+        ).system
+        return self._system
+
+    def _changes(
+        self, solutions: CoarseSolutions, matrix: sp.csr_array
+    ) -> tuple[list[float], float]:
+        """Solve, and return what the last two terms, and what rounding, change in the data."""
+        side = solutions.side
+        y = solutions.y
+        by_solution, by_load = self._sensitivities(solutions.probes, y, side)
+        residual = np.zeros((len(y), 0))
+        if self._compressed_by is not None:
+            residual = solutions.probe_loads - self._times(matrix, y, side.other)
+        changes = solutions.leading.T @ by_load
+        of_rounding = 0.0
+        for batch, x in solutions.batches():
+            of_rounding = np.hypot(of_rounding, np.linalg.norm(x.T @ residual))
+            changes[batch] += x.T @ by_solution
+        return [float(np.linalg.norm(part)) for part in np.hsplit(changes, 2)], float(of_rounding)
+
+    def _sensitivities(
+        self, probes: np.ndarray, y: np.ndarray, side: Side
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return what the last two terms add to the probes' data: for each x, and for each load."""
+        if not self._last_terms:
+            weights = coefficient_weights(len(self.nodes))
+            self._last_terms = [self._parts(row) for row in weights[-2:]]
+        by_solution = []
+        by_load = []
+        for term in self._last_terms:
+            product = self._times(term.matrix, y, side.other)
+            loads = term.survey.loads
+            by_solution.append(loads[side.other] @ probes - product)
+            by_load.append(loads[side].T @ y + term.survey.local_from(side) @ probes)
+        return np.hstack(by_solution), np.hstack(by_load)
+
+    def _times(self, matrix: sp.csr_array, y: np.ndarray, side: Side) -> np.ndarray:
+        if self.symmetric:
+            return matrix @ y + matrix.T @ y - matrix.diagonal()[:, None] * y
+        return matrix @ y if side == Side.FORM else matrix.T @ y
+
+
+def _sizes(parts: _Parts) -> list[float]:
+    """Return the norms of K, f, c and W."""
+    arrays = [parts.matrix.data, *(loads.data for loads in parts.survey.loads), parts.survey.local]
+    return [float(np.linalg.norm(array)) for array in arrays]
+
+
+class InterpolatedEngine(NamedTuple):
+    """The `Engine` of a model at one value. Its loads are combinations of those of the nodes."""
+
+    model: Model
+    value: float
+
+    def respond(self, shots: sp.csc_array, receivers: sp.csc_array) -> Answer:
+        """Factor the coarse matrix, and solve, on this rank alone."""
+        return self.model.answer(self.value, (shots, receivers))

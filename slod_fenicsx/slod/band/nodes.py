@@ -1,0 +1,184 @@
+"""The coarse level of a survey at one value of the parameter, in a basis that is anchored."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import scipy.sparse as sp
+
+from slod_fenicsx.slod.basis.anchored import (
+    Anchor,
+    Anchoring,
+    make_anchor,
+    to_sources,
+)
+from slod_fenicsx.slod.basis.build import blocks_of
+from slod_fenicsx.slod.fine.blocks import Blocks
+from slod_fenicsx.slod.fine.condensed import Condensed, fetch_condensed
+from slod_fenicsx.slod.fine.interior import Pair
+from slod_fenicsx.slod.fine.layout import locate
+from slod_fenicsx.slod.fine.sources import KnownSources
+from slod_fenicsx.slod.local.responses import as_pair, sides_to_solve
+from slod_fenicsx.slod.offline import steps
+from slod_fenicsx.slod.offline.estimate import estimate_error
+from slod_fenicsx.slod.offline.job import Job
+from slod_fenicsx.slod.offline.steps import Pass, Plan
+from slod_fenicsx.slod.offline.traversal import Known
+from slod_fenicsx.slod.online.block_fields import solve_locally
+from slod_fenicsx.slod.online.operator import Operator
+from slod_fenicsx.slod.online.reduction import (
+    ReducedSurvey,
+    reduce_by_reading_off,
+    reduce_survey,
+    solve_both_locally,
+)
+from slod_fenicsx.slod.precision import Precision
+from slod_fenicsx.support.arrays import random_phases
+from slod_fenicsx.support.parallel import concatenate_all
+from slod_fenicsx.support.sides import Side
+
+#: A node keeps so many combinations of the means, whose weights repeat after so many sources.
+_COMBINATIONS, _TABLE = 4, 2**14 + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """All that is kept of one value. The same on every rank.
+
+    Attributes:
+        matrix: The coarse matrix K; only its upper triangle if it is symmetric.
+        symmetric: Whether it is.
+        survey: The shots and the receivers.
+        fluxes: As `Basis.fluxes` gives them.
+        means: (functions, k) random combinations of the means of each function.
+        error: The estimated relative error of a whole field in this basis.
+        compressed_by: As in `CoarseSystem`, if K has only single precision.
+    """
+
+    matrix: sp.csr_array
+    symmetric: bool
+    survey: ReducedSurvey
+    fluxes: np.ndarray
+    means: np.ndarray
+    error: float
+    compressed_by: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class AnchoredBasis:
+    """Builds the same basis functions at any value of the parameter.
+
+    Attributes:
+        job: The problem on its coarse mesh.
+        plan: The patches.
+        blocks: The blocks at the anchor, without their entries. They fix the sources.
+        anchors: The anchor of each patch of this rank, by number.
+        floor: As in `Anchoring`.
+        precision: That of its large patches.
+    """
+
+    job: Job
+    plan: Plan
+    blocks: Blocks
+    anchors: Mapping[int, Anchor]
+    floor: float
+    precision: Precision
+
+    @classmethod
+    def of(cls, job: Job, selected: Pass, floor: float, may_round: bool) -> "AnchoredBasis":
+        """Anchor the functions that a pass has selected. Collective.
+
+        If it `may_round`, it follows a pass that has done with single precision.
+        """
+        operator = selected.operator
+        functions = operator.basis.functions
+        needed = blocks_of([patch for patch, _ in functions])
+        condensed = fetch_condensed(operator.blocks, operator.condensed, needed)
+        by_key: dict[bytes, Anchor] = {}
+        for patch, found in functions:
+            if patch.key not in by_key:
+                by_key[patch.key] = make_anchor(patch, found, operator.skeleton, condensed)
+        anchors = {patch.number: by_key[patch.key] for patch, _ in functions}
+        precision = Precision.of_nodes(floor, may_round and operator.coarse_system.is_rounded)
+        blocks = replace(operator.blocks, values={})
+        return cls(job, selected.plan, blocks, anchors, floor, precision)
+
+    def assemble(self) -> Blocks:
+        """Assemble the blocks at the present value. Collective."""
+        job = self.job
+        own = self.blocks.own
+
+        def sources(numbers: list[int]) -> dict[int, np.ndarray]:
+            return {number: own[number].matrix.structure.sources for number in numbers}
+
+        everywhere = np.ones(job.coarse.num_cells, dtype=bool)
+        rule = KnownSources(self.plan.cuts, of_blocks=sources)
+        blocks = steps.assemble(job, self.plan, self.blocks, everywhere, rule)
+        return replace(blocks, symmetric=blocks.symmetric and self.blocks.symmetric)
+
+    def node(
+        self,
+        blocks: Blocks,
+        condensed: Mapping[int, Condensed],
+        loads: tuple[sp.csc_array, sp.csc_array],
+        read_off: Side | None,
+    ) -> Node:
+        """Build the basis on blocks, of which some may be condensed, and reduce a survey to it.
+
+        That has some `loads` on each side, of which one may be `read_off`.
+        """
+        progress = self.job.progress
+        may_sketch = self.plan.family.selection.may_sketch
+        solver = Anchoring(self.anchors, self.floor, may_sketch, precision=self.precision)
+        solved_for = [loads[side] for side in Side if side != read_off]
+        loaded_here = locate(blocks, sp.hstack(solved_for, format="csc"))
+        loaded = set(concatenate_all(blocks.comm, np.fromiter(loaded_here, int)).tolist())
+        built = steps.solve(self.job, self.plan, blocks, Known(condensed), solver, loaded=loaded)
+        operator = built.operator
+        fluxes = operator.basis.fluxes(blocks.comm)
+        with progress.step("error estimate"):
+            error = estimate_error(operator, strict=False, probed=built.probed).error
+        with progress.step("sources and receivers"):
+            survey = _reduce(self._for_loads(operator), loads, read_off)
+        matrix = operator.system.whole_matrix()
+        operator.system.close()
+        means = self._means(operator)
+        compressed_by = operator.basis.first if operator.coarse_system.is_rounded else None
+        return Node(matrix, blocks.symmetric, survey, fluxes, means, error, compressed_by)
+
+    def _means(self, operator: Operator) -> np.ndarray:
+        """Return `Node.means`. The combinations are the same at all values."""
+        skeleton = operator.skeleton
+        table = random_phases((_TABLE, _COMBINATIONS))
+        g = np.zeros((len(skeleton.ids), _COMBINATIONS), dtype=complex)
+        for number, block in operator.blocks.own.items():
+            ratios = block.matrix.scale / self.blocks.own[number].matrix.scale
+            rows = skeleton.of(number)[-len(ratios) :]
+            g[rows] = table[skeleton.ids[rows] % _TABLE] / ratios[:, None]
+        return operator.means_of_functions(g)
+
+    def _for_loads(self, operator: Operator) -> Operator:
+        """Return the operator whose local solutions are smooth inside the blocks too."""
+
+        @cache
+        def of_block(number: int) -> Pair:
+            matrix = operator.blocks.own[number].matrix
+            at_anchor = self.blocks.own[number].matrix
+            loads = operator.condensed[matrix.kind].loads
+            sides = sides_to_solve(operator.blocks.symmetric)
+            return as_pair([to_sources(loads[side], matrix, at_anchor) for side in sides])
+
+        return replace(operator, to_sources=of_block)
+
+
+def _reduce(
+    operator: Operator, loads: tuple[sp.csc_array, sp.csc_array], read_off: Side | None
+) -> ReducedSurvey:
+    """Do all the local work for a survey. Collective."""
+    scaled = [operator.blocks.elements.units.of_loads(loads[side], side) for side in Side]
+    if read_off is None:
+        local = solve_both_locally(operator, *scaled)
+        return reduce_survey(operator, *local, scaled[Side.TRANSPOSE])
+    of_loads = solve_locally(operator, scaled[read_off.other], read_off.other)
+    return reduce_by_reading_off(operator, of_loads, scaled[read_off])

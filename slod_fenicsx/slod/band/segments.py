@@ -1,0 +1,224 @@
+"""The parts of a band, each with a basis of its own, and how they are built and refined.
+
+Only the first nodes of a sweep may be in single precision. Their rounding shows in the last terms
+of the series, as the error of the interpolation does. No more nodes would cure it, so every
+refinement starts afresh in double precision.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import inf
+from typing import NamedTuple
+
+from slod_fenicsx.costs.budget import Budget, Declined
+from slod_fenicsx.problem.band import Band
+from slod_fenicsx.problem.parameter import Parameter
+from slod_fenicsx.problem.surveys import Surveys
+from slod_fenicsx.slod.band.model import Model
+from slod_fenicsx.slod.band.nodes import AnchoredBasis, Node
+from slod_fenicsx.slod.band.policy import FIRST_NODES
+from slod_fenicsx.slod.band.smoothness import FormSeries
+from slod_fenicsx.slod.band.spans import Spans
+from slod_fenicsx.slod.fine.condensed import Condensed
+from slod_fenicsx.slod.offline.job import Job
+from slod_fenicsx.slod.offline.passes import Passes, Result
+from slod_fenicsx.slod.offline.policy import Effort, End
+from slod_fenicsx.slod.online.reduction import side_to_read_off, size_of
+from slod_fenicsx.slod.precision import Precision
+from slod_fenicsx.support.errors import ConvergenceError, SingularError
+from slod_fenicsx.support.lifetime import free_dropped
+from slod_fenicsx.support.sides import Side
+
+#: Fluxes are not reduced below this floor, whose square is the rounding error of the coarse matrix.
+_LOWEST_FLOOR = 1e-7
+#: The share of the tolerance that a load may lose in its span.
+_SPAN_ACCURACY = 1e-5
+#: The local solutions for so many loads cost little beside the nodes of any sweep.
+_FEW_LOADS = 1000
+#: The coarse matrix must be factored for less than this share of a value on another route.
+_COARSE_SHARE = 0.4
+_TOO_DEAR = (
+    "The direct route ran because tiles that are accurate enough would cost more than they save on "
+    "the values that are expected."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """A part of the band.
+
+    Attributes:
+        basis: Its basis.
+        model: The interpolant of its nodes.
+        target: The estimated error of whole fields that the basis was built for.
+        anchor_error: The one that it has at its anchor.
+        node_cost: The operations for a node.
+        splits: How often the band was halved to get it.
+        has_best_basis: Whether a better basis has been asked for in vain.
+    """
+
+    basis: AnchoredBasis
+    model: Model
+    target: float
+    anchor_error: float
+    node_cost: float
+    splits: int
+    has_best_basis: bool = False
+
+    @property
+    def band(self) -> Band:
+        """Its band."""
+        return self.model.band
+
+    @property
+    def middle_error(self) -> float:
+        """The error of whole fields at its middle node, which the anchor and the floor decide."""
+        return self.model.nodes[len(self.model.nodes) // 2].error
+
+
+class _Anchored(NamedTuple):
+    """A new basis, with its node at the anchor, the error of its pass, and the cost of that."""
+
+    basis: AnchoredBasis
+    node: Node
+    error: float
+    cost: float
+
+
+class Builder:
+    """Builds segments. All methods are collective, and belong inside `Parameter.as_built`.
+
+    They raise `Declined` where a basis fails, or costs too much beside another route.
+
+    Attributes:
+        alternative: The operations for one value on that route; infinite if none is open.
+        most_for_pass: Those that the passes for an anchor may take.
+        read_off: The side whose loads are so many that they are read off the other's fields.
+        nodes_built: The nodes of all segments, those that have been replaced included.
+    """
+
+    def __init__(
+        self, job: Job, parameter: Parameter, band: Band, surveys: Surveys, tol: float
+    ) -> None:
+        """Take the relative error of the data that is enough."""
+        self.alternative = inf
+        self.most_for_pass = inf
+        self.nodes_built = 0
+        self.surveys = surveys
+        self._job = job
+        self._parameter = parameter
+        self._band = band
+        self._tol = tol
+        comm = job.problem.comm
+        sizes = size_of(comm, surveys.constant.shots), size_of(comm, surveys.constant.receivers)
+        # The local solutions for as many loads as coarse cells take about as long as a node.
+        self.read_off = side_to_read_off(sizes, few=max(job.coarse.num_cells, _FEW_LOADS))
+
+    @cached_property
+    def spans(self) -> Spans:
+        """The loads that the nodes survey. They are found only once tiles are seen to pay."""
+        return Spans(self._job.problem.comm, self.surveys, self._band, _SPAN_ACCURACY * self._tol)
+
+    @cached_property
+    def _form(self) -> FormSeries:
+        with self._job.progress.step("following the form"):
+            return FormSeries(self._job, self._parameter, self._band)
+
+    def segment(self, band: Band, target: float, floor: float, splits: int) -> Segment:
+        """Select a basis in the middle of a band, and build its first nodes."""
+        anchored = self._anchor(band.middle, target, floor, may_round=splits == 0)
+        model = self._model(anchored.basis, band, FIRST_NODES, {band.middle: anchored.node})
+        return Segment(anchored.basis, model, target, anchored.error, anchored.cost, splits)
+
+    def with_more_nodes(self, segment: Segment) -> Segment:
+        """Put a new node between each two."""
+        old = segment.model.nodes
+        known = dict(zip(segment.band.nodes(len(old)), old, strict=True))
+        if segment.basis.precision.single:
+            known = {}
+        basis = replace(segment.basis, precision=Precision.DOUBLE)
+        model = self._model(basis, segment.band, 2 * len(old) - 1, known)
+        return replace(segment, basis=basis, model=model)
+
+    def with_new_nodes(self, segment: Segment) -> Segment:
+        """Build the same nodes again, for spans that have grown."""
+        model = self._model(segment.basis, segment.band, len(segment.model.nodes), {})
+        return replace(segment, model=model)
+
+    def with_better_basis(self, segment: Segment, gain: float) -> Segment:
+        """Ask for a basis whose error is smaller by some factor."""
+        band = segment.band
+        floor = max(segment.basis.floor / gain, _LOWEST_FLOOR)
+        target = min(segment.target, max(segment.middle_error, floor)) / gain
+        anchored = self._anchor(band.middle, target, floor, may_round=False)
+        if anchored.error > segment.anchor_error / 2 and floor > segment.basis.floor / 2:
+            return replace(segment, has_best_basis=True)
+        count = len(segment.model.nodes)
+        model = self._model(anchored.basis, band, count, {band.middle: anchored.node})
+        return Segment(anchored.basis, model, target, anchored.error, anchored.cost, segment.splits)
+
+    def _model(
+        self, basis: AnchoredBasis, band: Band, count: int, known: dict[float, Node]
+    ) -> Model:
+        """Return the model of so many nodes, and build those that are not known."""
+        nodes = [known.get(value) or self._node(basis, value) for value in band.nodes(count)]
+        return Model(band, nodes, self._form)
+
+    def _anchor(self, value: float, target: float, floor: float, may_round: bool) -> _Anchored:
+        """Run the passes at a value, anchor their basis, and build the node there."""
+        result, cost = self._select(value, target)
+        error = result.estimate.error
+        basis = AnchoredBasis.of(self._job, result.basis, floor, may_round)
+        condensed = result.basis.operator.condensed
+        # The node takes over the blocks of the pass, and the memory of its correctors.
+        del result
+        return _Anchored(basis, self._node(basis, value, condensed), error, cost)
+
+    def _select(self, value: float, target: float) -> tuple[Result, float]:
+        """Return the best pass at a value, and its cost."""
+        passes = Passes(self._job, takes_loads=False, target=target)
+        with self._at(value):
+            self._check_saving(passes, passes.goal.base)
+            end = passes.run(Budget(self.most_for_pass))
+            if passes.failure is not None and (passes.best is None or end == End.GIVE_WAY):
+                raise passes.failure
+        if passes.best is None or end == End.GIVE_WAY:
+            raise Declined(_TOO_DEAR)
+        effort = passes.best.basis.plan.effort
+        self._check_saving(passes, effort)
+        return passes.best, passes.cost(effort).prices.value
+
+    def _check_saving(self, passes: Passes, effort: Effort) -> None:
+        """Decline if a value costs not much more on another route."""
+        if passes.cost(effort).factorisation > _COARSE_SHARE * self.alternative:
+            raise Declined(_TOO_DEAR)
+
+    def _node(
+        self, basis: AnchoredBasis, value: float, condensed: Mapping[int, Condensed] | None = None
+    ) -> Node:
+        """Build a node. At the anchor its blocks have been condensed already."""
+        self.nodes_built += 1
+        self._job.progress.say(f"node {self.nodes_built}, at omega = {value:.6g}")
+        free_dropped(self._job.problem.comm)
+        loads = self.spans.columns(Side.FORM), self.spans.columns(Side.TRANSPOSE)
+        with self._at(value):
+            blocks = basis.assemble() if condensed is None else basis.blocks
+            try:
+                return basis.node(blocks, condensed or {}, loads, self.read_off)
+            except ConvergenceError:
+                if not basis.precision.single:
+                    raise
+        # The coarse system may have failed in single precision only.
+        return self._node(replace(basis, precision=Precision.DOUBLE), value)
+
+    @contextmanager
+    def _at(self, value: float) -> Iterator[None]:
+        """Set the parameter, and leave to the other routes what fails there."""
+        try:
+            with self._parameter.naming(value):
+                yield
+        except (SingularError, ConvergenceError, MemoryError) as error:
+            reason = f"The direct route ran because tiles failed. {error}"
+            raise Declined(reason, error.with_traceback(None)) from None

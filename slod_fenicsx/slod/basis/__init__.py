@@ -1,0 +1,1 @@
+"""From responses to a basis: SLOD selection, the LOD baseline, and their storage in blocks."""

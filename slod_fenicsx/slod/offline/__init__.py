@@ -1,0 +1,1 @@
+"""The passes that build a basis, with their cost and their error."""

@@ -1,0 +1,65 @@
+"""What all passes of one offline phase share, and how its coarse mesh and units are chosen."""
+
+from dataclasses import dataclass
+
+from slod_fenicsx.coarse.graph import CoarseGraph
+from slod_fenicsx.coarse.mesh import CoarseMesh
+from slod_fenicsx.problem.form import Problem
+from slod_fenicsx.settings import Settings
+from slod_fenicsx.slod.fine.elements import Elements
+from slod_fenicsx.slod.fine.sample import Sample, choose_H
+from slod_fenicsx.slod.fine.scope import require_slod
+from slod_fenicsx.slod.fine.units import Units
+from slod_fenicsx.support.progress import Progress
+
+#: The default Hκ where the order is fixed, so that no further pass can mend too large an H.
+_CAUTIOUS_H_KAPPA = 1.5
+
+
+@dataclass(frozen=True)
+class Job:
+    """A problem that SLOD supports, on its coarse mesh.
+
+    Attributes:
+        problem: The problem.
+        coarse: The coarse mesh.
+        elements: The elements of the problem, with their coarse cells and their units.
+        settings: The options.
+        progress: Times the steps.
+        wavenumber: That of the short waves in a sample of the fine cells.
+    """
+
+    problem: Problem
+    coarse: CoarseMesh
+    elements: Elements
+    settings: Settings
+    progress: Progress
+    wavenumber: float
+
+    @property
+    def graph(self) -> CoarseGraph:
+        """How the coarse cells lie."""
+        return self.coarse._graph
+
+
+def make_job(
+    problem: Problem,
+    coarse: CoarseMesh | None,
+    settings: Settings,
+    progress: Progress,
+    units: Units | None = None,
+) -> Job:
+    """Choose the coarse mesh and the units, unless they are given. Collective."""
+    require_slod(problem)
+    settings.local_solver_choice.check(problem)
+    with progress.step("coarse mesh"):
+        elements = Elements(problem)
+        sample = Sample.draw(problem, elements)
+        units = units or sample.units()
+        wavenumber = sample.wavenumber(units)
+        if coarse is None:
+            H_kappa = settings.family.H_kappa if settings.refines else _CAUTIOUS_H_KAPPA
+            H = choose_H(problem, elements.geometry, H_kappa / max(wavenumber, 1e-200))
+            coarse = CoarseMesh._boxes(problem.mesh, elements.geometry, H)
+        elements = elements.on_coarse_mesh(coarse.labels, units)
+    return Job(problem, coarse, elements, settings, progress, wavenumber)

@@ -1,0 +1,164 @@
+"""The fields of many point loads on one block, as combinations of a few shapes.
+
+The *shapes* of a block are the basis functions that live on it, and the local solutions of the
+loads nearby. They are numbered as the basis functions are, and load j has the number
+`basis.size + j`. The field of a load is its own local solution plus a combination of basis
+functions.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from slod_fenicsx.slod.basis.functions import Share, stack
+from slod_fenicsx.slod.fine.layout import cut_sparse
+from slod_fenicsx.slod.online.operator import Operator
+from slod_fenicsx.support._maps import Rows
+from slod_fenicsx.support.arrays import sparse_bytes
+from slod_fenicsx.support.sides import Side
+
+
+class NearLoads(NamedTuple):
+    """The k loads that lie in a block, or whose local solutions reach it.
+
+    Attributes:
+        numbers: (k,) their numbers.
+        coordinates: (coordinates, k) their local solutions.
+        swept: (unknowns, k) their swept loads, or None if none lies in the block.
+    """
+
+    numbers: np.ndarray
+    coordinates: np.ndarray
+    swept: np.ndarray | None
+
+    @property
+    def condensed(self) -> np.ndarray:
+        """(coordinates, k) their condensed loads."""
+        if self.swept is None:
+            return np.zeros_like(self.coordinates)
+        return self.swept[-len(self.coordinates) :]
+
+
+@dataclass(frozen=True)
+class LocalSolutions:
+    """The local work for n loads, as in `Corrected` but in sparse matrices.
+
+    Attributes:
+        side: The form for shots, and its transpose for receivers.
+        w: (skeleton, n) their local solutions.
+        inside: For each loaded block, the (unknowns, n) swept loads.
+        rest: (functions, n) this rank's part of their coarse loads.
+    """
+
+    side: Side
+    w: sp.csr_array
+    inside: dict[int, sp.csc_array]
+    rest: sp.csr_array
+
+    @property
+    def num_loads(self) -> int:
+        """The number n of loads."""
+        return self.w.shape[1]
+
+    @property
+    def nbytes(self) -> int:
+        """The memory on this rank."""
+        return sum(map(sparse_bytes, (self.w, self.rest, *self.inside.values())))
+
+    def part(self, loads: slice, side: Side) -> "LocalSolutions":
+        """Return those of some of the loads, for a side that has the same operator."""
+        inside = {block: swept[:, loads] for block, swept in self.inside.items()}
+        inside = {block: swept for block, swept in inside.items() if swept.nnz}
+        return LocalSolutions(side, self.w[:, loads], inside, self.rest[:, loads])
+
+    def on_block(self, rows: np.ndarray, block: int) -> NearLoads | None:
+        """Return the loads near a block, given its rows of the skeleton; or None if none is."""
+        inside = self.inside.get(block)
+        indptr = self.w.indptr
+        if inside is None and not (indptr[rows + 1] > indptr[rows]).any():
+            return None
+        w = self.w[rows]
+        in_block = rows[:0] if inside is None else np.flatnonzero(np.diff(inside.indptr))
+        near = np.union1d(w.indices, in_block).astype(int)
+        swept = None if inside is None else inside[:, near].toarray("C")
+        return NearLoads(near, w[:, near].toarray(), swept)
+
+
+def solve_locally(operator: Operator, loads: sp.csc_array, side: Side) -> LocalSolutions:
+    """Do the local work for some loads, batch by batch. Collective."""
+    batch_size = operator.batch_size_for(loads)
+    num_loads = loads.shape[1]
+    w = []
+    rest = []
+    inside: dict[int, sp.csc_array] = {}
+    for first in range(0, num_loads, batch_size):
+        batch = loads[:, first : first + batch_size]
+        corrected = operator.correct(cut_sparse(operator.blocks, batch), batch.shape[1], side=side)
+        w.append(_to_sparse(corrected.w, len(operator.skeleton.ids)))
+        rest.append(_to_sparse(corrected.rest, operator.basis.size))
+        for number, piece in corrected.inside.items():
+            rows, columns = np.nonzero(piece)
+            shape = (len(piece), num_loads)
+            swept = sp.csc_array((piece[rows, columns], (rows, first + columns)), shape)
+            inside[number] = inside[number] + swept if number in inside else swept
+    return LocalSolutions(side, sp.hstack(w, format="csr"), inside, sp.hstack(rest, format="csr"))
+
+
+def _to_sparse(rows: Rows, num_rows: int) -> sp.csr_array:
+    used = np.flatnonzero(rows.present()).astype(np.int32)
+    found = sp.coo_array(rows.take(used))
+    return sp.csr_array((found.data, (used[found.row], found.col)), shape=(num_rows, rows.k))
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """The r shapes of one side on one block.
+
+    Attributes:
+        block: The block.
+        side: The side.
+        numbers: (r,) their numbers.
+        coordinates: (coordinates, r) their values on the skeleton, and their sources.
+        loads: (unknowns, r) their swept loads, or None if no load lies in the block.
+    """
+
+    block: int
+    side: Side
+    numbers: np.ndarray
+    coordinates: np.ndarray
+    loads: np.ndarray | None
+
+    def fields(self, operator: Operator, combinations: np.ndarray | None = None) -> np.ndarray:
+        """Return (r, k) combinations of the shapes on the unknowns of the block.
+
+        Without combinations this returns the shapes themselves, and overwrites `loads`.
+        """
+        coordinates = self.coordinates
+        loads = self.loads
+        if combinations is not None:
+            coordinates = coordinates @ combinations
+            if loads is not None:
+                loads = loads @ combinations
+        piece = operator.extend_block(self.block, coordinates, loads, self.side)
+        # The last rows of a piece hold the sources, which are no part of a field.
+        matrix = operator.blocks.own[self.block].matrix
+        piece[matrix.structure.num_dofs :] = 0
+        return piece
+
+
+def shapes_on(operator: Operator, local: LocalSolutions, block: int, shares: list[Share]) -> Shapes:
+    """Return the shapes on a block, given the basis functions that live there."""
+    numbers = [share.numbers for share in shares]
+    coordinates = [stack(shares, local.side)]
+    loads = None
+    found = local.on_block(operator.skeleton.of(block), block)
+    if found is not None:
+        near, w, swept = found
+        if swept is not None:
+            num_functions = sum(map(len, numbers))
+            loads = np.pad(swept, ((0, 0), (num_functions, 0)))
+        numbers.append(operator.basis.size + near)
+        coordinates.append(w)
+    return Shapes(block, local.side, np.concatenate(numbers), np.hstack(coordinates), loads)

@@ -1,0 +1,221 @@
+"""The derivative of a survey, δd = −λᵀ δA u, and its adjoint.
+
+u is the field of a shot, and λ that of a receiver under the transposed form. On one block, the
+fields of all shots are combinations of a few *shapes*, which `block_fields.py` describes. So are
+those of the receivers. All sums over shots and receivers are taken on the coefficients of the
+shapes, and the fine mesh is visited once.
+
+The coefficients of one side are *stored*: those of the shots, unless the receivers are fewer. Each
+product then costs one coarse solve for each load of that side, and none for the *other* side.
+
+Dirichlet values g come as a single shot. Their load is −A g, so it changes with A too.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from slod_fenicsx.problem.derivative import Derivative
+from slod_fenicsx.slod.basis.functions import Share
+from slod_fenicsx.slod.fine.kernels import Kernels
+from slod_fenicsx.slod.fine.rounds import Round
+from slod_fenicsx.slod.fine.structure import Structure
+from slod_fenicsx.slod.online.block_fields import LocalSolutions, Shapes, shapes_on
+from slod_fenicsx.slod.online.operator import SURVEY_BATCH, Operator
+from slod_fenicsx.slod.online.sensitivities import make_accumulator
+from slod_fenicsx.support._loops import sampled_product
+from slod_fenicsx.support._maps import Rows
+from slod_fenicsx.support.parallel import reduce_all
+from slod_fenicsx.support.sides import Side
+
+
+class BlockJacobian:
+    """The derivative of the data of n shots at m receivers, in the units of the blocks.
+
+    It holds no reference to its operator. All public methods are collective.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        derivative: Derivative,
+        of_shots: LocalSolutions,
+        of_receivers: LocalSolutions,
+        boundary_values: np.ndarray | None,
+    ) -> None:
+        """Solve for one side on the coarse level. See `FieldResponse.linearise`."""
+        self._derivative = derivative
+        self._boundary_values = boundary_values
+        self._stores_shots = of_shots.num_loads <= of_receivers.num_loads
+        self._stored = of_shots if self._stores_shots else of_receivers
+        self._other = of_receivers if self._stores_shots else of_shots
+        self._coefficients = _solve_coarse(operator, self._stored.rest, self._stored.side)
+
+    def forward(self, operator: Operator, change: np.ndarray) -> np.ndarray:
+        """Return the (n, m) change of the data, −λᵀ δA u."""
+        self._derivative.set_direction(change)
+        tested = self._test_change(operator)
+        self._derivative.check_finite(tested)
+        with_functions = tested[: operator.basis.size]
+        with_local_solutions = tested[operator.basis.size :]
+        # The other side's coefficients are not known, so the coarse inverse acts on this factor.
+        solved = _solve_coarse(operator, with_functions, self._stored.side)
+        data = -reduce_all(operator.blocks.comm, with_local_solutions + self._other.rest.T @ solved)
+        return data.T if self._stores_shots else data
+
+    def _test_change(self, operator: Operator) -> np.ndarray:
+        """Return this rank's part of δA times each stored field, tested with each other shape."""
+        blocks = operator.blocks
+        elements = blocks.elements
+        kernels = Kernels(elements, self._derivative.form)
+        shares = operator.basis.shares(blocks)
+        num_shapes = operator.basis.size + self._other.num_loads
+        tested = np.zeros((num_shapes, self._stored.num_loads), dtype=complex)
+        for step in blocks.rounds():
+            matrices = step.exchange.send(elements.orient(step.items, kernels.matrices(step.items)))
+            boundary_values = self._send_boundary_values(operator, step)
+            for arrival in step.arrivals:
+                block = arrival.block
+                of_block = matrices[arrival.rows]
+                if not of_block.any():
+                    continue
+                structure = blocks.own[block].matrix.structure
+                stored, other = self._shapes(operator, block, shares[block])
+                tests = other.fields(operator)
+                entries = structure.gather(matrices, arrival.rows)
+                tested[other.numbers] += self._products(operator, structure, entries, stored, tests)
+                g = _unless_zero(boundary_values, arrival.rows)
+                if g is not None:
+                    lifted = np.einsum("eij,ej->ei", of_block, g)
+                    tested[other.numbers, -1] += np.tensordot(lifted, structure.rows_of(tests), 2)
+        return tested
+
+    def _products(
+        self,
+        operator: Operator,
+        structure: Structure,
+        entries: np.ndarray,
+        stored: Shapes,
+        tests: np.ndarray,
+    ) -> np.ndarray:
+        """Return testsᵀ δA times each stored field on one block, given the entries of δA."""
+        if not self._stores_shots:
+            entries = entries[structure.mirror]  # These are the entries of the transpose.
+        coefficients = self._coefficients_of(stored)
+        num_shapes, num_loads = coefficients.shape
+        # Whichever are fewer, the fields or their shapes, are extended into the block.
+        if num_loads < num_shapes:
+            return tests.T @ structure.times(entries, stored.fields(operator, coefficients))
+        return (tests.T @ structure.times(entries, stored.fields(operator))) @ coefficients
+
+    def backward(self, operator: Operator, weights: np.ndarray) -> np.ndarray:
+        """Return −Σ weights[s, r] λ_rᵀ (∂A/∂m) u_s."""
+        blocks = operator.blocks
+        p = blocks.elements.size
+        # Each stored field has one *partner* in the sum: a combination of the other side's fields.
+        combinations = -weights.T if self._stores_shots else -weights
+        of_functions = _solve_coarse(operator, self._other.rest, self._other.side, combinations)
+        partners = np.vstack([of_functions, combinations])
+        sums = make_accumulator(blocks.elements, self._derivative)
+        shares = operator.basis.shares(blocks)
+        for step in blocks.rounds():
+            sensitivities = np.empty((step.size, p, p), dtype=complex)
+            boundary_values = self._send_boundary_values(operator, step)
+            for arrival in step.arrivals:
+                block = arrival.block
+                structure = blocks.own[block].matrix.structure
+                stored, other = self._shapes(operator, block, shares[block])
+                on_block = partners[other.numbers]
+                lam, u = self._factors(operator, stored, other, on_block)
+                sensitivities[arrival.rows] = _on_elements(structure, lam, u).reshape(-1, p, p)
+                g = _unless_zero(boundary_values, arrival.rows)
+                if g is not None:
+                    last_partner = structure.rows_of(other.fields(operator, on_block[:, -1:]))
+                    sensitivities[arrival.rows] += last_partner * g[:, None]
+            sums.add(step.items, step.exchange.reply(sensitivities))
+        return sums.total()
+
+    def _factors(
+        self, operator: Operator, stored: Shapes, other: Shapes, partners: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return matrices λ and u with few columns, such that λ uᵀ is the weighted sum on a block.
+
+        Args:
+            operator: The operator.
+            stored: The shapes of the stored side.
+            other: Those of the other side.
+            partners: The coefficients in `other` of the partner of each stored field.
+        """
+        coefficients = self._coefficients_of(stored)
+        num_shapes, num_loads = coefficients.shape
+        if num_loads < num_shapes:
+            of_other = other.fields(operator, partners)
+            of_stored = stored.fields(operator, coefficients)
+        else:
+            of_other = other.fields(operator, partners @ coefficients.T)
+            of_stored = stored.fields(operator)
+        return (of_other, of_stored) if self._stores_shots else (of_stored, of_other)
+
+    def _shapes(self, operator: Operator, block: int, shares: list[Share]) -> tuple[Shapes, Shapes]:
+        """Return the shapes of the stored side and of the other side on a block."""
+        stored = shapes_on(operator, self._stored, block, shares)
+        other = shapes_on(operator, self._other, block, shares)
+        return stored, other
+
+    def _coefficients_of(self, stored: Shapes) -> np.ndarray:
+        """Return the (shapes, loads) coefficients of the stored fields on a block."""
+        num_functions, num_loads = self._coefficients.shape
+        coefficients = self._coefficients.take(stored.numbers, axis=0, mode="clip")
+        # A local solution has the coefficient one in the field of its own load, and else zero.
+        is_local = stored.numbers >= num_functions
+        own_loads = stored.numbers[is_local] - num_functions
+        coefficients[is_local] = own_loads[:, None] == np.arange(num_loads)
+        return coefficients
+
+    def _send_boundary_values(self, operator: Operator, step: Round) -> np.ndarray | None:
+        """Return the (elements, p) Dirichlet values on the columns of the elements that arrive."""
+        if self._boundary_values is None:
+            return None
+        elements = operator.blocks.elements
+        return step.exchange.send(
+            self._boundary_values[elements.dofs(elements.columns[step.items])]
+        )
+
+
+def _unless_zero(values: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
+    """Return some rows of the Dirichlet values, or None if they vanish."""
+    if values is None:
+        return None
+    chosen = values[rows]
+    return chosen if chosen.any() else None
+
+
+def _on_elements(structure: Structure, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return the entry of left rightᵀ for each entry of each element matrix of a block."""
+    indptr = structure.indptr[: structure.num_dofs + 1]
+    entries = sampled_product(indptr, structure.indices, left, right)
+    # Entries in fixed rows and columns have the position −1, and so find this zero.
+    return np.append(entries, 0)[structure.positions]
+
+
+def _solve_coarse(
+    operator: Operator,
+    loads: np.ndarray | sp.csr_array,
+    side: Side,
+    combinations: np.ndarray | None = None,
+) -> np.ndarray:
+    """Solve the coarse system for `loads`, or for `loads @ combinations`, batch by batch."""
+    size = operator.basis.size
+    count = loads.shape[1] if combinations is None else combinations.shape[1]
+    if isinstance(loads, np.ndarray):
+        used = np.arange(size, dtype=np.int32)
+    else:
+        used = np.flatnonzero(np.diff(loads.indptr)).astype(np.int32)
+        loads = loads[used]
+    solutions = np.empty((size, count), dtype=complex)
+    for first in range(0, count, SURVEY_BATCH):
+        batch = slice(first, first + SURVEY_BATCH)
+        values = loads[:, batch] if combinations is None else loads @ combinations[:, batch]
+        rows = Rows(size, values.shape[1])
+        rows.add(used, values.copy() if isinstance(values, np.ndarray) else values.toarray())
+        solutions[:, batch] = operator.coarse_system.solve(rows, side)
+    return solutions

@@ -1,0 +1,229 @@
+"""A survey, reduced to the coarse level: its data are W + cᵀ K⁻¹ f, for the coarse matrix K.
+
+The field of a shot b is about w + Φ x, and that of a receiver r, under the transposed form, about
+w' + Ψ y. The data are not read off the first, but taken from both:
+
+    rᵀw + w'ᵀ(b − A w) + cᵀK⁻¹f,   with f = Ψᵀ(b − A w) and c = Φᵀ(r − Aᵀw').
+
+Their error is then a(e, e') for the errors e and e' of the two fields, and so of second order.
+
+That takes a local solution for each load. Where one side has very many loads, it gets none: its
+data are *read off* the fields of the other side, with an error of first order.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from slod_fenicsx.slod.fine.layout import Entries, locate
+from slod_fenicsx.slod.online.block_fields import LocalSolutions, shapes_on, solve_locally
+from slod_fenicsx.slod.online.operator import LOCAL_ENTRIES, SURVEY_BATCH, Operator
+from slod_fenicsx.support.arrays import probe_weights, times
+from slod_fenicsx.support.parallel import reduce_all
+from slod_fenicsx.support.sides import Side
+from slod_fenicsx.support.system import System
+
+#: For each `Side`, the matrix that combines the loads of a survey into those that are asked for.
+Weights: TypeAlias = tuple[np.ndarray | sp.csc_array, np.ndarray | sp.csc_array]
+
+#: Reading off is much cheaper if one side has so many times the loads of the other.
+_MANY = 10
+#: Errors are estimated on so many random combinations of the loads of the side that has more.
+_PROBES = 4
+#: The bound from the fluxes ignores all cancellation. The error is below this share of it.
+_FLUX_SHARE = 0.5
+
+
+def size_of(comm: MPI.Comm, loads: sp.csc_array) -> float:
+    """Return the local work for some loads, as a number of point loads. Collective."""
+    return loads.shape[1] + comm.allreduce(loads.nnz) / LOCAL_ENTRIES
+
+
+def side_to_read_off(sizes: tuple[float, float], few: float) -> Side | None:
+    """Return the side with very many loads, given the `size_of` each. So `few` are never many."""
+    for side in Side:
+        if sizes[side] > max(_MANY * sizes[side.other], few):
+            return side
+    return None
+
+
+class ReducedSurvey(NamedTuple):
+    """What n shots and m receivers are to the coarse system. The same on every rank.
+
+    Attributes:
+        loads: For each `Side`, the coarse loads: (functions, n) f, and (functions, m) c.
+        local: (n, m) the part W of the data that the local solutions make up.
+        order: The power of the error of the fields in that of the data.
+    """
+
+    loads: tuple[sp.csr_array, sp.csr_array]
+    local: np.ndarray
+    order: int = 2
+
+    def local_from(self, side: Side) -> np.ndarray:
+        """Return W with a row for each load of one side."""
+        return self.local if side == Side.FORM else self.local.T
+
+
+def solve_both_locally(
+    operator: Operator, shots: sp.csc_array, receivers: sp.csc_array
+) -> tuple[LocalSolutions, LocalSolutions]:
+    """Do the local work for both sides; in one traversal, if they are alike. Collective."""
+    if operator.blocks.symmetric and operator.recomputes:
+        both = solve_locally(operator, sp.hstack([shots, receivers], format="csc"), Side.FORM)
+        count = shots.shape[1]
+        return both.part(slice(count), Side.FORM), both.part(slice(count, None), Side.TRANSPOSE)
+    of_shots = solve_locally(operator, shots, Side.FORM)
+    return of_shots, solve_locally(operator, receivers, Side.TRANSPOSE)
+
+
+def reduce_survey(
+    operator: Operator,
+    of_shots: LocalSolutions,
+    of_receivers: LocalSolutions,
+    receivers: sp.csc_array,
+) -> ReducedSurvey:
+    """Take the data from both sides. Collective."""
+    comm = operator.blocks.comm
+    located = locate(operator.blocks, receivers)
+    local = np.zeros((of_shots.num_loads, of_receivers.num_loads), dtype=complex)
+    for block, on_block in operator.blocks.own.items():
+        near_shots = of_shots.on_block(operator.skeleton.of(block), block)
+        if near_shots is None:
+            continue
+        near_receivers = of_receivers.on_block(operator.skeleton.of(block), block)
+        if near_receivers is None:
+            continue
+        condensed = operator.condensed[on_block.matrix.kind]
+        n = condensed.num_values
+        gamma = condensed.loads[Side.FORM][n:]
+        w = near_shots.coordinates
+        fluxes = condensed.interior.times_schur(w[:n], Side.FORM)
+        # The response inside the block is exact, so no load is left in the rows of the sources.
+        residual = np.vstack([near_shots.condensed[:n] - fluxes, -times(gamma, w[n:])])
+        values = w[:n].T @ near_receivers.condensed[:n] + residual.T @ near_receivers.coordinates
+        local[np.ix_(near_shots.numbers, near_receivers.numbers)] += values
+        if near_shots.swept is not None and block in located:
+            inside = operator.extend_block(block, 0 * w, near_shots.swept, Side.FORM)
+            used, values = read_off(located[block], inside)
+            local[np.ix_(near_shots.numbers, used)] += values.T
+    f, c = (sum(comm.allgather(each.rest)) for each in (of_shots, of_receivers))
+    return ReducedSurvey((f, c), reduce_all(comm, local))
+
+
+def reduce_by_reading_off(
+    operator: Operator, of_loads: LocalSolutions, others: sp.csc_array
+) -> ReducedSurvey:
+    """Read many other loads off the basis functions and some local solutions. Collective."""
+    comm = operator.blocks.comm
+    size = operator.basis.size
+    shares = operator.basis.shares(operator.blocks)
+    rows = [np.zeros(0, dtype=int)]
+    columns = [np.zeros(0, dtype=int)]
+    entries = [np.zeros(0, dtype=complex)]
+    for block, located in locate(operator.blocks, others).items():
+        shapes = shapes_on(operator, of_loads, block, shares[block])
+        used, values = read_off(located, shapes.fields(operator))
+        rows.append(np.tile(shapes.numbers, len(used)))
+        columns.append(used.repeat(len(shapes.numbers)))
+        entries.append(values.ravel())
+    places = np.concatenate(rows), np.concatenate(columns)
+    mine = sp.csr_array(
+        (np.concatenate(entries), places), (size + of_loads.num_loads, others.shape[1])
+    )
+    of_shapes = sp.csr_array(sum(comm.allgather(mine)))
+    rest = sum(comm.allgather(of_loads.rest))
+    if of_loads.side == Side.FORM:
+        return ReducedSurvey((rest, of_shapes[:size]), of_shapes[size:].toarray(), order=1)
+    return ReducedSurvey((of_shapes[:size], rest), of_shapes[size:].toarray().T, order=1)
+
+
+def read_off(functionals: Entries, piece: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the numbers of the functionals in a block, and their values on k fields there."""
+    used, which = np.unique(functionals.columns, return_inverse=True)
+    matrix = sp.csr_array((functionals.values, (which, functionals.rows)), (len(used), len(piece)))
+    return used, matrix @ piece
+
+
+class CoarseSolutions:
+    """The coarse solutions x of the side with fewer loads. Collective over the system's ranks.
+
+    Attributes:
+        side: That side.
+        leading: Its weights.
+        others: Those of the other side.
+    """
+
+    def __init__(
+        self, survey: ReducedSurvey, system: System, weights: Weights | None = None
+    ) -> None:
+        """Solve nothing yet. Without `weights`, the loads are those of the survey itself."""
+        n, m = survey.local.shape
+        weights = weights or (sp.eye_array(n, format="csc"), sp.eye_array(m, format="csc"))
+        self.side = Side.FORM if weights[0].shape[1] <= weights[1].shape[1] else Side.TRANSPOSE
+        self.leading = weights[self.side]
+        self.others = weights[self.side.other]
+        self._survey = survey
+        self._system = system
+        self._loads = [
+            loads[system.rows] if system.comm.size > 1 else loads for loads in survey.loads
+        ]
+        self._data = np.empty((self.leading.shape[1], self.others.shape[1]), dtype=complex)
+        self._squares = np.zeros(self._loads[0].shape[0])
+        self._is_solved = False
+
+    def batches(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield this rank's rows of x for a few loads at a time, and take the data from them."""
+        side = self.side
+        functionals = sp.csr_array(self._loads[side.other].T)
+        local = self._survey.local_from(side)
+        for first in range(0, len(self._data), SURVEY_BATCH):
+            batch = slice(first, first + SURVEY_BATCH)
+            leading = self.leading[:, batch]
+            loads = self._loads[side] @ leading
+            x = self._system.solve(sp.csc_array(loads) if sp.issparse(loads) else loads, side)
+            coarse = reduce_all(self._system.comm, np.ascontiguousarray(functionals @ x))
+            self._data[batch] = (coarse.T + leading.T @ local) @ self.others
+            self._squares += np.einsum("ij,ij->i", x.real, x.real)
+            self._squares += np.einsum("ij,ij->i", x.imag, x.imag)
+            yield batch, x
+        self._is_solved = True
+
+    @property
+    def data(self) -> np.ndarray:
+        """The (n, m) data."""
+        if not self._is_solved:
+            for _ in self.batches():
+                pass
+        return self._data if self.side == Side.FORM else self._data.T
+
+    @cached_property
+    def probes(self) -> np.ndarray:
+        """The weights of a few random combinations of the other side's loads."""
+        return self.others @ probe_weights(self.others.shape[1], _PROBES)
+
+    @cached_property
+    def probe_loads(self) -> np.ndarray:
+        """This rank's rows of their coarse loads."""
+        return self._loads[self.side.other] @ self.probes
+
+    @cached_property
+    def y(self) -> np.ndarray:
+        """This rank's rows of their solutions."""
+        return self._system.solve(self.probe_loads, self.side.other)
+
+    def error(self, fluxes: np.ndarray, field_error: float) -> float:
+        """Return the Frobenius norm of the error that the basis leaves in the data.
+
+        That is the product of the residuals of x and y, which the `Basis.fluxes` bound, and that of
+        the local solutions, for which the estimated error of the fields stands.
+        """
+        size = np.linalg.norm(self.data)
+        mine = fluxes[self._system.rows] @ (np.sqrt(self._squares) * np.linalg.norm(self.y, axis=1))
+        residuals = self._system.comm.allreduce(mine)
+        return float(_FLUX_SHARE * residuals + field_error**self._survey.order * size)

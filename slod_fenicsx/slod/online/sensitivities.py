@@ -1,0 +1,111 @@
+"""The derivative of the form, element by element, for sums that are taken on the blocks."""
+
+from typing import Protocol
+
+import numpy as np
+
+from slod_fenicsx.problem.derivative import ByConstant, ByFunction, Derivative, WithLayer
+from slod_fenicsx.slod.fine.elements import Elements
+from slod_fenicsx.slod.fine.kernels import Kernels
+
+
+class Accumulator(Protocol):
+    """Sums G : ∂A/∂m_k over elements, for each entry k of m."""
+
+    def add(self, items: np.ndarray, G: np.ndarray) -> None:
+        """Add the (m, p, p) sensitivities to the matrices of some elements."""
+
+    def total(self) -> np.ndarray:
+        """Return the sums of all ranks, in the layout of δm. Collective."""
+
+
+def make_accumulator(elements: Elements, derivative: Derivative) -> Accumulator:
+    """Start a sum at zero. Collective."""
+    if isinstance(derivative, WithLayer):
+        return _WithLayer(elements, derivative)
+    if isinstance(derivative, ByFunction):
+        return _ForFunction(elements, derivative)
+    assert isinstance(derivative, ByConstant)
+    return _ForConstant(elements, derivative)
+
+
+class _WithLayer:
+    def __init__(self, elements: Elements, derivative: WithLayer) -> None:
+        self._direct = make_accumulator(elements, derivative.direct)
+        self._by_lengths = make_accumulator(elements, derivative.by_lengths)
+        self._gradients = derivative.gradients
+
+    def add(self, items: np.ndarray, G: np.ndarray) -> None:
+        self._direct.add(items, G)
+        self._by_lengths.add(items, G)
+
+    def total(self) -> np.ndarray:
+        return self._direct.total() + self._by_lengths.total() @ self._gradients
+
+
+class _ForConstant:
+    def __init__(self, elements: Elements, derivative: ByConstant) -> None:
+        self._elements = elements
+        self._derivative = derivative
+        self._kernels = Kernels(elements, derivative.form)
+        self._sums = np.zeros(derivative.size, dtype=complex)
+
+    def add(self, items: np.ndarray, G: np.ndarray) -> None:
+        G = self._elements.orient_back(items, G)
+        for entry, direction in enumerate(np.eye(len(self._sums))):
+            self._derivative.set_direction(direction)
+            self._kernels.pack_constants()
+            self._sums[entry] += self._kernels.matrices(items).ravel() @ G.ravel()
+
+    def total(self) -> np.ndarray:
+        return self._derivative.to_owners(self._sums)
+
+
+class _ForFunction:
+    def __init__(self, elements: Elements, derivative: ByFunction) -> None:
+        self._derivative = derivative
+        derivative.set_direction(np.zeros(derivative.size))
+        self._elements = elements
+        self._kernels = Kernels(elements, derivative.form)
+        self._dofmap = derivative.direction.function_space.dofmap
+        self._sums = np.zeros(len(derivative.direction.x.array), dtype=complex)
+
+    def add(self, items: np.ndarray, G: np.ndarray) -> None:
+        elements = self._elements
+        G = elements.orient_back(items, G).reshape(len(items), elements.size**2)
+        is_cell = items < elements.num_cells
+        self._add_on_cells(items[is_cell], G[is_cell], items[is_cell], cells_from_end=1)
+        # Each interior facet has four elements. Its row lists a cell and its local facet, twice.
+        on_facets = items[~is_cell]
+        facets = elements.facets[(on_facets - elements.num_cells) // 4]
+        # It packs the values of its first cell, and then those of its second.
+        self._add_on_cells(on_facets, G[~is_cell], facets[:, 0], cells_from_end=2)
+        self._add_on_cells(on_facets, G[~is_cell], facets[:, 2], cells_from_end=1)
+
+    def total(self) -> np.ndarray:
+        return self._derivative.to_owners(self._sums)
+
+    def _add_on_cells(
+        self, items: np.ndarray, G: np.ndarray, cells: np.ndarray, cells_from_end: int
+    ) -> None:
+        """Add the derivatives of some elements by the values of m on one fine cell of each.
+
+        Args:
+            items: The elements.
+            G: Their sensitivities, one flat matrix in each row.
+            cells: The fine cell of each.
+            cells_from_end: Where that cell's values of δm start, counted in cells from the end of
+                the packed coefficients.
+        """
+        if len(items) == 0:
+            return
+        nodes = self._dofmap.list
+        bs = self._dofmap.bs
+        values_per_cell = nodes.shape[1] * bs
+        for k in range(values_per_cell):
+            matrices = self._kernels.matrices(
+                items, unit_coefficient=k - cells_from_end * values_per_cell
+            )
+            terms = np.einsum("ij,ij->i", matrices.reshape(len(items), -1), G)
+            node, component = divmod(k, bs)
+            np.add.at(self._sums, bs * nodes[cells, node] + component, terms)

@@ -1,0 +1,1 @@
+"""Tests of the demos, the manual and the benchmarks."""
