@@ -77,6 +77,8 @@ class Tiles(PerValue):
         self.stored: Result | Passes | None = None
         self._prices: Prices | None = None
         self._paused: tuple[int, Passes] | None = None
+        # The operations of the passes that have missed, which another form would repeat.
+        self._lead_in = 0.0
 
     @classmethod
     def applies(cls, context: Context) -> bool:
@@ -99,7 +101,13 @@ class Tiles(PerValue):
 
     def cost(self, work: Workload, value: float) -> float:
         """Leave many values to the nodes of a band, which take fewer passes."""
-        return inf if work.values >= USUAL_PASSES else super().cost(work, value)
+        if work.values >= USUAL_PASSES:
+            return inf
+        lead_in = 0.0 if self._can_go_on() else self._lead_in
+        return super().cost(work, value) + lead_in * work.values
+
+    def _can_go_on(self) -> bool:
+        return self._paused is not None and self._paused[0] == self.context.version
 
     def pays(self, work: Workload, value: float, budget: Budget) -> bool:
         """Let the passes decide, unless another engine stands."""
@@ -145,8 +153,9 @@ class Tiles(PerValue):
 
     def _passes(self, job: Job, budget: Budget) -> tuple[Passes, Stay | None]:
         """Go on with passes that have run out of budget, or update the basis, or start afresh."""
-        paused, self._paused = self._paused, None
-        if paused is not None and paused[0] == self.context.version and budget.is_limited:
+        paused = self._paused if self._can_go_on() else None
+        self._paused = None
+        if paused is not None and budget.is_limited:
             paused[1].job = job
             return paused[1], None
         earlier = self.built
@@ -168,6 +177,7 @@ class Tiles(PerValue):
             self._prices = _OUT_OF_REACH
             return Declined(reason, passes.failure, is_final=True)
         self._prices = _next_prices(passes)
+        self._lead_in = passes.spent
         if not self.context.band.width:
             self._paused = (self.context.version, passes)
         return Declined(reason)
@@ -185,6 +195,7 @@ class Tiles(PerValue):
         verdict = judge(job, result)
         self.built = Built(job, result, verdict, reason, self.context.snapshot, failure, stay)
         self._prices = None
+        self._lead_in = 0.0
         return verdict.engine
 
     def improve(self, miss: Miss, work: Workload, budget: Budget) -> FieldEngine:

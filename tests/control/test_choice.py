@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 import slod_fenicsx as slod
 from slod_fenicsx import routes
 from slod_fenicsx.control.per_value import PerValue
-from slod_fenicsx.costs.budget import Prices
+from slod_fenicsx.costs.budget import Budget, Prices, Workload
 from slod_fenicsx.engines import tiles
 from slod_fenicsx.engines.whole_fields import WholeFields
 from slod_fenicsx.slod.offline.passes import Passes
@@ -214,6 +214,19 @@ def test_passes_that_have_failed_are_seldom_tried_again():
             solver.solve(POINT)
             assert solver.report.patches == "whole"
     assert run.call_count == 1
+
+
+def test_a_new_form_is_charged_for_the_passes_that_it_would_repeat(monkeypatch):
+    case = medium(cases.unit_box(96), 12, ripples)
+    # The budget ends after the first pass, which misses.
+    monkeypatch.setattr(Budget, "allows", lambda budget, _: budget.spent < 2e8)
+    solver = case.solver(1 / 24, tol=1e-6)
+    assert solver.report.patches == "whole"
+    (route,) = (each for each in solver._supply._control.surrogates if type(each) is tiles.Tiles)
+    to_go_on = route.cost(Workload(values=1), 0.0)
+    case.kappa.value += 0.01
+    solver._supply.follow()
+    assert to_go_on < route.cost(Workload(values=1), 0.0) < np.inf
 
 
 @pytest.mark.mpi

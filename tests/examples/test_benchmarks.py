@@ -230,3 +230,13 @@ def test_the_safety_campaign_reports_every_problem(tmp_path):
         assert result["route"] in ("tiles", "cells", "whole")
         assert result["error"] < 1e-2
         assert result["reason"]
+
+
+@pytest.mark.slow
+def test_the_jobs_are_timed_on_each_route():
+    command = [sys.executable, FOLDER / "jobs.py", "--cells", "32", "--sources", "4"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    rows = [line for line in done.stdout.splitlines() if "survey" in line]
+    assert [row.count(" s |") for row in rows] == [3, 3]
+    assert done.stdout.count("over a new direct solver") == 2
