@@ -223,6 +223,20 @@ def test_tol_holds_on_sharp_resonances(quality, tol):
 
 
 @pytest.mark.slow
+def test_spare_functions_give_no_false_peaks_between_the_nodes():
+    """Cubic elements with H = 3h, in layers, leave some tiles with spare functions."""
+    layers = cases.seismic(cases.layered_model()[200:290, -60:], cases.PIXEL, degree=3)
+    case, omega = cases.swept(layers, 10.0)
+    survey = np.array([[500.0, -40], [1500, -40]]), np.array([[300.0, -460], [1700, -460]])
+    coarse = slod.CoarseMesh.boxes(case.mesh, 60)
+    sweep = slod.Sweep(case.a, omega, (5, 10), *survey, coarse, case.bcs, patches="tiles")
+    for value in np.linspace(5, 10, 20):
+        (answer,) = sweep._interpolated.respond([value])
+        assert answer.basis_error < 1e-5 * np.linalg.norm(answer.data)
+    assert errors(sweep, case, omega, [6.3], survey).max() < 1e-3
+
+
+@pytest.mark.slow
 def test_a_wide_band_and_a_pole_of_the_material_split_it():
     case = acoustic()
     omega = case.kappa

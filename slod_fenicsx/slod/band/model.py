@@ -11,6 +11,10 @@ for the shots and y for the receivers, a change of the four changes the data by
 The last terms of their Chebyshev series stand for the error of the interpolation. That of the basis
 is the product of the residuals of x and y, which the fluxes of the functions bound.
 
+Where patches have spare functions, some combinations of them almost vanish, and would give false
+resonances. So a share of its squared flux is added to the pivot of each function. That keeps those
+combinations out of the solutions, and is less than the error of the basis.
+
 Where all nodes have single precision, so have the factors. The residual of y shows what that costs.
 """
 
@@ -40,6 +44,8 @@ _FASTEST_DECAY, _SLOWEST_DECAY = 0.15, 0.9
 _SLOWING = 1.3
 #: Where the form's interpolant is off by its last terms, the data are by this multiple of theirs.
 _MISFIT_SAFETY = 2.0
+#: The share of its squared flux that is added to the pivot of a function.
+_FLUX_PENALTY = 0.03
 #: A series whose last terms are below this share of its first has ended in rounding errors.
 _ROUNDING = 1e-12
 
@@ -95,6 +101,7 @@ class Model:
         self._matrices = SparseSamples([self._matrix_of(node) for node in nodes])
         self._loads = [SparseSamples([node.survey.loads[side] for node in nodes]) for side in Side]
         self._fluxes = np.max([node.fluxes for node in nodes], axis=0)
+        self._diagonal = self._matrices.diagonal_entries()
         # One node may sit on a resonance, where the error of a field says little of the basis.
         self.field_error = sorted(node.error for node in nodes)[-2]
 
@@ -155,7 +162,8 @@ class Model:
         return Answer(solutions.data, left_out + of_rounding, of_basis)
 
     def _factor(self, matrix: sp.csr_array) -> System:
-        """Factor K, with the analysis of the last one if there is one."""
+        """Add the penalty to K in place, and factor it; with the last analysis, if there is one."""
+        matrix.data[self._diagonal] += _FLUX_PENALTY * self._fluxes
         if self._system is not None:
             self._entries[:] = matrix.data
             if self._system.refactor():

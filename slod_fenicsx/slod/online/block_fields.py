@@ -99,7 +99,7 @@ def solve_locally(operator: Operator, loads: sp.csc_array, side: Side) -> LocalS
         w.append(_to_sparse(corrected.w, len(operator.skeleton.ids)))
         rest.append(_to_sparse(corrected.rest, operator.basis.size))
         for number, piece in corrected.inside.items():
-            rows, columns = np.nonzero(piece)
+            rows, columns = np.divmod(np.flatnonzero(piece != 0), piece.shape[1])
             shape = (len(piece), num_loads)
             swept = sp.csc_array((piece[rows, columns], (rows, first + columns)), shape)
             inside[number] = inside[number] + swept if number in inside else swept

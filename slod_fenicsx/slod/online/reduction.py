@@ -32,7 +32,7 @@ from slod_fenicsx.support.system import System
 Weights: TypeAlias = tuple[np.ndarray | sp.csc_array, np.ndarray | sp.csc_array]
 
 #: Reading off is much cheaper if one side has so many times the loads of the other.
-_MANY = 10
+_MANY = 5
 #: Errors are estimated on so many random combinations of the loads of the side that has more.
 _PROBES = 4
 #: The bound from the fluxes ignores all cancellation. The error is below this share of it.
