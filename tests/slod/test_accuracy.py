@@ -224,5 +224,5 @@ def test_report_describes_the_run(capsys):
     assert report.oversampling.tolist() == [2] * 256
     assert report.sigma.shape == (256,)
     assert report.local_solver in ROUTES
-    assert f"{report.local_solver} route" in str(report)
+    assert f"{report.local_solver} solver" in str(report)
     assert "1,089" in str(report)
