@@ -54,7 +54,9 @@ def test_each_opens_the_files_of_the_other(tmp_path):
     python = Path(os.environ["OTHER_PYTHON"])
     env = os.environ | {"PATH": os.pathsep.join([str(python.parent), os.defpath])}
     tests = Path(__file__).parents[1]
-    env["PYTHONPATH"] = os.pathsep.join([str(tests)])
+    # The folder above the tests would hide the other Python's own build of the package.
+    (tmp_path / "tests").symlink_to(tests)
+    env["PYTHONPATH"] = os.pathsep.join([str(tests), str(tmp_path)])
     command = [python, __file__, tmp_path]
     result = subprocess.run(command, env=env, capture_output=True, text=True, timeout=600)
     assert result.returncode == 0, result.stderr
