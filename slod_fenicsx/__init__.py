@@ -7,6 +7,7 @@ from slod_fenicsx.support import compat  # noqa: F401  Checks the installation f
 
 # isort: split
 from slod_fenicsx.coarse.mesh import CoarseMesh
+from slod_fenicsx.eigenmodes import eigenmodes
 from slod_fenicsx.linear_problem import LinearProblem
 from slod_fenicsx.physics.boundaries import dirichlet_bc, tag_boundary
 from slod_fenicsx.physics.elastic import elastic_form
@@ -16,6 +17,7 @@ from slod_fenicsx.physics.media import coefficient_from_image, coefficient_from_
 from slod_fenicsx.physics.norms import relative_error
 from slod_fenicsx.physics.pml import PML
 from slod_fenicsx.physics.points import PointSource
+from slod_fenicsx.physics.tables import coefficient_from_table
 from slod_fenicsx.physics.waves import IncidentWave, plane_wave
 from slod_fenicsx.ports.port import Port
 from slod_fenicsx.report import Report
@@ -45,8 +47,10 @@ __all__ = [
     "Solver",
     "Sweep",
     "coefficient_from_image",
+    "coefficient_from_table",
     "coefficient_from_tags",
     "dirichlet_bc",
+    "eigenmodes",
     "elastic_form",
     "helmholtz_form",
     "maxwell_form",

@@ -20,7 +20,7 @@ from slod_fenicsx.physics.parameters import constant
 from slod_fenicsx.ports import checks, limit
 from slod_fenicsx.ports.condition import PortBasis, Scattering, condition
 from slod_fenicsx.ports.guide import guides_of
-from slod_fenicsx.ports.modes import CrossSection
+from slod_fenicsx.ports.modes import CrossSection, Matrices
 from slod_fenicsx.ports.port import Port
 from slod_fenicsx.problem.arguments import name_values, real_numbers
 from slod_fenicsx.problem.band import Band
@@ -33,9 +33,10 @@ from slod_fenicsx.settings import DATA_TARGET, Settings
 from slod_fenicsx.support.errors import warn_of_accuracy
 from slod_fenicsx.support.parallel import collective, one_blas_thread
 
-#: At first each port gets so many evanescent modes for each of its dimensions.
-_SPARE_MODES = 6
-#: The modes of a band are sampled at so many values.
+#: At first each port gets so many evanescent modes for each of its dimensions, and then so many
+#: times more, until the highest value has this margin.
+_SPARE_MODES, _MORE_MODES, _MARGIN = 6, 4, 3.0
+#: The modes of a band are sampled at so many values at most.
 _SAMPLES = 17
 #: The share of the tolerance that goes to the modes that are left out, and to the survey.
 _FOR_MODES, _FOR_SURVEY = 0.2, 0.8
@@ -101,7 +102,8 @@ def scattering_matrix(
     distinct, which = np.unique(given, return_inverse=True)
     with one_blas_thread():
         network = _Network(a, ports, bcs, omega, distinct, coarse, settings)
-        results = network.solve()
+        with network.parameter.restoring():
+            results = network.solve()
         network.judge(results)
     matrices = np.array([result.scattering.S for result in results])
     return matrices[which.reshape(given.shape)]
@@ -112,11 +114,13 @@ class _Ports:
     """The ports at one value.
 
     Attributes:
+        bases: Their bases.
         to_scattering: Their condition.
         beta: β of each mode that was asked for.
         reflection: The most that one of them reflects by differing from the form.
     """
 
+    bases: list[PortBasis]
     to_scattering: Callable[[np.ndarray], Scattering]
     beta: np.ndarray
     reflection: float
@@ -164,7 +168,7 @@ class _Network:
         self._bcs = problem.bcs
         if omega is not None:
             check_omega(problem, omega)
-        self._parameter = Parameter(problem, omega)
+        self.parameter = Parameter(problem, omega)
         self._sections = [CrossSection(port, problem) for port in ports]
         self._weights = []
         with self._at(self._band.middle):
@@ -180,15 +184,16 @@ class _Network:
     @contextmanager
     def _at(self, value: float) -> Iterator[None]:
         """Give omega a value for the `with` body, if there is an omega."""
-        with self._parameter.as_built():
-            self._parameter.set(value)
+        with self.parameter.restoring():
+            self.parameter.set(value)
             yield
 
     def solve(self, takes_limits: bool = True) -> list[_Result]:
         """Return the result at each value. Evanescent modes are added until enough count."""
         spare_modes = _SPARE_MODES * (self._ports[0].V.mesh.topology.dim - 1)
         values = self._values
-        bases = self._prepare(spare_modes, values)
+        bases = self._bases(spare_modes)
+        self._prepare(bases, values)
         results: dict[float, _Result] = {}
         if takes_limits:
             limits = {value: self._limit(bases, value) for value in values}
@@ -196,22 +201,34 @@ class _Network:
             values = values[[value not in results for value in values]]
         # The ports usually amplify the error of the survey a few times.
         settings = replace(self._settings, tol=None)
-        context = Context(self._parameter, self._coarse, settings, self._band, self._tol / 10)
+        context = Context(self.parameter, self._coarse, settings, self._band, self._tol / 10)
         control = control_of(context)
+        # Evanescent modes reach furthest at the highest value, which so tells how many it takes
+        # before any nodes are built. Values that still need more do without nodes.
+        is_first = len(values) > 1
+        may_have_nodes = not is_first
         while len(values):
-            found = self._survey(control, bases, values)
-            results |= dict(zip(values, found, strict=True))
-            values = values[[r.scattering.truncation > _FOR_MODES * self._tol for r in found]]
-            if len(values):
-                spare_modes *= 4
-                bases = self._prepare(spare_modes, values)
+            asked = values[-1:] if is_first else values
+            self._prepare(bases, asked)
+            found = self._survey(control, bases, asked, may_have_nodes)
+            results |= dict(zip(asked, found, strict=True))
+            allowed = _FOR_MODES * self._tol / (_MARGIN if is_first else 1)
+            is_short = np.array([each.scattering.truncation > allowed for each in found])
+            may_have_nodes = is_first and not is_short.any()
+            if not is_first:
+                values = values[is_short]
+            is_first = is_first and is_short.any()
+            if is_short.any():
+                spare_modes *= _MORE_MODES
+                bases = self._bases(spare_modes)
         control.release()
         return [results[value] for value in self._values]
 
-    def _prepare(self, spare_modes: int, values: np.ndarray) -> list[PortBasis]:
-        """Return new bases. Find the ports' modes in them at some values, and check each."""
-        bases = self._bases(spare_modes)
+    def _prepare(self, bases: list[PortBasis], values: np.ndarray) -> None:
+        """Find the ports' modes in some bases at some values, and check each."""
         for value in values:
+            if value in self._at_values and self._at_values[value].bases is bases:
+                continue
             with self._at(value):
                 modes = [basis.section.modes_in(basis.vectors) for basis in bases]
                 reflections = [
@@ -219,8 +236,7 @@ class _Network:
                     for number, guide in enumerate(self._guides)
                 ]
             beta = np.concatenate([each.beta[: each.shapes.shape[1]] for each in modes])
-            self._at_values[value] = _Ports(condition(bases, modes), beta, max(reflections))
-        return bases
+            self._at_values[value] = _Ports(bases, condition(bases, modes), beta, max(reflections))
 
     def _limit(self, bases: list[PortBasis], value: float) -> _Result | None:
         """Return the limit of S, if a mode that was asked for is at its cut-off."""
@@ -286,34 +302,52 @@ class _Network:
         )
 
     def _bases(self, spare_modes: int) -> list[PortBasis]:
-        values = self._values if len(self._values) <= _SAMPLES else self._band.nodes(_SAMPLES)
         bases = []
         for section, weight, k in zip(self._sections, self._weights, self._constants, strict=True):
-            samples = []
-            for value in values:
-                with self._at(value):
-                    samples.append(section.matrices())
+            samples = ([self._matrices(section, v) for v in batch] for batch in self._batches())
             accuracy = max(self._tol / 10, 1e-7)
             bases.append(PortBasis(section, weight, k, samples, spare_modes, accuracy))
         return bases
 
+    def _batches(self) -> Iterator[list[float]]:
+        """Yield values for the bases of the ports, from the highest on and ever more densely."""
+        band = self._band
+        yield [band.high]
+        if band.width:
+            yield [band.low, band.middle]
+            count = 5
+            while count <= _SAMPLES:
+                yield band.nodes(count)[1::2]
+                count = 2 * count - 1
+
+    def _matrices(self, section: CrossSection, value: float) -> Matrices:
+        with self._at(value):
+            return section.matrices()
+
     def _survey(
-        self, control: Control, bases: list[PortBasis], values: np.ndarray
+        self, control: Control, bases: list[PortBasis], values: np.ndarray, may_have_nodes: bool
     ) -> list[_Result]:
         """Solve the survey of the ports' loads at some values, as accurately as S needs it."""
         context = control.context
-        parameter = self._parameter
+        parameter = self.parameter
         assembler = LoadAssembler(parameter.problem, None)
         shots, receivers = _loads(bases)
         lists = LoadList(assembler, shots, "source"), LoadList(assembler, receivers, "receiver")
         no_data = np.full((shots.columns.shape[1], receivers.columns.shape[1]), np.nan)
         results = [_Result(self._at_values[v].to_scattering(no_data), np.inf) for v in values]
-        with parameter.as_built():
+        with parameter.restoring():
             context.surveys = Surveys(parameter, *lists)
+            context.surveys.focus = self._focus
+            context.surveys.fields_needed = len(self._sizes)
             request = DataRequest(context, values, _FOR_SURVEY * self._tol, results, self._result)
-            control.answer(request)
+            control.answer(request, lambda each: may_have_nodes or not each.has_nodes)
         request.check_answered(allows_singular=len(self._values) > 1)
         return results
+
+    def _focus(self, value: float, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the combinations of the loads that the modes of S excite, and that they read."""
+        combinations = self._at_values[value].to_scattering(data).combinations
+        return combinations or (np.ones((data.shape[0], 1)), np.ones((data.shape[1], 1)))
 
     def _result(self, value: float, response: Response) -> tuple[_Result, float]:
         """Map a solved survey to the scattering matrix, and its error to that of S."""

@@ -1,5 +1,6 @@
 """What all routes to one problem share. All methods are collective."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -28,8 +29,8 @@ from slod_fenicsx.support.cells import check_unmoved
 from slod_fenicsx.support.lifetime import free_dropped
 from slod_fenicsx.support.progress import Progress
 
-#: The shortest wave of a band is looked for at so many values.
-_SAMPLES = 5
+#: The shortest wave of a band is looked for at so many values, in so many fine cells.
+_SAMPLES, _CELLS = 5, 256
 
 
 def checked_problem(
@@ -101,6 +102,7 @@ class Context:
         self._job: Job | None = None
         self._job_version = -1
         self._factors: Elimination | None = None
+        self._are_counted = False
         self._room: float | None = None
 
     @property
@@ -124,6 +126,7 @@ class Context:
         problem = self.problem
         problem.check_finite()
         problem.refresh_form()
+        self.matrices.release()
         free_dropped(problem.comm)
         self.progress = Progress(problem.comm, self.settings.verbose)
         self.snapshot = problem.snapshot()
@@ -135,6 +138,31 @@ class Context:
         """Set the parameter for some work at one value. Over a band, that work prints nothing."""
         with self.parameter.naming(value):
             yield self.progress.quiet() if self.band.width else self.progress
+
+    @contextmanager
+    def holding(self, count: int) -> Iterator[np.ndarray]:
+        """Give the `with` body an array for the data at some values, and the memory that is left.
+
+        Raises:
+            MemoryError: If the array does not fit.
+        """
+        shape = count, *self.surveys.constant.shape_with_axes
+        nbytes = np.dtype(complex).itemsize * math.prod(shape)
+        settings = self.settings
+        room = memory.room_per_rank(self.problem.comm, settings.memory_limit)
+        if nbytes > room:
+            raise MemoryError(
+                f"The data of shape {shape} take {nbytes / 1e9:.3g} GB on each rank, where "
+                f"{room / 1e9:.3g} GB are available. Ask for fewer values in each call"
+                f"{', or raise memory_limit' if settings.memory_limit else ''}."
+            )
+        if settings.memory_limit is not None:
+            self.settings = replace(settings, memory_limit=max(settings.memory_limit - nbytes, 1))
+        self._room = None
+        try:
+            yield np.full(shape, np.nan + 0j)
+        finally:
+            self.settings = settings
 
     @property
     def job(self) -> Job:
@@ -152,6 +180,8 @@ class Context:
             job = replace(job, coarse=earlier.coarse)
         self._job = job
         self._job_version = self.version
+        if earlier is None and not self._are_counted:
+            self._factors = None
 
     def _value_of_shortest_wave(self) -> float:
         if not self.band.width:
@@ -161,7 +191,7 @@ class Context:
         wavenumbers = []
         for value in values:
             self.parameter.set(value)
-            sample = Sample.draw(self.problem, elements)
+            sample = Sample.draw(self.problem, elements, _CELLS)
             wavenumbers.append(sample.wavenumber(sample.units()))
         return values[np.argmax(wavenumbers)]
 
@@ -180,12 +210,18 @@ class Context:
 
     @property
     def factors(self) -> Elimination:
-        """The expected size of the factors of the fine matrix."""
+        """The expected size of the factors of the fine matrix.
+
+        A coarse mesh predicts it well. Over a band none is made for that alone.
+        """
         if self._factors is None:
-            self._factors = self.counts.factors(self.job.graph if self.considers_slod else None)
+            has_job = self.considers_slod and (self._job is not None or not self.band.width)
+            graph = self.job.graph if has_job else None
+            self._factors = self.counts.factors(graph)
         return self._factors
 
     def note_factors(self, counted: Elimination) -> None:
-        """Take the true size of the factors, unless a coarse mesh has predicted it. Local."""
-        if not self.considers_slod:
+        """Take the true size of the factors, unless one value is compared with SLOD's. Local."""
+        if self.band.width or not self.considers_slod:
             self._factors = counted
+            self._are_counted = True

@@ -28,12 +28,17 @@ class Response(Protocol):
     def error(self) -> float:
         """The estimated Frobenius norm of their error."""
 
+    @property
+    def of_loads(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """That in the data of each shot, and of each receiver; None if it follows their sizes."""
+
 
 class Data(NamedTuple):
     """A `Response` of which nothing else is kept."""
 
     data: np.ndarray
     error: float
+    of_loads: tuple[np.ndarray, np.ndarray] | None = None
 
 
 class Engine(Protocol):

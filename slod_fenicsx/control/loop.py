@@ -22,6 +22,7 @@ from slod_fenicsx.costs.budget import Budget, Declined, Workload
 from slod_fenicsx.problem.band import Band
 
 _TOOK_OVER = "The direct route took over, since the loads so far would have cost less on it."
+_TOO_SMALL = "The direct route ran because tiles would cost more than they save on so small a job."
 
 
 class Control:
@@ -122,9 +123,10 @@ class _Turn:
         surrogate = self._surrogate
         values = self._request.values
         size = surrogate.values_at_once
-        numbers = self._numbers[surrogate.order(values[self._numbers])].tolist()
+        numbers = self._numbers[surrogate.begin(values[self._numbers])].tolist()
         self._control._unserved[surrogate] += sum(surrogate.at(values[n]) is None for n in numbers)
         batches = [numbers[first : first + size] for first in range(0, len(numbers), size)]
+        rank = {number: place for place, number in enumerate(numbers)}
         missed: set[int] = set()
         progress = surrogate.context.progress
         for waiting in progress.over(batches, "values") if len(batches) > 1 else batches:
@@ -137,7 +139,7 @@ class _Turn:
                     if served is not None:
                         again = {n for n in missed if n in misses or served.holds(values[n])}
                         missed -= again
-                        waiting.extend(sorted(again, key=values.__getitem__))
+                        waiting.extend(sorted(again, key=rank.__getitem__))
                         break
         return self._has_memory
 
@@ -158,6 +160,9 @@ class _Turn:
         if surrogate.covers_band:
             count = unserved[surrogate] if is_first else len(self._inaccurate)
             work *= request.weight * max(count, 1)
+        if is_first and surrogate.is_hopeless(work, miss.value):
+            self._control.reason = self._control.reason or _TOO_SMALL
+            return None
         account = 0.0 if surrogate.covers_band else miss.value
         budget = self._budgets.setdefault(account, Budget())
         budget.limit = _least_cost(self._later, work, miss.value)

@@ -114,6 +114,12 @@ class PerValue(Surrogate):
         """Return the engine, if it is for this value and for the form as it is."""
         return self.engine if self._state == self.context.state(value) else None
 
+    @property
+    def last_engine(self) -> FieldEngine | None:
+        """The engine, if it is for the form as it is, at whatever value."""
+        is_current = self._state is not None and self._state.version == self.context.version
+        return self.engine if is_current else None
+
     def cost(self, work: Workload, value: float) -> float:
         """Charge the `prices`, but not for an engine that stands. What does not fit has none."""
         if self.at(value) is not None:
@@ -122,7 +128,9 @@ class PerValue(Surrogate):
         if refusal and refusal.declined.is_final and refusal.state == self.context.state(value):
             return inf
         prices = self.prices()
-        return prices.of(work) if self.engine or prices.nbytes <= self.context.room else inf
+        if self.engine:
+            return prices.of(work)
+        return prices.start + prices.of(work) if prices.nbytes <= self.context.room else inf
 
     def pays(self, work: Workload, value: float, budget: Budget) -> bool:
         """Tell whether an engine is worth building."""

@@ -32,6 +32,7 @@ class Surrogate(ABC):
 
     Attributes:
         covers_band: Whether a refinement serves many values, and not only the one that missed.
+        has_nodes: Whether what it builds holds the loads, so that other loads need it anew.
         is_exact: Whether its engines solve the fine problem to rounding.
         values_at_once: How many values to give to `respond`.
         context: The problem.
@@ -41,6 +42,7 @@ class Surrogate(ABC):
     """
 
     covers_band: ClassVar[bool] = True
+    has_nodes: ClassVar[bool] = False
     is_exact: ClassVar[bool] = False
     values_at_once = 1
     nodes = 0
@@ -64,6 +66,15 @@ class Surrogate(ABC):
         """Return the operations for a job that starts at a value; infinity if none can be told."""
         return inf
 
+    def least_cost(self, work: Workload) -> float:
+        """Return a bound on the cost of a first engine that is cheap to find, unlike `cost`."""
+        return 0.0
+
+    def is_hopeless(self, work: Workload, value: float) -> bool:
+        """Tell whether an exact route would do a job for less than `least_cost`."""
+        least = self.least_cost(work)
+        return least > 0 and any(e.cost(work, value) < least for e in self.later if e.is_exact)
+
     @abstractmethod
     def refine(self, miss: Miss, work: Workload, budget: Budget) -> Band:
         """Get a first engine at a value, or a better one. Returns the values that this serves.
@@ -86,9 +97,12 @@ class Surrogate(ABC):
         """The fields of the `Report` that describe it, if it has a route of its own to show."""
         return None
 
-    def order(self, values: np.ndarray) -> np.ndarray:
-        """Return the order in which to answer some values. Local."""
-        return np.argsort(values, kind="stable")
+    def begin(self, values: np.ndarray) -> np.ndarray:
+        """Take note of the values of a turn, and return the order in which to answer them. Local.
+
+        It is from the highest down, so that a turn starts where an earlier one has given up.
+        """
+        return np.argsort(-values, kind="stable")
 
     def respond(self, values: Sequence[float]) -> list[Response]:
         """Return the user's data at some values that have engines."""
@@ -99,5 +113,6 @@ class Surrogate(ABC):
             survey = self.context.surveys.at(value)
             response = engine.respond(survey.shots, survey.receivers)
             data = survey.complete(self.context.problem.comm, response.data)
-            responses.append(Data(data, survey.growth_of_errors * response.error))
+            of_loads = response.of_loads and survey.complete_errors(*response.of_loads)
+            responses.append(Data(data, survey.growth_of_errors * response.error, of_loads))
         return responses

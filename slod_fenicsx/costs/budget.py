@@ -48,6 +48,8 @@ class Prices(NamedTuple):
         solve: A call for whole fields, beside its loads.
         field: One whole field.
         nbytes: The memory on all ranks together, if that is known before the set-up.
+        start: What the first value takes beside that, and the later ones keep.
+        assembly: The part of `value` that assembles the form.
     """
 
     value: float
@@ -56,6 +58,8 @@ class Prices(NamedTuple):
     solve: float
     field: float
     nbytes: float = 0.0
+    start: float = 0.0
+    assembly: float = 0.0
 
     def of_loads(self, work: Workload) -> float:
         """Return the operations for all but the set-up."""

@@ -19,6 +19,8 @@ _REFINEMENT = 2.8
 #: The bytes that MUMPS takes for each entry of exact factors and of compressed ones, with its
 #: workspace; and that it and PETSc take for each entry of an element matrix.
 _FACTOR_BYTES, _COMPRESSED_BYTES, _MATRIX_BYTES = 24, 6, 40
+#: The analysis takes this share of MUMPS's work for each unknown.
+_ANALYSIS = 0.5
 #: Work in single precision takes this share of the time.
 SINGLE = 0.5
 #: Compression gains on factors of more than so many products, by this power of the excess.
@@ -90,18 +92,33 @@ def mumps_work(counts: FineCounts, factors: Elimination, compressed: bool = Fals
     )
 
 
-def mumps_prices(counts: FineCounts, factors: Elimination, compressed: bool = False) -> Prices:
-    """Return the prices of the direct route."""
+def mumps_prices(
+    counts: FineCounts,
+    factors: Elimination,
+    compressed: bool = False,
+    assembled: float | None = None,
+) -> Prices:
+    """Return the prices of the direct route.
+
+    Over a band it keeps its analysis, and only a share of the form is `assembled` at each value.
+    """
     entries = float(factors.entries)
     read = (_REFINEMENT if compressed else 1) * (entries + counts.entries)
     factor_bytes = _COMPRESSED_BYTES if compressed else _FACTOR_BYTES
+    assembly = replace(counts.kernels, matrix_entries=counts.entries).operations
+    kept = 0.0
+    if assembled is not None:
+        kept = (1 - assembled) * assembly + _ANALYSIS * Work(fine_unknowns=counts.unknowns).operations
+        assembly *= assembled
     return Prices(
-        value=mumps_work(counts, factors, compressed).operations,
+        value=mumps_work(counts, factors, compressed).operations - kept,
         survey=PER_CALL * read,
         source=PER_LOAD * read,
         solve=PER_CALL * read,
         field=PER_LOAD * read,
         nbytes=factor_bytes * entries + _MATRIX_BYTES * counts.entries,
+        start=kept,
+        assembly=assembly,
     )
 
 

@@ -18,6 +18,7 @@ from slod_fenicsx.costs.budget import Budget, Declined, Prices, Workload
 from slod_fenicsx.costs.elimination import Elimination
 from slod_fenicsx.costs.factors import mumps_prices
 from slod_fenicsx.engines.whole_fields import WholeFields
+from slod_fenicsx.problem.equilibration import is_symmetric
 from slod_fenicsx.problem.matrices import FineMatrices, place_of
 from slod_fenicsx.settings import Settings
 from slod_fenicsx.support import memory, petsc
@@ -95,15 +96,18 @@ class DirectEngine(WholeFields):
         """
         operators = self.system.ksp.getOperators()
         with destroying(*operators) as (matrix, _), progress.step("fine assembly"):
-            _, self.scales, is_symmetric = self._matrices.scaled(matrix)
+            _, self.scales, symmetric = self._matrices.scaled(matrix)
         with progress.step("fine factorisation"):
-            if is_symmetric != self.symmetric or not self.system.refactor():
+            if symmetric != self.symmetric or not self.system.refactor():
                 return False
         try:
             with progress.step("error estimate"):
                 self.error = self._estimate_error()
         except ConvergenceError:
             return False
+        if self.symmetric and self.error > _SUSPECT:
+            with destroying(*self.system.ksp.getOperators()) as (matrix, _):
+                return is_symmetric(matrix)
         return True
 
     @property
@@ -215,10 +219,17 @@ class Exact(PerValue):
     is_exact = True
     compressed: ClassVar[bool] = False
     engine: DirectEngine | None
+    _prices: tuple[Elimination, float | None, Prices] | None = None
 
     def prices(self) -> Prices:
         """Return MUMPS's."""
-        return mumps_prices(self.context.counts, self.context.factors, self.compressed)
+        context = self.context
+        assembled = context.matrices.assembled_share if context.band.width else None
+        known = self._prices
+        if known is None or known[0] is not context.factors or known[1] != assembled:
+            prices = mumps_prices(context.counts, context.factors, self.compressed, assembled)
+            self._prices = known = context.factors, assembled, prices
+        return known[2]
 
     def build(
         self, settings: Settings, progress: Progress, work: Workload, budget: Budget

@@ -1,7 +1,7 @@
 """The route over a band: bases at a few nodes, and the coarse level interpolated between them.
 
 Each rank holds the coarse level whole, and the ranks take the values in turn. All methods are
-collective, and belong inside `Parameter.as_built`.
+collective, and belong inside `Parameter.restoring`.
 """
 
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ import numpy as np
 
 from slod_fenicsx.control.context import Context
 from slod_fenicsx.control.engine import Data, Response
+from slod_fenicsx.control.levels import SINGLE, spread_first
 from slod_fenicsx.control.surrogate import Miss, Surrogate
 from slod_fenicsx.costs.budget import Budget, Declined, Workload
 from slod_fenicsx.engines import reasons
@@ -22,6 +23,7 @@ from slod_fenicsx.slod.band import policy
 from slod_fenicsx.slod.band.model import Answer, InterpolatedEngine, Model
 from slod_fenicsx.slod.band.policy import FIRST_NODES, Refinement, Shortfall
 from slod_fenicsx.slod.band.segments import Builder, Segment
+from slod_fenicsx.slod.offline.costs import least_for_pass
 from slod_fenicsx.support.parallel import collective
 
 #: A larger tolerance than this gets no poorer basis, since the estimates need a sound one.
@@ -62,6 +64,8 @@ class Interpolated(Surrogate):
         segments: The parts of the band that are on the coarse level, ascending.
     """
 
+    has_nodes = True
+
     def __init__(self, context: Context, later: Sequence[Surrogate]) -> None:
         """Build nothing yet."""
         super().__init__(context, later)
@@ -98,6 +102,14 @@ class Interpolated(Surrogate):
             "reason": reasons.for_slod(self.context.settings, self._limit, reasons.NODES_PAY),
         }
 
+    def begin(self, values: np.ndarray) -> np.ndarray:
+        """Start all over the band, which soon shows what the nodes lack, and the data's level."""
+        return spread_first(values)
+
+    def least_cost(self, work: Workload) -> float:
+        """Count the passes of the first nodes."""
+        return USUAL_PASSES * least_for_pass(self.context.counts)
+
     def at(self, value: float) -> InterpolatedEngine | None:
         """Return the engine of the segment that holds a value."""
         segment = self._segment_at(value)
@@ -113,12 +125,15 @@ class Interpolated(Surrogate):
         comm = self.context.problem.comm
         assert self._builder is not None
         surveys = [self._builder.spans.combinations(value) for value in values]
+        engines = [self.at(value) for value in values]
+        misfits = [engine.model.form_misfit(engine.value) for engine in engines if engine]
         mine = None
         with collective(comm):
             survey = surveys[comm.rank] if comm.rank < len(values) else None
             if survey is not None:
-                engine = self.at(values[comm.rank])
+                engine = engines[comm.rank]
                 assert engine is not None
+                engine = engine._replace(misfit=misfits[comm.rank], enough=SINGLE * self._tol)
                 self._use(engine.model)
                 mine = engine.respond(*survey.weights)
         answers = [mine] if comm.size == 1 else comm.allgather(mine)
@@ -160,8 +175,8 @@ class Interpolated(Surrogate):
         """Tell the builder what the other routes would take, and return it."""
         context = self.context
         if self._builder is None or self._builder.surveys is not context.surveys:
-            parts = (context.job, context.parameter, context.band, context.surveys, self._tol)
-            self._builder = Builder(*parts)
+            form = context.job, context.parameter, context.matrices.terms
+            self._builder = Builder(*form, context.band, context.surveys, self._tol)
         builder = self._builder
         builder.alternative = budget.limit / work.values
         builder.most_for_pass = min(
@@ -277,10 +292,6 @@ class Interpolated(Surrogate):
                 self.segments[position] = builder.with_better_basis(segment, gain)
             except Declined:
                 self.segments[position] = replace(segment, has_best_basis=True)
-
-    def release_factors(self) -> None:
-        """Give up the factors of the last value. Local."""
-        self._use(None)
 
     def release(self) -> None:
         """Give up all segments."""

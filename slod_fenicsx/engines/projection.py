@@ -1,179 +1,306 @@
-"""The fine problem, projected onto its solutions at the values that have been factored.
+"""The fine problem, projected onto a basis that grows by its own residuals.
 
 The fields of a few loads over a band lie close to a small space. With an orthonormal basis V of
-it, the solution for a load b is about V (VᴴAV)⁻¹ Vᴴb. If X and Y hold the fields of the shots and
+it, the solution for a load b is about V (VᵀAV)⁻¹ Vᵀb. If X and Y hold the fields of the shots and
 of the receivers, and R and R' their fine residuals, the data are off by at most ‖R‖ ‖Y‖. That
-bound trusts the computed Y, so ‖R'‖ ‖X‖ must be as small. All four are measured on a few random
-combinations of the loads.
+bound trusts the computed Y, so ‖R'‖ ‖X‖ must be as small.
+
+Where it is too large, a *step* solves for the residuals with the factors of any value nearby, and
+adds those solutions to V. That is Davidson's method. At the factors' own value one step is exact.
+
+The residuals are measured by their *sketches*, which are a few random sums of their entries. Those
+of the matrices times V are kept, so a value that needs no step does no work on the fine mesh.
+
+All vectors are in the scales of the first matrix that was factored, and all loads have norm one.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from slod_fenicsx.control.engine import Data, FieldEngine
-from slod_fenicsx.problem.equilibration import Scales
-from slod_fenicsx.problem.form import Problem
-from slod_fenicsx.problem.matrices import Polynomial
-from slod_fenicsx.problem.survey import Survey
-from slod_fenicsx.support.arrays import probe_weights
-from slod_fenicsx.support.orthonormal import column_norms, new_vectors
+from slod_fenicsx.problem.expansion import Expansion
+from slod_fenicsx.problem.matrices import FineMatrices
+from slod_fenicsx.problem.term_matrices import Entries
+from slod_fenicsx.support.arrays import probe_weights, random_phases, times
+from slod_fenicsx.support.orthonormal import coefficients, column_norms, new_vectors
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.sides import Side
 
-#: The residuals are measured on so many combinations of the loads of each side.
-_PROBES = 2
-#: A projection pays only if it has room for the solutions at so many values.
-FEWEST_VALUES = 8
-#: The basis may take this multiple of the memory of the factors. A value then still costs a small
-#: part of a factorisation.
-_FACTOR_MEMORY = 4.0
-#: It may take this share of the memory that is left.
-_ROOM = 0.25
+#: A sketch has so many rows. It then has the norm of its vector to about a fifth.
+_SKETCH = 48
+#: A new matrix is projected onto so many vectors at a time.
+_BATCH = 8
+#: A step leaves out the residuals below this share of what is allowed.
+_SMALL_ENOUGH = 0.3
 #: A solution adds nothing to the basis if less than this share of it lies outside.
 _NEGLIGIBLE = 1e-11
+#: What is left out of the remainder may make this share of the residual that is allowed.
+_OF_RESIDUAL = 0.2
+#: Beside entries of size one, it lies between these.
+_FINEST, _COARSEST = 1e-14, 1e-7
 
 
-class _Loads(NamedTuple):
-    """A survey in the scales of the matrix.
+class _Loads:
+    """The loads of one side, scaled.
 
     Attributes:
-        side: The side with fewer loads, which is solved for.
-        leading: Its loads.
-        others: Those of the other side.
-        probes: A few combinations of `others`.
+        columns: Those of norm one, or zero.
+        sizes: The norms that they had.
+        sketches: Their sketches.
     """
 
-    side: Side
-    leading: sp.csc_array
-    others: sp.csc_array
-    probes: np.ndarray
+    def __init__(self, comm: MPI.Comm, scaled: sp.csc_array, sketcher: sp.csc_array) -> None:
+        self._comm = comm
+        self.sizes = np.sqrt(reduce_all(self._comm, abs(scaled).power(2).sum(axis=0)))
+        inverses = sp.diags_array(1 / np.where(self.sizes > 0, self.sizes, 1))
+        self.columns = sp.csc_array(scaled @ inverses)
+        self.sketches = reduce_all(comm, (sketcher @ self.columns).toarray(order="C"))
+        self._used = np.unique(self.columns.indices)
+        self._of_used = sp.csr_array(self.columns[self._used].T)
+        self._tested = np.zeros((0, len(self.sizes)), dtype=complex)
+
+    def tested(self, basis: np.ndarray) -> np.ndarray:
+        """Return Vᵀ times the loads, for a basis that has only grown since the last call."""
+        if basis.shape[1] > len(self._tested):
+            new = self._of_used @ basis[self._used, len(self._tested) :]
+            self._tested = np.vstack([self._tested, reduce_all(self._comm, new).T])
+        return self._tested
 
 
-def capacity(engine: FieldEngine, survey: Survey, room: float) -> int:
-    """Return how many vectors a basis may have; zero if too few for a survey. Collective."""
-    problem = engine.problem
-    nbytes = min(_FACTOR_MEMORY * engine.nbytes, _ROOM * room)
-    vectors = nbytes / (np.dtype(complex).itemsize * max(problem.num_owned, 1))
-    count = problem.comm.allreduce(int(min(vectors, problem.unknowns)), op=MPI.MIN)
-    return int(count) if count >= FEWEST_VALUES * (survey.work.sources + _PROBES) else 0
+class _Solutions(NamedTuple):
+    """Those combinations of the loads of one side whose fields must be right.
+
+    Attributes:
+        weights: (loads, k) the combinations.
+        coordinates: (vectors, k) their solutions in the basis.
+        size: The norm of the fields that matter, with what the residuals show to be missing.
+        residual: The norm of their residuals.
+    """
+
+    weights: np.ndarray
+    coordinates: np.ndarray
+    size: float
+    residual: float
 
 
 class Projection:
-    """A basis that grows, and the projected matrices. All methods are collective."""
+    """A basis that grows, and the projected matrices. All methods are collective.
 
-    def __init__(self, problem: Problem, fine: Polynomial, most: int) -> None:
-        """Start without vectors, and with room for at `most` so many."""
-        self._is_free = problem.is_free
-        self._fine = fine
+    They are for the present value of the parameter.
+
+    Attributes:
+        size: The number of vectors.
+        most: The number that there is room for.
+    """
+
+    def __init__(self, fine: FineMatrices, most: int) -> None:
+        """Start without vectors."""
+        problem = fine.problem
+        self.size = 0
+        self.most = most
+        self._of_terms = of_terms = fine.of_terms()
+        self._scales = fine.scales()
         self._comm = problem.comm
-        self._most = most
+        self._expansion = Expansion(fine)
+        self._accuracy = _COARSEST
         # Each vector is a row of this. Rows that are not yet used take no memory.
         self._rows = np.empty((most, problem.num_owned), dtype=complex)
-        self._projected = np.zeros((len(fine), 0, 0), dtype=complex)
+        self._projected = np.zeros((0, most, most), dtype=complex)
+        rng = np.random.default_rng(self._comm.rank)
+        count = problem.num_owned
+        signs = rng.choice([-1.0, 1.0], count), rng.integers(_SKETCH, size=count)
+        self._sketcher = sp.csc_array((*signs, np.arange(count + 1)), shape=(_SKETCH, count))
+        matrices = [*of_terms.terms, *([of_terms.remainder()] if of_terms.has_remainder else [])]
+        is_symmetric = all(map(self._is_symmetric, matrices))
+        self._sides = [Side.FORM] if is_symmetric else list(Side)
+        self._sketches = np.zeros((0, len(self._sides), _SKETCH, most), dtype=complex)
+        self._survey: tuple[sp.csc_array, ...] = ()
+        self._loads: list[_Loads] = []
+        self._is_reciprocal = False
+        self._solutions: list[_Solutions] = []
 
     @property
     def _basis(self) -> np.ndarray:
-        return self._rows[: self._projected.shape[1]].T
+        return self._rows[: self.size].T
 
     @property
-    def is_full(self) -> bool:
-        """Whether the basis has stopped growing."""
-        return self._basis.shape[1] == self._most
+    def num_matrices(self) -> int:
+        """The number of matrices that are projected. Local."""
+        return len(self._expansion.matrices)
 
-    def _loads(self, shots: sp.csc_array, receivers: sp.csc_array) -> _Loads:
-        columns = (shots, receivers)
-        side = Side.FORM if shots.shape[1] <= receivers.shape[1] else Side.TRANSPOSE
-        leading, others = (
-            self._fine.scales.of_loads(columns[each], each, self._is_free)
-            for each in (side, side.other)
-        )
-        return _Loads(side, leading, others, others @ probe_weights(others.shape[1], _PROBES))
+    @property
+    def step_size(self) -> int:
+        """The most vectors that a step for the last survey adds. Local."""
+        counts = [each.weights.shape[1] for each in self._solutions]
+        return max(counts) if self._is_reciprocal else sum(counts)
 
-    def learn(self, engine: FieldEngine, shots: sp.csc_array, receivers: sp.csc_array) -> Data:
-        """Solve a survey with an exact engine, and add the fields."""
-        side, leading, others, probes = self._loads(shots, receivers)
-        x = self._solve(engine, leading, side)
-        y = self._solve(engine, probes, side.other)
-        self._add(np.hstack([_conjugated(x, side), _conjugated(y, side.other)]))
-        data = _by_shots(reduce_all(self._comm, others.T @ x), side)
-        return Data(data, engine.error * float(np.linalg.norm(data)))
+    def restart(self) -> None:
+        """Give up all vectors. Local."""
+        self.size = 0
+        self._survey = ()
 
-    def _solve(self, engine: FieldEngine, loads: Any, side: Side) -> np.ndarray:
-        """Return the scaled solutions for scaled loads."""
-        scales = self._fine.scales
-        unscaled = Scales(1 / scales.rows, 1 / scales.columns).of_loads(loads, side, self._is_free)
-        fields = engine.fields(unscaled, side)
-        return fields / scales[side.other][:, None]
+    def _times(self, matrix: Entries, columns: np.ndarray, side: Side) -> np.ndarray:
+        return self._of_terms.pattern.products([matrix], columns, self._scales, side)
 
-    def _add(self, fields: np.ndarray) -> None:
-        fields = fields / np.maximum(column_norms(self._comm, fields), np.finfo(float).tiny)
-        new = new_vectors(self._comm, self._basis, fields, _NEGLIGIBLE)
-        new = new[:, : self._most - self._basis.shape[1]]
-        old = self._basis
-        count = old.shape[1]
-        total = count + new.shape[1]
-        self._rows[count:total] = new.T
-        projected = np.zeros((len(self._fine), total, total), dtype=complex)
-        for number, matrix in enumerate(projected):
-            products = self._fine.times(number, new, Side.FORM)
-            matrix[:, count:] = (self._rows[:total] @ products.conj()).conj()
-            products = self._fine.times(number, new.conj(), Side.TRANSPOSE)
-            matrix[count:, :count] = products.T @ old
-        reduce_all(self._comm, projected)
-        projected[:, :count, :count] = self._projected
-        self._projected = projected
+    def _is_symmetric(self, matrix: Entries) -> bool:
+        noise = random_phases((self._rows.shape[1], 1))
+        products, transposed = (self._times(matrix, noise, side) for side in Side)
+        gap, size = column_norms(self._comm, np.hstack([products - transposed, products]))
+        return bool(gap <= _NEGLIGIBLE * size)
 
-    def measure(self, value: float, shots: sp.csc_array, receivers: sp.csc_array) -> Data:
-        """Return the data at a value, with a bound on their error."""
-        side, leading, others, probes = self._loads(shots, receivers)
-        weights = self._fine.weights(value)
-        matrix = np.tensordot(weights, self._projected, 1)
-        other = side.other
-        of_others = self._tested(others, other)
-        try:
-            x = np.linalg.solve(_of_side(matrix, side), self._tested(leading, side))
-            y = np.linalg.solve(_of_side(matrix, other), self._tested(probes, other))
-        except np.linalg.LinAlgError:
-            return Data(np.zeros((shots.shape[1], receivers.shape[1]), complex), np.inf)
-        combinations = probe_weights(leading.shape[1], _PROBES)
+    def _weights(self) -> np.ndarray:
+        """Return those of the matrices, and project any new ones."""
+        weights = self._expansion.weights(self._accuracy)
+        new = list(range(len(self._projected), len(weights)))
+        if new:
+            self._projected = _with_more(self._projected, len(weights), self.size)
+            self._sketches = _with_more(self._sketches, len(weights), self.size)
+            for first in range(0, self.size, _BATCH):
+                self._project(new, first, min(first + _BATCH, self.size))
+        return weights
+
+    def _project(self, numbers: list[int], first: int, end: int) -> None:
+        """Border some projected matrices, and their sketches, by the vectors from `first` on."""
+        new = self._rows[first:end].T
+        matrices = [self._expansion.matrices[number] for number in numbers]
+        for side in self._sides:
+            products = self._of_terms.pattern.products(matrices, new, self._scales, side)
+            both = np.vstack([self._rows[:end] @ products, times(self._sketcher, products)])
+            by_matrix = reduce_all(self._comm, both).reshape(len(both), len(numbers), -1)
+            tested, sketches = np.split(by_matrix.swapaxes(0, 1), [end], axis=1)
+            self._sketches[numbers, side, :, first:end] = sketches
+            if side == Side.FORM:
+                self._projected[numbers, :end, first:end] = tested
+            self._projected[numbers, first:end, :first] = tested[:, :first].swapaxes(1, 2)
+
+    def respond(self, survey: tuple[sp.csc_array, ...], focus: Callable | None) -> Data:
+        """Return the data of some shots and receivers, with a bound on their error.
+
+        A `focus` maps the data to those combinations of both that matter. The error then is one
+        that would do as much harm to these.
+        """
+        if list(map(id, survey)) != list(map(id, self._survey)):
+            is_free = self._of_terms.problem.is_free
+            scaled = [self._scales.of_loads(survey[side], side, is_free) for side in Side]
+            self._loads = [_Loads(self._comm, loads, self._sketcher) for loads in scaled]
+            self._survey = survey
+        shots, receivers = self._loads
+        tested = [loads.tested(self._basis) for loads in self._loads]
+        of_matrices = self._weights()
+        own = slice(self.size)
+        coordinates = _solve_both(_combination(of_matrices, self._projected[:, own, own]), tested)
+        data = shots.sizes[:, None] * (coordinates[0].T @ tested[1]) * receivers.sizes
+        if focus is None:
+            weights = _usual_weights(*data.shape)
+            sizes = [float(np.linalg.norm(each)) for each in coordinates]
+            scale = shots.sizes.max() * receivers.sizes.max()
+        else:
+            wanted = focus(data)
+            weights = [loads.sizes[:, None] * w for loads, w in zip(self._loads, wanted, strict=True)]
+            sizes = [0.0, 0.0]
+            scale = 1 / max(np.prod([np.linalg.norm(w, 2) for w in wanted]), np.finfo(float).tiny)
+        self._is_reciprocal = focus is not None and len(self._sides) == 1
+        sketches = _combination(of_matrices, self._sketches[..., own])
+        self._solutions = []
+        for side, loads in zip(Side, self._loads, strict=True):
+            combined = coordinates[side] @ weights[side]
+            misfit = loads.sketches @ weights[side] - sketches[side % len(sketches)] @ combined
+            size = float(np.linalg.norm(combined))
+            residual = float(np.linalg.norm(misfit)) + self._expansion.left_out * size
+            size = max(size, sizes[side], np.finfo(float).tiny) + residual
+            self._solutions.append(_Solutions(weights[side], combined, size, residual))
+        bound = self._bound()
+        of_shots = bound * receivers.sizes.max() * shots.sizes
+        of_receivers = bound * shots.sizes.max() * receivers.sizes
+        # A load of the side that has more adds to the bound with its own field alone.
+        side = Side.TRANSPOSE if len(of_shots) <= len(of_receivers) else Side.FORM
+        norms = np.linalg.norm(coordinates[side], axis=0) / self._solutions[side].size
+        (of_shots, of_receivers)[side][:] *= np.minimum(norms + len(norms) ** -0.5, 1)
+        return Data(data, bound * scale, (of_shots, of_receivers))
+
+    def _bound(self) -> float:
+        """Return what the residuals of either side may change in the data."""
+        x, y = self._solutions
+        return float(np.maximum(x.residual * y.size, y.residual * x.size))
+
+    def step(self, engine: FieldEngine, excess: float) -> bool:
+        """Enlarge the basis for the last survey, whose error is some times too large.
+
+        Returns:
+            Whether anything has changed.
+        """
+        x, y = self._solutions
+        if not 0 < self._bound() < np.inf:
+            return False
+        allowed = self._bound() / excess
+        needed = _OF_RESIDUAL * allowed / (x.size * y.size)
+        if 0 < needed < self._expansion.left_out and self._accuracy > _FINEST:
+            self._accuracy = max(_OF_RESIDUAL * needed, _FINEST)
+            return True
         # One product serves both sides, since reading the basis takes most of the time.
-        both = self._basis @ np.hstack([_conjugated(x @ combinations, side), _conjugated(y, other)])
-        of_x, of_y = np.hsplit(both, [combinations.shape[1]])
-        residual = self._residual(weights, _conjugated(of_x, side), leading @ combinations, side)
-        other_residual = self._residual(weights, _conjugated(of_y, other), probes, other)
-        bound = np.maximum(residual * np.linalg.norm(y), other_residual * np.linalg.norm(x))
-        return Data(_by_shots(of_others.T @ x, side), float(bound))
+        both = self._basis @ np.hstack([x.coordinates, y.coordinates])
+        effects = []
+        for side, fields in zip(Side, np.hsplit(both, [x.coordinates.shape[1]]), strict=True):
+            residuals = self._loads[side].columns @ self._solutions[side].weights
+            residuals -= self._times(self._of_terms.whole(), fields, side)
+            effects.append(self._solutions[side.other].size * residuals)
+        if len(self._sides) == 1:
+            effects = [np.hstack(effects)]
+        solved = []
+        for side, of_side in zip(self._sides, effects, strict=True):
+            loads = self._main_directions(of_side, _SMALL_ENOUGH * allowed / len(effects))
+            if loads.shape[1]:
+                fields = engine.fields(loads / self._scales[side][:, None], side)
+                solved.append(fields / self._scales[side.other][:, None])
+        return bool(solved) and self._add(np.hstack(solved))
 
-    def _tested(self, loads: sp.csc_array | np.ndarray, side: Side) -> np.ndarray:
-        """Return Vᴴ, or on the transposed side Vᵀ, times some loads that are mostly zero."""
-        by_rows = sp.csr_array(loads)
-        used = np.flatnonzero(np.diff(by_rows.indptr))
-        tests = _conjugated(self._basis[used], side.other)
-        return reduce_all(self._comm, np.ascontiguousarray((by_rows[used].T @ tests).T))
+    def _main_directions(self, columns: np.ndarray, least: float) -> np.ndarray:
+        """Return combinations of some columns that leave out less than a norm."""
+        squares, directions = np.linalg.eigh(coefficients(self._comm, columns, columns))
+        # Smaller ones than this are the rounding errors of their squares.
+        is_kept = (np.cumsum(squares) > least**2) & (squares > _FINEST * squares[-1])
+        return columns @ directions[:, is_kept]
 
-    def _residual(
-        self, weights: np.ndarray, fields: np.ndarray, loads: np.ndarray, side: Side
-    ) -> float:
-        """Return the norm of the fine residual of some solutions of one side."""
-        residual = loads + 0j
-        for number, weight in enumerate(weights):
-            residual -= weight * self._fine.times(number, fields, side)
-        return float(np.linalg.norm(column_norms(self._comm, residual)))
-
-
-def _conjugated(values: np.ndarray, side: Side) -> np.ndarray:
-    """Conjugate on the transposed side, whose solutions lie in the conjugate of the basis."""
-    return values if side == Side.FORM else values.conj()
+    def _add(self, fields: np.ndarray) -> bool:
+        fields /= np.maximum(column_norms(self._comm, fields), np.finfo(float).tiny)
+        new = new_vectors(self._comm, self._basis, fields, _NEGLIGIBLE)[:, : self.most - self.size]
+        first = self.size
+        self.size += new.shape[1]
+        self._rows[first : self.size] = new.T
+        if self.size > first:
+            self._project(list(range(len(self._projected))), first, self.size)
+        return self.size > first
 
 
-def _of_side(matrix: np.ndarray, side: Side) -> np.ndarray:
-    return matrix if side == Side.FORM else matrix.T
+def _with_more(arrays: np.ndarray, count: int, used: int) -> np.ndarray:
+    """Return a longer stack of arrays. Only the columns that are used take memory."""
+    more = np.zeros((count, *arrays.shape[1:]), dtype=complex)
+    more[: len(arrays), ..., :used] = arrays[..., :used]
+    return more
 
 
-def _by_shots(data: np.ndarray, side: Side) -> np.ndarray:
-    """Turn data with a column for each load of one side into data with a row for each shot."""
-    return data.T if side == Side.FORM else data
+def _combination(weights: np.ndarray, arrays: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.tensordot(weights, arrays, 1)
+
+
+def _usual_weights(n: int, m: int) -> list[np.ndarray]:
+    """Return all loads of the side that has fewer, and one random combination of the others."""
+    if n <= m:
+        return [np.eye(n, dtype=complex), probe_weights(m, 1)]
+    return [probe_weights(n, 1), np.eye(m, dtype=complex)]
+
+
+def _solve_both(matrix: np.ndarray, loads: list[np.ndarray]) -> list[np.ndarray]:
+    """Solve with a matrix and with its transpose. A singular one gives zeros."""
+    if len(matrix):
+        factors, pivots, failed = scipy.linalg.lapack.zgetrf(matrix)
+        if not failed and np.isfinite(factors).all():
+            return [scipy.linalg.lapack.zgetrs(factors, pivots, loads[s], int(s))[0] for s in Side]
+    return [np.zeros_like(each) for each in loads]

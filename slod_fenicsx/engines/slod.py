@@ -204,6 +204,16 @@ class _SlodResponse:
         fluxes = self._operator.basis.fluxes(self._operator.blocks.comm)
         return self._solutions.error(fluxes, self._engine.error)
 
+    @cached_property
+    def of_loads(self) -> tuple[np.ndarray, np.ndarray] | None:
+        if self._side_to_read_off is not None:
+            return None
+        fluxes = self._operator.basis.fluxes(self._operator.blocks.comm)
+        of_shots, of_receivers = (
+            self._solutions.errors_of(side, fluxes, self._engine.error) for side in Side
+        )
+        return of_shots, of_receivers
+
     def _read_off_fields(self, side: Side) -> np.ndarray:
         """Return the data with a row for each load of one side, whose fields give them."""
         operator = self._operator

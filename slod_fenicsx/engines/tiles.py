@@ -21,7 +21,7 @@ from slod_fenicsx.engines.interpolated import USUAL_PASSES, target_for
 from slod_fenicsx.engines.reporting import describe_basis
 from slod_fenicsx.engines.verdict import Verdict, iterate, judge, object_to_basis
 from slod_fenicsx.settings import TARGET, Settings
-from slod_fenicsx.slod.offline.costs import USUAL_STEPS, CostModel, Traits, iterated
+from slod_fenicsx.slod.offline.costs import USUAL_STEPS, CostModel, Traits, iterated, least_for_pass
 from slod_fenicsx.slod.offline.estimate import SILENCE
 from slod_fenicsx.slod.offline.job import Job
 from slod_fenicsx.slod.offline.passes import Passes, Result
@@ -101,17 +101,22 @@ class Tiles(PerValue):
 
     def cost(self, work: Workload, value: float) -> float:
         """Leave many values to the nodes of a band, which take fewer passes."""
-        if work.values >= USUAL_PASSES:
+        if work.values >= USUAL_PASSES or self.is_hopeless(work, value):
             return inf
         lead_in = 0.0 if self._can_go_on() else self._lead_in
         return super().cost(work, value) + lead_in * work.values
+
+    def least_cost(self, work: Workload) -> float:
+        """Over a band, count a pass for each value. A solver has its coarse mesh anyway."""
+        return work.values * least_for_pass(self.context.counts) if self.context.band.width else 0.0
 
     def _can_go_on(self) -> bool:
         return self._paused is not None and self._paused[0] == self.context.version
 
     def pays(self, work: Workload, value: float, budget: Budget) -> bool:
-        """Let the passes decide, unless another engine stands."""
-        return self._is_first(value) or super().pays(work, value, budget)
+        """Let a solver's passes decide, unless another engine stands."""
+        is_first = self._is_first(value) and not self.context.band.width
+        return is_first or super().pays(work, value, budget)
 
     def _is_first(self, value: float) -> bool:
         return all(each.at(value) is None for each in self.later)
@@ -193,7 +198,9 @@ class Tiles(PerValue):
         """Return the engine of a basis, with an iteration if it needs one."""
         memory.release_freed()
         verdict = judge(job, result)
-        self.built = Built(job, result, verdict, reason, self.context.snapshot, failure, stay)
+        # Over a band, the snapshot is for another value of the parameter.
+        snapshot = None if self.context.band.width else self.context.snapshot
+        self.built = Built(job, result, verdict, reason, snapshot, failure, stay)
         self._prices = None
         self._lead_in = 0.0
         return verdict.engine
@@ -207,6 +214,9 @@ class Tiles(PerValue):
             raise Declined(reasons.ITERATION_FAILED, is_final=True)
         size = float(np.linalg.norm(miss.response.data))
         target = min(miss.response.error / (2 * miss.excess * size), TARGET) if size else 0.0
+        if self.context.tol is not None and not isinstance(self.engine, CheckedEngine):
+            # A faint receiver asks for much of a basis, and for no more than others of an iteration.
+            target = max(target, min(self.context.tol / 10, TARGET))
         more = iterated(self.prices(), USUAL_STEPS).of_loads(work)
         has_stalled = isinstance(self.engine, CheckedEngine) and not target < self.engine.error
         if has_stalled or not target > SILENCE or not budget.allows(more):

@@ -71,6 +71,8 @@ class WholeFields(FieldEngine):
 class FromFields:
     """The `FieldResponse` that solves for the shots or, if they are fewer, for the receivers."""
 
+    of_loads = None
+
     def __init__(self, engine: FieldEngine, shots: sp.csc_array, receivers: sp.csc_array) -> None:
         self._engine = engine
         self._shots = shots

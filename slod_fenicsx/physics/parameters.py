@@ -109,7 +109,8 @@ def _finite_values(mesh: Mesh, expression: Expr, name: str) -> npt.NDArray[Any]:
         values = sample(mesh, **{name: expression})[name]
     if on_any_rank(mesh.comm, not np.isfinite(values).all()):
         raise ValueError(
-            f"{name} holds NaN or infinite values. Look for gaps in its data or a division by zero."
+            f"{name} holds NaN or infinite values. Look for gaps in its data, a division by zero, "
+            "or a frequency outside its table."
         )
     return values
 

@@ -12,7 +12,7 @@ Only G needs the fine problem, and it knows nothing of the modes. So a sweep of 
 their cut-offs, and Q is the same for all values.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -27,6 +27,8 @@ from slod_fenicsx.support.orthonormal import new_vectors
 
 #: So many random loads measure what the basis of a port misses of the field.
 _PROBES = 2
+#: At first so many modes are looked for, beside those that are asked for.
+_USUAL_MODES = 6
 
 
 class PortBasis:
@@ -44,7 +46,7 @@ class PortBasis:
         section: CrossSection,
         weight: sp.csr_array,
         k: float,
-        samples: Sequence[Matrices],
+        samples: Iterable[Sequence[Matrices]],
         spare_modes: int,
         accuracy: float,
     ) -> None:
@@ -54,7 +56,7 @@ class PortBasis:
             section: The cross-section.
             weight: The mass matrix for w.
             k: The constant in the local term.
-            samples: The eigenvalue problem at some values.
+            samples: The eigenvalue problem at ever more values, until those add nothing.
             spare_modes: How many evanescent modes to add to those that travel or are asked for.
             accuracy: The share of a mode that the basis may miss.
         """
@@ -62,15 +64,20 @@ class PortBasis:
         self.k = k
         self._weight = weight
         solve = scipy.sparse.linalg.splu(sp.csc_array(weight)).solve
-        count = max(_modes_that_matter(section, sample) for sample in samples) + spare_modes
         self.vectors = np.zeros((section.size, 0))
-        for sample in samples:
-            _, modes = section.lowest(sample, count)
-            loads = sample.mass @ modes
-            # The load of a mode is that of a function in the basis too.
-            self._add([modes.real, modes.imag], np.abs(modes), accuracy)
-            functions = solve(loads.real) + 1j * solve(loads.imag)
-            self._add([functions.real, functions.imag], np.abs(functions), accuracy)
+        for batch in samples:
+            size = self.vectors.shape[1]
+            for sample in batch:
+                # The probes show whether the evanescent modes of one value serve at all others.
+                spare = spare_modes if self.vectors.shape[1] == 0 else 0
+                modes = _modes_that_matter(section, sample, spare)
+                loads = sample.mass @ modes
+                # The load of a mode is that of a function in the basis too.
+                self._add([modes.real, modes.imag], np.abs(modes), accuracy)
+                functions = solve(loads.real) + 1j * solve(loads.imag)
+                self._add([functions.real, functions.imag], np.abs(functions), accuracy)
+            if section.comm.bcast(self.vectors.shape[1] == size):
+                break
         self.vectors = section.comm.bcast(self.vectors)
         count = _PROBES * (self.vectors.shape[1] < section.size)
         noise = np.random.default_rng(0).normal(size=(section.size, count))
@@ -91,15 +98,15 @@ class PortBasis:
         return self.section.loads(self._weight @ functions)
 
 
-def _modes_that_matter(section: CrossSection, matrices: Matrices) -> int:
-    """Return the number of modes that travel, or that are asked for if those are more."""
-    count = section.port.modes + 1
-    while count < section.size:
-        squares, _ = section.lowest(matrices, count)
-        if squares[-1].real < 0:
-            return max(int(np.count_nonzero(squares.real >= 0)), section.port.modes)
+def _modes_that_matter(section: CrossSection, matrices: Matrices, spare: int) -> np.ndarray:
+    """Return the modes that travel, or that are asked for if those are more; and some spare."""
+    count = 2 * section.port.modes + spare + _USUAL_MODES
+    while True:
+        squares, modes = section.lowest(matrices, count)
+        wanted = max(int(np.count_nonzero(squares.real >= 0)), section.port.modes) + spare
+        if wanted < count or count >= section.size:
+            return modes[:, :wanted]
         count *= 2
-    return section.size
 
 
 class Scattering(NamedTuple):
@@ -109,11 +116,13 @@ class Scattering(NamedTuple):
         S: The matrix.
         amplification: A bound on its change, for a change of G of Frobenius norm one.
         truncation: The estimated error from the modes that the bases leave out.
+        combinations: Those of the survey's rows, and of its columns, that S depends on.
     """
 
     S: np.ndarray
     amplification: float
     truncation: float
+    combinations: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def condition(
@@ -149,6 +158,7 @@ def condition(
         amplification = np.linalg.norm(adjoint, 2) * np.linalg.norm(strengths, 2)
         # A mode that is left out has the wrong condition, by about its rate of decay.
         truncation = 2 * np.concatenate(decays) @ np.abs(at_probes @ strengths) ** 2
-        return Scattering(S, float(amplification), float(truncation.max()))
+        of_columns = np.vstack([adjoint, np.zeros((len(at_probes), adjoint.shape[1]))])
+        return Scattering(S, float(amplification), float(truncation.max()), (strengths, of_columns))
 
     return scattering

@@ -3,6 +3,7 @@
 Every rank holds the small matrices of a cross-section whole, and the same modes.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from dolfinx import fem
 
 from slod_fenicsx.ports.port import Port
 from slod_fenicsx.problem.form import Problem
-from slod_fenicsx.support.arrays import groups_of
+from slod_fenicsx.support.arrays import groups_of, ranges
 from slod_fenicsx.support.parallel import concatenate_all
 
 #: Up to so many unknowns, or for over a third of all modes, the eigenvalue problem is dense.
@@ -73,32 +74,46 @@ class CrossSection:
         x = concatenate_all(problem.comm, V.tabulate_dof_coordinates()[self._owned])
         self._x = (x - x.min(axis=0, initial=np.inf)) / port.size
         forms = port._stiffness(), port._mass(port.kappa * port.kappa), port._mass(port._normal_A())
-        self._forms = [fem.form(form) for form in forms]
+        self._assemblers = [self._assembler(fem.form(form)) for form in forms]
 
-    def assemble(self, form: ufl.Form | fem.Form) -> sp.csr_array:
+    def assemble(self, form: ufl.Form) -> sp.csr_array:
         """Return the matrix of a form on the port; a real one, if it is real."""
+        return self._assembler(fem.form(form))()
+
+    def _assembler(self, form: fem.Form) -> Callable[[], sp.csr_array]:
+        """Return what assembles a form as it is then. That work does not grow with the mesh."""
         comm = self.comm
-        matrix = fem.assemble_matrix(fem.form(form))
-        matrix.scatter_reverse()
-        rows = sp.coo_array(matrix.to_scipy()[self._owned])
-        columns = matrix.index_map(1).local_to_global(rows.col.astype(np.int32))
+        matrix = fem.create_matrix(form)
+        starts = matrix.indptr[self._owned]
+        counts = matrix.indptr[self._owned + 1] - starts
+        entries = ranges(starts, counts)
+        columns = matrix.index_map(1).local_to_global(matrix.indices[entries])
         is_on_port = np.isin(columns, self._dofs)
-        row_dofs = self._owned[rows.row].astype(np.int64) + self._first
+        rows = self._owned.repeat(counts).astype(np.int64) + self._first
         places = [
             np.searchsorted(self._dofs, concatenate_all(comm, dofs[is_on_port]))
-            for dofs in (row_dofs, columns)
+            for dofs in (rows, columns)
         ]
-        values = concatenate_all(comm, rows.data[is_on_port])
-        if not np.isfinite(values).all():
-            raise ValueError(
-                "kappa or A is NaN or infinite on a port. Look for a division by zero."
-            )
-        values = values if values.imag.any() else values.real
-        return sp.csr_array((values, tuple(places)), shape=(self.size, self.size))
+        pattern = sp.csr_array((np.arange(len(places[0])), tuple(places)), (self.size, self.size))
+
+        def assemble() -> sp.csr_array:
+            matrix.data[:] = 0
+            fem.assemble_matrix(matrix, form)
+            matrix.scatter_reverse()
+            values = concatenate_all(comm, matrix.data[entries[is_on_port]])[pattern.data]
+            if not np.isfinite(values).all():
+                raise ValueError(
+                    "kappa or A is NaN or infinite on a port. Look for a division by zero, or a "
+                    "frequency outside its table."
+                )
+            values = values if values.imag.any() else values.real
+            return sp.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+
+        return assemble
 
     def matrices(self) -> Matrices:
         """Return the eigenvalue problem, for the present values of κ and A."""
-        stiffness, of_kappa, mass = map(self.assemble, self._forms)
+        stiffness, of_kappa, mass = (assemble() for assemble in self._assemblers)
         if not mass.diagonal().all():
             raise ValueError("A vanishes on a part of a port. Leave that part out of its facets.")
         largest = np.abs(of_kappa.diagonal() / mass.diagonal()).max()

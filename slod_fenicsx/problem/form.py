@@ -86,6 +86,10 @@ class Problem:
     def compile_numbered(self, form: ufl.Form) -> tuple[Any, list[integrals.Domain]]:
         """Compile a form as `integrals.number_integrals` rewrites it. Collective."""
         numbered, domains = integrals.number_integrals(form, self.mesh)
+        return self.compile_integrals(numbered), domains
+
+    def compile_integrals(self, numbered: ufl.Form) -> Any:
+        """Compile numbered integrals, for `integrals.bind`. Collective."""
         given = self._compiler_options.get("form_compiler_options") or {}
         options = {"scalar_type": np.complex128} | given
         jit_options = self._compiler_options.get("jit_options")
@@ -95,7 +99,7 @@ class Problem:
             compiled = fem.compile_form(self.comm, numbered, options, jit_options)
             # The form itself would keep the user's Functions alive.
             self._compiled[signature] = replace(compiled, ufl_form=None)
-        return replace(self._compiled[signature], ufl_form=numbered), domains
+        return replace(self._compiled[signature], ufl_form=numbered)
 
     @cached_property
     def is_free(self) -> np.ndarray:

@@ -109,6 +109,11 @@ def fix_quadrature(a: ufl.Form) -> ufl.Form:
             groups.setdefault(key, []).append(integral.reconstruct(subdomain_id=tag))
     fixed = []
     for group in groups.values():
+        elements = ufl.algorithms.extract_elements(ufl.Form(group))
+        has_degree = group[0].metadata().get("quadrature_degree", -1) >= 0
+        if has_degree and not any(element.has_custom_quadrature for element in elements):
+            fixed += group
+            continue
         analysed = analyze_ufl_objects([ufl.Form(group)], np.complex128).form_data[0]
         for data in analysed.integral_data:
             chosen = data.integrals[0].metadata()
@@ -125,6 +130,16 @@ def runs_over_ghosts(form: fem.Form, mesh: dolfinx.mesh.Mesh) -> bool:
         for entities in forms.entities_of(form, integral_type):
             found |= bool((entities[:: entity_width(integral_type)] >= owned).any())
     return on_any_rank(mesh.comm, found)
+
+
+def cells_of(form: fem.Form) -> np.ndarray:
+    """Return the cells that a compiled form integrates over or beside, some of them repeatedly."""
+    cells = [np.zeros(0, dtype=np.int32)]
+    for integral_type in map(fem.IntegralType, form.integral_types):
+        # A facet is listed as a cell and its number there.
+        step = 1 if integral_type == fem.IntegralType.cell else 2
+        cells += [entities[::step] for entities in forms.entities_of(form, integral_type)]
+    return np.concatenate(cells)
 
 
 def bind(

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypeAlias, cast
 
 import dolfinx
@@ -19,7 +18,7 @@ from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.problem.loads import Load, LoadAssembler, check_load, terms_of
 from slod_fenicsx.support import forms
 from slod_fenicsx.support.parallel import collective, owner_of
-from slod_fenicsx.support.petsc import PETSc
+from slod_fenicsx.support.petsc import PETSc, shared
 
 
 @dataclass(frozen=True)
@@ -68,18 +67,16 @@ class LoadList:
             terms = [term for term in terms_of(load) if not _is_zero(term)]
             self._terms.append([_prepared(problem, term) for term in terms])
 
-    def inputs(self, number: int) -> list[np.ndarray]:
-        """Return the arrays of the user's Functions and Constants that a load reads."""
-        if self._columns is not None:
-            return []
-        return [array for term in self._terms[number] for array in _inputs_of(term)]
+    def inputs(self) -> list[np.ndarray]:
+        """Return the arrays of the user's Functions, Constants and vectors that the loads read."""
+        return [array for terms in self._terms for term in terms for array in _inputs_of(term)]
 
     def reading(self, values: np.ndarray) -> np.ndarray:
         """Return the numbers of the loads that depend on a Function's or a Constant's values."""
         numbers = [
             number
-            for number in range(len(self._terms))
-            if any(np.may_share_memory(values, array) for array in self.inputs(number))
+            for number, terms in enumerate(self._terms)
+            if any(np.may_share_memory(values, each) for term in terms for each in _inputs_of(term))
         ]
         of_all_ranks = self._assembler.problem.comm.allgather(numbers)
         return np.unique(np.concatenate(of_all_ranks)).astype(int)
@@ -94,7 +91,7 @@ class LoadList:
         for types, assemble in (
             (fem.Form, self._of_forms),
             (PointSource, self._assembler.point_sources),
-            (sp.csc_array, partial(sp.hstack, format="csc")),
+            (dolfinx.la.Vector | PETSc.Vec, self._of_vectors),
         ):
             found = [
                 (j, t) for j, terms in enumerate(chosen) for t in terms if isinstance(t, types)
@@ -106,6 +103,16 @@ class LoadList:
                 columns = sp.csc_array(columns + assemble(terms) @ sums)
         self._check_finite(columns, numbers)
         return columns
+
+    def _of_vectors(self, vectors: Sequence[Any]) -> sp.csc_array:
+        owned = self._assembler.problem.num_owned
+        columns = []
+        for vector in vectors:
+            (array,) = _inputs_of(vector)
+            rows = np.flatnonzero(array[:owned] != 0)
+            column = (array[rows].astype(complex), rows, [0, len(rows)])
+            columns.append(sp.csc_array(column, shape=(owned, 1)))
+        return sp.hstack(columns, format="csc")
 
     def _of_forms(self, compiled: Sequence[fem.Form]) -> sp.csc_array:
         """Assemble forms into one vector in turn, and visit only the unknowns of their cells."""
@@ -172,12 +179,10 @@ def _is_zero(term: Any) -> bool:
 
 
 def _prepared(problem: Problem, term: Any) -> Any:
-    """Read a vector, or compile a form. Those that differ only in their tags share one kernel."""
-    if isinstance(term, dolfinx.la.Vector | PETSc.Vec):
-        array = term.array_r if isinstance(term, PETSc.Vec) else term.array
-        rows = np.flatnonzero(array[: problem.num_owned] != 0)
-        column = (array[rows].astype(complex), rows, [0, len(rows)])
-        return sp.csc_array(column, shape=(problem.num_owned, 1))
+    """Compile a form. Those that differ only in their tags share one kernel."""
+    if isinstance(term, PETSc.Vec):
+        # The user may destroy their own reference.
+        return shared(term)
     if not isinstance(term, ufl.Form):
         return term
     if all(integral.subdomain_id() == "everywhere" for integral in term.integrals()):
@@ -190,25 +195,21 @@ def _prepared(problem: Problem, term: Any) -> Any:
 def _inputs_of(term: Any) -> list[np.ndarray]:
     if isinstance(term, fem.Form):
         coefficients, constants = forms.data_of(term)
-        return [forms.values_of(item) for item in (*coefficients, *constants)]
+        return [forms.values_of(c) for c in (*coefficients, *constants) if not forms.rule_of(c)]
     if isinstance(term, PointSource):
         # One Constant for all points is held as a view that repeats it.
         amplitudes = np.asarray(term.amplitudes)
         return [amplitudes if amplitudes.flags.writeable else cast(np.ndarray, amplitudes.base)]
-    return []
+    return [term.array_r if isinstance(term, PETSc.Vec) else term.array]
 
 
 def _nonzero_rows(vector: np.ndarray, form: fem.Form, problem: Problem) -> np.ndarray:
     """Return the owned and ghost rows to which a form has added something."""
     dofmap = problem.V.dofmap
-    cells = [np.zeros(0, dtype=np.int32)]
-    for integral_type in map(fem.IntegralType, form.integral_types):
-        # A facet is listed as a cell and its number there.
-        step = 1 if integral_type == fem.IntegralType.cell else 2
-        cells += [entities[::step] for entities in forms.entities_of(form, integral_type)]
-    is_wide = sum(map(len, cells)) > _WIDE * len(dofmap.list)
+    cells = integrals.cells_of(form)
+    is_wide = len(cells) > _WIDE * len(dofmap.list)
     if is_wide or not forms.same_mesh(form.mesh, problem.mesh):
         return np.flatnonzero(vector != 0)
-    nodes = np.unique(dofmap.list[np.concatenate(cells)])
+    nodes = np.unique(dofmap.list[cells])
     rows = (dofmap.bs * nodes[:, None] + np.arange(dofmap.bs)).ravel()
     return rows[vector[rows] != 0]

@@ -1,22 +1,24 @@
 """The scaled fine matrix at any value of the parameter. All is collective."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from slod_fenicsx.problem.band import Band, value_weights
-from slod_fenicsx.problem.equilibration import Scales, equilibrate, is_symmetric, scale
+from slod_fenicsx.problem.band import Band
+from slod_fenicsx.problem.equilibration import Scales, equilibrate, scale
 from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.problem.parameter import Parameter
-from slod_fenicsx.problem.polynomials import degree_in
+from slod_fenicsx.problem.term_matrices import TermMatrices
+from slod_fenicsx.problem.terms import Terms
 from slod_fenicsx.support import compat
-from slod_fenicsx.support.lifetime import free_with
 from slod_fenicsx.support.parallel import on_any_rank
-from slod_fenicsx.support.petsc import PETSc, destroying, times_columns
-from slod_fenicsx.support.sides import Side
+from slod_fenicsx.support.petsc import destroying
 
-#: Matrices are combined only if their diagonals are within this factor, or digits would be lost.
-_RANGE = 1e4
+#: Until it has been assembled, a remainder is taken to cover this share of the mesh.
+_USUAL_REMAINDER = 0.25
+#: Scales serve at other values while no diagonal entry has changed by more than this factor.
+_NEAR = 16.0
 
 
 class Scaled(NamedTuple):
@@ -27,102 +29,82 @@ class Scaled(NamedTuple):
     symmetric: bool
 
 
-class Polynomial:
-    """The matrices at a few values, whose combinations are those of a form that is a polynomial.
-
-    Attributes:
-        scales: The scales of all of them.
-        symmetric: Whether all are symmetric.
-        is_usable: Whether their combinations are as good as assembled matrices.
-    """
-
-    def __init__(self, parameter: Parameter, band: Band, degree: int) -> None:
-        """Assemble at one more node than the degree. This sets the parameter."""
-        problem = parameter.problem
-        self._band = band
-        self._matrices = []
-        for value in band.nodes(max(degree + 1, 2)):
-            parameter.set(value)
-            self._matrices.append(problem.assemble_matrix())
-            free_with(self, self._matrices[-1], problem.comm)
-        middle = self._matrices[len(self) // 2]
-        self.scales, self.symmetric = equilibrate(middle)
-        diagonals = []
-        for matrix in self._matrices:
-            if matrix is not middle:
-                scale(matrix, self.scales)
-                self.symmetric = self.symmetric and is_symmetric(matrix)
-            with destroying(matrix.getDiagonal()) as (diagonal,):
-                diagonals.append(np.abs(diagonal.array_r))
-        is_near = np.max(diagonals, axis=0) <= _RANGE * np.min(diagonals, axis=0)
-        self.is_usable = not on_any_rank(problem.comm, not is_near.all())
-
-    def __len__(self) -> int:
-        return len(self._matrices)
-
-    def weights(self, value: float) -> np.ndarray:
-        """Return the weight of each matrix in that of a value. Local."""
-        return value_weights(len(self), self._band.scaled(value))
-
-    def times(self, number: int, columns: np.ndarray, side: Side) -> np.ndarray:
-        """Multiply one of the matrices, or its transpose, into this rank's rows of some columns."""
-        return times_columns(self._matrices[number], columns, side == Side.TRANSPOSE)
-
-    def write(self, value: float, matrix: Any) -> None:
-        """Overwrite a matrix of the same pattern with that of a value."""
-        matrix.zeroEntries()
-        for weight, sample in zip(self.weights(value), self._matrices, strict=True):
-            matrix.axpy(weight, sample, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-
-
 class FineMatrices:
-    """Assembles the matrix or, once that has cost as much, combines those of a `Polynomial`.
+    """Assembles the matrix or, over a band, combines those of the terms.
 
     Attributes:
         problem: The problem.
-        degree: That of the form in the parameter; infinite if it is no polynomial, or has no band.
     """
 
     def __init__(self, parameter: Parameter, band: Band) -> None:
         """Assemble nothing yet."""
         self.problem = parameter.problem
-        self.degree = degree_in(parameter) if band.width else np.inf
         self._parameter = parameter
-        self._band = band
-        self._polynomial: Polynomial | None = None
-        self._assembled = 0
+        self._has_band = band.width > 0
+        self._of_terms: TermMatrices | None = None
+        self._last: tuple[np.ndarray, Scaled] | None = None
 
-    def polynomial(self) -> Polynomial | None:
-        """Return the matrices that make up all others, if the form has such."""
-        if self._polynomial is None and np.isfinite(self.degree):
-            value = self._parameter.value
-            polynomial = Polynomial(self._parameter, self._band, int(self.degree))
-            self._parameter.set(value)
-            if polynomial.is_usable:
-                self._polynomial = polynomial
-            else:
-                self.degree = np.inf
-        return self._polynomial
+    @cached_property
+    def terms(self) -> Terms:
+        """The terms of the form."""
+        return Terms(self._parameter)
+
+    def of_terms(self) -> TermMatrices:
+        """Return their matrices."""
+        if self._of_terms is None:
+            self._of_terms = TermMatrices(self._parameter, self.terms)
+        return self._of_terms
 
     def scaled(self, matrix: Any = None) -> Scaled:
         """Return the matrix at the present value. An earlier one may be given, to be overwritten.
 
+        Over a band that keeps the earlier scales where they still serve, and is then taken to be as
+        symmetric as before.
+
         Raises:
             ValueError: If it is not finite.
         """
-        polynomial = self.polynomial() if self._assembled > self.degree else self._polynomial
-        if polynomial is not None and matrix is not None:
-            polynomial.write(self._parameter.value, matrix)
-            return Scaled(matrix, polynomial.scales, polynomial.symmetric)
-        self._assembled += 1
-        matrix = self.problem.assemble_matrix(matrix)
+        is_new = matrix is None
+        matrix = self._assembled(matrix)
         check_finite(self.problem, matrix)
-        return Scaled(matrix, *equilibrate(matrix))
+        with destroying(matrix.getDiagonal()) as (vector,):
+            diagonal = np.abs(vector.array_r)
+        if self._has_band and not is_new and self._last is not None:
+            earlier, scaled = self._last
+            is_near = (diagonal <= _NEAR * earlier) & (earlier <= _NEAR * diagonal)
+            if not on_any_rank(self.problem.comm, not is_near.all()):
+                scale(matrix, scaled.scales)
+                return scaled._replace(matrix=matrix)
+        scaled = Scaled(matrix, *equilibrate(matrix))
+        self._last = diagonal, scaled._replace(matrix=None)
+        return scaled
+
+    def _assembled(self, matrix: Any) -> Any:
+        if not self._has_band:
+            return self.problem.assemble_matrix(matrix)
+        of_terms = self.of_terms()
+        return of_terms.pattern.to_petsc(of_terms.whole(), matrix)
+
+    def scales(self) -> Scales:
+        """Return those of the last matrix or, without one, those at the present value."""
+        if self._last is None:
+            self.scaled().matrix.destroy()
+        assert self._last is not None
+        return self._last[1].scales
+
+    @property
+    def assembled_share(self) -> float:
+        """The share of the form that is assembled anew at each value."""
+        if self._of_terms is not None:
+            return self._of_terms.remainder_share
+        if not self._has_band or not len(self.terms):
+            return 1.0
+        return _USUAL_REMAINDER * self.terms.has_remainder
 
     def release(self) -> None:
-        """Give up the matrices of a polynomial. Local."""
-        self._polynomial = None
-        self._assembled = 0
+        """Give up the matrices of the terms. Local."""
+        self._last = None
+        self._of_terms = None
 
 
 def check_finite(problem: Problem, matrix: Any) -> None:
@@ -133,7 +115,8 @@ def check_finite(problem: Problem, matrix: Any) -> None:
         matrix.destroy()
         raise ValueError(
             f"The form is NaN or infinite around {place_of(problem, is_bad)}. Look there "
-            "for a division by zero in a coefficient, or for a degenerate fine cell."
+            "for a division by zero in a coefficient, a frequency outside its table, or a "
+            "degenerate fine cell."
         )
 
 

@@ -1,14 +1,15 @@
-"""The Constant that a sweep varies, and the user's other data as they were when it was built."""
+"""The Constant that a sweep varies."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.support import forms
-from slod_fenicsx.support.parallel import on_any_rank
 
 
 def check_omega(problem: Problem, omega: object) -> None:
@@ -41,66 +42,54 @@ class Parameter:
         self.problem = problem
         self.values = np.zeros(1, dtype=complex) if omega is None else forms.values_of(omega)
         self._exists = omega is not None
-        self._watched: list[tuple[np.ndarray, np.ndarray]] = []
-        self._remembered: list[tuple[np.ndarray, np.ndarray]] = []
+        # While the user's data cannot change: the Constants of any PML, by value.
+        self._tuned: dict[complex, list[np.ndarray]] | None = None
 
     @property
     def value(self) -> float:
         """Its present value."""
         return float(self.values.real.item())
 
-    def watch(self) -> None:
-        """Remember the rest of the form, for `check_unchanged`."""
-        # A PML is tuned anew at each value, and by other solvers, which is no change by the user.
-        derived = self.problem.derived_data()
-        self._watched = [
-            (array, array.copy())
-            for array in self.problem.data()
-            if not self._is_among([array]) and not _shares_memory(array, derived)
-        ]
+    def _constants(self) -> list[fem.Constant]:
+        return list(self.problem.a.constants()) if isinstance(self.problem.a, ufl.Form) else []
 
-    def _is_among(self, arrays: Iterable[np.ndarray]) -> bool:
-        return _shares_memory(self.values, arrays)
+    def own_constants(self) -> list[fem.Constant]:
+        """Return the Constants of a UFL form that have its values."""
+        return [c for c in self._constants() if np.may_share_memory(self.values, forms.values_of(c))]
 
-    def remember(self, arrays: Iterable[np.ndarray]) -> None:
-        """Let some arrays have their present values whenever the Constant is set."""
-        known = {_place(array) for array, _ in (*self._remembered, *self._watched)}
-        known.add(_place(self.values))
-        for array in arrays:
-            if _place(array) not in known:
-                known.add(_place(array))
-                self._remembered.append((array, array.copy()))
-
-    def check_unchanged(self) -> None:
-        """Raise if anything in the form but the Constant has changed. Collective."""
-        self.problem.check_unmoved()
-        is_same = all(np.array_equal(array, earlier) for array, earlier in self._watched)
-        if on_any_rank(self.problem.comm, not is_same):
-            raise ValueError(
-                "A coefficient or a constant of a has changed since this sweep was built. Build a "
-                "new Sweep, or put the old values back."
-            )
+    def derived_constants(self) -> list[fem.Constant]:
+        """Return those of a PML that follow it."""
+        own = self.own_constants()
+        rules: dict[fem.Constant, Any] = {c: forms.rule_of(c) for c in self._constants()}
+        return [c for c, rule in rules.items() if rule and any(map(rule.depends_on, own))]
 
     @contextmanager
-    def as_built(self) -> Iterator[None]:
-        """Put the remembered data in place for the `with` body, which may `set` the Constant."""
+    def restoring(self) -> Iterator[None]:
+        """Let the `with` body `set` the Constant, and undo that afterwards."""
         arrays = [self.values, *self.problem.derived_data()]
-        arrays += [array for array, _ in self._remembered]
         present = [array.copy() for array in arrays]
+        outside = self._tuned
+        self._tuned = {} if outside is None else outside
         try:
-            for array, earlier in self._remembered:
-                array[...] = earlier
             yield
         finally:
+            self._tuned = outside
             for array, values in zip(arrays, present, strict=True):
                 array[...] = values
         self.problem.refresh_conditions()
 
-    def set(self, value: float) -> None:
+    def set(self, value: complex) -> None:
         """Give the Constant a value, and tune any PML to it. Collective."""
-        if self._exists:
-            self.values[...] = value
+        if not self._exists:
+            return
+        self.values[...] = value
+        tuned = {} if self._tuned is None else self._tuned
+        arrays = self.problem.derived_data()
+        if value not in tuned:
             self.problem.refresh_form()
+            tuned[value] = [array.copy() for array in arrays]
+        for array, values in zip(arrays, tuned[value], strict=True):
+            array[...] = values
 
     @contextmanager
     def naming(self, value: float) -> Iterator[None]:
@@ -118,8 +107,3 @@ class Parameter:
 
 def _shares_memory(array: np.ndarray, others: Iterable[np.ndarray]) -> bool:
     return any(np.may_share_memory(array, other) for other in others)
-
-
-def _place(array: np.ndarray) -> tuple[int, int]:
-    """Return the address and the size, which are the same for two views of the same values."""
-    return array.ctypes.data, array.size

@@ -70,6 +70,14 @@ class Survey:
             values[-1] += reduce_all(comm, self.dirichlet.values @ self.receivers)
         return self.arrange(values)
 
+    def complete_errors(
+        self, of_shots: np.ndarray, of_receivers: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the errors for each of the user's loads, given those of an engine's data."""
+        if self.dirichlet:
+            of_shots = of_shots[:-1] + of_shots[-1]
+        return of_shots, self.growth_of_errors * of_receivers
+
     def arrange(self, values: np.ndarray) -> np.ndarray:
         """Turn a row of values for each shot into the array for the user."""
         n, _ = self.shape

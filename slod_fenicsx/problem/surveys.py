@@ -1,6 +1,7 @@
 """The sources, the receivers and the Dirichlet values of a sweep, at any value of its parameter."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,7 +10,12 @@ from slod_fenicsx.problem.load_lists import LoadList
 from slod_fenicsx.problem.loads import Dirichlet, LoadAssembler
 from slod_fenicsx.problem.parameter import Parameter
 from slod_fenicsx.problem.survey import Survey
+from slod_fenicsx.support.arrays import digest
+from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.support.sides import Side
+
+#: Maps the data at a value to the only combinations of the shots, and of the receivers, that matter.
+Focus: TypeAlias = Callable[[float, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Varying(NamedTuple):
@@ -27,12 +33,14 @@ class Varying(NamedTuple):
 class Surveys:
     """Assembles what is constant once, and the rest at each value.
 
-    All methods are collective, and must be called inside `Parameter.as_built`.
+    All methods are collective, and must be called inside `Parameter.restoring`.
 
     Attributes:
         constant: The survey, with zeros in place of all that varies.
         numbers: For each `Side`, the numbers of the columns that vary.
         has_dirichlet_values: Whether those may be other than zero.
+        focus: Tells what matters of the data, unless all does.
+        fields_needed: The number of fields that this takes.
     """
 
     def __init__(self, parameter: Parameter, sources: LoadList, receivers: LoadList) -> None:
@@ -41,10 +49,8 @@ class Surveys:
         self._parameter = parameter
         self._lists = (sources, receivers)
         self.numbers = tuple(each.reading(parameter.values) for each in self._lists)
-        for load_list, numbers in zip(self._lists, self.numbers, strict=True):
-            for number in numbers:
-                parameter.remember(load_list.inputs(number))
-        parameter.remember(problem.boundary_inputs())
+        self._inputs = self._digest()
+        self._last: tuple[float, Survey] | None = None
 
         survey = Survey.of(LoadAssembler(problem, None), sources, receivers)
         n, m = survey.shape
@@ -55,6 +61,20 @@ class Surveys:
         self.constant = Survey(shots, functionals, None, survey.axes)
         follow = problem.conditions_read(parameter.values)
         self.has_dirichlet_values = follow or survey.dirichlet is not None
+        self.focus: Focus | None = None
+        self.fields_needed = min(n + self.has_dirichlet_values, m)
+
+    def _digest(self) -> bytes:
+        """Return a key for all that the loads and the Dirichlet values read, but the parameter."""
+        arrays = [array for each in self._lists for array in each.inputs()]
+        arrays += self._parameter.problem.boundary_inputs()
+        distinct = {(array.ctypes.data, array.size): array for array in arrays}
+        distinct.pop((self._parameter.values.ctypes.data, 1), None)
+        return digest(*distinct.values())
+
+    def have_changed(self) -> bool:
+        """Tell whether the user has changed a load or a Dirichlet value since they were read."""
+        return on_any_rank(self._parameter.problem.comm, self._digest() != self._inputs)
 
     @property
     def vary(self) -> bool:
@@ -77,6 +97,11 @@ class Surveys:
         """Return the whole survey at a value."""
         if not self.vary:
             return self.constant
+        if self._last is None or self._last[0] != value:
+            self._last = value, self._assembled(value)
+        return self._last[1]
+
+    def _assembled(self, value: float) -> Survey:
         columns, dirichlet = self.varying(value)
         shots = self.constant.shots + columns[Side.FORM] @ self.placement(Side.FORM)
         if dirichlet:

@@ -266,6 +266,22 @@ def from_rows(comm: MPI.Comm, rows: sp.csr_array, upper: bool = False) -> Any:
 
 
 @own_options()
+def from_csr(
+    comm: MPI.Comm, indptr: np.ndarray, columns: np.ndarray, values: np.ndarray, matrix: Any = None
+) -> Any:
+    """As `from_rows`, for columns in any order. One of the same pattern may be overwritten."""
+    csr = indices(indptr), indices(columns), values
+    if matrix is None:
+        local_and_global = len(indptr) - 1, None
+        matrix = PETSc.Mat().createAIJ((local_and_global,) * 2, csr=csr, comm=comm)
+        matrix.setOptionsPrefix(PREFIX)
+    else:
+        matrix.setValuesCSR(*csr)
+        matrix.assemble()
+    return matrix
+
+
+@own_options()
 def wrap(matrix: sp.csr_array) -> Any:
     """Return a serial PETSc matrix that shares its entries with a sorted, complex one."""
     csr = indices(matrix.indptr), indices(matrix.indices), matrix.data

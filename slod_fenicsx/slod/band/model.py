@@ -1,4 +1,4 @@
-"""The data at any value of a band, from the coarse level at its nodes. Nothing here communicates.
+"""The data at any value of a band, from the coarse level at its nodes.
 
 The data are W + cᵀK⁻¹f. They vary wildly, since the whole domain resonates, but W, c, K and f do
 not. So these four are interpolated, and K is factored at each value.
@@ -27,11 +27,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.problem.band import Band, coefficient_weights, value_weights
+from slod_fenicsx.slod.band.form_check import FormCheck
 from slod_fenicsx.slod.band.nodes import Node
 from slod_fenicsx.slod.band.samples import SparseSamples
-from slod_fenicsx.slod.band.smoothness import FormSeries
 from slod_fenicsx.slod.online.coarse_system import CoarseSystem
-from slod_fenicsx.slod.online.reduction import CoarseSolutions, ReducedSurvey, Weights
+from slod_fenicsx.slod.online.reduction import CoarseSolutions, ReducedSurvey, Weights, shares_of
 from slod_fenicsx.support import petsc
 from slod_fenicsx.support.arrays import from_upper_triangle
 from slod_fenicsx.support.errors import ConvergenceError
@@ -57,11 +57,13 @@ class Answer(NamedTuple):
         data: (shots, receivers) the data; NaN if the coarse matrix is singular.
         interpolation_error: That of the interpolation between the nodes.
         basis_error: That of the basis.
+        of_loads: Both together, in the data of each shot and of each receiver.
     """
 
     data: np.ndarray
     interpolation_error: float
     basis_error: float
+    of_loads: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def error(self) -> float:
@@ -82,6 +84,7 @@ class Model:
     Attributes:
         band: Its band.
         has_pole_near: Whether the form itself needs many nodes on it.
+        form_misfit: The `FormCheck.misfit` at a value. Collective.
         nodes: The nodes, at `Band.nodes`.
         size: The number of basis functions.
         symmetric: Whether the coarse matrix is symmetric at all of them.
@@ -90,11 +93,11 @@ class Model:
         tail: The size of their last terms, relative to the first.
     """
 
-    def __init__(self, band: Band, nodes: Sequence[Node], form: FormSeries) -> None:
-        """Find how fast the series converge."""
+    def __init__(self, band: Band, nodes: Sequence[Node], form: FormCheck) -> None:
+        """Find how fast the series converge. Collective, unlike all other methods."""
         self.band = band
         self.has_pole_near = form.has_pole_near(band)
-        self._form_misfit = form.misfit(band, len(nodes))
+        self.form_misfit = form.misfit(band, len(nodes))
         self.nodes = list(nodes)
         self.size = nodes[0].matrix.shape[0]
         self.symmetric = all(node.symmetric for node in nodes)
@@ -144,22 +147,37 @@ class Model:
         self._entries = np.zeros(0, dtype=complex)
         self._last_terms = []
 
-    def answer(self, value: float, weights: Weights) -> Answer:
-        """Return the data at a value, for some combinations of the loads of the nodes."""
+    def answer(self, value: float, weights: Weights, misfit: float, enough: float) -> Answer:
+        """Return the data at a value, for some combinations of the loads of the nodes.
+
+        Args:
+            value: The value.
+            weights: The combinations.
+            misfit: The `form_misfit` there.
+            enough: The relative error that the data of a single load may have.
+        """
         parts = self._parts(value_weights(len(self.nodes), self.band.scaled(value)))
         try:
             solutions = CoarseSolutions(parts.survey, self._factor(parts.matrix), weights)
-            last_terms, of_rounding = self._changes(solutions, parts.matrix)
+            before_last, last, of_rounding = self._changes(solutions, parts.matrix)
+            # The terms that are left out form a geometric series, and each counts twice by aliasing.
+            left_out = max(last, self.decay * before_last) * 2 * self.decay / (1 - self.decay)
+            left_out = max(left_out, _MISFIT_SAFETY * misfit * max(before_last, last))
+            of_basis = solutions.error(self._fluxes, self.field_error)
+            total = left_out + of_rounding + of_basis
+            of_loads = []
+            for side in Side:
+                errors = np.full(weights[side].shape[1], total)
+                if len(errors) > 1 and (total > enough * solutions.sizes(side)).any():
+                    of_series, of_residual = self._shares(solutions, parts.matrix, side)
+                    errors = solutions.errors_of(side, self._fluxes, self.field_error)
+                    errors += left_out * of_series + of_rounding * of_residual
+                of_loads.append(errors)
         except ConvergenceError:
             self.release()
             shape = tuple(each.shape[1] for each in weights)
             return Answer(np.full(shape, np.nan + 0j), np.inf, np.inf)
-        before_last, last = last_terms
-        # The terms that are left out form a geometric series, and each counts twice by aliasing.
-        left_out = max(last, self.decay * before_last) * 2 * self.decay / (1 - self.decay)
-        left_out = max(left_out, _MISFIT_SAFETY * self._form_misfit(value) * max(last_terms))
-        of_basis = solutions.error(self._fluxes, self.field_error)
-        return Answer(solutions.data, left_out + of_rounding, of_basis)
+        return Answer(solutions.data, left_out + of_rounding, of_basis, (of_loads[0], of_loads[1]))
 
     def _factor(self, matrix: sp.csr_array) -> System:
         """Add the penalty to K in place, and factor it; with the last analysis, if there is one."""
@@ -177,30 +195,40 @@ class Model:
         ).system
         return self._system
 
-    def _changes(
-        self, solutions: CoarseSolutions, matrix: sp.csr_array
-    ) -> tuple[list[float], float]:
-        """Solve, and return what the last two terms, and what rounding, change in the data."""
-        side = solutions.side
-        y = solutions.y
-        by_solution, by_load = self._sensitivities(solutions.probes, y, side)
-        residual = np.zeros((len(y), 0))
-        if self._compressed_by is not None:
-            residual = solutions.probe_loads - self._times(matrix, y, side.other)
+    def _changes(self, solutions: CoarseSolutions, matrix: sp.csr_array) -> list[float]:
+        """Solve, and return what each of the last two terms, and rounding, change in the data."""
+        by_solution, by_load = self._sensitivities(solutions, matrix, solutions.side)
         changes = solutions.leading.T @ by_load
-        of_rounding = 0.0
         for batch, x in solutions.batches():
-            of_rounding = np.hypot(of_rounding, np.linalg.norm(x.T @ residual))
             changes[batch] += x.T @ by_solution
-        return [float(np.linalg.norm(part)) for part in np.hsplit(changes, 2)], float(of_rounding)
+        return [float(np.linalg.norm(part)) for part in self._by_cause(changes)]
+
+    def _shares(
+        self, solutions: CoarseSolutions, matrix: sp.csr_array, side: Side
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the share of each load of a side in the error of the series, and of rounding."""
+        by_solution, by_load = self._sensitivities(solutions, matrix, side)
+        changes = solutions.weights[side].T @ by_load + solutions.products(side, by_solution)
+        before_last, last, of_rounding = self._by_cause(changes)
+        return shares_of(np.hstack([self.decay * before_last, last])), shares_of(of_rounding)
+
+    def _by_cause(self, changes: np.ndarray) -> list[np.ndarray]:
+        """Split the columns of `_sensitivities` into those of each term, and those of rounding."""
+        width = changes.shape[1] // (2 if self._compressed_by is None else 3)
+        return np.hsplit(changes, [width, 2 * width])
 
     def _sensitivities(
-        self, probes: np.ndarray, y: np.ndarray, side: Side
+        self, solutions: CoarseSolutions, matrix: sp.csr_array, side: Side
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return what the last two terms add to the probes' data: for each x, and for each load."""
+        """Return what changes the data of a side at the other's probes: by its x, and by its loads.
+
+        The columns are for the last two terms and then, in single precision, for the residual.
+        """
         if not self._last_terms:
             weights = coefficient_weights(len(self.nodes))
             self._last_terms = [self._parts(row) for row in weights[-2:]]
+        probes = solutions.probes(side.other)
+        y = solutions.of_probes(side.other)
         by_solution = []
         by_load = []
         for term in self._last_terms:
@@ -208,6 +236,9 @@ class Model:
             loads = term.survey.loads
             by_solution.append(loads[side.other] @ probes - product)
             by_load.append(loads[side].T @ y + term.survey.local_from(side) @ probes)
+        if self._compressed_by is not None:
+            by_solution.append(solutions.probe_loads(side.other) - self._times(matrix, y, side.other))
+            by_load.append(np.zeros_like(by_load[0]))
         return np.hstack(by_solution), np.hstack(by_load)
 
     def _times(self, matrix: sp.csr_array, y: np.ndarray, side: Side) -> np.ndarray:
@@ -227,7 +258,9 @@ class InterpolatedEngine(NamedTuple):
 
     model: Model
     value: float
+    misfit: float = 0.0
+    enough: float = 0.0
 
     def respond(self, shots: sp.csc_array, receivers: sp.csc_array) -> Answer:
         """Factor the coarse matrix, and solve, on this rank alone."""
-        return self.model.answer(self.value, (shots, receivers))
+        return self.model.answer(self.value, (shots, receivers), self.misfit, self.enough)

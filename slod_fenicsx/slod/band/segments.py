@@ -16,10 +16,11 @@ from slod_fenicsx.costs.budget import Budget, Declined
 from slod_fenicsx.problem.band import Band
 from slod_fenicsx.problem.parameter import Parameter
 from slod_fenicsx.problem.surveys import Surveys
+from slod_fenicsx.problem.terms import Terms
+from slod_fenicsx.slod.band.form_check import FormCheck
 from slod_fenicsx.slod.band.model import Model
 from slod_fenicsx.slod.band.nodes import AnchoredBasis, Node
 from slod_fenicsx.slod.band.policy import FIRST_NODES
-from slod_fenicsx.slod.band.smoothness import FormSeries
 from slod_fenicsx.slod.band.spans import Spans
 from slod_fenicsx.slod.fine.condensed import Condensed
 from slod_fenicsx.slod.offline.job import Job
@@ -88,7 +89,7 @@ class _Anchored(NamedTuple):
 
 
 class Builder:
-    """Builds segments. All methods are collective, and belong inside `Parameter.as_built`.
+    """Builds segments. All methods are collective, and belong inside `Parameter.restoring`.
 
     They raise `Declined` where a basis fails, or costs too much beside another route.
 
@@ -100,7 +101,7 @@ class Builder:
     """
 
     def __init__(
-        self, job: Job, parameter: Parameter, band: Band, surveys: Surveys, tol: float
+        self, job: Job, parameter: Parameter, terms: Terms, band: Band, surveys: Surveys, tol: float
     ) -> None:
         """Take the relative error of the data that is enough."""
         self.alternative = inf
@@ -109,6 +110,7 @@ class Builder:
         self.surveys = surveys
         self._job = job
         self._parameter = parameter
+        self._form = FormCheck(job, parameter, terms)
         self._band = band
         self._tol = tol
         comm = job.problem.comm
@@ -120,11 +122,6 @@ class Builder:
     def spans(self) -> Spans:
         """The loads that the nodes survey. They are found only once tiles are seen to pay."""
         return Spans(self._job.problem.comm, self.surveys, self._band, _SPAN_ACCURACY * self._tol)
-
-    @cached_property
-    def _form(self) -> FormSeries:
-        with self._job.progress.step("following the form"):
-            return FormSeries(self._job, self._parameter, self._band)
 
     def segment(self, band: Band, target: float, floor: float, splits: int) -> Segment:
         """Select a basis in the middle of a band, and build its first nodes."""

@@ -39,7 +39,7 @@ class Combinations(NamedTuple):
 
 
 class Spans:
-    """The basis of each side. Methods are collective, and belong inside `Parameter.as_built`."""
+    """The basis of each side. Methods are collective, and belong inside `Parameter.restoring`."""
 
     def __init__(self, comm: MPI.Comm, surveys: Surveys, band: Band, accuracy: float) -> None:
         """Sample the band ever more densely, until new samples lie in the span of the old ones.

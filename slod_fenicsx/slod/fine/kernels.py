@@ -66,6 +66,18 @@ class Kernels:
         """Read the values of the form's Constants as they are now."""
         self._constants = np.asarray(fem.pack_constants(self._form), dtype=complex)
 
+    def used_elements(self) -> np.ndarray:
+        """Return the elements that any integral adds to, ascending."""
+        elements = self._elements
+        is_used = np.zeros(len(elements.labels), dtype=bool)
+        for integral in self.integrals:
+            has_entities = np.diff(integral.start) > 0
+            if integral.type == _INTERIOR_FACET:
+                is_used[elements.num_cells :] |= has_entities.repeat(4)
+            else:
+                is_used[: elements.num_cells] |= has_entities
+        return np.flatnonzero(is_used)
+
     def _integral(
         self,
         integral_type: fem.IntegralType,

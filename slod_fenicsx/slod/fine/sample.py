@@ -41,10 +41,10 @@ class Sample:
     coordinates: np.ndarray
 
     @classmethod
-    def draw(cls, problem: Problem, elements: Elements) -> "Sample":
+    def draw(cls, problem: Problem, elements: Elements, most: int = _CELLS) -> "Sample":
         """Choose cells by a hash of their numbers in the mesh's input. Collective."""
         topology = problem.mesh.topology
-        wanted = np.clip(_ENTRIES // elements.size**2, 16, _CELLS)
+        wanted = np.clip(_ENTRIES // elements.size**2, 16, most)
         share = wanted / topology.index_map(topology.dim).size_global
         numbers = input_numbers(problem.mesh)
         cells = np.flatnonzero(_uniform(numbers) < share)

@@ -34,6 +34,8 @@ _SINGLE_PATCH = 0.8
 _LEAN_SOURCES = 0.5
 #: The part of the coarse matrix on a large block is made patch by patch, in this share of the time.
 _BY_PATCHES = 0.1
+#: However small the mesh, a pass takes as long as the bookkeeping of so many patches.
+_FEWEST_PATCHES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +101,12 @@ def iterated(prices: Prices, steps: int) -> Prices:
         solve=solves * prices.solve,
         field=solves * prices.field,
     )
+
+
+def least_for_pass(counts: FineCounts) -> float:
+    """Return fewer operations than any pass takes. That needs no coarse mesh."""
+    assembly = replace(counts.kernels, block_entries=counts.entries)
+    return assembly.operations + Work(patches=_FEWEST_PATCHES).operations
 
 
 class CostModel:

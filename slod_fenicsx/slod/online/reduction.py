@@ -12,7 +12,6 @@ data are *read off* the fields of the other side, with an error of first order.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 from mpi4py import MPI
@@ -23,7 +22,7 @@ import scipy.sparse as sp
 from slod_fenicsx.slod.fine.layout import Entries, locate
 from slod_fenicsx.slod.online.block_fields import LocalSolutions, shapes_on, solve_locally
 from slod_fenicsx.slod.online.operator import LOCAL_ENTRIES, SURVEY_BATCH, Operator
-from slod_fenicsx.support.arrays import probe_weights, times
+from slod_fenicsx.support.arrays import probe_weights, random_phases, times
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.sides import Side
 from slod_fenicsx.support.system import System
@@ -155,8 +154,8 @@ class CoarseSolutions:
 
     Attributes:
         side: That side.
-        leading: Its weights.
-        others: Those of the other side.
+        weights: Those of each side.
+        leading: Those of that side.
     """
 
     def __init__(
@@ -167,15 +166,17 @@ class CoarseSolutions:
         weights = weights or (sp.eye_array(n, format="csc"), sp.eye_array(m, format="csc"))
         self.side = Side.FORM if weights[0].shape[1] <= weights[1].shape[1] else Side.TRANSPOSE
         self.leading = weights[self.side]
-        self.others = weights[self.side.other]
+        self.weights = weights
+        self._others = weights[self.side.other]
         self._survey = survey
         self._system = system
         self._loads = [
             loads[system.rows] if system.comm.size > 1 else loads for loads in survey.loads
         ]
-        self._data = np.empty((self.leading.shape[1], self.others.shape[1]), dtype=complex)
+        self._data = np.empty((self.leading.shape[1], self._others.shape[1]), dtype=complex)
         self._squares = np.zeros(self._loads[0].shape[0])
         self._is_solved = False
+        self._of_probes: dict[Side, np.ndarray] = {}
 
     def batches(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield this rank's rows of x for a few loads at a time, and take the data from them."""
@@ -188,7 +189,7 @@ class CoarseSolutions:
             loads = self._loads[side] @ leading
             x = self._system.solve(sp.csc_array(loads) if sp.issparse(loads) else loads, side)
             coarse = reduce_all(self._system.comm, np.ascontiguousarray(functionals @ x))
-            self._data[batch] = (coarse.T + leading.T @ local) @ self.others
+            self._data[batch] = (coarse.T + leading.T @ local) @ self._others
             self._squares += np.einsum("ij,ij->i", x.real, x.real)
             self._squares += np.einsum("ij,ij->i", x.imag, x.imag)
             yield batch, x
@@ -202,28 +203,60 @@ class CoarseSolutions:
                 pass
         return self._data if self.side == Side.FORM else self._data.T
 
-    @cached_property
-    def probes(self) -> np.ndarray:
-        """The weights of a few random combinations of the other side's loads."""
-        return self.others @ probe_weights(self.others.shape[1], _PROBES)
+    def sizes(self, side: Side) -> np.ndarray:
+        """Return the norm of the data of each load of one side."""
+        return np.linalg.norm(self.data, axis=side.other)
 
-    @cached_property
-    def probe_loads(self) -> np.ndarray:
-        """This rank's rows of their coarse loads."""
-        return self._loads[self.side.other] @ self.probes
+    def probes(self, side: Side) -> np.ndarray:
+        """Return the weights of a few random combinations of one side's loads."""
+        return self.weights[side] @ probe_weights(self.weights[side].shape[1], _PROBES)
 
-    @cached_property
-    def y(self) -> np.ndarray:
-        """This rank's rows of their solutions."""
-        return self._system.solve(self.probe_loads, self.side.other)
+    def probe_loads(self, side: Side) -> np.ndarray:
+        """Return this rank's rows of their coarse loads."""
+        return self._loads[side] @ self.probes(side)
+
+    def of_probes(self, side: Side) -> np.ndarray:
+        """Return this rank's rows of their solutions."""
+        if side not in self._of_probes:
+            self._of_probes[side] = self._system.solve(self.probe_loads(side), side)
+        return self._of_probes[side]
+
+    def products(self, side: Side, columns: np.ndarray) -> np.ndarray:
+        """Return the products of the solution for each load of one side with a few columns."""
+        mine = self._loads[side].T @ self._system.solve(columns, side.other)
+        return self.weights[side].T @ reduce_all(self._system.comm, np.ascontiguousarray(mine))
+
+    def _moduli(self, side: Side) -> np.ndarray:
+        """Return the norm of each row of the solutions of one side."""
+        if side == self.side:
+            return np.sqrt(self._squares)
+        return np.linalg.norm(self.of_probes(side), axis=1)
+
+    def _of_residuals(self, fluxes: np.ndarray) -> float:
+        mine = fluxes[self._system.rows] @ (self._moduli(Side.FORM) * self._moduli(Side.TRANSPOSE))
+        return float(_FLUX_SHARE * self._system.comm.allreduce(mine))
 
     def error(self, fluxes: np.ndarray, field_error: float) -> float:
         """Return the Frobenius norm of the error that the basis leaves in the data.
 
-        That is the product of the residuals of x and y, which the `Basis.fluxes` bound, and that of
-        the local solutions, for which the estimated error of the fields stands.
+        That is the product of the residuals of both sides, which the `Basis.fluxes` bound, and that
+        of the local solutions, for which the estimated error of the fields stands.
         """
-        size = np.linalg.norm(self.data)
-        mine = fluxes[self._system.rows] @ (np.sqrt(self._squares) * np.linalg.norm(self.y, axis=1))
-        residuals = self._system.comm.allreduce(mine)
-        return float(_FLUX_SHARE * residuals + field_error**self._survey.order * size)
+        size = float(np.linalg.norm(self.data))
+        return self._of_residuals(fluxes) + field_error**self._survey.order * size
+
+    def errors_of(self, side: Side, fluxes: np.ndarray, field_error: float) -> np.ndarray:
+        """Return the `error` in the data of each load of one side.
+
+        A load has the share that it would have if the products of the residuals had random phases.
+        """
+        of_local = field_error**self._survey.order * self.sizes(side)
+        moduli = fluxes[self._system.rows] * self._moduli(side.other)
+        noise = moduli[:, None] * random_phases((len(moduli), _PROBES))
+        return self._of_residuals(fluxes) * shares_of(self.products(side, noise)) + of_local
+
+
+def shares_of(rows: np.ndarray) -> np.ndarray:
+    """Return the norm of each row of a matrix, over that of the whole."""
+    norms = np.linalg.norm(rows, axis=1)
+    return norms / max(np.linalg.norm(norms), np.finfo(float).tiny)

@@ -1,0 +1,219 @@
+"""All eigenvalues in one region, from one factorisation. All is collective.
+
+The weights of the form are approximated around the region, and Arnoldi's method runs until
+
+- all its Ritz values in the region have converged;
+- none of them counts as often as there are random vectors, since each of those shows one copy;
+- and an eigenvector that it has missed would be nearly orthogonal to all the random vectors.
+
+Weights that are not analytic there, such as those of a table, get a polynomial. Its eigenvalues
+are then only proposals for Newton's method.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import ufl
+
+from slod_fenicsx.eigen import rational
+from slod_fenicsx.eigen.arnoldi import Arnoldi, RitzPairs
+from slod_fenicsx.eigen.pairs import Pair, checked, polished
+from slod_fenicsx.eigen.pencil import Pencil
+from slod_fenicsx.eigen.regions import Disc, Region
+from slod_fenicsx.support.orthonormal import column_norms, new_vectors
+
+#: The random vectors at first. Symmetry in two dimensions makes eigenvalues double.
+_BLOCK = 3
+#: The residual at which a Ritz value has converged, and that if the matrix is not symmetric.
+_CONVERGED, _CONVERGED_UNSYMMETRIC = 1e-10, 1e-13
+#: Values that differ by less than this share of the region count as copies of one.
+_COPIES = 1e-8
+#: An eigenvector is not missed if it has over this part of its usual share in the random vectors.
+_UNLIKELY = 1e-3
+#: That is checked at so many points of the rim, and beside as many of the nearest Ritz values.
+_ON_RIM = 12
+#: The Ritz values are found anew whenever the basis has grown by this factor.
+_GROWTH = 1.1
+#: A search is given up when it has fewer than so many vectors for each value in its region.
+VECTORS_PER_VALUE = 3.5
+#: A model with a smaller error than the first of these is exact; with one above the second, useless.
+_EXACT, _USELESS = 1e-10, 3e-2
+#: The share of its size by which the region is enlarged, for an exact model and for a rough one.
+_MARGIN, _ROUGH_MARGIN = 1e-3, 5e-2
+#: A value this near to a pole, or to zero, as a share of the region, may be just that.
+_AT_POLE, _AT_ZERO = 1e-5, 1e-4
+#: Fields are made and checked in batches of so many.
+_BATCH = 8
+
+
+class Search:
+    """The search around one shift.
+
+    Attributes:
+        region: Where its model holds.
+        is_hopeless: Whether the weights are too far from analytic there.
+    """
+
+    def __init__(self, pencil: Pencil, region: Region, offset: float, most: int, kept: int = 0) -> None:
+        """Approximate the weights. The shift is a share `offset` of the region above its centre.
+
+        It may have `most` vectors, if they fit beside some modes that are `kept` already.
+        """
+        self.region = region
+        self._pencil = pencil
+        self._most = most
+        self._kept = kept
+        self._arnoldi: Arnoldi | None = None
+        centre = pencil.variable(region.centre)
+        self._size = float(np.abs(self._rim(np.arange(_ON_RIM) / _ON_RIM) - centre).max())
+        shift = centre + 1j * offset * self._size
+        best, rough = rational.approximate(pencil.weights, self._rim, shift, pencil.num_terms)
+        self._is_exact = best.error <= _EXACT
+        self._model = best if self._is_exact else rough
+        self.is_hopeless = not self._model.error <= _USELESS
+        self._margin = _MARGIN if self._is_exact else _ROUGH_MARGIN
+        element = pencil.problem.V.ufl_element()
+        spaces = [each.sobolev_space for each in (element, *element.sub_elements)]
+        self._has_static_fields = ufl.HCurl in spaces or ufl.HDiv in spaces
+
+    def _rim(self, places: np.ndarray) -> np.ndarray:
+        return self._pencil.variable(self.region.rim(places))
+
+    def widen(self, region: Region) -> bool:
+        """Take a larger region if the model is exact there too, and tell whether it is."""
+        z = self._pencil.variable(region.rim(np.arange(_ON_RIM) / _ON_RIM))
+        exact = self._pencil.weights(z)
+        errors = np.abs(rational.padded(self._model(z), exact.shape[1]) - exact)
+        if not (self._is_exact and (errors <= _EXACT * np.abs(exact).max(axis=0)).all()):
+            return False
+        self.region = region
+        self._size = float(np.abs(z - self._model.shift).max())
+        return True
+
+    def _start(self) -> Arnoldi:
+        pencil = self._pencil
+        pencil.factor(self._model.shift)
+        arnoldi = Arnoldi(pencil, self._model, min(self._most, pencil.vectors_that_fit(self._kept)))
+        arnoldi.add_random(_BLOCK)
+        return arnoldi
+
+    def run(self, count: int | None = None) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Search the region, or as much of a disc as holds some values.
+
+        Returns:
+            The values of z that have converged, their Ritz vectors, and whether these are all.
+        """
+        self._arnoldi = arnoldi = self._arnoldi or self._start()
+        tolerance = _CONVERGED if self._pencil.engine.symmetric else _CONVERGED_UNSYMMETRIC
+        while True:
+            wanted = max(_GROWTH * arnoldi.size, _BLOCK * _BLOCK)
+            while arnoldi.block_size and arnoldi.has_room(arnoldi.block_size):
+                arnoldi.step()
+                if arnoldi.size >= wanted and arnoldi.size > arnoldi.starts[-1]:
+                    break
+            ritz = arnoldi.ritz_pairs()
+            region = self._searched(ritz, count)
+            is_inside = region.holds(self._pencil.values(ritz.z))
+            has_converged = ritz.residuals <= tolerance
+            is_found = is_inside & has_converged & ~self._is_static(ritz.z)
+            copies = self._most_copies(ritz.z[is_found])
+            is_complete = False
+            if copies >= len(arnoldi.starts):
+                if not arnoldi.has_room(2 * copies + arnoldi.block_size):
+                    break
+                is_complete = not arnoldi.add_random(copies) and not arnoldi.block_size
+            elif has_converged[is_inside].all():
+                is_complete = self._has_missed_none(region, ritz.z[~has_converged])
+            is_crowded = count is None and VECTORS_PER_VALUE * is_inside.sum() > arnoldi.most
+            if is_complete or is_crowded or not arnoldi.has_room(arnoldi.block_size):
+                break
+        return ritz.z[is_found], ritz.vectors[:, is_found], is_complete
+
+    def _searched(self, ritz: RitzPairs, count: int | None) -> Region:
+        """Return the region with its margin, less what lies beyond `count` values."""
+        region = self.region
+        if count is not None:
+            assert isinstance(region, Disc)
+            values = self._pencil.values(ritz.z)
+            is_mode = ~self._is_static(ritz.z) & ~self._is_pole(ritz.z)
+            values = values[region.enlarged(_MARGIN).holds(values) & is_mode]
+            distances = np.sort(np.abs(values - region.centre))
+            if len(distances) >= count:
+                region = replace(region, radius=max(distances[count - 1], _AT_POLE * region.radius))
+        return region.enlarged(self._margin)
+
+    def count_modes(self, z: np.ndarray) -> int:
+        """Return how many of some values are no poles."""
+        return int(np.count_nonzero(~self._is_pole(z)))
+
+    def _is_static(self, z: np.ndarray) -> np.ndarray:
+        """Mark the gradients, or the curls, that solve Maxwell's equations at zero frequency."""
+        is_zero = np.abs(self._pencil.values(z)) <= _AT_ZERO * self.region.radius
+        return is_zero & self._has_static_fields
+
+    def _is_pole(self, z: np.ndarray) -> np.ndarray:
+        """Mark what may be a pole. That is an eigenvalue of the linear problem, many times over."""
+        distances = np.abs(z[:, None] - self._model.poles)
+        return distances.min(axis=1, initial=np.inf) <= _AT_POLE * self._size
+
+    def _are_copies(self, z: np.ndarray, share: float) -> np.ndarray:
+        return np.abs(z[:, None] - z) <= share * self._size
+
+    def _most_copies(self, z: np.ndarray) -> int:
+        return int(self._are_copies(z[~self._is_pole(z)], _COPIES).sum(axis=1).max(initial=0))
+
+    def _has_missed_none(self, region: Region, unconverged: np.ndarray) -> bool:
+        assert self._arnoldi is not None
+        if not self._arnoldi.block_size:
+            return True
+        outside = self._pencil.values(unconverged)
+        beside = region.nearest(outside)
+        beside = beside[np.argsort(np.abs(beside - outside))[:_ON_RIM]]
+        points = np.append(region.rim(np.arange(_ON_RIM) / _ON_RIM), beside)
+        usual = self._pencil.problem.unknowns**-0.5
+        return self._arnoldi.hidden_share(self._pencil.variable(points)) <= _UNLIKELY * usual
+
+    def pairs(self, z: np.ndarray, vectors: np.ndarray) -> Iterator[Pair]:
+        """Yield the eigenpairs for some Ritz pairs. This is the last use of the search."""
+        pencil = self._pencil
+        smooth = self._model if self._is_exact else pencil.weights
+        failed = []
+        for batch, fields in self._fields(z, vectors):
+            of_batch = checked(pencil, z[batch], fields, self._size, smooth)
+            for pair, is_pole in zip(of_batch, self._is_pole(z[batch]), strict=True):
+                if pair.is_right:
+                    yield self._rounded(pair)
+                elif not is_pole:
+                    failed.append(pair)
+        self._arnoldi = None
+        reach = self.region.enlarged(2 * _ROUGH_MARGIN)
+        better: list[Pair] = []
+        for pair in failed:
+            new = polished(pencil, pair, self._size, lambda z: reach.holds(pencil.values(np.array(z))))
+            better.append(new._replace(is_right=new.is_right and self._is_new(new, better)))
+        yield from better
+
+    def _rounded(self, pair: Pair) -> Pair:
+        """Make zero what differs from it by rounding, which the root of z would magnify."""
+        return pair._replace(z=0j) if abs(pair.z) <= _CONVERGED * self._size else pair
+
+    def _fields(self, z: np.ndarray, vectors: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the numbers and the fields of a few values. Those of equal ones are orthogonal."""
+        assert self._arnoldi is not None
+        vectors = vectors.copy()
+        is_pole = self._is_pole(z)
+        are_equal = self._are_copies(z, _CONVERGED / 10) & ~is_pole
+        for row in np.unique(are_equal[are_equal.sum(axis=1) > 1], axis=0):
+            vectors[:, row] = np.linalg.qr(vectors[:, row]).Q
+        for first in range(0, len(z), _BATCH):
+            batch = np.arange(first, min(first + _BATCH, len(z)))
+            yield batch, self._arnoldi.fields(vectors[:, batch])
+
+    def _is_new(self, pair: Pair, earlier: list[Pair]) -> bool:
+        """Tell whether Newton's method has led to a mode that none of some earlier pairs has."""
+        comm = self._pencil.problem.comm
+        same = [each for each in earlier if abs(each.z - pair.z) <= _COPIES * self._size]
+        columns = np.column_stack([each.vector for each in (pair, *same)])
+        columns /= column_norms(comm, columns)
+        return new_vectors(comm, columns[:, :0], columns, _AT_ZERO).shape[1] == columns.shape[1]
