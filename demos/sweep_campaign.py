@@ -1,9 +1,10 @@
 """Random sweeps on tiles, each against direct solves at random values and at its peaks.
 
 Beside all that the campaign of single solves varies, they have cavities with Q up to a million,
-resonant inclusions, dispersive media, loads that hold the frequency, and Dirichlet values. The
-peaks are the highest of the sweep's own spectrum, and the real parts of eigenvalues that are found
-from the fine problem alone. Under MPI the ranks share out the problems.
+resonant inclusions, dispersive media, narrow lines, faint receivers, loads that hold the frequency,
+and Dirichlet values. The peaks are the highest of the sweep's own spectrum, and the real parts of
+eigenvalues that are found from the fine problem alone.
+Under MPI the ranks share out the problems.
 """
 
 import warnings
@@ -23,13 +24,15 @@ SIZES = {"small": 2, "quick": 20, "full": 200}
 SPECTRUM = 41
 #: So many random values are checked, so many of its peaks, and so many eigenvalues.
 RANDOM, PEAKS, EIGENVALUES = 4, 2, 3
+#: A single source or receiver may have this multiple of the tolerance.
+SINGLE = 10
 
 
 @dataclass(frozen=True)
 class Outcome:
     """What became of one sweep.
 
-    `silent` is its largest error, over `tol`, among the values of which it did not warn.
+    `silent` is its largest error, over what `tol` allows, among the values of which it did not warn.
     """
 
     seed: int
@@ -41,7 +44,9 @@ class Outcome:
 
 
 def norms(data: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(data.reshape(len(data), -1), axis=1)
+    """Return the norm of all data at a value, that for each source, and that for each receiver."""
+    moduli = np.linalg.norm(data.reshape(*data.shape[:2], -1), axis=2)
+    return np.hstack([np.linalg.norm(moduli, axis=axis) for axis in (None, 1, 0)])
 
 
 def values_to_check(
@@ -54,14 +59,14 @@ def values_to_check(
     peaks = grid[peaks[np.argsort(-spectrum[peaks])[:PEAKS]]]
     starts = [*peaks, *rng.uniform(low, high, EIGENVALUES)]
     eigenvalues = [fine.resonance_near(start, steps=3).real for start in starts]
-    values = np.concatenate([rng.uniform(low, high, RANDOM), peaks, eigenvalues])
+    values = np.concatenate([rng.uniform(low, high, RANDOM), peaks, eigenvalues, problem.line])
     return values[(values >= low) & (values <= high)]
 
 
 def attempt(seed: int) -> Outcome:
     problem = random_sweep(seed)
     features = problem.features
-    named = ("PML", "mean flow", "metal", "tol", "Dirichlet values")
+    named = ("PML", "mean flow", "metal", "tol", "Dirichlet values", "narrow line", "faint receivers")
     groups = ["all", problem.equation, *(name for name in named if name in features)]
     groups += ["3D"] * (features["dim"] == 3)
     groups += [features["resonator"]] if "resonator" in features else []
@@ -80,16 +85,17 @@ def attempt(seed: int) -> Outcome:
             patches="tiles",
         )
         grid = np.linspace(*problem.band, SPECTRUM)
-        spectrum = norms(sweep(grid))
+        on_grid = np.array([norms(data) for data in sweep(grid)])
+        near_zero = np.maximum(np.nanmedian(on_grid, axis=0) / 100, 1e-300)
         ratios = []
-        values = values_to_check(problem, fine, grid, spectrum, seed)
+        values = values_to_check(problem, fine, grid, on_grid[:, 0], seed)
         for value in values:
             caught.clear()
             data = sweep([value])[0]
             if not any(issubclass(each.category, slod.AccuracyWarning) for each in caught):
                 exact = fine.survey(value, *survey, problem.g)
-                level = max(np.linalg.norm(exact), np.median(spectrum) / 100, 1e-300)
-                ratios.append(np.linalg.norm(data - exact) / level / problem.tol)
+                errors = norms(data - exact) / np.maximum(norms(exact), near_zero) / problem.tol
+                ratios.append(max(errors[0], errors[1:].max() / SINGLE))
     report = sweep.report
     assert report.patches == "tiles"
     assert report.direct_solves == 0
@@ -98,7 +104,7 @@ def attempt(seed: int) -> Outcome:
 
 
 def summarise(outcomes: list[Outcome]) -> None:
-    say("| Sweeps | Number | Median nodes | Most nodes | Largest error / `tol` | With a warning |")
+    say("| Sweeps | Number | Median nodes | Most nodes | Largest error / that allowed | With a warning |")
     say("|---" * 6 + "|")
     for group in sorted({name for outcome in outcomes for name in outcome.groups}, key=str.lower):
         chosen = [outcome for outcome in outcomes if group in outcome.groups]

@@ -179,6 +179,7 @@ class _Network:
         self._guides = guides_of(a, self._sections)
         self._sizes = np.concatenate([[port.size] * port.modes for port in ports])
         self._at_values: dict[float, _Ports] = {}
+        self._last: tuple[float, np.ndarray, Scattering] | None = None
         self._constants = [float(k.value.real) for k in constants]
 
     @contextmanager
@@ -344,14 +345,21 @@ class _Network:
         request.check_answered(allows_singular=len(self._values) > 1)
         return results
 
+    def _scattering(self, value: float, data: np.ndarray) -> Scattering:
+        """Map a survey to S. The same one is asked for twice, for its focus and for its result."""
+        last = self._last
+        if last is None or last[0] != value or not np.array_equal(last[1], data):
+            self._last = last = value, data, self._at_values[value].to_scattering(data)
+        return last[2]
+
     def _focus(self, value: float, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the combinations of the loads that the modes of S excite, and that they read."""
-        combinations = self._at_values[value].to_scattering(data).combinations
+        combinations = self._scattering(value, data).combinations
         return combinations or (np.ones((data.shape[0], 1)), np.ones((data.shape[1], 1)))
 
     def _result(self, value: float, response: Response) -> tuple[_Result, float]:
         """Map a solved survey to the scattering matrix, and its error to that of S."""
-        scattering = self._at_values[value].to_scattering(response.data)
+        scattering = self._scattering(value, response.data)
         error = float(np.nan_to_num(scattering.amplification * response.error, nan=np.inf))
         return _Result(scattering, error), error
 

@@ -17,10 +17,14 @@ from launch import under_mpiexec
 
 import slod_fenicsx as slod
 from tests import test_sweep as sweeps
+from tests import test_sweep_accuracy as faint
+from tests import test_sweep_changes as changes
+from tests.eigen import test_eigenmodes as modes
 from tests.eigen import test_resonances as resonances
 from tests.engines import test_projected as projection
 from tests.ports import test_ports as ports
 from tests.problem import test_survey_loads as loads
+from tests.problem import test_terms as terms
 
 WORLD = MPI.COMM_WORLD
 
@@ -32,6 +36,10 @@ def check_sweeps(folder):
         sweeps.test_loads_and_dirichlet_values_that_hold_the_frequency(patches)
     sweeps.test_data_are_those_of_direct_solves(sweeps.elastic, "tiles")
     sweeps.test_a_singular_value_costs_no_other()
+    changes.test_each_change_is_followed("auto")
+    for make in terms.with_interior_facets, terms.solid_in_a_pml:
+        terms.test_the_terms_add_up_to_the_form(make)
+    faint.test_each_receiver_is_right_far_below_the_loudest("tiles", False)
     projection.test_few_values_are_factored(symmetric=False, swapped=True)
 
 
@@ -39,6 +47,9 @@ def check_resonances_and_ports(folder):
     for patches in sweeps.ROUTES:
         resonances.test_all_of_a_disc_with_degenerate_pairs_counted_twice(patches)
         ports.test_a_straight_guide_only_delays(True, patches)
+    modes.test_a_string_with_a_mass_on_a_spring_has_the_published_values()
+    modes.test_each_mode_solves_the_form(modes.disc_in_a_pml)
+    modes.test_copies_are_counted(3)
     ports.test_few_values_in_any_order_and_a_band_from_zero()
     ports.test_what_would_give_a_wrong_matrix_is_refused()
     slod.write_touchstone(folder / "one.s1p", [1.0], [[0.5j]])
@@ -59,8 +70,9 @@ def check_idle_ranks_and_errors(folder):
         sweep("high" if WORLD.rank == 1 else 2.5)
     if WORLD.rank == 0:
         case.A.x.array[:] *= 2
-    with pytest.raises(ValueError, match="has changed"):
-        sweep(2.5)
+    case.A.x.scatter_forward()
+    assert sweeps.errors(sweep, case, case.kappa, [2.5]).max() < 1e-3
+    modes.test_a_rank_without_cells()
 
 
 @pytest.mark.mpi

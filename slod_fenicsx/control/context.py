@@ -31,6 +31,8 @@ from slod_fenicsx.support.progress import Progress
 
 #: The shortest wave of a band is looked for at so many values, in so many fine cells.
 _SAMPLES, _CELLS = 5, 256
+#: Answering a value takes so many copies of its data.
+_WORKING_COPIES = 4
 
 
 def checked_problem(
@@ -147,7 +149,7 @@ class Context:
             MemoryError: If the array does not fit.
         """
         shape = count, *self.surveys.constant.shape_with_axes
-        nbytes = np.dtype(complex).itemsize * math.prod(shape)
+        nbytes = np.dtype(complex).itemsize * math.prod(shape[1:]) * (count + _WORKING_COPIES)
         settings = self.settings
         room = memory.room_per_rank(self.problem.comm, settings.memory_limit)
         if nbytes > room:

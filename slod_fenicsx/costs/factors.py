@@ -31,6 +31,7 @@ class FineCounts:
     """What the cost of every route follows from. The same on every rank.
 
     Attributes:
+        dim: The dimension of the mesh.
         unknowns: The fine unknowns.
         entries_per_cell: The entries of an element matrix.
         entries: Those of all element matrices.
@@ -43,7 +44,7 @@ class FineCounts:
         dofmap = problem.V.dofmap
         nodes = dofmap.list.shape[1]
         self._problem = problem
-        self._dim = topology.dim
+        self.dim = topology.dim
         self.unknowns = problem.unknowns
         self.entries_per_cell = (nodes * dofmap.bs) ** 2
         self.entries = float(topology.index_map(topology.dim).size_global) * self.entries_per_cell
@@ -64,20 +65,20 @@ class FineCounts:
     def section(self, cells: np.ndarray) -> np.ndarray:
         """Return the unknowns on a flat cut through cubes of so many fine cells."""
         _, per_section = _surface_densities(self._problem)
-        return per_section * cells ** (1 - 1 / self._dim)
+        return per_section * cells ** (1 - 1 / self.dim)
 
     def factors(self, graph: CoarseGraph | None) -> Elimination:
         """Predict the fine factors from a coarse mesh. Without one, the domain counts as a cube."""
         if graph is None:
-            section = np.array([self.unknowns ** (1 - 1 / self._dim)])
-            return elimination.of_cubes(section, np.zeros(1), self._dim).total()
+            section = np.array([self.unknowns ** (1 - 1 / self.dim)])
+            return elimination.of_cubes(section, np.zeros(1), self.dim).total()
         interfaces = self.interfaces(graph)
         # An ordering finds flat separators, where the faces of coarse cells may be ragged.
         flat = self.section(np.minimum(graph.sizes[interfaces.row], graph.sizes[interfaces.col]))
         interfaces.data = np.minimum(interfaces.data, flat)
         top, region, border = elimination.of_graph(graph.box, graph.sizes, interfaces)
         cells = np.bincount(region, graph.sizes, len(border))
-        return top.total(elimination.of_cubes(self.section(cells), border, self._dim))
+        return top.total(elimination.of_cubes(self.section(cells), border, self.dim))
 
 
 def mumps_work(counts: FineCounts, factors: Elimination, compressed: bool = False) -> Work:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from slod_fenicsx.costs.budget import Prices
 
 #: Reading a complex number from memory, and multiplying it into another and adding that.
-_READ, _PRODUCT = 80, 12
+_READ, _PRODUCT = 100, 15
 #: A product with a sparse matrix, for each entry of the element matrices that it sums.
 _SPARSE = 60
 #: A step reads the basis so many times, for its residuals, to orthogonalise, and to project.
@@ -34,10 +34,14 @@ class ProjectionCosts:
         """Return those for the data at a value and their error, in a basis of some size."""
         return _OVERHEAD + _READ * vectors**2 * self.matrices + _PRODUCT * vectors**3
 
+    def moment(self, vectors: float, loads: float) -> float:
+        """Return those for one of several moments of so many loads. They read the basis together."""
+        of_solves = self.exact.solve + self.exact.field * loads
+        of_matrices = (_SPARSE * self.entries + 6 * _READ * self.unknowns) * (self.matrices + 2) * loads
+        of_basis = self.unknowns * vectors * (_PASSES + self.matrices) * _PRODUCT * loads
+        return _OVERHEAD + of_solves + of_matrices + of_basis
+
     def step(self, vectors: float, loads: float) -> float:
         """Return those for a step with so many loads, and the trial after it."""
-        of_solves = self.exact.solve + self.exact.field * loads
-        of_matrices = (_SPARSE * self.entries + 4 * _READ * self.unknowns) * (self.matrices + 2) * loads
-        per_entry = _PASSES * _READ + (_PASSES + self.matrices) * _PRODUCT * loads
-        of_basis = self.unknowns * vectors * per_entry
-        return _OVERHEAD + of_solves + of_matrices + of_basis + self.trial(vectors)
+        of_reading = self.unknowns * vectors * _PASSES * _READ
+        return self.moment(vectors, loads) + of_reading + self.trial(vectors)

@@ -135,7 +135,7 @@ class Pencil(FineMatrices):
         each = np.dtype(complex).itemsize * comm.allreduce(self.problem.num_owned, op=MPI.MAX)
         room = memory.room_per_rank(comm, limit)
         if limit is not None:
-            room -= comm.allreduce(self.engine.nbytes + self.of_terms().nbytes, op=MPI.MAX)
+            room -= comm.allreduce(self.engine.nbytes, op=MPI.MAX)
             room -= kept * each
         count = int(_ROOM * room / each)
         if count < _FEWEST_VECTORS:

@@ -37,12 +37,16 @@ _ON_RIM = 12
 _GROWTH = 1.1
 #: A search is given up when it has fewer than so many vectors for each value in its region.
 VECTORS_PER_VALUE = 3.5
+#: With more than one vector for so many unknowns, and more than so many, the Ritz values take longest.
+_UNKNOWNS_PER_VECTOR, _ALWAYS_WORTHWHILE = 50, 120
 #: A model with a smaller error than the first of these is exact; with one above the second, useless.
-_EXACT, _USELESS = 1e-10, 3e-2
+_EXACT, _USELESS = 1e-10, 0.3
 #: The share of its size by which the region is enlarged, for an exact model and for a rough one.
 _MARGIN, _ROUGH_MARGIN = 1e-3, 5e-2
 #: A value this near to a pole, or to zero, as a share of the region, may be just that.
 _AT_POLE, _AT_ZERO = 1e-5, 1e-4
+#: At zero the matrix is often singular many times over. The shift keeps this share from it.
+_FROM_ZERO = 0.3
 #: Fields are made and checked in batches of so many.
 _BATCH = 8
 
@@ -52,7 +56,8 @@ class Search:
 
     Attributes:
         region: Where its model holds.
-        is_hopeless: Whether the weights are too far from analytic there.
+        is_hopeless: Whether the weights are too far from analytic there. That may show only in
+            how far Newton's method has moved a value.
     """
 
     def __init__(self, pencil: Pencil, region: Region, offset: float, most: int, kept: int = 0) -> None:
@@ -67,6 +72,8 @@ class Search:
         self._arnoldi: Arnoldi | None = None
         centre = pencil.variable(region.centre)
         self._size = float(np.abs(self._rim(np.arange(_ON_RIM) / _ON_RIM) - centre).max())
+        if abs(region.centre) < region.radius / 2:
+            offset = _FROM_ZERO
         shift = centre + 1j * offset * self._size
         best, rough = rational.approximate(pencil.weights, self._rim, shift, pencil.num_terms)
         self._is_exact = best.error <= _EXACT
@@ -125,10 +132,16 @@ class Search:
                 is_complete = not arnoldi.add_random(copies) and not arnoldi.block_size
             elif has_converged[is_inside].all():
                 is_complete = self._has_missed_none(region, ritz.z[~has_converged])
-            is_crowded = count is None and VECTORS_PER_VALUE * is_inside.sum() > arnoldi.most
+            needed = max(VECTORS_PER_VALUE * is_inside.sum(), arnoldi.size / 2)
+            is_crowded = count is None and needed > self._worthwhile(arnoldi)
             if is_complete or is_crowded or not arnoldi.has_room(arnoldi.block_size):
                 break
         return ritz.z[is_found], ritz.vectors[:, is_found], is_complete
+
+    def _worthwhile(self, arnoldi: Arnoldi) -> float:
+        """Return the vectors with which half of the region would be searched for less."""
+        of_problem = max(self._pencil.problem.unknowns / _UNKNOWNS_PER_VECTOR, _ALWAYS_WORTHWHILE)
+        return min(of_problem * len(arnoldi.starts) / _BLOCK, arnoldi.most)
 
     def _searched(self, ritz: RitzPairs, count: int | None) -> Region:
         """Return the region with its margin, less what lies beyond `count` values."""
@@ -191,6 +204,7 @@ class Search:
         better: list[Pair] = []
         for pair in failed:
             new = polished(pencil, pair, self._size, lambda z: reach.holds(pencil.values(np.array(z))))
+            self.is_hopeless |= abs(new.z - pair.z) > _ROUGH_MARGIN * self._size
             better.append(new._replace(is_right=new.is_right and self._is_new(new, better)))
         yield from better
 

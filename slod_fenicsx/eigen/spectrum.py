@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slod_fenicsx.eigen.pairs import Pair
 from slod_fenicsx.eigen.pencil import Pencil
 from slod_fenicsx.eigen.regions import Disc, Rectangle, Region
 from slod_fenicsx.eigen.search import VECTORS_PER_VALUE, Search
@@ -27,8 +28,8 @@ _MOST_CUTS, _MOST_CUTS_FOR_FORM = 10, 6
 _OFFSET, _OFFSET_FROM_TARGET = 1e-2, 1e-4
 #: The first disc has this share of the target as its radius, and each further one so many times more.
 _FIRST_RADIUS, _WIDENING = 0.25, 3.0
-#: There are no more discs than this.
-_MOST_DISCS = 40
+#: There are no more discs than this, and no more than so many in a row without a new value.
+_MOST_DISCS, _MOST_EMPTY = 40, 8
 #: A value this near to the band, as a share of its ends, lies in it.
 _ROUNDING = 1e-12
 #: Weights that are continued from real values must be right to this share there.
@@ -53,15 +54,17 @@ def in_band(parameter: Parameter, band: Band, settings: Settings) -> Iterator[Mo
         while waiting:
             region, cuts = waiting.pop()
             search = Search(pencil, region, _OFFSET, _MOST_VECTORS, kept)
-            if search.is_hopeless:
-                z, vectors, is_complete = np.zeros(0), np.zeros((0, 0)), False
-            else:
+            pairs: list[Pair] = []
+            is_complete = False
+            if not search.is_hopeless:
                 z, vectors, is_complete = search.run()
-            progress.say(f"{len(z)} eigenvalues {region}{'' if is_complete else ', and maybe more'}")
+                progress.say(f"{len(z)} eigenvalues {region}{', and maybe more' * (not is_complete)}")
+                pairs = list(search.pairs(z, vectors)) if is_complete or cuts == _MOST_CUTS else []
+            is_complete &= not search.is_hopeless
             if not is_complete and cuts < (_MOST_CUTS_FOR_FORM if search.is_hopeless else _MOST_CUTS):
                 waiting += [(half, cuts + 1) for half in region.halves()]
                 continue
-            for pair in search.pairs(z, vectors) if len(z) else ():
+            for pair in pairs:
                 value = complex(pencil.values(pair.z))
                 if region.holds(np.array(value)):
                     is_complete &= pair.is_right
@@ -90,20 +93,23 @@ def nearest(parameter: Parameter, target: complex, count: int, settings: Setting
                 break
             disc = replace(disc, radius=disc.radius / _WIDENING)
             search = Search(pencil, disc, _OFFSET_FROM_TARGET, most)
-        for _ in range(_MOST_DISCS):
+        counts: list[int] = []
+        while True:
             z, vectors, is_complete = search.run(count)
-            progress.say(f"{len(z)} eigenvalues {disc}")
-            if not is_complete or search.count_modes(z) >= count:
+            progress.say(f"{len(z)} eigenvalues {search.region}")
+            counts.append(search.count_modes(z))
+            has_no_more = counts[-1] > 0 and counts.count(counts[-1]) > _MOST_EMPTY
+            if not is_complete or counts[-1] >= count or has_no_more or len(counts) > _MOST_DISCS:
                 break
             wider = _wider(pencil, search, most)
             if wider is None:
                 is_complete = False
                 break
-            search, disc = wider, wider.region
-        pairs = list(search.pairs(z, vectors)) if len(z) else []
+            search = wider
+        pairs = list(search.pairs(z, vectors))
     modes = [Mode(complex(pencil.values(pair.z)), pair.vector) for pair in pairs if pair.is_right]
-    if not is_complete or not all(pair.is_right for pair in pairs):
-        _warn_of([disc])
+    if not is_complete or search.is_hopeless or len(modes) < len(pairs):
+        _warn_of([search.region])
     return sorted(modes, key=lambda mode: abs(mode.value - target))[:count]
 
 

@@ -85,6 +85,8 @@ class DirectEngine(WholeFields):
             matrix, self.scales, self.symmetric = matrices.scaled()
         with destroying(matrix), progress.step("fine factorisation"):
             self.system = self._factor(matrix, compressed)
+        if settings.memory_limit is not None:
+            self.spare_bytes = settings.memory_limit - problem.comm.allreduce(self.nbytes, MPI.MAX)
         with progress.step("error estimate"):
             self.error = self._estimate_error()
 
@@ -112,8 +114,8 @@ class DirectEngine(WholeFields):
 
     @property
     def nbytes(self) -> int:
-        """The memory of the matrix, its factors and its scales on this rank."""
-        return total_bytes([self.system, *self.scales])
+        """The memory of the matrix, its terms, its factors and its scales on this rank."""
+        return total_bytes([self.system, *self.scales]) + self._matrices.nbytes
 
     @property
     def ksp(self) -> Any:
@@ -126,6 +128,8 @@ class DirectEngine(WholeFields):
         with destroying(matrix.getDiagonal()) as (diagonal,):
             is_empty = diagonal.array_r == 0
         room = memory.room_per_rank(comm, settings.memory_limit)
+        if settings.memory_limit is not None:
+            room = max(room - comm.allreduce(self._matrices.nbytes, MPI.MAX), 1)
         options = mumps_options(self.symmetric) | {
             "mat_mumps_icntl_7": _METIS if self.problem.mesh.topology.dim == 3 else _AMD,
         }

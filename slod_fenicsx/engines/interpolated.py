@@ -21,8 +21,8 @@ from slod_fenicsx.problem.arguments import is_wide
 from slod_fenicsx.problem.band import Band
 from slod_fenicsx.slod.band import policy
 from slod_fenicsx.slod.band.model import Answer, InterpolatedEngine, Model
-from slod_fenicsx.slod.band.policy import FIRST_NODES, Refinement, Shortfall
-from slod_fenicsx.slod.band.segments import Builder, Segment
+from slod_fenicsx.slod.band.policy import Refinement, Shortfall
+from slod_fenicsx.slod.band.segments import FIRST_PASSES, Builder, Segment
 from slod_fenicsx.slod.offline.costs import least_for_pass
 from slod_fenicsx.support.parallel import collective
 
@@ -30,12 +30,11 @@ from slod_fenicsx.support.parallel import collective
 _LOOSEST = 1e-3
 #: The floor of the fluxes, as a share of the target. A higher one gives smoother functions.
 _FLOOR = 2e-3
-#: A band is expected to take the time of so many passes, with its anchor and some refinement.
-USUAL_PASSES = 2 * FIRST_NODES
 #: A pass may cost so many values on another route. With dearer ones no refinement would pay.
 _DEAREST_PASS = 5.0
-#: Refinements may fail, so they get only this share of what the values would take elsewhere.
-_SHARE = 0.4
+#: Nodes may fail, so the first ones get only this share of what the values would take elsewhere,
+#: and so do their refinements.
+_SHARE = 0.35
 
 
 def target_for(tol: float) -> float:
@@ -108,7 +107,7 @@ class Interpolated(Surrogate):
 
     def least_cost(self, work: Workload) -> float:
         """Count the passes of the first nodes."""
-        return USUAL_PASSES * least_for_pass(self.context.counts)
+        return FIRST_PASSES * least_for_pass(self.context.counts) / _SHARE
 
     def at(self, value: float) -> InterpolatedEngine | None:
         """Return the engine of the segment that holds a value."""
@@ -178,9 +177,10 @@ class Interpolated(Surrogate):
             form = context.job, context.parameter, context.matrices.terms
             self._builder = Builder(*form, context.band, context.surveys, self._tol)
         builder = self._builder
+        builder.memory_limit = context.settings.memory_limit
         builder.alternative = budget.limit / work.values
         builder.most_for_pass = min(
-            budget.limit / USUAL_PASSES, _DEAREST_PASS * builder.alternative
+            _SHARE * budget.limit / FIRST_PASSES, _DEAREST_PASS * builder.alternative
         )
         return builder
 

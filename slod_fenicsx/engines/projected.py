@@ -1,13 +1,19 @@
 """The direct route over a band: few values are factored, and all are projected onto a small basis.
 
-It goes down the band, and enlarges the basis wherever a value misses. It keeps a *credit*: what it
-has saved beside factoring every value, and a small advance. Once that is spent, it leaves the rest
-to the exact route. All methods are collective, and belong inside `Parameter.restoring`.
+A basis learns most from values that lie far apart, so the values are taken in a spread order. At
+one that misses, the cheapest of three things is done: steps with the factors that stand, their
+moments, or new factors.
+
+The route keeps a *credit*: what it has saved beside factoring every value, and a small advance.
+Once that is spent, it leaves the rest to the exact route. So that savings come in early, the band
+is taken in a few *windows*, one after the other.
+
+All methods are collective, and belong inside `Parameter.restoring`.
 """
 
 from collections.abc import Sequence
 from functools import partial
-from math import inf
+from math import inf, log10
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -32,20 +38,21 @@ from slod_fenicsx.support.errors import SingularError
 #: The advance, as a share of the cost of factoring every value. A job that is over in a moment may
 #: risk more: so many operations, or the larger share.
 _ADVANCE, _SMALL_ADVANCE, _LARGEST_ADVANCE = 0.08, 1e10, 0.6
-#: New factors are made once the steps with the old ones have cost so many times as much.
-_PATIENCE = 5.0
-#: A basis is of no use unless it has room for so many steps.
-_FEWEST_STEPS = 8
-#: It may take this share of the memory that is left, and have so many vectors.
-_ROOM, _MOST_VECTORS = 0.4, 1000
-#: It starts afresh once the last third of its values, of at least so many, have each cost so many
-#: times its average.
-_FEWEST_VALUES, _AGED = 18, 1.1
+#: The band is taken in so many windows, each of at least so many values.
+_WINDOWS, _FEWEST_VALUES = 4, 5
+#: A step is expected to gain so many digits.
+_DIGITS_PER_STEP = 0.6
+#: Moments may cost so many times their factors, and be so many at most.
+_FOR_MOMENTS, _MOST_MOMENTS = 1.5, 10
+#: They are made only for a miss by more than this factor, which shows that the basis lacks much.
+_FAR_OFF = 30.0
+#: A window starts with a new basis if the old one makes a step so many times dearer.
+_AGED = 3.0
+#: A basis may take this share of the memory that is left, and have so many vectors.
+_ROOM, _MOST_VECTORS = 0.3, 1000
 #: A band is expected to take so many steps, and so many more for each radian by which the phase
 #: across the domain changes.
-_USUAL_STEPS, _STEPS_PER_RADIAN = 6, 0.5
-#: A basis is expected to start afresh after so many.
-_USUAL_LIFE = 50
+_USUAL_STEPS, _STEPS_PER_RADIAN = 6, 1.5
 #: The remainder of a form is expected to take so many matrices, and may take no more than so many.
 _USUAL_REMAINDER, _MOST_MATRICES = 6, 32
 
@@ -61,7 +68,7 @@ class _Trying(NamedTuple):
 
 
 class Projected(Surrogate):
-    """Projects where that meets the tolerance, and else takes steps with exact factors."""
+    """Projects where that meets the tolerance, and else learns from exact factors."""
 
     def __init__(self, context: Context, later: Sequence[Surrogate]) -> None:
         """Factor nothing yet."""
@@ -72,13 +79,13 @@ class Projected(Surrogate):
         self._has_given_up = False
         self._credit = 0.0
         self._num_values = 0
-        # What the steps with the present factors have cost.
-        self._since_factors = 0.0
-        # What each value has cost, since the basis has last started afresh.
-        self._spent = [0.0]
-        # The value that is being tried, and whether its own factors are to answer it.
+        self._first_of_windows: set[float] = set()
+        # The value that is being tried, and what its steps have cost.
         self._value: float | None = None
-        self._is_exact = False
+        self._for_steps = 0.0
+        # The value that is left to its own factors.
+        self._exact_value: float | None = None
+        self._has_moments = False
 
     @classmethod
     def applies(cls, context: Context) -> bool:
@@ -87,11 +94,14 @@ class Projected(Surrogate):
         return is_allowed and is_wide(context.band)
 
     def begin(self, values: np.ndarray) -> np.ndarray:
-        """Count the values, which the advance grows with."""
+        """Take the windows from the highest down, and each from its middle on."""
         self._num_values += len(values)
         self._has_given_up = False
-        self._value = None
-        return super().begin(values)
+        self._value = self._exact_value = None
+        count = int(np.clip(len(values) // _FEWEST_VALUES, 1, _WINDOWS))
+        windows = [_by_halves(each) for each in np.array_split(super().begin(values), count)]
+        self._first_of_windows = {values[window[0]] for window in windows}
+        return np.concatenate(windows)
 
     def _costs(self) -> ProjectionCosts:
         context = self.context
@@ -108,6 +118,10 @@ class Projected(Surrogate):
     def _of_exact_value(self, costs: ProjectionCosts) -> float:
         return costs.exact.of(Workload(values=1) + self.context.surveys.constant.work)
 
+    def _advance(self, costs: ProjectionCosts) -> float:
+        of_all = self._num_values * self._of_exact_value(costs)
+        return max(_ADVANCE * of_all, min(_SMALL_ADVANCE, _LARGEST_ADVANCE * of_all))
+
     def _capacity(self, costs: ProjectionCosts, room: float) -> int:
         """Return the most vectors that a basis may have, if all ranks have so many bytes."""
         return int(min(_ROOM * room / (16 * costs.unknowns), costs.unknowns, _MOST_VECTORS))
@@ -117,59 +131,63 @@ class Projected(Surrogate):
         context = self.context
         costs = self._costs()
         band = context.band
-        change = context.job.wavenumber * band.width / max(abs(band.low), abs(band.high))
         graph = context.job.graph
+        change = context.job.wavenumber * band.width / max(abs(band.low), abs(band.high))
         radians = change * float(np.linalg.norm(graph.upper.max(axis=0) - graph.lower.min(axis=0)))
         loads = context.surveys.fields_needed + 1
-        most = self._capacity(costs, context.room - costs.exact.nbytes)
-        if most < _FEWEST_STEPS * loads:
-            return inf
         steps = _USUAL_STEPS + _STEPS_PER_RADIAN * radians
-        longest = min(most / loads, _USUAL_LIFE)
-        steps += _USUAL_STEPS * (steps // longest)
-        vectors = loads * min(steps, longest) / 2
-        of_steps = steps * costs.step(vectors, loads)
-        of_factors = costs.exact.start + costs.exact.value + of_steps / _PATIENCE
+        most = self._capacity(costs, context.room - costs.exact.nbytes)
+        if most < loads * max(steps / _WINDOWS, _USUAL_STEPS):
+            return inf
+        vectors = min(loads * steps, most) / 2
+        of_steps = steps * costs.moment(vectors, loads)
+        of_factors = costs.exact.start + costs.exact.value + of_steps / _FOR_MOMENTS
         return of_factors + of_steps + work.values * (costs.trial(vectors) + costs.exact.assembly)
 
     def at(self, value: float) -> Engine | None:
         """Return the projection, or the exact engine where that has been left to answer."""
-        if self._projection is None or self._teacher is None or self._has_given_up:
-            return None
-        if self._is_exact and value == self._value:
+        if self._teacher is not None and value == self._exact_value:
             return self._teacher.at(value)
-        return _Trying(self, value)
+        return None if self._projection is None or self._has_given_up else _Trying(self, value)
 
     def try_at(self, value: float, shots: sp.csc_array, receivers: sp.csc_array) -> Response:
         """Solve a survey in the basis."""
         projection = self._projection
-        assert projection is not None
-        costs = self._costs()
+        assert projection is not None and self._teacher is not None
         if value != self._value:
-            self._spent.append(0.0)
+            costs = self._costs()
             self._value = value
-            self._is_exact = False
+            self._for_steps = 0.0
             self._credit += self._of_exact_value(costs) - costs.exact.assembly
-            self._pay(costs.trial(projection.size))
+            self._credit -= costs.trial(projection.size)
         focus = self.context.surveys.focus
         with self.context.parameter.naming(value):
-            return projection.respond((shots, receivers), focus and partial(focus, value))
+            response = projection.respond((shots, receivers), focus and partial(focus, value))
+        if self._teacher.at(value) is not None:
+            projection.mark()
+        return response
 
     def refine(self, miss: Miss, work: Workload, budget: Budget) -> Band:
-        """Take a step, or factor at the value."""
-        if self._has_given_up or (self._is_exact and miss.value == self._value):
+        """Enlarge the basis, or factor at the value."""
+        value = miss.value
+        if self._has_given_up or value == self._exact_value:
             raise Declined("")
-        if self._projection is None or miss.response is None:
-            self._start(miss.value, work, budget)
-        elif not self._step(self._projection, miss):
-            self._factor(miss.value)
-        return Band(miss.value, miss.value)
+        if self._projection is None:
+            self._start(value, work, budget)
+        elif not self._enlarge(self._projection, miss):
+            assert self._teacher is not None
+            if self._teacher.at(value) is None:
+                self._factor(value)
+            else:
+                self._exact_value = value
+        return Band(value, value)
 
     def _start(self, value: float, work: Workload, budget: Budget) -> None:
-        """Factor at the first value, and make room for a basis."""
+        """Factor at the first value, and make room for a basis unless that is in vain."""
         context = self.context
         comm = context.problem.comm
-        if work.values < 2 and context.surveys.focus is None:
+        has_focus = context.surveys.focus is not None
+        if work.values < 2 and not has_focus:
             raise Declined("")
         of_exact = min(each.cost(work, value) for each in self._exact.surrogates)
         if of_exact == inf or (of_exact > budget.limit and self.cost(work, value) > budget.limit):
@@ -178,69 +196,68 @@ class Projected(Surrogate):
         assert self._teacher is not None and self._teacher.engine is not None
         costs = self._costs()
         room = memory.room_per_rank(comm, context.settings.memory_limit)
-        of_terms = context.matrices.of_terms()
         if context.settings.memory_limit is not None:
-            room -= comm.allreduce(self._teacher.engine.nbytes + of_terms.nbytes, op=MPI.MAX)
+            room -= comm.allreduce(self._teacher.engine.nbytes, op=MPI.MAX)
         most = self._capacity(costs, comm.size * room)
-        if most < _FEWEST_STEPS * (context.surveys.fields_needed + 1):
+        loads = context.surveys.fields_needed + 1
+        # The first steps answer few values. An advance that ends before them would be wasted.
+        is_short = _USUAL_STEPS * costs.moment(0, loads) > self._advance(costs) and not has_focus
+        if is_short or most < _USUAL_STEPS * loads:
             self._has_given_up = True
-            raise Declined("")
+            self._exact_value = value
+            return
         with context.parameter.naming(value):
             self._projection = Projection(context.matrices, most)
-        self._value = None
 
     def _factor(self, value: float) -> None:
-        """Get exact factors at a value. If it has them already, they are to answer it."""
-        if self._teacher is not None and self._teacher.at(value) is not None:
-            self._is_exact = self._projection is not None
-            return
+        stood = self._teacher is not None and self._teacher.at(value) is not None
         try:
             self._teacher = self._exact.engine(self.context.surveys.constant.work, value)
         except (SingularError, MemoryError) as failure:
             self._has_given_up = isinstance(failure, MemoryError)
             raise Declined("", failure.with_traceback(None)) from None
-        self._since_factors = 0.0
         prices = self._teacher.prices()
-        self._pay(prices.value - prices.assembly)
+        self._credit -= 0 if stood else prices.value - prices.assembly
+        self._has_moments = False
 
-    def _pay(self, operations: float) -> None:
-        self._credit -= operations
-        self._spent[-1] += operations
-
-    def _has_aged(self) -> bool:
-        """Tell whether the steps in the grown basis cost more than a fresh start would."""
-        spent = self._spent[:-1]
-        recent = spent[2 * len(spent) // 3 :]
-        return len(spent) >= _FEWEST_VALUES and bool(np.mean(recent) > _AGED * np.mean(spent))
-
-    def _step(self, projection: Projection, miss: Miss) -> bool:
-        """Enlarge the basis with the factors that stand, unless new ones are due."""
-        teacher = self._teacher
-        assert teacher is not None
+    def _enlarge(self, projection: Projection, miss: Miss) -> bool:
+        """Take a step or add moments with the factors that stand, or tell that new ones are due."""
+        assert self._teacher is not None
         costs = self._costs()
-        is_own = teacher.at(miss.value) is not None
+        is_own = self._teacher.at(miss.value) is not None
         loads = projection.step_size
-        cost = costs.step(projection.size, loads)
-        of_exact = self._of_exact_value(costs)
-        # Without factors of its own, the value may yet have to be solved exactly.
-        reserve = 0.0 if is_own else of_exact - costs.exact.assembly
-        of_all = self._num_values * of_exact
-        advance = max(_ADVANCE * of_all, min(_SMALL_ADVANCE, _LARGEST_ADVANCE * of_all))
-        is_affordable = cost + reserve <= self._credit + advance
-        if not is_affordable or projection.num_matrices > _MOST_MATRICES:
-            self._has_given_up = True
-            raise Declined("")
-        if self._has_aged() or projection.size + 2 * loads > projection.most:
+        of_step = costs.step(projection.size, loads)
+        is_first = miss.value in self._first_of_windows and not is_own
+        has_aged = is_first and of_step > _AGED * costs.step(0, loads)
+        if has_aged or projection.size + 2 * loads > projection.most:
             projection.restart()
-            self._spent = [0.0]
             return is_own
-        engine = teacher.last_engine
-        if engine is None or (not is_own and self._since_factors > _PATIENCE * costs.exact.value):
+        # Without factors of its own, the value may yet have to be solved exactly.
+        of_factors = costs.exact.value - costs.exact.assembly
+        reserve = 0.0 if is_own else self._of_exact_value(costs) - costs.exact.assembly
+        funds = self._credit + self._advance(costs) - reserve
+        if of_step > funds or projection.num_matrices > _MOST_MATRICES:
+            self._has_given_up = True
+            if is_own:
+                return False
+            raise Declined("")
+        engine = self._teacher.last_engine
+        if engine is None:
             return False
-        self._pay(cost)
-        self._since_factors += cost
+        of_moment = costs.moment(projection.size, loads)
+        fitting = (projection.most - projection.size) // loads - 3
+        moments = int(min(min(_FOR_MOMENTS * of_factors, funds / 2) / of_moment, _MOST_MOMENTS, fitting))
+        steps = max(log10(miss.excess) / _DIGITS_PER_STEP, 1)
         with self.context.at(miss.value) as progress, progress.step("projection"):
-            return projection.step(engine, miss.excess)
+            if is_own or self._for_steps + steps * of_step < of_factors:
+                self._credit -= of_step
+                self._for_steps += of_step
+                return projection.step(engine, miss.excess)
+            if self._has_moments or moments < 1 or miss.excess < _FAR_OFF:
+                return False
+            self._has_moments = True
+            self._credit -= of_step + (moments - 1) * of_moment
+            return projection.add_moments(engine, moments)
 
     def release(self) -> None:
         """Give up the basis."""
@@ -248,3 +265,10 @@ class Projected(Surrogate):
         self._teacher = None
         self._credit = 0.0
         self._num_values = 0
+
+
+def _by_halves(items: np.ndarray) -> np.ndarray:
+    """Return the middle item, then those at the quarters, at the eighths, and so on."""
+    digits = len(items).bit_length() + 1
+    fractions = [int(f"{number:0{digits}b}"[::-1], 2) / 2**digits for number in range(1, 2**digits)]
+    return items[list(dict.fromkeys(int(fraction * len(items)) for fraction in fractions))]

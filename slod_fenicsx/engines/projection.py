@@ -7,6 +7,7 @@ bound trusts the computed Y, so ‖R'‖ ‖X‖ must be as small.
 
 Where it is too large, a *step* solves for the residuals with the factors of any value nearby, and
 adds those solutions to V. That is Davidson's method. At the factors' own value one step is exact.
+The *moments* there, which are like derivatives of the solution, serve the values around it.
 
 The residuals are measured by their *sketches*, which are a few random sums of their entries. Those
 of the matrices times V are kept, so a value that needs no step does no work on the fine mesh.
@@ -34,8 +35,8 @@ from slod_fenicsx.support.sides import Side
 
 #: A sketch has so many rows. It then has the norm of its vector to about a fifth.
 _SKETCH = 48
-#: A new matrix is projected onto so many vectors at a time.
-_BATCH = 8
+#: So many products of a matrix and a vector are projected at a time.
+_BATCH = 24
 #: A step leaves out the residuals below this share of what is allowed.
 _SMALL_ENOUGH = 0.3
 #: A solution adds nothing to the basis if less than this share of it lies outside.
@@ -123,6 +124,7 @@ class Projection:
         self._survey: tuple[sp.csc_array, ...] = ()
         self._loads: list[_Loads] = []
         self._is_reciprocal = False
+        self._marked: list[np.ndarray] = []
         self._solutions: list[_Solutions] = []
 
     @property
@@ -144,6 +146,7 @@ class Projection:
         """Give up all vectors. Local."""
         self.size = 0
         self._survey = ()
+        self._marked = []
 
     def _times(self, matrix: Entries, columns: np.ndarray, side: Side) -> np.ndarray:
         return self._of_terms.pattern.products([matrix], columns, self._scales, side)
@@ -159,11 +162,15 @@ class Projection:
         weights = self._expansion.weights(self._accuracy)
         new = list(range(len(self._projected), len(weights)))
         if new:
-            self._projected = _with_more(self._projected, len(weights), self.size)
-            self._sketches = _with_more(self._sketches, len(weights), self.size)
-            for first in range(0, self.size, _BATCH):
-                self._project(new, first, min(first + _BATCH, self.size))
+            self._projected = _with_more(self._projected, len(weights), self.size, self.size)
+            self._sketches = _with_more(self._sketches, len(weights), _SKETCH, self.size)
+            self._project_from(0, new)
         return weights
+
+    def _project_from(self, start: int, numbers: list[int]) -> None:
+        size = max(min(_BATCH, self.most // 4) // len(numbers), 1)
+        for first in range(start, self.size, size):
+            self._project(numbers, first, min(first + size, self.size))
 
     def _project(self, numbers: list[int], first: int, end: int) -> None:
         """Border some projected matrices, and their sketches, by the vectors from `first` on."""
@@ -256,9 +263,46 @@ class Projection:
         for side, of_side in zip(self._sides, effects, strict=True):
             loads = self._main_directions(of_side, _SMALL_ENOUGH * allowed / len(effects))
             if loads.shape[1]:
-                fields = engine.fields(loads / self._scales[side][:, None], side)
-                solved.append(fields / self._scales[side.other][:, None])
+                solved.append(self._solve(engine, loads, side))
         return bool(solved) and self._add(np.hstack(solved))
+
+    def _solve(self, engine: FieldEngine, loads: np.ndarray, side: Side) -> np.ndarray:
+        fields = engine.fields(loads / self._scales[side][:, None], side)
+        fields /= self._scales[side.other][:, None]
+        return fields
+
+    def mark(self) -> None:
+        """Note that the last survey was at the value of the factors. Local."""
+        self._marked = [each.coordinates for each in self._solutions]
+
+    def add_moments(self, engine: FieldEngine, count: int) -> bool:
+        """Add so many moments of the marked solutions, and tell whether the basis has grown.
+
+        They span the Krylov space of the present matrix, preconditioned by the factors.
+        """
+        marked, self._marked = self._marked, []
+        if len(self._sides) == 1 and marked:
+            marked = [np.hstack(marked)]
+        found = []
+        for side, coordinates in zip(self._sides, marked, strict=False):
+            fields = self._basis[:, : len(coordinates)] @ coordinates
+            rows = np.empty(((count + 1) * fields.shape[1], len(fields)), dtype=complex)
+            ends = [0]
+            for number in range(count + 1):
+                if number:
+                    loads = self._times(self._of_terms.whole(), rows[ends[-2] : ends[-1]].T, side)
+                    fields = self._solve(engine, loads, side)
+                new = self._new_vectors(rows[: ends[-1]].T, fields)
+                ends.append(ends[-1] + new.shape[1])
+                rows[ends[-2] : ends[-1]] = new.T
+                if not new.shape[1]:
+                    break
+            found.append(rows[ends[1] : ends[-1]].T)
+        return any(each.shape[1] for each in found) and self._add(np.hstack(found))
+
+    def _new_vectors(self, basis: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        fields /= np.maximum(column_norms(self._comm, fields), np.finfo(float).tiny)
+        return new_vectors(self._comm, basis, fields, _NEGLIGIBLE)
 
     def _main_directions(self, columns: np.ndarray, least: float) -> np.ndarray:
         """Return combinations of some columns that leave out less than a norm."""
@@ -268,20 +312,18 @@ class Projection:
         return columns @ directions[:, is_kept]
 
     def _add(self, fields: np.ndarray) -> bool:
-        fields /= np.maximum(column_norms(self._comm, fields), np.finfo(float).tiny)
-        new = new_vectors(self._comm, self._basis, fields, _NEGLIGIBLE)[:, : self.most - self.size]
+        new = self._new_vectors(self._basis, fields)[:, : self.most - self.size]
         first = self.size
         self.size += new.shape[1]
         self._rows[first : self.size] = new.T
-        if self.size > first:
-            self._project(list(range(len(self._projected))), first, self.size)
+        self._project_from(first, list(range(len(self._projected))))
         return self.size > first
 
 
-def _with_more(arrays: np.ndarray, count: int, used: int) -> np.ndarray:
-    """Return a longer stack of arrays. Only the columns that are used take memory."""
+def _with_more(arrays: np.ndarray, count: int, rows: int, used: int) -> np.ndarray:
+    """Return a longer stack of arrays. Only the parts that are used take memory."""
     more = np.zeros((count, *arrays.shape[1:]), dtype=complex)
-    more[: len(arrays), ..., :used] = arrays[..., :used]
+    more[: len(arrays), ..., :rows, :used] = arrays[..., :rows, :used]
     return more
 
 

@@ -17,7 +17,7 @@ from slod_fenicsx.slod.fine.blocks import by_element
 from slod_fenicsx.slod.fine.layout import cut_sparse, locate
 from slod_fenicsx.slod.online.block_fields import LocalSolutions, solve_locally
 from slod_fenicsx.slod.online.jacobian import BlockJacobian
-from slod_fenicsx.slod.online.operator import SURVEY_BATCH, Operator, Solutions
+from slod_fenicsx.slod.online.operator import LOCAL_BYTES, SURVEY_BATCH, Operator, Solutions
 from slod_fenicsx.slod.online.reduction import (
     CoarseSolutions,
     read_off,
@@ -176,10 +176,9 @@ class _SlodResponse:
         """The side whose local solutions would take too long, or too much memory."""
         blocks = self._operator.blocks
         n, m = (size_of(blocks.comm, loads) for loads in self._loads)
-        rows = sum(len(self._operator.skeleton.of(number)) for number in blocks.own)
-        # A local solution reaches the blocks around its load.
-        entries = 3**blocks.graph.dim * blocks.comm.allreduce(rows) / len(blocks.owner)
-        if (n + m) * entries > _MOST_ENTRIES or min(n, m) == 0:
+        entries = self._operator.entries_of_local_solution()
+        most = min(_MOST_ENTRIES, self._operator.batch_room / LOCAL_BYTES)
+        if (n + m) * entries > most or min(n, m) == 0:
             return Side.TRANSPOSE if n <= m else Side.FORM
         return side_to_read_off((n, m), few=SURVEY_BATCH)
 

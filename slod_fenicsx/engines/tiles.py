@@ -17,10 +17,11 @@ from slod_fenicsx.control.surrogate import Miss, Surrogate
 from slod_fenicsx.costs.budget import Budget, Declined, Prices, Workload
 from slod_fenicsx.engines import reasons
 from slod_fenicsx.engines.checked import CheckedEngine
-from slod_fenicsx.engines.interpolated import USUAL_PASSES, target_for
+from slod_fenicsx.engines.interpolated import target_for
 from slod_fenicsx.engines.reporting import describe_basis
 from slod_fenicsx.engines.verdict import Verdict, iterate, judge, object_to_basis
 from slod_fenicsx.settings import TARGET, Settings
+from slod_fenicsx.slod.band.segments import FIRST_PASSES
 from slod_fenicsx.slod.offline.costs import USUAL_STEPS, CostModel, Traits, iterated, least_for_pass
 from slod_fenicsx.slod.offline.estimate import SILENCE
 from slod_fenicsx.slod.offline.job import Job
@@ -34,6 +35,8 @@ from slod_fenicsx.support.progress import Progress
 
 #: While no engine stands, the passes may cost so many times another route, for their cheaper loads.
 PREFERENCE = 1.1
+#: In a sweep no further loads follow, and a basis that misses is lost. There they get this share.
+_IN_SWEEP = 0.4
 #: Those of a solver may always cost so many operations, a third of a second.
 FREE_OPERATIONS = 1.4e10
 
@@ -101,14 +104,18 @@ class Tiles(PerValue):
 
     def cost(self, work: Workload, value: float) -> float:
         """Leave many values to the nodes of a band, which take fewer passes."""
-        if work.values >= USUAL_PASSES or self.is_hopeless(work, value):
+        if work.values >= FIRST_PASSES or self.is_hopeless(work, value):
             return inf
         lead_in = 0.0 if self._can_go_on() else self._lead_in
-        return super().cost(work, value) + lead_in * work.values
+        return (super().cost(work, value) + lead_in * work.values) / min(self._preference, 1)
 
     def least_cost(self, work: Workload) -> float:
         """Over a band, count a pass for each value. A solver has its coarse mesh anyway."""
-        return work.values * least_for_pass(self.context.counts) if self.context.band.width else 0.0
+        return work.values * least_for_pass(self.context.counts) / _IN_SWEEP if self.context.band.width else 0.0
+
+    @property
+    def _preference(self) -> float:
+        return _IN_SWEEP if self.context.band.width else PREFERENCE
 
     def _can_go_on(self) -> bool:
         return self._paused is not None and self._paused[0] == self.context.version
@@ -130,6 +137,8 @@ class Tiles(PerValue):
         if context.tol is not None and target_for(context.tol) < TARGET:
             settings = replace(settings, tol=target_for(context.tol))
         job = replace(context.job, settings=settings, progress=progress)
+        if context.tol is not None:
+            job = job.with_loads_in(settings.memory_limit)
         context.parameter.set(value)
         stored, self.stored = self.stored, None
         if isinstance(stored, Result):
@@ -140,7 +149,7 @@ class Tiles(PerValue):
         passes.allowance = FREE_OPERATIONS if context.tol is None else 0.0
         is_first = self._is_first(value)
         if is_first:
-            budget.limit = max(PREFERENCE * budget.limit, passes.allowance)
+            budget.limit = max(self._preference * budget.limit, passes.allowance)
         end = passes.run(budget)
         if isinstance(passes.failure, ConvergenceError) and settings.petsc_options:
             # The options are at fault, and the user should hear of it.

@@ -1,5 +1,6 @@
 """What an engine gets for free once it gives whole fields. All methods are collective."""
 
+import math
 from abc import abstractmethod
 from functools import cached_property
 
@@ -23,10 +24,18 @@ from slod_fenicsx.support.sides import Side
 
 #: A batch of loads ends at so many columns, or at so many entries on one rank.
 _BATCH_COLUMNS, _BATCH_ENTRIES = 32, 2**25
+#: The bytes that a solve takes for each of those entries.
+_ENTRY_BYTES = 64
 
 
 class WholeFields(FieldEngine):
-    """A subclass sets `problem` and `error`, and implements `fields`."""
+    """A subclass sets `problem` and `error`, and implements `fields`.
+
+    Attributes:
+        spare_bytes: The memory for a batch of loads, on each rank.
+    """
+
+    spare_bytes = math.inf
 
     @abstractmethod
     def fields(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
@@ -35,7 +44,8 @@ class WholeFields(FieldEngine):
     def batch_size(self, dense: bool) -> int:
         """Return how many loads to solve for at once. All solutions are dense."""
         rows = self.problem.comm.allreduce(self.problem.num_owned, op=MPI.MAX)
-        return int(np.clip(_BATCH_ENTRIES // max(rows, 1), 1, _BATCH_COLUMNS))
+        entries = min(_BATCH_ENTRIES, self.spare_bytes / _ENTRY_BYTES)
+        return int(np.clip(entries // max(rows, 1), 1, _BATCH_COLUMNS))
 
     def solve(
         self,

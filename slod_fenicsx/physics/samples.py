@@ -8,6 +8,7 @@ import basix
 import numpy as np
 from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms.comparison_checker import do_comparison_check
 from ufl.core.expr import Expr
 
 from slod_fenicsx.physics.quadrature import quadrature_rule
@@ -37,7 +38,9 @@ def sampler(mesh: Mesh, expression: Expr, points: np.ndarray) -> Callable[[np.nd
         return partial(_of_constant, expression, len(points))
     if isinstance(expression, fem.Function) and _is_cellwise(expression):
         return partial(_of_cellwise, expression, len(points))
-    compiled = fem.Expression(expression, points, comm=mesh.comm, dtype=default_scalar_type)
+    # This makes the operands of comparisons real, as compiling a form does.
+    checked = do_comparison_check(expression)
+    compiled = fem.Expression(checked, points, comm=mesh.comm, dtype=default_scalar_type)
     return lambda cells: compiled.eval(mesh, cells).reshape(-1, *expression.ufl_shape)
 
 

@@ -101,6 +101,11 @@ class FineMatrices:
             return 1.0
         return _USUAL_REMAINDER * self.terms.has_remainder
 
+    @property
+    def nbytes(self) -> int:
+        """The memory of the terms on this rank. Local."""
+        return self._of_terms.nbytes if self._of_terms else 0
+
     def release(self) -> None:
         """Give up the matrices of the terms. Local."""
         self._last = None

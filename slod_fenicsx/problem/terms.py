@@ -16,7 +16,6 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms.comparison_checker import do_comparison_check
 from ufl.core.expr import Expr
 
 from slod_fenicsx.physics.samples import sample_points, sampler
@@ -123,9 +122,7 @@ class Terms:
         mesh = self._problem.mesh
         cells = mesh.topology.index_map(mesh.topology.dim).size_local
         _, root = mesh.comm.allreduce((cells, mesh.comm.rank), op=MPI.MAXLOC)
-        # This makes the operands of comparisons real, as compiling a form does.
-        factors = do_comparison_check(ufl.as_vector(self._factors))
-        return sampler(mesh, factors, sample_points(mesh)), root
+        return sampler(mesh, ufl.as_vector(self._factors), sample_points(mesh)), root
 
     def forms(self) -> Forms:
         """Compile the terms. They hold until a coefficient or another Constant changes."""

@@ -13,7 +13,6 @@ from dolfinx import fem
 from scipy.interpolate import BarycentricInterpolator
 
 import slod_fenicsx as slod
-from slod_fenicsx.slod.band.policy import Refinement
 from tests.test_sweep import ROUTES, acoustic, cavity, dispersive, in_a_pml, sweep_of
 
 
@@ -43,7 +42,7 @@ def of_fine_problem(case, band, count=60):
 def assert_same(found, exact):
     assert len(found) == len(exact) > 0
     assert (np.diff(found.real) >= 0).all()
-    assert (abs(found - exact) < 1e-5 * abs(exact)).all()
+    assert (abs(found - exact) < 1e-8 * abs(exact)).all()
     assert (abs(found.imag - exact.imag) < 0.01 * abs(exact.imag) + 1e-8).all()
 
 
@@ -102,7 +101,7 @@ def test_a_form_that_is_no_polynomial_has_the_same_on_both_routes():
     weights = BarycentricInterpolator(nodes, np.eye(len(nodes)))
     fine.free_matrix = lambda value: sum(map(operator.mul, weights(value), matrices))
     for value in exact[::3]:
-        assert abs(fine.resonance_near(value + 1e-4, steps=2) - value) < 1e-6
+        assert abs(fine.resonance_near(value + 1e-4, steps=2) - value) < 1e-7
 
 
 @pytest.mark.slow
@@ -112,20 +111,12 @@ def test_an_open_medium_has_no_false_ones(make):
     assert len(sweep_of(case, case.kappa, band=(16.0, 19.0)).resonances()) == 0
 
 
+@pytest.mark.slow
 def test_a_pole_of_the_material_in_the_band_is_warned_of():
     case = acoustic(12)
     omega = case.kappa
     kappa = omega * ufl.sqrt(1 + (case.A - 1) / (5**2 - omega * (omega + 0.1j)))
     case = cases.Case(case.V, slod.helmholtz_form(case.V, kappa), omega)
     sweep = sweep_of(case, omega, band=(4, 6), patches="whole")
-    with pytest.warns(slod.AccuracyWarning, match="From 4 to 6, resonances may be missing"):
+    with pytest.warns(slod.AccuracyWarning, match=r"may be missing from about (4\.9|5\.0)"):
         sweep.resonances()
-
-
-@pytest.mark.slow
-def test_none_is_lost_or_doubled_where_the_band_is_split():
-    case, band = disc(), (5.0, 10.0)
-    sweep = sweep_of(case, case.kappa, band=band)
-    sweep._interpolated.apply(sweep._interpolated.segments[0], Refinement.SPLIT)
-    assert len(sweep._interpolated.segments) == 2
-    assert_same(sweep.resonances(), of_fine_problem(case, band))

@@ -26,7 +26,7 @@ from slod_fenicsx.slod.offline.job import Job
 from slod_fenicsx.slod.offline.steps import Pass, Plan
 from slod_fenicsx.slod.offline.traversal import Known
 from slod_fenicsx.slod.online.block_fields import solve_locally
-from slod_fenicsx.slod.online.operator import Operator
+from slod_fenicsx.slod.online.operator import LOCAL_BYTES, Operator
 from slod_fenicsx.slod.online.reduction import (
     ReducedSurvey,
     reduce_by_reading_off,
@@ -34,12 +34,9 @@ from slod_fenicsx.slod.online.reduction import (
     solve_both_locally,
 )
 from slod_fenicsx.slod.precision import Precision
-from slod_fenicsx.support.arrays import random_phases
+from slod_fenicsx.support.arrays import sparse_bytes
 from slod_fenicsx.support.parallel import concatenate_all
 from slod_fenicsx.support.sides import Side
-
-#: A node keeps so many combinations of the means, whose weights repeat after so many sources.
-_COMBINATIONS, _TABLE = 4, 2**14 + 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +48,6 @@ class Node:
         symmetric: Whether it is.
         survey: The shots and the receivers.
         fluxes: As `Basis.fluxes` gives them.
-        means: (functions, k) random combinations of the means of each function.
         error: The estimated relative error of a whole field in this basis.
         compressed_by: As in `CoarseSystem`, if K has only single precision.
     """
@@ -60,9 +56,13 @@ class Node:
     symmetric: bool
     survey: ReducedSurvey
     fluxes: np.ndarray
-    means: np.ndarray
     error: float
     compressed_by: np.ndarray | None
+
+    @property
+    def nbytes(self) -> int:
+        """Its memory."""
+        return sum(map(sparse_bytes, (self.matrix, *self.survey.loads))) + self.survey.local.nbytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +76,7 @@ class AnchoredBasis:
         anchors: The anchor of each patch of this rank, by number.
         floor: As in `Anchoring`.
         precision: That of its large patches.
+        load_bytes: About the memory for the local solution of a point load.
     """
 
     job: Job
@@ -84,6 +85,7 @@ class AnchoredBasis:
     anchors: Mapping[int, Anchor]
     floor: float
     precision: Precision
+    load_bytes: float
 
     @classmethod
     def of(cls, job: Job, selected: Pass, floor: float, may_round: bool) -> "AnchoredBasis":
@@ -102,7 +104,8 @@ class AnchoredBasis:
         anchors = {patch.number: by_key[patch.key] for patch, _ in functions}
         precision = Precision.of_nodes(floor, may_round and operator.coarse_system.is_rounded)
         blocks = replace(operator.blocks, values={})
-        return cls(job, selected.plan, blocks, anchors, floor, precision)
+        load_bytes = LOCAL_BYTES * operator.entries_of_local_solution()
+        return cls(job, selected.plan, blocks, anchors, floor, precision, load_bytes)
 
     def assemble(self) -> Blocks:
         """Assemble the blocks at the present value. Collective."""
@@ -143,20 +146,8 @@ class AnchoredBasis:
             survey = _reduce(self._for_loads(operator), loads, read_off)
         matrix = operator.system.whole_matrix()
         operator.system.close()
-        means = self._means(operator)
         compressed_by = operator.basis.first if operator.coarse_system.is_rounded else None
-        return Node(matrix, blocks.symmetric, survey, fluxes, means, error, compressed_by)
-
-    def _means(self, operator: Operator) -> np.ndarray:
-        """Return `Node.means`. The combinations are the same at all values."""
-        skeleton = operator.skeleton
-        table = random_phases((_TABLE, _COMBINATIONS))
-        g = np.zeros((len(skeleton.ids), _COMBINATIONS), dtype=complex)
-        for number, block in operator.blocks.own.items():
-            ratios = block.matrix.scale / self.blocks.own[number].matrix.scale
-            rows = skeleton.of(number)[-len(ratios) :]
-            g[rows] = table[skeleton.ids[rows] % _TABLE] / ratios[:, None]
-        return operator.means_of_functions(g)
+        return Node(matrix, blocks.symmetric, survey, fluxes, error, compressed_by)
 
     def _for_loads(self, operator: Operator) -> Operator:
         """Return the operator whose local solutions are smooth inside the blocks too."""

@@ -11,6 +11,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
 from typing import NamedTuple
+from weakref import WeakSet
+
+from mpi4py import MPI
 
 from slod_fenicsx.costs.budget import Budget, Declined
 from slod_fenicsx.problem.band import Band
@@ -28,6 +31,7 @@ from slod_fenicsx.slod.offline.passes import Passes, Result
 from slod_fenicsx.slod.offline.policy import Effort, End
 from slod_fenicsx.slod.online.reduction import side_to_read_off, size_of
 from slod_fenicsx.slod.precision import Precision
+from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import ConvergenceError, SingularError
 from slod_fenicsx.support.lifetime import free_dropped
 from slod_fenicsx.support.sides import Side
@@ -40,6 +44,13 @@ _SPAN_ACCURACY = 1e-5
 _FEW_LOADS = 1000
 #: The coarse matrix must be factored for less than this share of a value on another route.
 _COARSE_SHARE = 0.4
+#: A value takes the memory of so many nodes, and a new node so many bytes for each datum.
+_NODES_IN_USE, _DATA_BYTES = 3, 32
+#: A node takes the time of so many passes, and the first ones with their anchor that of so many.
+_PASSES_PER_NODE = 2
+FIRST_PASSES = _PASSES_PER_NODE * FIRST_NODES
+#: A form with a pole near the band is expected to take so many times the nodes.
+_BESIDE_POLE = 4
 _TOO_DEAR = (
     "The direct route ran because tiles that are accurate enough would cost more than they save on "
     "the values that are expected."
@@ -80,7 +91,7 @@ class Segment:
 
 
 class _Anchored(NamedTuple):
-    """A new basis, with its node at the anchor, the error of its pass, and the cost of that."""
+    """A new basis, with its node at the anchor, the error of its pass, and the cost of a node."""
 
     basis: AnchoredBasis
     node: Node
@@ -96,6 +107,7 @@ class Builder:
     Attributes:
         alternative: The operations for one value on that route; infinite if none is open.
         most_for_pass: Those that the passes for an anchor may take.
+        memory_limit: The bytes for the nodes and for building them, if there is a limit.
         read_off: The side whose loads are so many that they are read off the other's fields.
         nodes_built: The nodes of all segments, those that have been replaced included.
     """
@@ -113,6 +125,8 @@ class Builder:
         self._form = FormCheck(job, parameter, terms)
         self._band = band
         self._tol = tol
+        self._nodes: WeakSet[Node] = WeakSet()
+        self.memory_limit = job.settings.memory_limit
         comm = job.problem.comm
         sizes = size_of(comm, surveys.constant.shots), size_of(comm, surveys.constant.receivers)
         # The local solutions for as many loads as coarse cells take about as long as a node.
@@ -125,6 +139,11 @@ class Builder:
 
     def segment(self, band: Band, target: float, floor: float, splits: int) -> Segment:
         """Select a basis in the middle of a band, and build its first nodes."""
+        if splits == 0 and self.most_for_pass < inf:
+            passes = Passes(self._job, takes_loads=False, target=target)
+            share = passes.cost(passes.goal.base).prices.value / self.most_for_pass
+            if share > 1 or (share > 1 / _BESIDE_POLE and self._form.has_pole_near(band)):
+                raise Declined(_TOO_DEAR)
         anchored = self._anchor(band.middle, target, floor, may_round=splits == 0)
         model = self._model(anchored.basis, band, FIRST_NODES, {band.middle: anchored.node})
         return Segment(anchored.basis, model, target, anchored.error, anchored.cost, splits)
@@ -175,8 +194,8 @@ class Builder:
 
     def _select(self, value: float, target: float) -> tuple[Result, float]:
         """Return the best pass at a value, and its cost."""
-        passes = Passes(self._job, takes_loads=False, target=target)
         with self._at(value):
+            passes = Passes(self._job_beside(0), takes_loads=False, target=target)
             self._check_saving(passes, passes.goal.base)
             end = passes.run(Budget(self.most_for_pass))
             if passes.failure is not None and (passes.best is None or end == End.GIVE_WAY):
@@ -185,7 +204,7 @@ class Builder:
             raise Declined(_TOO_DEAR)
         effort = passes.best.basis.plan.effort
         self._check_saving(passes, effort)
-        return passes.best, passes.cost(effort).prices.value
+        return passes.best, _PASSES_PER_NODE * passes.cost(effort).prices.value
 
     def _check_saving(self, passes: Passes, effort: Effort) -> None:
         """Decline if a value costs not much more on another route."""
@@ -201,14 +220,38 @@ class Builder:
         free_dropped(self._job.problem.comm)
         loads = self.spans.columns(Side.FORM), self.spans.columns(Side.TRANSPOSE)
         with self._at(value):
+            comm = self._job.problem.comm
+            count = sum(size_of(comm, loads[side]) for side in Side if side != self.read_off)
+            data = _DATA_BYTES * loads[0].shape[1] * loads[1].shape[1]
+            basis = replace(basis, job=self._job_beside(count * basis.load_bytes + data))
             blocks = basis.assemble() if condensed is None else basis.blocks
             try:
-                return basis.node(blocks, condensed or {}, loads, self.read_off)
+                node = basis.node(blocks, condensed or {}, loads, self.read_off)
+                self._nodes.add(node)
+                return node
             except ConvergenceError:
                 if not basis.precision.single:
                     raise
         # The coarse system may have failed in single precision only.
         return self._node(replace(basis, precision=Precision.DOUBLE), value)
+
+    def _job_beside(self, nbytes: float) -> Job:
+        """Return the job with the memory that is left beside the nodes and some more bytes.
+
+        Raises:
+            MemoryError: If there is none.
+        """
+        job = self._job
+        comm = job.problem.comm
+        sizes = [node.nbytes for node in self._nodes]
+        needs = {"sources and receivers": nbytes, "a value": _NODES_IN_USE * max(sizes, default=0)}
+        if self.memory_limit is not None:
+            needs["nodes"] = sum(sizes)
+        memory.require(comm, self.memory_limit, needs)
+        if self.memory_limit is None:
+            return job
+        left = max(self.memory_limit - comm.allreduce(sum(needs.values()), op=MPI.MAX), 1)
+        return job.with_loads_in(left)
 
     @contextmanager
     def _at(self, value: float) -> Iterator[None]:

@@ -36,6 +36,8 @@ _LEAN_SOURCES = 0.5
 _BY_PATCHES = 0.1
 #: However small the mesh, a pass takes as long as the bookkeeping of so many patches.
 _FEWEST_PATCHES = 64
+#: By dimension, its blocks and patches take at least so many operations for each fine unknown.
+_LEAST_PER_UNKNOWN = {1: 0.0, 2: 5e4, 3: 2e6}
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +108,8 @@ def iterated(prices: Prices, steps: int) -> Prices:
 def least_for_pass(counts: FineCounts) -> float:
     """Return fewer operations than any pass takes. That needs no coarse mesh."""
     assembly = replace(counts.kernels, block_entries=counts.entries)
-    return assembly.operations + Work(patches=_FEWEST_PATCHES).operations
+    of_patches = Work(patches=_FEWEST_PATCHES).operations
+    return assembly.operations + of_patches + _LEAST_PER_UNKNOWN[counts.dim] * counts.unknowns
 
 
 class CostModel:

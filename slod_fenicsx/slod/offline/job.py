@@ -1,6 +1,7 @@
 """What all passes of one offline phase share, and how its coarse mesh and units are chosen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import inf
 
 from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.coarse.mesh import CoarseMesh
@@ -14,6 +15,8 @@ from slod_fenicsx.support.progress import Progress
 
 #: The default Hκ where the order is fixed, so that no further pass can mend too large an H.
 _CAUTIOUS_H_KAPPA = 1.5
+#: The share of a limit of memory that is kept for a batch of loads.
+_FOR_LOADS = 0.25
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Job:
         settings: The options.
         progress: Times the steps.
         wavenumber: That of the short waves in a sample of the fine cells.
+        batch_room: The bytes that a batch of loads may take on each rank.
     """
 
     problem: Problem
@@ -35,11 +39,19 @@ class Job:
     settings: Settings
     progress: Progress
     wavenumber: float
+    batch_room: float = inf
 
     @property
     def graph(self) -> CoarseGraph:
         """How the coarse cells lie."""
         return self.coarse._graph
+
+    def with_loads_in(self, limit: float | None) -> "Job":
+        """Return the job whose loads count against a limit of memory, as those of a sweep do."""
+        if limit is None:
+            return self
+        settings = replace(self.settings, memory_limit=(1 - _FOR_LOADS) * limit)
+        return replace(self, settings=settings, batch_room=_FOR_LOADS * limit)
 
 
 def make_job(

@@ -265,7 +265,8 @@ class Prepared:
             self.gatherer(rooms.load_room),
         )
         skeleton = self.batch.skeleton
-        return Operator(blocks, self.condensed, skeleton, basis, cache, system, rooms.spare)
+        room = rooms.spare, self.job.batch_room
+        return Operator(blocks, self.condensed, skeleton, basis, cache, system, *room)
 
 
 def solve(

@@ -47,6 +47,8 @@ SURVEY_BATCH = 128
 _SPARSITY = 4
 #: A load with at most so many entries is taken to lie in a few blocks.
 LOCAL_ENTRIES = 1000
+#: The bytes for each entry of the local solutions, with the copies that making them takes.
+LOCAL_BYTES = 60
 
 
 class Corrected(NamedTuple):
@@ -85,7 +87,7 @@ class Operator:
     The trial functions of the transposed side are the test functions of the form.
     `to_sources` may give, for any block, the matrices from its condensed loads to the sources that
     `correct` takes off them, in place of those with the same means. `spare_room` are the bytes
-    that the memory allows beside it.
+    that the memory allows beside it, and `batch_room` those that a batch of loads may take.
     """
 
     blocks: Blocks
@@ -95,6 +97,7 @@ class Operator:
     correctors: Correctors
     coarse_system: CoarseSystem
     spare_room: float
+    batch_room: float
     to_sources: Callable[[int], Pair] | None = None
 
     @property
@@ -143,12 +146,19 @@ class Operator:
             rows = max([len(self.skeleton.ids) // _SPARSITY, *piece_sizes])
         comm = self.blocks.comm
         most_rows = max(1, *comm.allgather(rows))
+        nbytes = _LOAD_BYTES * (most_rows + self.basis.size + len(self.skeleton.ids))
+        nbytes = comm.allreduce(nbytes, op=MPI.MAX)
+        count: float = min(_BATCH_ENTRIES // most_rows, most)
         if self.recomputes:
             # Each batch pays for all that is not kept, so it takes as many loads as will fit.
-            nbytes = _LOAD_BYTES * (most_rows + self.basis.size + len(self.skeleton.ids))
-            fitting = memory.room_per_rank(comm, None) / comm.allreduce(nbytes, op=MPI.MAX)
-            return max(int(fitting), 1)
-        return int(np.clip(_BATCH_ENTRIES // most_rows, 1, most))
+            count = memory.room_per_rank(comm, None) / nbytes
+        return max(int(min(count, self.batch_room / nbytes)), 1)
+
+    def entries_of_local_solution(self) -> float:
+        """Return about how many a point load has: on the skeleton of the blocks around it."""
+        blocks = self.blocks
+        rows = sum(len(self.skeleton.of(number)) for number in blocks.own)
+        return 3**blocks.graph.dim * blocks.comm.allreduce(rows) / len(blocks.owner)
 
     def batch_size_for(self, loads: sp.csc_array, most: int = _BATCH_COLUMNS) -> int:
         """Return the `batch_size` for some loads, which are dense if they reach many blocks."""
@@ -318,13 +328,6 @@ class Operator:
         # A mean is the product of the coordinates with the load of a source on the other side.
         source_loads = self._maps[Side.TRANSPOSE].source_loads
         return self.skeleton.dense_sum(self._times(source_loads, x, transposed=True))
-
-    def means_of_functions(self, g: np.ndarray) -> np.ndarray:
-        """Return the (functions, k) products gᵀBᵀφ, given g in the rows of this rank's sources."""
-        side = Side.TRANSPOSE
-        loads = self._times(self._maps[side].source_loads, g)
-        tested = self._test_residual(loads, self.skeleton.zeros(loads.k), side)
-        return reduce_all(self.blocks.comm, tested.take(np.arange(self.basis.size, dtype=np.int32)))
 
     def coarse_product(self, coefficients: np.ndarray) -> np.ndarray:
         """Return ΨᵀAΦ times some (functions, k) coefficients, without the coarse matrix."""
