@@ -7,6 +7,7 @@ eigenvalues that are found from the fine problem alone.
 Under MPI the ranks share out the problems.
 """
 
+import contextlib
 import warnings
 from dataclasses import dataclass
 
@@ -58,7 +59,11 @@ def values_to_check(
     peaks = 1 + np.flatnonzero(is_peak)
     peaks = grid[peaks[np.argsort(-spectrum[peaks])[:PEAKS]]]
     starts = [*peaks, *rng.uniform(low, high, EIGENVALUES)]
-    eigenvalues = [fine.resonance_near(start, steps=3).real for start in starts]
+    eigenvalues = []
+    for start in starts:
+        # Off the real axis a narrow line overflows, which SuperLU calls singular.
+        with contextlib.suppress(RuntimeError), np.errstate(all="ignore"):
+            eigenvalues.append(fine.resonance_near(start, steps=3).real)
     values = np.concatenate([rng.uniform(low, high, RANDOM), peaks, eigenvalues, problem.line])
     return values[(values >= low) & (values <= high)]
 

@@ -7,7 +7,8 @@ the linear problem S x = μ x, where x = (μ − F)⁻¹ g ⊗ u has one fine ve
 
 All those fine vectors lie in the span of the solutions u so far. So only an orthonormal basis Q of
 them is kept, and each x by its coordinates (Van Beeumen, Meerbergen and Michiels, "Compact rational
-Krylov methods for nonlinear eigenvalue problems"). All methods are collective.
+Krylov methods for nonlinear eigenvalue problems"). A real model keeps all of them real. All methods
+are collective.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ import numpy as np
 
 from slod_fenicsx.eigen.pencil import Pencil
 from slod_fenicsx.eigen.rational import Rational
+from slod_fenicsx.support.arrays import times
 from slod_fenicsx.support.orthonormal import column_norms, extension
 
 #: A vector adds nothing to a basis if less than this share of it lies outside.
@@ -60,9 +62,9 @@ class Arnoldi:
         self.most = most
         self._varying = np.flatnonzero(model.C.any(axis=1))
         # Each vector is a row of these. Rows that are not yet used take no memory.
-        self._Q = np.empty((most, problem.num_owned), dtype=complex)
-        self._V = np.zeros((most, most, len(model.g)), dtype=complex)
-        self._H = np.zeros((most, most), dtype=complex)
+        self._Q = np.empty((most, problem.num_owned), dtype=model.C.dtype)
+        self._V = np.zeros((most, most, len(model.g)), dtype=model.C.dtype)
+        self._H = np.zeros((most, most), dtype=model.C.dtype)
         self._rank = 0
         self._count = 0
 
@@ -78,7 +80,8 @@ class Arnoldi:
     def add_random(self, count: int) -> int:
         """Add random vectors to the block, and return how many of them are new."""
         is_free = self._pencil.problem.is_free
-        noise = self._rng.uniform(-1, 1, (count, len(is_free), 2)).view(complex)[:, :, 0] * is_free
+        numbers = self._rng.uniform(-1, 1, (count, len(is_free) * self._Q.itemsize // 8))
+        noise = numbers.view(self._Q.dtype) * is_free
         first = self._count
         self._append(self._in_basis(noise.T).T[:, :, None] * self.model.g)
         self.starts += range(first, self._count)
@@ -91,8 +94,12 @@ class Arnoldi:
         x = self._V[block, : self._rank]
         count = len(x)
         combinations = (x @ model.C[self._varying].T).transpose(2, 0, 1)
-        fields = combinations.reshape(-1, self._rank) @ self._Q[: self._rank]
-        loads = np.zeros((fields.shape[1], count), dtype=complex, order="F")
+        combinations = combinations.reshape(-1, self._rank)
+        # In a linear problem the block is made of the last vectors of Q alone.
+        sizes = np.abs(combinations).max(axis=0, initial=0)
+        first = int(np.argmax(sizes >= _NEGLIGIBLE * sizes.max()))
+        fields = combinations[:, first:] @ self._Q[first : self._rank]
+        loads = np.zeros((fields.shape[1], count), dtype=fields.dtype, order="F")
         for place, number in enumerate(self._varying):
             loads -= self._pencil.times(number, fields[place * count : (place + 1) * count].T)
         images = self._in_basis(self._pencil.solve(loads)).T[:, :, None] * model.g
@@ -148,7 +155,8 @@ class Arnoldi:
         V = self._V[: self._count, : self._rank]
         x = np.tensordot(vectors.T, V[: self.size], 1)
         images = np.tensordot((self._H[: self._count, : self.size] @ vectors).T, V, 1)
-        return ((images - x @ model.F.T) @ model.g.conj() @ self._Q[: self._rank]).T
+        coordinates = (images - x @ model.F.T) @ model.g.conj()
+        return times(self._Q[: self._rank].T, coordinates.T)
 
 
 def _extension(

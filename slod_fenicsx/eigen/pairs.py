@@ -51,7 +51,8 @@ def checked(
         return reduce_all(comm, np.einsum("ij,ij->j", first, second))
 
     # A mode with little loss is then nearly real, and rounding spares its small imaginary part.
-    fields = fields * np.exp(-0.5j * np.angle(products(fields, fields))) / column_norms(comm, fields)
+    phases = np.exp(-0.5j * np.angle(products(fields, fields)))
+    fields = np.multiply(fields, phases / column_norms(comm, fields), order="C")
     sizes = np.maximum(np.abs(z), scale)
     slopes = _slopes(smooth, z, sizes)
     weights = pencil.weights(z)

@@ -23,6 +23,7 @@ from slod_fenicsx.problem.terms import Terms
 from slod_fenicsx.settings import Settings
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.lifetime import free_dropped
+from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.support.progress import Progress
 
 #: The largest scaled entry of the remainder that its expansion may leave out.
@@ -41,6 +42,7 @@ class Pencil(FineMatrices):
     Attributes:
         is_even: Whether z is ω².
         is_linear: Whether the form is a polynomial of degree one in ω.
+        real_slopes: If the matrix is real and of degree one in z, the slopes of its weights.
         error: The relative error of weights that are continued from real values; else zero.
     """
 
@@ -73,6 +75,16 @@ class Pencil(FineMatrices):
         first, second, third, mirrored = self.weights(np.append(points, -usual))
         self.is_linear = _are_same(2 * second, first + third)
         self.is_even = _are_same(first, mirrored) and band.low * band.high >= 0
+        self.real_slopes = self._real_slopes(self.variable(points.real))
+
+    def _real_slopes(self, z: np.ndarray) -> np.ndarray | None:
+        """Return the slopes of the weights, if the matrix is real and of degree one in z."""
+        is_real = all(each.rows.dtype.kind == "f" for each in self._expansion.matrices)
+        if self.of_terms().has_remainder or on_any_rank(self.problem.comm, not is_real):
+            return None
+        weights = self.weights(z)
+        first, second = np.diff(weights, axis=0) / np.diff(z)[:, None]
+        return first.real if _are_same(first, second) and not weights.imag.any() else None
 
     def _continue_from(self, band: Band, value: float) -> None:
         def points(places: np.ndarray) -> np.ndarray:
@@ -152,8 +164,15 @@ class Pencil(FineMatrices):
         return self._pattern.products([matrix], columns, self.engine.scales)
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
-        """Solve with the factors."""
-        return self.engine.system.solve(loads)
+        """Solve with the factors. Real loads, for real factors, are taken two at a time."""
+        if loads.dtype.kind == "c":
+            return self.engine.system.solve(loads)
+        count = loads.shape[1]
+        first, second = np.hsplit(loads, [(count + 1) // 2])
+        pairs = np.array(first, dtype=complex, order="F")
+        pairs.imag[:, : second.shape[1]] = second
+        solutions = self.engine.system.solve(pairs)
+        return np.hstack([solutions.real, solutions.imag[:, : second.shape[1]]])
 
     def close(self) -> None:
         """Give up the factors."""

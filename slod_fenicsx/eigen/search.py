@@ -23,8 +23,9 @@ from slod_fenicsx.eigen.pencil import Pencil
 from slod_fenicsx.eigen.regions import Disc, Region
 from slod_fenicsx.support.orthonormal import column_norms, new_vectors
 
-#: The random vectors at first. Symmetry in two dimensions makes eigenvalues double.
-_BLOCK = 3
+#: The random vectors at first. Symmetry in two dimensions makes eigenvalues double. Real ones
+#: are solved for in pairs, and cost less in all else.
+_BLOCK, _REAL_BLOCK = 3, 6
 #: The residual at which a Ritz value has converged, and that if the matrix is not symmetric.
 _CONVERGED, _CONVERGED_UNSYMMETRIC = 1e-10, 1e-13
 #: Values that differ by less than this share of the region count as copies of one.
@@ -37,7 +38,7 @@ _ON_RIM = 12
 _GROWTH = 1.1
 #: A search is given up when it has fewer than so many vectors for each value in its region.
 VECTORS_PER_VALUE = 3.5
-#: With more than one vector for so many unknowns, and more than so many, the Ritz values take longest.
+#: With a vector for so many unknowns, and more than so many, the Ritz values take the longest.
 _UNKNOWNS_PER_VECTOR, _ALWAYS_WORTHWHILE = 50, 120
 #: A model with a smaller error than the first of these is exact; with one above the second, useless.
 _EXACT, _USELESS = 1e-10, 0.3
@@ -48,7 +49,7 @@ _AT_POLE, _AT_ZERO = 1e-5, 1e-4
 #: At zero the matrix is often singular many times over. The shift keeps this share from it.
 _FROM_ZERO = 0.3
 #: Fields are made and checked in batches of so many.
-_BATCH = 8
+_BATCH = 16
 
 
 class Search:
@@ -74,8 +75,13 @@ class Search:
         self._size = float(np.abs(self._rim(np.arange(_ON_RIM) / _ON_RIM) - centre).max())
         if abs(region.centre) < region.radius / 2:
             offset = _FROM_ZERO
+        # A real problem keeps a real shift, with which all its vectors are real.
         shift = centre + 1j * offset * self._size
+        if pencil.real_slopes is not None:
+            shift = centre.real - offset * self._size
         best, rough = rational.approximate(pencil.weights, self._rim, shift, pencil.num_terms)
+        if pencil.real_slopes is not None and best.error <= _EXACT and len(best.g) == 1:
+            best = replace(best, F=np.zeros((1, 1)), g=np.ones(1), C=pencil.real_slopes[:, None])
         self._is_exact = best.error <= _EXACT
         self._model = best if self._is_exact else rough
         self.is_hopeless = not self._model.error <= _USELESS
@@ -102,11 +108,13 @@ class Search:
         pencil = self._pencil
         pencil.factor(self._model.shift)
         arnoldi = Arnoldi(pencil, self._model, min(self._most, pencil.vectors_that_fit(self._kept)))
-        arnoldi.add_random(_BLOCK)
+        arnoldi.add_random(_REAL_BLOCK if self._model.C.dtype.kind == "f" else _BLOCK)
         return arnoldi
 
-    def run(self, count: int | None = None) -> tuple[np.ndarray, np.ndarray, bool]:
+    def run(self, count: int | None = None, may_give_up: bool = False) -> tuple[np.ndarray, np.ndarray, bool]:
         """Search the region, or as much of a disc as holds some values.
+
+        It `may_give_up` as soon as smaller regions promise to be cheaper.
 
         Returns:
             The values of z that have converged, their Ritz vectors, and whether these are all.
@@ -132,16 +140,16 @@ class Search:
                 is_complete = not arnoldi.add_random(copies) and not arnoldi.block_size
             elif has_converged[is_inside].all():
                 is_complete = self._has_missed_none(region, ritz.z[~has_converged])
-            needed = max(VECTORS_PER_VALUE * is_inside.sum(), arnoldi.size / 2)
-            is_crowded = count is None and needed > self._worthwhile(arnoldi)
-            if is_complete or is_crowded or not arnoldi.has_room(arnoldi.block_size):
+            gives_up = may_give_up and self._is_crowded(arnoldi, is_inside.sum())
+            if is_complete or gives_up or not arnoldi.has_room(arnoldi.block_size):
                 break
         return ritz.z[is_found], ritz.vectors[:, is_found], is_complete
 
-    def _worthwhile(self, arnoldi: Arnoldi) -> float:
-        """Return the vectors with which half of the region would be searched for less."""
+    def _is_crowded(self, arnoldi: Arnoldi, inside: int) -> bool:
+        """Tell whether the halves of the region would be searched for less."""
         of_problem = max(self._pencil.problem.unknowns / _UNKNOWNS_PER_VECTOR, _ALWAYS_WORTHWHILE)
-        return min(of_problem * len(arnoldi.starts) / _BLOCK, arnoldi.most)
+        worthwhile = min(of_problem * len(arnoldi.starts) / _BLOCK, arnoldi.most)
+        return max(VECTORS_PER_VALUE * inside, arnoldi.size / 2) > worthwhile
 
     def _searched(self, ritz: RitzPairs, count: int | None) -> Region:
         """Return the region with its margin, less what lies beyond `count` values."""

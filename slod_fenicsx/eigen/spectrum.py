@@ -57,7 +57,7 @@ def in_band(parameter: Parameter, band: Band, settings: Settings) -> Iterator[Mo
             pairs: list[Pair] = []
             is_complete = False
             if not search.is_hopeless:
-                z, vectors, is_complete = search.run()
+                z, vectors, is_complete = search.run(may_give_up=cuts < _MOST_CUTS)
                 progress.say(f"{len(z)} eigenvalues {region}{', and maybe more' * (not is_complete)}")
                 pairs = list(search.pairs(z, vectors)) if is_complete or cuts == _MOST_CUTS else []
             is_complete &= not search.is_hopeless

@@ -21,7 +21,6 @@ from slod_fenicsx.engines.interpolated import target_for
 from slod_fenicsx.engines.reporting import describe_basis
 from slod_fenicsx.engines.verdict import Verdict, iterate, judge, object_to_basis
 from slod_fenicsx.settings import TARGET, Settings
-from slod_fenicsx.slod.band.segments import FIRST_PASSES
 from slod_fenicsx.slod.offline.costs import USUAL_STEPS, CostModel, Traits, iterated, least_for_pass
 from slod_fenicsx.slod.offline.estimate import SILENCE
 from slod_fenicsx.slod.offline.job import Job
@@ -103,8 +102,8 @@ class Tiles(PerValue):
         return self._prices
 
     def cost(self, work: Workload, value: float) -> float:
-        """Leave many values to the nodes of a band, which take fewer passes."""
-        if work.values >= FIRST_PASSES or self.is_hopeless(work, value):
+        """Add the passes that have missed, which each value would repeat."""
+        if self.is_hopeless(work, value):
             return inf
         lead_in = 0.0 if self._can_go_on() else self._lead_in
         return (super().cost(work, value) + lead_in * work.values) / min(self._preference, 1)

@@ -48,6 +48,7 @@ _WORKSPACE_GROWTH = (10, 100)
 PREFIX = "slod_fenicsx_"
 
 _OUT_OF_MEMORY = "PETSc ran out of memory in a factorisation"
+_FOR_SOLVES = "Use more machines or a coarser mesh."
 
 
 class _TooLittleWorkspace(MemoryError):
@@ -92,12 +93,20 @@ def reason_of(error: Any) -> str:
 
 @contextmanager
 def own_options(options: Mapping[str, Any] | None = None) -> Iterator[None]:
-    """Let PETSc see only these options, under `PREFIX`, in a `with` body or decorated function."""
+    """Let PETSc see only these options, under `PREFIX`, in a `with` body or decorated function.
+
+    PETSc's own lack of memory becomes a MemoryError.
+    """
     with libpetsc.empty_database():
         database = PETSc.Options(PREFIX)
         for name, value in (options or {}).items():
             database[name] = value
-        yield
+        try:
+            yield
+        except PETSc.Error as error:
+            if error.ierr != _PETSC_MEMORY:
+                raise
+            raise MemoryError(f"PETSc ran out of memory: {reason_of(error)}") from error
 
 
 def is_iterative(options: Mapping[str, Any]) -> bool:
@@ -198,6 +207,14 @@ def _check_factors(pc: Any) -> None:
         raise SolverFailure("PETSc met a zero pivot", singular=True)
     if failed:
         raise SolverFailure(f"the preconditioner stopped with reason {max(failed)}")
+
+
+def check_memory(ksp: Any) -> None:
+    """Raise a MemoryError if the last solve by MUMPS has failed for a lack of it."""
+    with destroying(ksp.getPC()) as (pc,), destroying(pc.getFactorMatrix()) as (factors,):
+        status = factors.getMumpsInfog(_STATUS)
+    if status in _ALLOCATION:
+        raise MemoryError(f"MUMPS ran out of memory in a solve, with INFOG(1)={status}. {_FOR_SOLVES}")
 
 
 def _check_status(status: int) -> None:
@@ -373,8 +390,8 @@ def load_slepc() -> Any:
         import slepc4py.SLEPc
     except ImportError as error:
         raise ImportError(
-            "Resonances and the submesh solver need slepc4py. Install the one that matches your "
-            "PETSc. For patch problems, local_solver='condensed' does without it."
+            "The submesh solver needs slepc4py. Install the one that matches your PETSc, or pass "
+            "local_solver='condensed', which does without it."
         ) from error
     return slepc4py.SLEPc
 

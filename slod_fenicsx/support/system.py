@@ -232,7 +232,10 @@ class System:
         try:
             result = solve(self.ksp, *arguments)
         except PETSc.Error as error:
-            raise self._failed("solution", petsc.reason_of(error)) from error
+            failure = self._failed("solution", petsc.reason_of(error))
+            if self._is_mumps:
+                petsc.check_memory(self.ksp)
+            raise failure from error
         reason = self.ksp.getConvergedReason()
         if reason < 0:
             raise self._failed("solution", f"the KSP stopped with reason {reason}")
