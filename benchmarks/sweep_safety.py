@@ -58,7 +58,9 @@ class Result:
         return self.seconds / self.peer_seconds
 
     def __str__(self) -> str:
-        features = (f"{k} {v:.2g}" if isinstance(v, float) else f"{k} {v}" for k, v in self.problem.items())
+        features = (
+            f"{k} {v:.2g}" if isinstance(v, float) else f"{k} {v}" for k, v in self.problem.items()
+        )
         times = f"{self.seconds:.2f} s / {self.peer_seconds:.2f} s = {self.ratio:.2f}"
         return f"{self.seed} | {', '.join(features)} | {times} | {self.error:.0e} | {self.route}"
 
@@ -79,7 +81,9 @@ class Refactoring:
             used = np.flatnonzero(entries) if 2 * np.count_nonzero(entries) < len(entries) else ...
             self._terms.append((weight, used, entries[used].copy()))
         self._layer = problem.layer and fem.form(problem.layer)
-        indptr, columns = (each.astype(PETSc.IntType) for each in (self._csr.indptr, self._csr.indices))
+        indptr, columns = (
+            each.astype(PETSc.IntType) for each in (self._csr.indptr, self._csr.indices)
+        )
         rows = np.arange(problem.unknowns).repeat(np.diff(indptr))
         self._identity = np.flatnonzero((rows == columns) & ~self._is_free[rows])
         self._entries = np.zeros(len(columns), dtype=complex)
@@ -139,7 +143,9 @@ def by_peer(problem: SweepProblem) -> tuple[float, dict[int, np.ndarray]]:
     return first + np.mean(others) * (len(problem.values) - 1), data
 
 
-def by_us(problem: SweepProblem, values: np.ndarray, **options: Any) -> tuple[float, np.ndarray, str]:
+def by_us(
+    problem: SweepProblem, values: np.ndarray, **options: Any
+) -> tuple[float, np.ndarray, str]:
     """Return the seconds, the data with a row for each load, and what ran."""
     gc.collect()
     began = time.perf_counter()
@@ -148,7 +154,9 @@ def by_us(problem: SweepProblem, values: np.ndarray, **options: Any) -> tuple[fl
         S = slod.scattering_matrix(*form, omega=problem.omega, values=values, **options)
         return time.perf_counter() - began, S, ""
     survey = problem.sources, problem.receivers
-    sweep = slod.Sweep(problem.a, problem.omega, values[[0, -1]], *survey, bcs=problem.bcs, **options)
+    sweep = slod.Sweep(
+        problem.a, problem.omega, values[[0, -1]], *survey, bcs=problem.bcs, **options
+    )
     data = sweep(values)
     seconds = time.perf_counter() - began
     if data.ndim == 5:

@@ -1,9 +1,9 @@
 """Random small problems, whose eigenmodes are compared with all eigenvalues of a dense solver.
 
 They have scalar, elastic and electromagnetic waves in 2D and 3D; symmetric media, whose eigenvalues
-are multiple, and random ones; loss down to 1e-10; open sides; a mean flow; and resonators whose pole
-may lie in the band. Half ask for a band, and half for the values nearest to a target. Under MPI the
-ranks share out the problems.
+are multiple, and random ones; loss down to 1e-10; open sides; a mean flow; and resonators whose
+pole may lie in the band. Half ask for a band, and half for the values nearest to a target. Under
+MPI the ranks share out the problems.
 """
 
 import warnings
@@ -51,7 +51,9 @@ def attempt(seed: int) -> Outcome:
 
 
 def summarise(outcomes: list[Outcome]) -> None:
-    say("| Problems | Number | Eigenvalues | Missed or extra | Largest error | Largest error of Q |")
+    say(
+        "| Problems | Number | Eigenvalues | Missed or extra | Largest error | Largest error of Q |"
+    )
     say("|---" * 6 + "|")
     for group in sorted({name for outcome in outcomes for name in outcome.groups}, key=str.lower):
         chosen = [outcome for outcome in outcomes if group in outcome.groups]

@@ -33,7 +33,7 @@ SINGLE = 10
 class Outcome:
     """What became of one sweep.
 
-    `silent` is its largest error, over what `tol` allows, among the values of which it did not warn.
+    `silent` is its largest error, over what `tol` allows, at values of which it did not warn.
     """
 
     seed: int
@@ -71,7 +71,15 @@ def values_to_check(
 def attempt(seed: int) -> Outcome:
     problem = random_sweep(seed)
     features = problem.features
-    named = ("PML", "mean flow", "metal", "tol", "Dirichlet values", "narrow line", "faint receivers")
+    named = (
+        "PML",
+        "mean flow",
+        "metal",
+        "tol",
+        "Dirichlet values",
+        "narrow line",
+        "faint receivers",
+    )
     groups = ["all", problem.equation, *(name for name in named if name in features)]
     groups += ["3D"] * (features["dim"] == 3)
     groups += [features["resonator"]] if "resonator" in features else []
@@ -109,7 +117,9 @@ def attempt(seed: int) -> Outcome:
 
 
 def summarise(outcomes: list[Outcome]) -> None:
-    say("| Sweeps | Number | Median nodes | Most nodes | Largest error / that allowed | With a warning |")
+    say(
+        "| Sweeps | Number | Median nodes | Most nodes | Largest error / allowed | With a warning |"
+    )
     say("|---" * 6 + "|")
     for group in sorted({name for outcome in outcomes for name in outcome.groups}, key=str.lower):
         chosen = [outcome for outcome in outcomes if group in outcome.groups]

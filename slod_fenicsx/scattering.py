@@ -1,6 +1,6 @@
 """The scattering matrix between the modes of some ports, at one frequency or over a band."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -18,7 +18,7 @@ from slod_fenicsx.control.requests import DataRequest
 from slod_fenicsx.physics.geometry import bounding_box
 from slod_fenicsx.physics.parameters import constant
 from slod_fenicsx.ports import checks, limit
-from slod_fenicsx.ports.condition import PortBasis, Scattering, condition
+from slod_fenicsx.ports.condition import Condition, PortBasis, Scattering
 from slod_fenicsx.ports.guide import guides_of
 from slod_fenicsx.ports.modes import CrossSection, Matrices
 from slod_fenicsx.ports.port import Port
@@ -35,11 +35,13 @@ from slod_fenicsx.support.parallel import collective, one_blas_thread
 
 #: At first each port gets so many evanescent modes for each of its dimensions, and then so many
 #: times more, until the highest value has this margin.
-_SPARE_MODES, _MORE_MODES, _MARGIN = 6, 4, 3.0
+_SPARE_MODES, _MORE_MODES, _MARGIN = 6, 4, 2.0
+#: An error from those left out that is so many times too large takes two such steps at once.
+_FAR_OFF = 30.0
 #: The modes of a band are sampled at so many values at most.
 _SAMPLES = 17
 #: The share of the tolerance that goes to the modes that are left out, and to the survey.
-_FOR_MODES, _FOR_SURVEY = 0.2, 0.8
+_FOR_MODES, _FOR_SURVEY = 0.5, 0.5
 #: The values beside a cut-off get this share of the tolerance, as extrapolation amplifies errors.
 _FOR_LIMIT = 0.05
 #: The nearest of them has this phase across the mesh. The others are for strong scatterers.
@@ -115,13 +117,13 @@ class _Ports:
 
     Attributes:
         bases: Their bases.
-        to_scattering: Their condition.
+        condition: Their condition.
         beta: β of each mode that was asked for.
         reflection: The most that one of them reflects by differing from the form.
     """
 
     bases: list[PortBasis]
-    to_scattering: Callable[[np.ndarray], Scattering]
+    condition: Condition
     beta: np.ndarray
     reflection: float
 
@@ -178,6 +180,7 @@ class _Network:
                 k.value = np.sqrt(section.matrices().largest)
         self._guides = guides_of(a, self._sections)
         self._sizes = np.concatenate([[port.size] * port.modes for port in ports])
+        self.loads: list[sp.csc_array] = []
         self._at_values: dict[float, _Ports] = {}
         self._last: tuple[float, np.ndarray, Scattering] | None = None
         self._constants = [float(k.value.real) for k in constants]
@@ -218,9 +221,10 @@ class _Network:
             may_have_nodes = is_first and not is_short.any()
             if not is_first:
                 values = values[is_short]
-            is_first = is_first and is_short.any()
+            is_first = is_first and bool(is_short.any())
             if is_short.any():
-                spare_modes *= _MORE_MODES
+                excess = max(each.scattering.truncation for each in found) / allowed
+                spare_modes *= _MORE_MODES ** (1 + (excess > _FAR_OFF))
                 bases = self._bases(spare_modes)
         control.release()
         return [results[value] for value in self._values]
@@ -237,7 +241,7 @@ class _Network:
                     for number, guide in enumerate(self._guides)
                 ]
             beta = np.concatenate([each.beta[: each.shapes.shape[1]] for each in modes])
-            self._at_values[value] = _Ports(bases, condition(bases, modes), beta, max(reflections))
+            self._at_values[value] = _Ports(bases, Condition(bases, modes), beta, max(reflections))
 
     def _limit(self, bases: list[PortBasis], value: float) -> _Result | None:
         """Return the limit of S, if a mode that was asked for is at its cut-off."""
@@ -332,14 +336,15 @@ class _Network:
         context = control.context
         parameter = self.parameter
         assembler = LoadAssembler(parameter.problem, None)
+        self.loads = [basis.shots for basis in bases]
         shots, receivers = _loads(bases)
         lists = LoadList(assembler, shots, "source"), LoadList(assembler, receivers, "receiver")
         no_data = np.full((shots.columns.shape[1], receivers.columns.shape[1]), np.nan)
-        results = [_Result(self._at_values[v].to_scattering(no_data), np.inf) for v in values]
+        results = [
+            _Result(self._at_values[v].condition.scattering(no_data), np.inf) for v in values
+        ]
         with parameter.restoring():
-            context.surveys = Surveys(parameter, *lists)
-            context.surveys.focus = self._focus
-            context.surveys.fields_needed = len(self._sizes)
+            context.surveys = Surveys(parameter, *lists, ports=self)
             request = DataRequest(context, values, _FOR_SURVEY * self._tol, results, self._result)
             control.answer(request, lambda each: may_have_nodes or not each.has_nodes)
         request.check_answered(allows_singular=len(self._values) > 1)
@@ -349,10 +354,19 @@ class _Network:
         """Map a survey to S. The same one is asked for twice, for its focus and for its result."""
         last = self._last
         if last is None or last[0] != value or not np.array_equal(last[1], data):
-            self._last = last = value, data, self._at_values[value].to_scattering(data)
+            self._last = last = value, data, self._at_values[value].condition.scattering(data)
         return last[2]
 
-    def _focus(self, value: float, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def num_modes(self) -> int:
+        """The number of modes that were asked for."""
+        return len(self._sizes)
+
+    def corrections(self, value: float) -> list[np.ndarray]:
+        """Return the correction to the local term of each port."""
+        return self._at_values[value].condition.corrections
+
+    def focus(self, value: float, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the combinations of the loads that the modes of S excite, and that they read."""
         combinations = self._scattering(value, data).combinations
         return combinations or (np.ones((data.shape[0], 1)), np.ones((data.shape[1], 1)))
@@ -388,8 +402,7 @@ def _is_scalar(omega: object) -> bool:
 
 
 def _loads(bases: list[PortBasis]) -> tuple[SparseLoads, SparseLoads]:
-    """Return the sources and the receivers of the survey that `condition` takes."""
-    of_bases = [basis.loads(basis.vectors) for basis in bases]
+    """Return the sources and the receivers of the survey that a `Condition` takes."""
     of_probes = [basis.loads(basis.probes) for basis in bases]
-    shots = sp.hstack(of_bases, format="csc")
+    shots = sp.hstack([basis.shots for basis in bases], format="csc")
     return SparseLoads(shots), SparseLoads(sp.hstack([shots, *of_probes], format="csc"))

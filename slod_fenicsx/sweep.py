@@ -15,8 +15,8 @@ from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.control.context import Context, checked_problem
 from slod_fenicsx.control.engine import Response
 from slod_fenicsx.control.levels import Levels
-from slod_fenicsx.control.surrogate import Miss
 from slod_fenicsx.control.requests import DataRequest
+from slod_fenicsx.control.surrogate import Miss
 from slod_fenicsx.costs.budget import Budget, Declined, Workload
 from slod_fenicsx.eigen import spectrum
 from slod_fenicsx.problem.arguments import check_band, check_values, name_values

@@ -79,7 +79,9 @@ def test_each_receiver_is_right_far_below_the_loudest(patches, swapped):
     assert (sweep.report.patches == "tiles") == (patches == "tiles")
     for number in 3, 17, 26:
         exact = FineSweep(case.a, case.kappa, case.bcs).survey(values[number], *survey)
-        sizes, errors = (np.linalg.norm(x, axis=int(swapped)) for x in (exact, data[number] - exact))
+        sizes, errors = (
+            np.linalg.norm(x, axis=int(swapped)) for x in (exact, data[number] - exact)
+        )
         assert sizes.min() < 1e-7 * sizes.max()
         assert (errors < 1e-2 * sizes).all()
 

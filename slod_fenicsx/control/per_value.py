@@ -193,6 +193,10 @@ class PerValue(Surrogate):
             return settings
         return replace(settings, memory_limit=max(settings.memory_limit - held, 1))
 
+    def outdate(self) -> None:
+        """Let the engine be built again at any value. Local."""
+        self._state = None
+
     def give_way(self, value: float, reason: str) -> None:
         """Give up the engine, since a later route does the job for less."""
         self._note_refusal(Declined(reason), value, self.prices().value)

@@ -109,7 +109,9 @@ def mumps_prices(
     assembly = replace(counts.kernels, matrix_entries=counts.entries).operations
     kept = 0.0
     if assembled is not None:
-        kept = (1 - assembled) * assembly + _ANALYSIS * Work(fine_unknowns=counts.unknowns).operations
+        kept = (1 - assembled) * assembly + _ANALYSIS * Work(
+            fine_unknowns=counts.unknowns
+        ).operations
         assembly *= assembled
     return Prices(
         value=mumps_work(counts, factors, compressed).operations - kept,

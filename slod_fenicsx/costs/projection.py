@@ -35,9 +35,11 @@ class ProjectionCosts:
         return _OVERHEAD + _READ * vectors**2 * self.matrices + _PRODUCT * vectors**3
 
     def moment(self, vectors: float, loads: float) -> float:
-        """Return those for one of several moments of so many loads. They read the basis together."""
+        """Return those for a moment of so many loads. Several read the basis together."""
         of_solves = self.exact.solve + self.exact.field * loads
-        of_matrices = (_SPARSE * self.entries + 6 * _READ * self.unknowns) * (self.matrices + 2) * loads
+        of_matrices = (
+            (_SPARSE * self.entries + 6 * _READ * self.unknowns) * (self.matrices + 2) * loads
+        )
         of_basis = self.unknowns * vectors * (_PASSES + self.matrices) * _PRODUCT * loads
         return _OVERHEAD + of_solves + of_matrices + of_basis
 

@@ -60,7 +60,7 @@ class Arnoldi:
         self._comm = problem.comm
         self._rng = np.random.default_rng(problem.comm.rank)
         self.most = most
-        self._varying = np.flatnonzero(model.C.any(axis=1))
+        self._varying = np.flatnonzero(model.C.any(axis=1)).tolist()
         # Each vector is a row of these. Rows that are not yet used take no memory.
         self._Q = np.empty((most, problem.num_owned), dtype=model.C.dtype)
         self._V = np.zeros((most, most, len(model.g)), dtype=model.C.dtype)

@@ -3,13 +3,13 @@
 All is collective.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from slod_fenicsx.eigen.pencil import Pencil
 from slod_fenicsx.eigen.rational import Functions, padded
+from slod_fenicsx.eigen.regions import Region
 from slod_fenicsx.support.orthonormal import column_norms
 from slod_fenicsx.support.parallel import reduce_all
 
@@ -75,11 +75,11 @@ def checked(
     return [Pair(*each) for each in zip(z.tolist(), vectors, is_right.tolist(), strict=True)]
 
 
-def polished(pencil: Pencil, pair: Pair, scale: float, may_go_to: Callable[[complex], bool]) -> Pair:
-    """Improve a pair by inverse iteration, with new factors at each of its values."""
+def polished(pencil: Pencil, pair: Pair, scale: float, reach: Region) -> Pair:
+    """Improve a pair by inverse iteration, with new factors at each of its values in a region."""
     comm = pencil.problem.comm
     for _ in range(_MOST_SHIFTS):
-        if pair.is_right or not may_go_to(pair.z):
+        if pair.is_right or not reach.holds(pencil.values(np.array(pair.z))):
             break
         size = max(abs(pair.z), scale)
         shift = pair.z + 1j * _OFFSET * size

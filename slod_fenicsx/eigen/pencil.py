@@ -152,9 +152,10 @@ class Pencil(FineMatrices):
         count = int(_ROOM * room / each)
         if count < _FEWEST_VECTORS:
             raise MemoryError(
-                f"The search for eigenvalues needs {_FEWEST_VECTORS * each / _ROOM / 1e9:.3g} GB on "
-                f"each rank beside the factors and {kept} modes, where {max(room, 0) / 1e9:.3g} GB "
-                "are available. Ask for fewer modes, use more machines, or raise memory_limit."
+                f"The search for eigenvalues needs {_FEWEST_VECTORS * each / _ROOM / 1e9:.3g} GB "
+                f"on each rank beside the factors and {kept} modes, where "
+                f"{max(room, 0) / 1e9:.3g} GB are available. Ask for fewer modes, use more "
+                "machines, or raise memory_limit."
             )
         return count
 

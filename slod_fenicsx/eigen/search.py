@@ -40,7 +40,7 @@ _GROWTH = 1.1
 VECTORS_PER_VALUE = 3.5
 #: With a vector for so many unknowns, and more than so many, the Ritz values take the longest.
 _UNKNOWNS_PER_VECTOR, _ALWAYS_WORTHWHILE = 50, 120
-#: A model with a smaller error than the first of these is exact; with one above the second, useless.
+#: A model whose error is below the first of these is exact, and above the second useless.
 _EXACT, _USELESS = 1e-10, 0.3
 #: The share of its size by which the region is enlarged, for an exact model and for a rough one.
 _MARGIN, _ROUGH_MARGIN = 1e-3, 5e-2
@@ -61,7 +61,9 @@ class Search:
             how far Newton's method has moved a value.
     """
 
-    def __init__(self, pencil: Pencil, region: Region, offset: float, most: int, kept: int = 0) -> None:
+    def __init__(
+        self, pencil: Pencil, region: Region, offset: float, most: int, kept: int = 0
+    ) -> None:
         """Approximate the weights. The shift is a share `offset` of the region above its centre.
 
         It may have `most` vectors, if they fit beside some modes that are `kept` already.
@@ -111,7 +113,9 @@ class Search:
         arnoldi.add_random(_REAL_BLOCK if self._model.C.dtype.kind == "f" else _BLOCK)
         return arnoldi
 
-    def run(self, count: int | None = None, may_give_up: bool = False) -> tuple[np.ndarray, np.ndarray, bool]:
+    def run(
+        self, count: int | None = None, may_give_up: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
         """Search the region, or as much of a disc as holds some values.
 
         It `may_give_up` as soon as smaller regions promise to be cheaper.
@@ -211,7 +215,7 @@ class Search:
         reach = self.region.enlarged(2 * _ROUGH_MARGIN)
         better: list[Pair] = []
         for pair in failed:
-            new = polished(pencil, pair, self._size, lambda z: reach.holds(pencil.values(np.array(z))))
+            new = polished(pencil, pair, self._size, reach)
             self.is_hopeless |= abs(new.z - pair.z) > _ROUGH_MARGIN * self._size
             better.append(new._replace(is_right=new.is_right and self._is_new(new, better)))
         yield from better
@@ -220,7 +224,9 @@ class Search:
         """Make zero what differs from it by rounding, which the root of z would magnify."""
         return pair._replace(z=0j) if abs(pair.z) <= _CONVERGED * self._size else pair
 
-    def _fields(self, z: np.ndarray, vectors: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _fields(
+        self, z: np.ndarray, vectors: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the numbers and the fields of a few values. Those of equal ones are orthogonal."""
         assert self._arnoldi is not None
         vectors = vectors.copy()

@@ -26,7 +26,7 @@ _MOST_VECTORS = 600
 _MOST_CUTS, _MOST_CUTS_FOR_FORM = 10, 6
 #: The shift lies this share of a band's region above the axis, or of a disc above its centre.
 _OFFSET, _OFFSET_FROM_TARGET = 1e-2, 1e-4
-#: The first disc has this share of the target as its radius, and each further one so many times more.
+#: The first disc has this share of the target as its radius, and each next one so many times more.
 _FIRST_RADIUS, _WIDENING = 0.25, 3.0
 #: There are no more discs than this, and no more than so many in a row without a new value.
 _MOST_DISCS, _MOST_EMPTY = 40, 8
@@ -58,10 +58,14 @@ def in_band(parameter: Parameter, band: Band, settings: Settings) -> Iterator[Mo
             is_complete = False
             if not search.is_hopeless:
                 z, vectors, is_complete = search.run(may_give_up=cuts < _MOST_CUTS)
-                progress.say(f"{len(z)} eigenvalues {region}{', and maybe more' * (not is_complete)}")
+                progress.say(
+                    f"{len(z)} eigenvalues {region}{', and maybe more' * (not is_complete)}"
+                )
                 pairs = list(search.pairs(z, vectors)) if is_complete or cuts == _MOST_CUTS else []
             is_complete &= not search.is_hopeless
-            if not is_complete and cuts < (_MOST_CUTS_FOR_FORM if search.is_hopeless else _MOST_CUTS):
+            if not is_complete and cuts < (
+                _MOST_CUTS_FOR_FORM if search.is_hopeless else _MOST_CUTS
+            ):
                 waiting += [(half, cuts + 1) for half in region.halves()]
                 continue
             for pair in pairs:

@@ -5,6 +5,7 @@ makes the factors several times cheaper, and a load dearer. When the form change
 MUMPS's analysis.
 """
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ import scipy.sparse as sp
 
 from slod_fenicsx.control.context import Context
 from slod_fenicsx.control.per_value import PerValue
+from slod_fenicsx.control.surrogate import Surrogate
 from slod_fenicsx.costs.budget import Budget, Declined, Prices, Workload
 from slod_fenicsx.costs.elimination import Elimination
 from slod_fenicsx.costs.factors import mumps_prices
@@ -225,6 +227,11 @@ class Exact(PerValue):
     engine: DirectEngine | None
     _prices: tuple[Elimination, float | None, Prices] | None = None
 
+    def __init__(self, context: Context, later: Sequence[Surrogate]) -> None:
+        """Factor nothing yet."""
+        super().__init__(context, later)
+        self.matrices = context.matrices
+
     def prices(self) -> Prices:
         """Return MUMPS's."""
         context = self.context
@@ -243,7 +250,7 @@ class Exact(PerValue):
         if self.engine is not None and self.engine.refactor(progress):
             return self.engine
         self.release()
-        engine = DirectEngine(self.context.matrices, settings, progress, self.compressed)
+        engine = DirectEngine(self.matrices, settings, progress, self.compressed)
         self.context.note_factors(Elimination(*map(np.array, engine.system.count_factors())))
         memory.release_freed()
         return engine

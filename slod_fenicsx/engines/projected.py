@@ -28,6 +28,7 @@ from slod_fenicsx.control.per_value import PerValue
 from slod_fenicsx.control.surrogate import Miss, Surrogate
 from slod_fenicsx.costs.budget import Budget, Declined, Workload
 from slod_fenicsx.costs.projection import ProjectionCosts
+from slod_fenicsx.engines.closed import Closed
 from slod_fenicsx.engines.projection import Projection
 from slod_fenicsx.problem.arguments import is_wide
 from slod_fenicsx.problem.band import Band
@@ -74,6 +75,7 @@ class Projected(Surrogate):
         """Factor nothing yet."""
         super().__init__(context, later)
         self._exact = Control(context, [each for each in later if each.is_exact])
+        self._closed = Closed(context, [])
         self._teacher: PerValue | None = None
         self._projection: Projection | None = None
         self._has_given_up = False
@@ -98,6 +100,7 @@ class Projected(Surrogate):
         self._num_values += len(values)
         self._has_given_up = False
         self._value = self._exact_value = None
+        self._closed.outdate()
         count = int(np.clip(len(values) // _FEWEST_VALUES, 1, _WINDOWS))
         windows = [_by_halves(each) for each in np.array_split(super().begin(values), count)]
         self._first_of_windows = {values[window[0]] for window in windows}
@@ -142,27 +145,31 @@ class Projected(Surrogate):
         vectors = min(loads * steps, most) / 2
         of_steps = steps * costs.moment(vectors, loads)
         of_factors = costs.exact.start + costs.exact.value + of_steps / _FOR_MOMENTS
-        return of_factors + of_steps + work.values * (costs.trial(vectors) + costs.exact.assembly)
+        of_trials = work.values * (costs.trial(vectors) + costs.exact.assembly)
+        at_each_value = costs.exact.start + work.values * (costs.exact.value + costs.step(0, loads))
+        return min(of_factors + of_steps + of_trials, at_each_value)
 
     def at(self, value: float) -> Engine | None:
         """Return the projection, or the exact engine where that has been left to answer."""
         if self._teacher is not None and value == self._exact_value:
-            return self._teacher.at(value)
+            return None if self._teacher is self._closed else self._teacher.at(value)
         return None if self._projection is None or self._has_given_up else _Trying(self, value)
 
     def try_at(self, value: float, shots: sp.csc_array, receivers: sp.csc_array) -> Response:
         """Solve a survey in the basis."""
         projection = self._projection
-        assert projection is not None and self._teacher is not None
+        assert projection is not None
+        assert self._teacher is not None
         if value != self._value:
             costs = self._costs()
             self._value = value
             self._for_steps = 0.0
             self._credit += self._of_exact_value(costs) - costs.exact.assembly
             self._credit -= costs.trial(projection.size)
-        focus = self.context.surveys.focus
+        ports = self.context.surveys.ports
+        focus = None if ports is None else partial(ports.focus, value)
         with self.context.parameter.naming(value):
-            response = projection.respond((shots, receivers), focus and partial(focus, value))
+            response = projection.respond((shots, receivers), focus)
         if self._teacher.at(value) is not None:
             projection.mark()
         return response
@@ -186,14 +193,15 @@ class Projected(Surrogate):
         """Factor at the first value, and make room for a basis unless that is in vain."""
         context = self.context
         comm = context.problem.comm
-        has_focus = context.surveys.focus is not None
-        if work.values < 2 and not has_focus:
+        has_ports = context.surveys.ports is not None
+        if work.values < 2 and not has_ports:
             raise Declined("")
         of_exact = min(each.cost(work, value) for each in self._exact.surrogates)
         if of_exact == inf or (of_exact > budget.limit and self.cost(work, value) > budget.limit):
             raise Declined("")
         self._factor(value)
-        assert self._teacher is not None and self._teacher.engine is not None
+        assert self._teacher is not None
+        assert self._teacher.engine is not None
         costs = self._costs()
         room = memory.room_per_rank(comm, context.settings.memory_limit)
         if context.settings.memory_limit is not None:
@@ -201,7 +209,7 @@ class Projected(Surrogate):
         most = self._capacity(costs, comm.size * room)
         loads = context.surveys.fields_needed + 1
         # The first steps answer few values. An advance that ends before them would be wasted.
-        is_short = _USUAL_STEPS * costs.moment(0, loads) > self._advance(costs) and not has_focus
+        is_short = _USUAL_STEPS * costs.moment(0, loads) > self._advance(costs) and not has_ports
         if is_short or most < _USUAL_STEPS * loads:
             self._has_given_up = True
             self._exact_value = value
@@ -210,9 +218,15 @@ class Projected(Surrogate):
             self._projection = Projection(context.matrices, most)
 
     def _factor(self, value: float) -> None:
+        control = self._exact
+        # Beside compressed factors, the steps that closing would save are cheap.
+        if self._teacher is self._closed or (
+            len(control.surrogates) == 1 and self._closed.pays_for_ports()
+        ):
+            control = Control(self.context, [self._closed])
         stood = self._teacher is not None and self._teacher.at(value) is not None
         try:
-            self._teacher = self._exact.engine(self.context.surveys.constant.work, value)
+            self._teacher = control.engine(self.context.surveys.constant.work, value)
         except (SingularError, MemoryError) as failure:
             self._has_given_up = isinstance(failure, MemoryError)
             raise Declined("", failure.with_traceback(None)) from None
@@ -246,7 +260,9 @@ class Projected(Surrogate):
             return False
         of_moment = costs.moment(projection.size, loads)
         fitting = (projection.most - projection.size) // loads - 3
-        moments = int(min(min(_FOR_MOMENTS * of_factors, funds / 2) / of_moment, _MOST_MOMENTS, fitting))
+        moments = int(
+            min(min(_FOR_MOMENTS * of_factors, funds / 2) / of_moment, _MOST_MOMENTS, fitting)
+        )
         steps = max(log10(miss.excess) / _DIGITS_PER_STEP, 1)
         with self.context.at(miss.value) as progress, progress.step("projection"):
             if is_own or self._for_steps + steps * of_step < of_factors:
@@ -257,10 +273,12 @@ class Projected(Surrogate):
                 return False
             self._has_moments = True
             self._credit -= of_step + (moments - 1) * of_moment
-            return projection.add_moments(engine, moments)
+            beside = self._closed.times_closure if self._teacher is self._closed else None
+            return projection.add_moments(engine, moments, beside)
 
     def release(self) -> None:
-        """Give up the basis."""
+        """Give up the basis, and any factors of its own."""
+        self._closed.release()
         self._projection = None
         self._teacher = None
         self._credit = 0.0

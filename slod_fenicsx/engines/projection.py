@@ -209,7 +209,9 @@ class Projection:
             scale = shots.sizes.max() * receivers.sizes.max()
         else:
             wanted = focus(data)
-            weights = [loads.sizes[:, None] * w for loads, w in zip(self._loads, wanted, strict=True)]
+            weights = [
+                loads.sizes[:, None] * w for loads, w in zip(self._loads, wanted, strict=True)
+            ]
             sizes = [0.0, 0.0]
             scale = 1 / max(np.prod([np.linalg.norm(w, 2) for w in wanted]), np.finfo(float).tiny)
         self._is_reciprocal = focus is not None and len(self._sides) == 1
@@ -275,10 +277,11 @@ class Projection:
         """Note that the last survey was at the value of the factors. Local."""
         self._marked = [each.coordinates for each in self._solutions]
 
-    def add_moments(self, engine: FieldEngine, count: int) -> bool:
+    def add_moments(self, engine: FieldEngine, count: int, beside: Callable | None) -> bool:
         """Add so many moments of the marked solutions, and tell whether the basis has grown.
 
-        They span the Krylov space of the present matrix, preconditioned by the factors.
+        They span the Krylov space of the present matrix, preconditioned by the factors. If
+        those hold a further term, `beside` multiplies it into the fields of a side.
         """
         marked, self._marked = self._marked, []
         if len(self._sides) == 1 and marked:
@@ -290,7 +293,11 @@ class Projection:
             ends = [0]
             for number in range(count + 1):
                 if number:
-                    loads = self._times(self._of_terms.whole(), rows[ends[-2] : ends[-1]].T, side)
+                    last = rows[ends[-2] : ends[-1]].T
+                    loads = self._times(self._of_terms.whole(), last, side)
+                    if beside is not None:
+                        unscaled = self._scales[side.other][:, None] * last
+                        loads += self._scales[side][:, None] * beside(unscaled, side)
                     fields = self._solve(engine, loads, side)
                 new = self._new_vectors(rows[: ends[-1]].T, fields)
                 ends.append(ends[-1] + new.shape[1])

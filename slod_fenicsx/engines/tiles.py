@@ -110,7 +110,11 @@ class Tiles(PerValue):
 
     def least_cost(self, work: Workload) -> float:
         """Over a band, count a pass for each value. A solver has its coarse mesh anyway."""
-        return work.values * least_for_pass(self.context.counts) / _IN_SWEEP if self.context.band.width else 0.0
+        return (
+            work.values * least_for_pass(self.context.counts) / _IN_SWEEP
+            if self.context.band.width
+            else 0.0
+        )
 
     @property
     def _preference(self) -> float:
@@ -223,7 +227,7 @@ class Tiles(PerValue):
         size = float(np.linalg.norm(miss.response.data))
         target = min(miss.response.error / (2 * miss.excess * size), TARGET) if size else 0.0
         if self.context.tol is not None and not isinstance(self.engine, CheckedEngine):
-            # A faint receiver asks for much of a basis, and for no more than others of an iteration.
+            # An iteration is as right at a faint receiver as at a loud one.
             target = max(target, min(self.context.tol / 10, TARGET))
         more = iterated(self.prices(), USUAL_STEPS).of_loads(work)
         has_stalled = isinstance(self.engine, CheckedEngine) and not target < self.engine.error

@@ -12,7 +12,7 @@ Only G needs the fine problem, and it knows nothing of the modes. So a sweep of 
 their cut-offs, and Q is the same for all values.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -29,6 +29,8 @@ from slod_fenicsx.support.orthonormal import new_vectors
 _PROBES = 2
 #: At first so many modes are looked for, beside those that are asked for.
 _USUAL_MODES = 6
+#: A survey is symmetric if its transpose differs by less than this share.
+_SYMMETRIC = 1e-10
 
 
 class PortBasis:
@@ -38,6 +40,7 @@ class PortBasis:
         section: The cross-section.
         k: The constant in its local term.
         vectors: (unknowns, r) the basis.
+        shots: Its `loads`.
         probes: (unknowns, p) white noise that is orthogonal to it; none if it spans everything.
     """
 
@@ -79,6 +82,7 @@ class PortBasis:
             if section.comm.bcast(self.vectors.shape[1] == size):
                 break
         self.vectors = section.comm.bcast(self.vectors)
+        self.shots = self.loads(self.vectors)
         count = _PROBES * (self.vectors.shape[1] < section.size)
         noise = np.random.default_rng(0).normal(size=(section.size, count))
         self.probes = self._rest_of(noise / np.sqrt(_PROBES * weight.diagonal()[:, None]))
@@ -125,40 +129,54 @@ class Scattering(NamedTuple):
     combinations: tuple[np.ndarray, np.ndarray] | None = None
 
 
-def condition(
-    bases: Sequence[PortBasis], modes: Sequence[Modes]
-) -> Callable[[np.ndarray], Scattering]:
-    """Return the map from a survey to the scattering matrix, given the modes in each basis.
+class Condition:
+    """The exact condition of all ports at one value.
 
-    The survey has a row for each vector of the bases, and a column for each of those and then for
-    each probe.
+    Attributes:
+        corrections: The matrix D of each port.
     """
-    corrections = []
-    outlets = []
-    decays = []
-    travels = []
-    for basis, (beta, loads, _) in zip(bases, modes, strict=True):
-        corrections.append(1j * basis.k * np.eye(len(beta)) - (loads * 1j * beta) @ loads.T)
-        asked = beta[: basis.section.port.modes]
-        travels.append(asked.real > np.abs(asked.imag))
-        outlets.append(loads[:, : len(asked)] * np.sqrt(asked) * travels[-1])
-        decays.append(np.full(basis.probes.shape[1], max(abs(beta[-1]), basis.k)))
-    D = scipy.linalg.block_diag(*corrections)
-    outlet = scipy.linalg.block_diag(*outlets)
-    identity = np.eye(len(D))
 
-    def scattering(data: np.ndarray) -> Scattering:
+    def __init__(self, bases: Sequence[PortBasis], modes: Sequence[Modes]) -> None:
+        """Take the modes in each basis."""
+        self.corrections = []
+        outlets = []
+        decays = []
+        travels = []
+        for basis, (beta, loads, _) in zip(bases, modes, strict=True):
+            self.corrections.append(
+                1j * basis.k * np.eye(len(beta)) - (loads * 1j * beta) @ loads.T
+            )
+            asked = beta[: basis.section.port.modes]
+            travels.append(asked.real > np.abs(asked.imag))
+            outlets.append(loads[:, : len(asked)] * np.sqrt(asked) * travels[-1])
+            decays.append(np.full(basis.probes.shape[1], max(abs(beta[-1]), basis.k)))
+        self._outlet = scipy.linalg.block_diag(*outlets)
+        self._travels = np.concatenate(travels)
+        self._decays = np.concatenate(decays)
+
+    def _strengths(self, G: np.ndarray) -> np.ndarray:
+        """Return the strengths of the bases' loads for each mode that comes in, but for −2i."""
+        by_port = np.split(G, np.cumsum([len(D) for D in self.corrections])[:-1])
+        DG = np.vstack([D @ rows for D, rows in zip(self.corrections, by_port, strict=True)])
+        return np.linalg.solve(np.eye(len(G)) + DG, self._outlet)
+
+    def scattering(self, data: np.ndarray) -> Scattering:
+        """Map a survey to the scattering matrix.
+
+        It has a row for each vector of the bases, and a column for each of those and each probe.
+        """
+        outlet = self._outlet
         if not np.isfinite(data).all():
             return Scattering(np.full((outlet.shape[1],) * 2, np.nan + 0j), np.inf, 0.0)
-        G, at_probes = np.vsplit(data.T, [len(D)])
-        # These are the strengths of the basis' loads, for each mode that comes in.
-        strengths = np.linalg.solve(identity + D @ G, -2j * outlet)
-        S = outlet.T @ G @ strengths - np.diag(np.concatenate(travels))
-        adjoint = np.linalg.solve((identity + G @ D).T, outlet)
+        G, at_probes = np.vsplit(data.T, [len(outlet)])
+        adjoint = self._strengths(G)
+        strengths = -2j * adjoint
+        # D is symmetric, and so G mostly is.
+        if np.linalg.norm(G - G.T) > _SYMMETRIC * np.linalg.norm(G):
+            adjoint = self._strengths(G.T)
+        S = outlet.T @ G @ strengths - np.diag(self._travels)
         amplification = np.linalg.norm(adjoint, 2) * np.linalg.norm(strengths, 2)
         # A mode that is left out has the wrong condition, by about its rate of decay.
-        truncation = 2 * np.concatenate(decays) @ np.abs(at_probes @ strengths) ** 2
+        truncation = 2 * self._decays @ np.abs(at_probes @ strengths) ** 2
         of_columns = np.vstack([adjoint, np.zeros((len(at_probes), adjoint.shape[1]))])
         return Scattering(S, float(amplification), float(truncation.max()), (strengths, of_columns))
-
-    return scattering

@@ -59,5 +59,7 @@ class Expansion:
         with np.errstate(all="ignore"):
             weights = coefficients(self._comm, self._basis, entries)
             rest = (entries - self._basis @ weights).view(float)
-        self.left_out = self._comm.allreduce(max(rest.max(initial=0), -rest.min(initial=0)), MPI.MAX)
+        self.left_out = self._comm.allreduce(
+            max(rest.max(initial=0), -rest.min(initial=0)), MPI.MAX
+        )
         return weights

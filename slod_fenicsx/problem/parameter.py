@@ -55,7 +55,9 @@ class Parameter:
 
     def own_constants(self) -> list[fem.Constant]:
         """Return the Constants of a UFL form that have its values."""
-        return [c for c in self._constants() if np.may_share_memory(self.values, forms.values_of(c))]
+        return [
+            c for c in self._constants() if np.may_share_memory(self.values, forms.values_of(c))
+        ]
 
     def derived_constants(self) -> list[fem.Constant]:
         """Return those of a PML that follow it."""

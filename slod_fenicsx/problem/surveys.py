@@ -1,7 +1,6 @@
 """The sources, the receivers and the Dirichlet values of a sweep, at any value of its parameter."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,8 +13,23 @@ from slod_fenicsx.support.arrays import digest
 from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.support.sides import Side
 
-#: Maps the data at a value to the only combinations of the shots, and of the receivers, that matter.
-Focus: TypeAlias = Callable[[float, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+class Ports(Protocol):
+    """What tells a route which few fields of a survey of ports matter. Local."""
+
+    @property
+    def num_modes(self) -> int:
+        """The number of those fields."""
+
+    def focus(self, value: float, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return their combinations of the shots, and of the receivers, given the data."""
+
+    @property
+    def loads(self) -> list[sp.csc_array]:
+        """The shots Q of each port."""
+
+    def corrections(self, value: float) -> list[np.ndarray]:
+        """Return the D of each port. The fields solve the problem with each Q D Qᵀ added."""
 
 
 class Varying(NamedTuple):
@@ -39,11 +53,17 @@ class Surveys:
         constant: The survey, with zeros in place of all that varies.
         numbers: For each `Side`, the numbers of the columns that vary.
         has_dirichlet_values: Whether those may be other than zero.
-        focus: Tells what matters of the data, unless all does.
-        fields_needed: The number of fields that this takes.
+        ports: The ports, if the loads are theirs.
+        fields_needed: The number of fields that a projection must get right.
     """
 
-    def __init__(self, parameter: Parameter, sources: LoadList, receivers: LoadList) -> None:
+    def __init__(
+        self,
+        parameter: Parameter,
+        sources: LoadList,
+        receivers: LoadList,
+        ports: Ports | None = None,
+    ) -> None:
         """Read the loads and the Dirichlet values, at the present value of the parameter."""
         problem = parameter.problem
         self._parameter = parameter
@@ -61,8 +81,8 @@ class Surveys:
         self.constant = Survey(shots, functionals, None, survey.axes)
         follow = problem.conditions_read(parameter.values)
         self.has_dirichlet_values = follow or survey.dirichlet is not None
-        self.focus: Focus | None = None
-        self.fields_needed = min(n + self.has_dirichlet_values, m)
+        self.ports = ports
+        self.fields_needed = ports.num_modes if ports else min(n + self.has_dirichlet_values, m)
 
     def _digest(self) -> bytes:
         """Return a key for all that the loads and the Dirichlet values read, but the parameter."""

@@ -99,7 +99,9 @@ class Pattern:
         columns = np.multiply(scales[side.other][:, None], columns, order="C")
         if side == Side.FORM:
             columns = self._ghosted(columns)
-        parts = [times(each.rows if side == Side.FORM else each.rows.T, columns) for each in matrices]
+        parts = [
+            times(each.rows if side == Side.FORM else each.rows.T, columns) for each in matrices
+        ]
         products = np.hstack(parts) if len(parts) > 1 else parts[0]
         if side == Side.TRANSPOSE:
             products, of_ghosts = np.split(products, [owned])

@@ -214,7 +214,9 @@ def check_memory(ksp: Any) -> None:
     with destroying(ksp.getPC()) as (pc,), destroying(pc.getFactorMatrix()) as (factors,):
         status = factors.getMumpsInfog(_STATUS)
     if status in _ALLOCATION:
-        raise MemoryError(f"MUMPS ran out of memory in a solve, with INFOG(1)={status}. {_FOR_SOLVES}")
+        raise MemoryError(
+            f"MUMPS ran out of memory in a solve, with INFOG(1)={status}. {_FOR_SOLVES}"
+        )
 
 
 def _check_status(status: int) -> None:

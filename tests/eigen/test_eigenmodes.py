@@ -144,7 +144,9 @@ def test_quality_factors_of_any_size(loss):
     assert np.allclose(values.imag, -loss / 2, rtol=1e-3, atol=1e-14)
 
 
-@pytest.mark.parametrize("where", [{"band": (0, 8)}, {"near": 0, "count": 7}, {"near": 1, "count": 7}])
+@pytest.mark.parametrize(
+    "where", [{"band": (0, 8)}, {"near": 0, "count": 7}, {"near": 1, "count": 7}]
+)
 @pytest.mark.parametrize("conductivity", [0, 1e-6])
 def test_static_fields_of_maxwells_equations_are_left_out(where, conductivity):
     mesh = cases.unit_box(16)
@@ -152,7 +154,13 @@ def test_static_fields_of_maxwells_equations_are_left_out(where, conductivity):
     omega = fem.Constant(mesh, 4 + 0j)
     a = slod.maxwell_form(V, omega, impedance=False)
     if conductivity:
-        a -= 1j * omega * conductivity * ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+        a -= (
+            1j
+            * omega
+            * conductivity
+            * ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V))
+            * ufl.dx
+        )
     values, _ = slod.eigenmodes(a, omega, bcs=[slod.dirichlet_bc(V)], **where)
     squares = np.sort(np.add.outer(*[bilinear(16, 1, range(4))] * 2).ravel())[1:8]
     assert np.allclose(values, np.sqrt(squares) - 0.5j * conductivity, rtol=1e-9, atol=0)
@@ -234,7 +242,9 @@ def test_rational_functions_are_recovered_with_their_poles(seed, degree, count):
     poles = 1.5 + 0.3 * np.arange(count) - 0.01j * rng.random(count)
 
     def functions(z):
-        return np.column_stack([z**power for power in range(degree + 1)] + [1 / (z - p) for p in poles])
+        return np.column_stack(
+            [z**power for power in range(degree + 1)] + [1 / (z - p) for p in poles]
+        )
 
     region = Rectangle(1 - 0.2j, 3 + 0.2j)
     best, _ = rational.approximate(functions, region.rim, 2 + 0.05j, degree + 1 + count)

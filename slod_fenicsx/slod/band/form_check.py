@@ -43,7 +43,9 @@ class FormCheck:
         forms = self._terms.forms()
         of_terms = [_sketcher(self._job, form)() for form in forms.terms]
         shape = len(of_terms), self._job.coarse.num_cells
-        return np.reshape(of_terms, shape), forms.remainder and _sketcher(self._job, forms.remainder)
+        return np.reshape(of_terms, shape), forms.remainder and _sketcher(
+            self._job, forms.remainder
+        )
 
     def _weights(self, value: float) -> np.ndarray:
         self._parameter.set(value)

@@ -160,7 +160,7 @@ class Model:
         try:
             solutions = CoarseSolutions(parts.survey, self._factor(parts.matrix), weights)
             before_last, last, of_rounding = self._changes(solutions, parts.matrix)
-            # The terms that are left out form a geometric series, and each counts twice by aliasing.
+            # The terms that are left out form a geometric series. Each counts twice by aliasing.
             left_out = max(last, self.decay * before_last) * 2 * self.decay / (1 - self.decay)
             left_out = max(left_out, _MISFIT_SAFETY * misfit * max(before_last, last))
             of_basis = solutions.error(self._fluxes, self.field_error)
@@ -237,7 +237,9 @@ class Model:
             by_solution.append(loads[side.other] @ probes - product)
             by_load.append(loads[side].T @ y + term.survey.local_from(side) @ probes)
         if self._compressed_by is not None:
-            by_solution.append(solutions.probe_loads(side.other) - self._times(matrix, y, side.other))
+            by_solution.append(
+                solutions.probe_loads(side.other) - self._times(matrix, y, side.other)
+            )
             by_load.append(np.zeros_like(by_load[0]))
         return np.hstack(by_solution), np.hstack(by_load)
 
