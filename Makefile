@@ -14,7 +14,7 @@ TUTORIALS := $(shell grep -l '^. %%' demos/*.py)
 NOTEBOOKS := $(TUTORIALS:demos/%.py=docs/tutorials/%.ipynb)
 
 .DELETE_ON_ERROR:
-.PHONY: help setup demo docs notebooks test test-quick test-forms test-packaging test-conda test-oldest test-image lint format bench bench-safety
+.PHONY: help setup demo docs notebooks test test-quick test-forms test-packaging test-conda test-oldest test-image lint format bench bench-safety bench-sweeps
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -75,3 +75,6 @@ bench: ## Run the benchmarks, with MKL PARDISO as a second peer
 
 bench-safety: setup ## Time the default settings against MUMPS on 100 larger random problems
 	$(BIN)/python benchmarks/safety.py $(ARGS)
+
+bench-sweeps: setup ## Time default sweeps against refactoring by MUMPS on 100 random problems
+	$(BIN)/python benchmarks/sweep_safety.py $(ARGS)

@@ -1,6 +1,6 @@
 """Compare sweeps and scattering matrices under default settings with refactoring by MUMPS.
 
-`make bench-safety` calls this. Keep the machine otherwise idle. The peer assembles each term once,
+`make bench-sweeps` calls this. Keep the machine otherwise idle. The peer assembles each term once,
 and a PML at each value. It factors as LDLᵀ with the analysis kept, and solves for the fewer loads,
 as sparse right-hand sides. It is timed on a few of the values, and the mean of all but the first
 stands for the others. Forms are compiled beforehand. Where our ratio is above 1.2, each side gets

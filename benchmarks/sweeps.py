@@ -91,7 +91,8 @@ def run_sweep(band: Band, count: int, patches: str, path: Path | None) -> dict:
     report = sweep.report
     if report.patches != band.patches or (report.nodes and report.direct_solves):
         raise RuntimeError(f"Another route ran than the case is meant for.\n{report}")
-    figures = {"job": building + answering, "building": building, "memory": peak_bytes()}
+    job = building + answering
+    figures = {"job": job, "building": job - report.timings["values"], "memory": peak_bytes()}
     if path is not None and COMM.size == 1:
         if data.ndim == 5:
             data = data.swapaxes(2, 3).reshape(count, data.shape[1] * data.shape[3], -1)

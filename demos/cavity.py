@@ -2,7 +2,7 @@
 """
 # A photonic cavity
 
-The spectrum of a photonic cavity, with its resonances, from one sweep.
+The spectrum of a photonic cavity, from one sweep, with its resonances and its trapped mode.
 
 Rods with ε = 11.56 form a square lattice of period 1 in air, inside a PML. The middle one is
 missing. The electric field points along the rods, so it obeys the Helmholtz equation. In the band
@@ -80,7 +80,7 @@ bcs = [slod.dirichlet_bc(V)]
 # %%
 coarse = slod.CoarseMesh.boxes(mesh, 0.25)
 sweep = slod.Sweep(a, frequency, BAND, SOURCE, RECEIVERS, coarse, bcs, patches="tiles")
-resonances = sweep.resonances()
+resonances, modes = slod.eigenmodes(a, frequency, BAND, bcs)
 # A grid of frequencies would miss the top of a sharp peak.
 frequencies = np.union1d(np.linspace(*BAND, count), resonances.real)
 levels = np.linalg.norm(sweep(frequencies), axis=(1, 2))
@@ -109,11 +109,9 @@ draw(chart, panel, spectrum, path=args.output / "cavity.png")
 # %% [markdown]
 # ## The trapped mode
 #
-# A point source at the sharpest resonance excites little else.
+# It belongs to the sharpest resonance, and is nearly real.
 
 # %%
-frequency.value = resonances[resonances.imag.argmax()].real
-with slod.Solver(a, coarse, bcs) as solver:
-    mode = solver.solve(slod.PointSource(SOURCE))
+mode = modes[resonances.imag.argmax()]
 path = args.output / "cavity_mode.png"
-draw(slod.plot_field, mode, path=path, over=index, part="imag", title="The sharpest resonance")
+draw(slod.plot_field, mode, path=path, over=index, part="real", title="The sharpest resonance")

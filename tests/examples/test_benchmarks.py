@@ -240,3 +240,24 @@ def test_the_jobs_are_timed_on_each_route():
     rows = [line for line in done.stdout.splitlines() if "survey" in line]
     assert [row.count(" s |") for row in rows] == [3, 3]
     assert done.stdout.count("over a new direct solver") == 2
+
+
+@pytest.mark.slow
+def test_sweeps_agree_with_their_peer_on_each_kind_of_problem():
+    options = "--seeds", "4", "9", "10", "39", "--largest", "2000"
+    command = [sys.executable, FOLDER / "sweep_safety.py", *options]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stdout + done.stderr
+    for group in "all | 4", "tuned wall | 1", "ports | 1", "PML | 1", "measured wall | 1":
+        assert f"| {group} |" in done.stdout
+
+
+@pytest.mark.slow
+def test_eigenmodes_agree_with_slepc():
+    options = "--few", "--many", "48", "--count", "4", "--slices", "1"
+    command = [sys.executable, FOLDER / "modes.py", *options]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    differences = [float(row.split("|")[-2]) for row in done.stdout.splitlines()[2:]]
+    assert len(differences) == 2
+    assert max(differences) < 1e-8

@@ -154,12 +154,18 @@ def check_sweep_campaign(outcomes):
     assert all(0 < outcome.silent < 1 and not outcome.warned for outcome in outcomes)
 
 
+def check_eigenmode_campaign(outcomes):
+    assert len(outcomes) == 2
+    assert all(outcome.found == outcome.exact > 0 and outcome.error < 1e-8 for outcome in outcomes)
+
+
 #: For each demo, the check of its results and the files that it writes.
 EXPECTED = {
     "quickstart": (check_quickstart, ["quickstart.png", "quickstart.vtu"]),
     "slod_from_scratch": (check_slod_from_scratch, []),
     "campaign": (check_campaign, []),
     "sweep_campaign": (check_sweep_campaign, []),
+    "eigenmode_campaign": (check_eigenmode_campaign, []),
     "accuracy": (check_accuracy, []),
     "hard_cases": (check_hard_cases, []),
     "bases": (check_bases, ["bases_1d.png", "basis_2d.png", "patches.png"]),
