@@ -225,7 +225,7 @@ def test_a_wide_band_and_a_pole_of_the_material_split_it():
     kappa = omega * ufl.sqrt(1 + 3 * (case.A - 1) / (13**2 - omega * (omega + 0.4j)))
     case = cases.Case(case.V, slod.helmholtz_form(case.V, kappa), omega)
     sweep = sweep_of(case, omega, band=(2, 20))
-    sweep(np.linspace(2, 20, 200))
+    sweep(np.linspace(2, 20, 800))
     assert errors(sweep, case, omega, [2.1, 7, 12.8, 13, 13.1, 19]).max() < 1e-3
     assert sweep.report.nodes > 17
 

@@ -50,6 +50,7 @@ def check_resonances_and_ports(folder):
     modes.test_a_string_with_a_mass_on_a_spring_has_the_published_values()
     modes.test_each_mode_solves_the_form(modes.disc_in_a_pml)
     modes.test_copies_are_counted(3)
+    ports.test_by_default_few_values_are_factored_with_the_exact_condition(flow=2)
     ports.test_few_values_in_any_order_and_a_band_from_zero()
     ports.test_what_would_give_a_wrong_matrix_is_refused()
     slod.write_touchstone(folder / "one.s1p", [1.0], [[0.5j]])

@@ -2,7 +2,8 @@
 
 A form may take the modulus or the real part of what holds ω, as a PML and a table do. For real ω
 the conjugate of f(ω) is f*(ω) = conj f(conj ω), which is analytic. So Re f continues as (f + f*)/2,
-and |f| as √(f f*). A comparison is decided at the real part of ω.
+and |f| as √(f f*). A comparison is decided at the real part of ω. A root keeps the branch that it
+has there, so that a mode below a cut-off does not lie on a branch cut.
 """
 
 from collections.abc import Collection
@@ -12,6 +13,7 @@ from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
+from slod_fenicsx.physics.parameters import is_uniform
 from slod_fenicsx.support import compat
 
 #: Compiled forms have these functions for real arguments only.
@@ -57,6 +59,9 @@ def continued(integrand: Expr, omegas: Collection[Expr]) -> Expr:
             result = (f - mirrored(f)) / 2j
         elif isinstance(node, classes.Abs):
             result = ufl.sqrt(f * mirrored(f))
+        elif isinstance(node, classes.Sqrt) and is_uniform(node):
+            on_axis = ufl.replace(node.ufl_operands[0], at_real_part)
+            result = ufl.sqrt(on_axis) * ufl.sqrt(f / on_axis)
         else:
             result = node._ufl_expr_reconstruct_(*operands)
         rewritten[node] = result

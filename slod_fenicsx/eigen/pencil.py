@@ -90,7 +90,7 @@ class Pencil(FineMatrices):
         def points(places: np.ndarray) -> np.ndarray:
             return band.middle + band.width / 2 * np.cos(np.pi * places)
 
-        self._continued, _ = rational.approximate(self.weights, points, value, self.num_terms)
+        self._continued = rational.approximate(self.weights, points, value, self.num_terms)
         self.error = self._continued.error
 
     @property

@@ -11,7 +11,7 @@ and F is as large as the degree. Polynomials and rational functions are recovere
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,10 @@ Functions = Callable[[np.ndarray], np.ndarray]
 
 #: The degree rises until the relative error is below this.
 _EXACT = 2e-13
+#: A function is analytic if some degree brings it below this.
+ANALYTIC = 1e-10
+#: A pole is a true one if, this share of the curve's size from it, the error is below this.
+_BESIDE_POLE, _TRUE_POLE = 1e-3, 1e-6
 #: There are at least so many samples for each degree.
 _OVERSAMPLING = 2.5
 #: The samples are doubled from the first of these numbers to the second.
@@ -62,8 +66,12 @@ class Rational:
 
 
 def approximate(
-    functions: Functions, curve: Callable[[np.ndarray], np.ndarray], shift: complex, shared: int
-) -> tuple[Rational, Rational]:
+    functions: Functions,
+    curve: Callable[[np.ndarray], np.ndarray],
+    shift: complex,
+    shared: int,
+    holds: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Rational:
     """Approximate some functions on a curve, from as few samples as will do.
 
     Args:
@@ -72,9 +80,11 @@ def approximate(
         shift: σ.
         shared: The functions from this one on are of one kind, so that their errors are compared
             with the largest of them. Those before are compared with themselves.
+        holds: Marks the points inside the curve, if it is closed.
 
     Returns:
-        The best rational function that was found, and a polynomial of a low degree.
+        The approximation. In it, a polynomial of a low degree stands for any function that is not
+        analytic.
     """
     points = np.array([shift])
     values = functions(points)
@@ -88,9 +98,38 @@ def approximate(
         scales = _scales(values, shared)
         best = _by_aaa(points, values, scales, int(count / _OVERSAMPLING))
         if best.error <= _EXACT or count >= _MOST_SAMPLES:
-            return best, _polynomial(points, values, scales)
+            break
         new = curve((np.arange(count) + 0.5) / count)
         count *= 2
+
+    def inside(model: Rational, kind: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Sample beside its poles inside the curve. A row of those may mimic a cut on it."""
+        poles = model.poles[holds(model.poles)] if holds else points[:0]
+        beside = poles + _BESIDE_POLE * np.abs(points - shift).max()
+        exact = functions(beside)[:, : len(scales)] if len(poles) else values[:0]
+        return beside, exact[:, kind]
+
+    if _is_right(best, *inside(best, slice(None)), scales):
+        return best
+    most = int(_MOST_SAMPLES / _OVERSAMPLING)
+    smooth = values.copy()
+    misfit = 0.0
+    kinds = [slice(number, number + 1) for number in range(shared)]
+    for kind in kinds + [slice(shared, None)] * (shared < len(scales)):
+        model = _by_aaa(points, values[:, kind], scales[kind], most)
+        beside, exact = inside(model, kind)
+        if not _is_right(model, beside, exact, scales[kind]):
+            fitted = _polynomial(points, values[:, kind], np.append(points, beside))
+            smooth[:, kind] = fitted[: len(points)]
+            exact = np.vstack([values[:, kind], exact])
+            misfit = max(misfit, _errors(fitted / scales[kind], exact / scales[kind]).max())
+    best = _by_aaa(points, smooth, scales, most)
+    return replace(best, error=best.error + misfit)
+
+
+def _is_right(model: Rational, points: np.ndarray, values: np.ndarray, scales: np.ndarray) -> bool:
+    errors = _errors(model(points) / scales, values / scales)
+    return model.error <= ANALYTIC and errors.max(initial=0) <= _TRUE_POLE
 
 
 def padded(values: np.ndarray, width: int) -> np.ndarray:
@@ -139,13 +178,11 @@ def _by_aaa(points: np.ndarray, values: np.ndarray, scales: np.ndarray, most: in
     return best
 
 
-def _polynomial(points: np.ndarray, values: np.ndarray, scales: np.ndarray) -> Rational:
-    """Fit a polynomial that is exact at the first point."""
-    steps = points - points[0]
-    reach = max(np.abs(steps).max(), np.finfo(float).tiny)
-    powers = (steps[:, None] / reach) ** np.arange(1, _ROUGH_DEGREE + 1)
-    changes = values - values[0]
-    C = np.linalg.lstsq(powers, changes)[0].T
-    error = float(_errors(powers @ C.T / scales, changes / scales).max())
-    F = np.eye(_ROUGH_DEGREE, k=-1) / reach
-    return Rational(points[0], values[0], F, np.eye(_ROUGH_DEGREE)[0] / reach, C, error)
+def _polynomial(points: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Evaluate the best polynomial of a low degree that is exact at the first point."""
+    reach = max(np.abs(points - points[0]).max(), np.finfo(float).tiny)
+
+    def powers(z: np.ndarray) -> np.ndarray:
+        return ((z[:, None] - points[0]) / reach) ** np.arange(1, _ROUGH_DEGREE + 1)
+
+    return values[0] + powers(wanted) @ np.linalg.lstsq(powers(points), values - values[0])[0]

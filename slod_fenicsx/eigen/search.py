@@ -40,8 +40,8 @@ _GROWTH = 1.1
 VECTORS_PER_VALUE = 3.5
 #: With a vector for so many unknowns, and more than so many, the Ritz values take the longest.
 _UNKNOWNS_PER_VECTOR, _ALWAYS_WORTHWHILE = 50, 120
-#: A model whose error is below the first of these is exact, and above the second useless.
-_EXACT, _USELESS = 1e-10, 0.3
+#: A model with a larger error than this is useless.
+_USELESS = 0.3
 #: The share of its size by which the region is enlarged, for an exact model and for a rough one.
 _MARGIN, _ROUGH_MARGIN = 1e-3, 5e-2
 #: A value this near to a pole, or to zero, as a share of the region, may be just that.
@@ -81,12 +81,12 @@ class Search:
         shift = centre + 1j * offset * self._size
         if pencil.real_slopes is not None:
             shift = centre.real - offset * self._size
-        best, rough = rational.approximate(pencil.weights, self._rim, shift, pencil.num_terms)
-        if pencil.real_slopes is not None and best.error <= _EXACT and len(best.g) == 1:
+        best = rational.approximate(pencil.weights, self._rim, shift, pencil.num_terms, self._holds)
+        if pencil.real_slopes is not None and best.error <= rational.ANALYTIC and len(best.g) == 1:
             best = replace(best, F=np.zeros((1, 1)), g=np.ones(1), C=pencil.real_slopes[:, None])
-        self._is_exact = best.error <= _EXACT
-        self._model = best if self._is_exact else rough
-        self.is_hopeless = not self._model.error <= _USELESS
+        self._model = best
+        self._is_exact = best.error <= rational.ANALYTIC
+        self.is_hopeless = not best.error <= _USELESS
         self._margin = _MARGIN if self._is_exact else _ROUGH_MARGIN
         element = pencil.problem.V.ufl_element()
         spaces = [each.sobolev_space for each in (element, *element.sub_elements)]
@@ -95,12 +95,15 @@ class Search:
     def _rim(self, places: np.ndarray) -> np.ndarray:
         return self._pencil.variable(self.region.rim(places))
 
+    def _holds(self, z: np.ndarray) -> np.ndarray:
+        return self.region.holds(self._pencil.values(z))
+
     def widen(self, region: Region) -> bool:
         """Take a larger region if the model is exact there too, and tell whether it is."""
         z = self._pencil.variable(region.rim(np.arange(_ON_RIM) / _ON_RIM))
         exact = self._pencil.weights(z)
         errors = np.abs(rational.padded(self._model(z), exact.shape[1]) - exact)
-        if not (self._is_exact and (errors <= _EXACT * np.abs(exact).max(axis=0)).all()):
+        if not (self._is_exact and (errors <= rational.ANALYTIC * np.abs(exact).max(axis=0)).all()):
             return False
         self.region = region
         self._size = float(np.abs(z - self._model.shift).max())

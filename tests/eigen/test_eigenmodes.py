@@ -73,6 +73,36 @@ def test_a_measured_end_has_the_roots_of_its_elements():
     assert np.allclose(values, exact, rtol=1e-9, atol=0)
 
 
+def test_a_weak_pole_beside_a_table_keeps_its_eigenvalue():
+    mesh, omega, (stiffness, mass, end), bcs = string(50)
+    spring = slod.coefficient_from_table(mesh, omega, [1, 4.1, 9], [2, 2.1, 2])
+    a = stiffness - omega**2 * mass + spring * end
+    plain, _ = slod.eigenmodes(a, omega, (2, 7), bcs)
+    values, _ = slod.eigenmodes(a + 1e-3 / (omega - 3.9) * end, omega, (2, 7), bcs)
+    assert np.allclose(values, np.sort_complex([*plain, 3.9]), rtol=1e-3)
+
+
+def test_modes_on_both_sides_of_a_cut_off():
+    """The string goes on for ever behind its end, as a guide whose waves travel above 6."""
+    cells = 50
+    _, omega, (stiffness, mass, end), bcs = string(cells)
+    a = stiffness - omega**2 * mass - 0.1j * ufl.sqrt(omega**2 - 36) * end
+
+    def determinant(w):
+        beside = -cells - w**2 / (6 * cells)
+        diagonal = cells - w**2 / (3 * cells)
+        angle = np.arccos(-diagonal / beside)
+        spring = 0.1 * np.sqrt(36 - w**2) if w.real < 6 else -0.1j * np.sqrt(w**2 - 36)
+        return (diagonal + spring) * np.sin(cells * angle) + beside * np.sin((cells - 1) * angle)
+
+    exact = [
+        scipy.optimize.newton(determinant, (k + 0.5) * np.pi - 0.01j, tol=1e-12) for k in range(4)
+    ]
+    with pytest.warns(slod.AccuracyWarning, match=r"from about 5\.\d+ to 6\."):
+        values, _ = slod.eigenmodes(a, omega, (1, 12), bcs)
+    assert np.allclose(values, exact, rtol=1e-9, atol=0)
+
+
 def disc_in_a_pml():
     case = disc()
     a = slod.helmholtz_form(case.V, case.kappa * 1.0, pml=slod.PML(1 / 6))
@@ -247,7 +277,7 @@ def test_rational_functions_are_recovered_with_their_poles(seed, degree, count):
         )
 
     region = Rectangle(1 - 0.2j, 3 + 0.2j)
-    best, _ = rational.approximate(functions, region.rim, 2 + 0.05j, degree + 1 + count)
+    best = rational.approximate(functions, region.rim, 2 + 0.05j, degree + 1 + count)
     z = rng.uniform(1, 3, 5) + 0.1j
     assert np.allclose(best(z), functions(z), rtol=1e-10, atol=0)
     assert all(np.abs(best.poles - pole).min() < 1e-9 for pole in poles)

@@ -118,5 +118,5 @@ def test_a_pole_of_the_material_in_the_band_is_warned_of():
     kappa = omega * ufl.sqrt(1 + (case.A - 1) / (5**2 - omega * (omega + 0.1j)))
     case = cases.Case(case.V, slod.helmholtz_form(case.V, kappa), omega)
     sweep = sweep_of(case, omega, band=(4, 6), patches="whole")
-    with pytest.warns(slod.AccuracyWarning, match=r"may be missing from about (4\.9|5\.0)"):
+    with pytest.warns(slod.AccuracyWarning, match=r"may be missing from about 4\.[89]"):
         sweep.resonances()

@@ -1,5 +1,7 @@
 """Scattering matrices against exact ones, and against the exact condition on the same mesh."""
 
+from unittest import mock
+
 from mpi4py import MPI
 
 from fixtures import cases
@@ -17,7 +19,10 @@ from dolfinx import fem
 from dolfinx.mesh import CellType
 
 import slod_fenicsx as slod
+from slod_fenicsx import scattering
 from slod_fenicsx.control.per_value import PerValue
+from slod_fenicsx.engines.closed import Closed
+from slod_fenicsx.engines.direct import Exact
 from slod_fenicsx.slod.band.segments import Builder
 
 LEFT, RIGHT, WALLS = 1, 2, 3
@@ -149,7 +154,7 @@ def test_a_square_duct_has_the_same_degenerate_modes_at_both_ends(tiles_used):
 @pytest.mark.parametrize("soft", [False, True])
 def test_a_rough_duct_across_its_cut_offs(soft, patches, nodes):
     guide = Guide(rectangle(3, 120, 40), 1.0, soft=soft, modes=4, index=rough, A=rough)
-    values = np.append(np.linspace(5, 11, 9), [2 * np.pi + 0.004, 2 * np.pi + 0.009])
+    values = np.append(np.linspace(5, 11, 25), [2 * np.pi + 0.004, 2 * np.pi + 0.009])
     matrices = guide.S(values, patches=patches)
     assert bool(nodes) == (patches == "tiles")
     assert guide.omega.value == 1
@@ -158,7 +163,41 @@ def test_a_rough_duct_across_its_cut_offs(soft, patches, nodes):
         travels = S.any(axis=0)
         assert abs(S - S.T).max() < 1e-4
         assert abs(S.conj().T @ S - np.diag(travels)).max() < 1e-3
-    assert matrices[0].any(axis=0).sum() < matrices[8].any(axis=0).sum()
+    assert matrices[0].any(axis=0).sum() < matrices[24].any(axis=0).sum()
+
+
+@pytest.mark.slow
+def test_more_evanescent_modes_rebuild_no_nodes():
+    """The rough medium reaches the ports, so the first modes are too few."""
+    guide = Guide(rectangle(3, 120, 40), 7.0, modes=3, index=rough, A=rough)
+    values = np.linspace(7, 7.2, 40)
+    with (
+        mock.patch.object(
+            Builder, "__init__", autospec=True, side_effect=Builder.__init__
+        ) as sweeps,
+        mock.patch.object(scattering, "PortBasis", wraps=scattering.PortBasis) as bases,
+    ):
+        S = guide.S(values, patches="tiles", tol=1e-6)
+    assert (sweeps.call_count, bases.call_count > 2) == (1, True)
+    assert distance_up_to_signs(S[11], guide.exact(values[11])) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flow", [0, 2])
+def test_by_default_few_values_are_factored_with_the_exact_condition(flow):
+    guide = Guide(rectangle(3, 120, 40), 7.0, soft=True, modes=2, index=rough, A=rough)
+    if flow:
+        in_middle = cases.cellwise(guide.mesh, lambda x: flow * (abs(x[0] - 1.5) < 0.5))
+        u, v = ufl.TrialFunction(guide.V), ufl.TestFunction(guide.V)
+        guide.a += ufl.inner(in_middle * u.dx(0), v) * ufl.dx
+    values = np.linspace(6, 7, 60)
+    with mock.patch.object(Exact, "build", autospec=True, side_effect=Exact.build) as build:
+        S = guide.S(values)
+    assert {type(call.args[0]) for call in build.call_args_list} == {Closed}
+    assert build.call_count < 20
+    exact = guide.S(values[::13], patches="whole", tol=1e-6)
+    assert abs(S[::13] - exact).max() < 1e-3
+    assert (abs(exact - exact.swapaxes(1, 2)).max() > 0.1) == bool(flow)
 
 
 def test_a_small_tol_takes_more_modes():
@@ -247,7 +286,7 @@ def test_few_values_in_any_order_and_a_band_from_zero():
     guide = Guide(rectangle(2, 16, 8), 1.0, degree=3)
     for values in ([2.0, 1.0, 2.0], np.linspace(3, 0, 10), 1.5):
         transmitted = guide.S(values)[..., 1, 0]
-        assert np.allclose(transmitted, np.exp(2j * np.array(values)), atol=1e-4)
+        assert np.allclose(transmitted, np.exp(2j * np.array(values)), atol=1e-6)
 
 
 def test_other_spaces_and_facets_are_refused_by_name():
