@@ -41,8 +41,8 @@ from slod_fenicsx.support.errors import SingularError
 _ADVANCE, _SMALL_ADVANCE, _LARGEST_ADVANCE = 0.08, 1e10, 0.6
 #: The band is taken in so many windows, each of at least so many values.
 _WINDOWS, _FEWEST_VALUES = 4, 5
-#: A step is expected to gain so many digits.
-_DIGITS_PER_STEP = 0.6
+#: A step is expected to gain so many digits. With a value's own factors, so many are always tried.
+_DIGITS_PER_STEP, _OWN_STEPS = 0.6, 4
 #: Moments may cost so many times their factors, and be so many at most.
 _FOR_MOMENTS, _MOST_MOMENTS = 1.5, 10
 #: They are made only for a miss by more than this factor, which shows that the basis lacks much.
@@ -218,12 +218,9 @@ class Projected(Surrogate):
             self._projection = Projection(context.matrices, most)
 
     def _factor(self, value: float) -> None:
-        control = self._exact
         # Beside compressed factors, the steps that closing would save are cheap.
-        if self._teacher is self._closed or (
-            len(control.surrogates) == 1 and self._closed.pays_for_ports()
-        ):
-            control = Control(self.context, [self._closed])
+        closes = len(self._exact.surrogates) == 1 and self._closed.pays_for_ports()
+        control = Control(self.context, [self._closed]) if closes else self._exact
         stood = self._teacher is not None and self._teacher.at(value) is not None
         try:
             self._teacher = control.engine(self.context.surveys.constant.work, value)
@@ -233,6 +230,7 @@ class Projected(Surrogate):
         prices = self._teacher.prices()
         self._credit -= 0 if stood else prices.value - prices.assembly
         self._has_moments = False
+        self._for_steps = 0.0
 
     def _enlarge(self, projection: Projection, miss: Miss) -> bool:
         """Take a step or add moments with the factors that stand, or tell that new ones are due."""
@@ -260,16 +258,18 @@ class Projected(Surrogate):
             return False
         of_moment = costs.moment(projection.size, loads)
         fitting = (projection.most - projection.size) // loads - 3
-        moments = int(
-            min(min(_FOR_MOMENTS * of_factors, funds / 2) / of_moment, _MOST_MOMENTS, fitting)
-        )
+        affordable = min(_FOR_MOMENTS * of_factors, funds / 2) / of_moment
+        moments = int(min(affordable, _MOST_MOMENTS, fitting))
         steps = max(log10(miss.excess) / _DIGITS_PER_STEP, 1)
+        # Steps must cost less than what would answer the value otherwise.
+        of_loads = costs.exact.of_loads(self.context.surveys.constant.work)
+        worth = max(of_loads, _OWN_STEPS * of_step) if is_own else of_factors
         with self.context.at(miss.value) as progress, progress.step("projection"):
-            if is_own or self._for_steps + steps * of_step < of_factors:
+            if self._for_steps + (0 if is_own else steps * of_step) < worth:
                 self._credit -= of_step
                 self._for_steps += of_step
                 return projection.step(engine, miss.excess)
-            if self._has_moments or moments < 1 or miss.excess < _FAR_OFF:
+            if is_own or self._has_moments or moments < 1 or miss.excess < _FAR_OFF:
                 return False
             self._has_moments = True
             self._credit -= of_step + (moments - 1) * of_moment
