@@ -160,7 +160,7 @@ def test_units_beyond_single_precision(scale):
 
 
 def segments_of(sweep):
-    return sweep._interpolated.segments
+    return sweep._control.surrogates[0].segments
 
 
 @pytest.mark.usefixtures("all_patches_are_large")
