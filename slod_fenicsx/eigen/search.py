@@ -34,6 +34,7 @@ _COPIES = 1e-8
 _UNLIKELY = 1e-3
 #: That is checked at so many points of the rim, and beside as many of the nearest Ritz values.
 _ON_RIM = 12
+_RIM_PLACES = np.arange(_ON_RIM) / _ON_RIM
 #: The Ritz values are found anew whenever the basis has grown by this factor.
 _GROWTH = 1.1
 #: A search is given up when it has fewer than so many vectors for each value in its region.
@@ -46,6 +47,8 @@ _USELESS = 0.3
 _MARGIN, _ROUGH_MARGIN = 1e-3, 5e-2
 #: A value this near to a pole, or to zero, as a share of the region, may be just that.
 _AT_POLE, _AT_ZERO = 1e-5, 1e-4
+#: A mode is new if more than this share of it lies outside the span of the earlier ones.
+_NEW_SHARE = 1e-4
 #: At zero the matrix is often singular many times over. The shift keeps this share from it.
 _FROM_ZERO = 0.3
 #: Fields are made and checked in batches of so many.
@@ -74,7 +77,7 @@ class Search:
         self._kept = kept
         self._arnoldi: Arnoldi | None = None
         centre = pencil.variable(region.centre)
-        self._size = float(np.abs(self._rim(np.arange(_ON_RIM) / _ON_RIM) - centre).max())
+        self._size = float(np.abs(self._rim(_RIM_PLACES) - centre).max())
         if abs(region.centre) < region.radius / 2:
             offset = _FROM_ZERO
         # A real problem keeps a real shift, with which all its vectors are real.
@@ -100,7 +103,7 @@ class Search:
 
     def widen(self, region: Region) -> bool:
         """Take a larger region if the model is exact there too, and tell whether it is."""
-        z = self._pencil.variable(region.rim(np.arange(_ON_RIM) / _ON_RIM))
+        z = self._pencil.variable(region.rim(_RIM_PLACES))
         exact = self._pencil.weights(z)
         errors = np.abs(rational.padded(self._model(z), exact.shape[1]) - exact)
         if not (self._is_exact and (errors <= rational.ANALYTIC * np.abs(exact).max(axis=0)).all()):
@@ -198,7 +201,7 @@ class Search:
         outside = self._pencil.values(unconverged)
         beside = region.nearest(outside)
         beside = beside[np.argsort(np.abs(beside - outside))[:_ON_RIM]]
-        points = np.append(region.rim(np.arange(_ON_RIM) / _ON_RIM), beside)
+        points = np.append(region.rim(_RIM_PLACES), beside)
         usual = self._pencil.problem.unknowns**-0.5
         return self._arnoldi.hidden_share(self._pencil.variable(points)) <= _UNLIKELY * usual
 
@@ -247,4 +250,5 @@ class Search:
         same = [each for each in earlier if abs(each.z - pair.z) <= _COPIES * self._size]
         columns = np.column_stack([each.vector for each in (pair, *same)])
         columns /= column_norms(comm, columns)
-        return new_vectors(comm, columns[:, :0], columns, _AT_ZERO).shape[1] == columns.shape[1]
+        independent = new_vectors(comm, columns[:, :0], columns, _NEW_SHARE)
+        return independent.shape[1] == columns.shape[1]
