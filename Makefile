@@ -14,7 +14,7 @@ TUTORIALS := $(shell grep -l '^. %%' demos/*.py)
 NOTEBOOKS := $(TUTORIALS:demos/%.py=docs/tutorials/%.ipynb)
 
 .DELETE_ON_ERROR:
-.PHONY: help setup demo docs notebooks test test-quick test-forms test-packaging test-conda test-oldest test-image lint format bench bench-safety bench-sweeps
+.PHONY: help setup demo docs notebooks test test-quick test-forms test-packaging test-conda test-oldest test-torch test-image lint format bench bench-safety bench-sweeps bench-gradients
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -56,6 +56,10 @@ test-conda: setup ## Run the tests on DOLFINx 0.10 and Python 3.11, from conda-f
 test-oldest: ## Test the oldest allowed versions of the dependencies and the extras
 	scripts/test_oldest.sh $(ARGS)
 
+test-torch: ## Install PyTorch, which may take several GB, and test the function for it
+	@scripts/setup.sh torch
+	$(BIN)/pytest tests/autodiff/test_torch.py $(ARGS)
+
 test-image: setup ## Build and run the Dockerfile with buildah, on a stand-in for its base; as root
 	$(BIN)/pytest tests/image $(ARGS)
 
@@ -78,3 +82,6 @@ bench-safety: setup ## Time the default settings against MUMPS on 100 larger ran
 
 bench-sweeps: setup ## Time default sweeps against refactoring by MUMPS on 100 random problems
 	$(BIN)/python benchmarks/sweep_safety.py $(ARGS)
+
+bench-gradients: setup ## Time the gradients and the snapshots of sweeps against MUMPS
+	$(BIN)/python benchmarks/gradients.py $(ARGS)

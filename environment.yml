@@ -25,6 +25,7 @@ dependencies:
   - pyvista
   - python-gmsh
   - scikit-rf
+  - jax
   - hypothesis
   - pytest
   - pytest-xdist

@@ -6,7 +6,8 @@ A shot gather in time, in the Marmousi model or in a generated layered one, from
 
 The source is a Ricker wavelet. Its spectrum times the sweep's data, summed over the frequencies,
 gives the pressure in time. That sum is periodic, so late arrivals would wrap around. An imaginary
-part of the frequency damps them, and is taken out of the traces afterwards.
+part of the frequency damps them, and is taken out of the traces afterwards. The same sum
+over whole fields gives a movie of the pulse.
 """
 
 # %%
@@ -28,6 +29,7 @@ SIZES = {
 #: What arrives one record late is damped by this factor.
 WRAP_AROUND = 0.01
 DEPTH = 40.0
+FRAMES = {"small": 6, "quick": 30, "full": 60}
 
 
 def ricker_spectrum(hertz, peak):
@@ -102,14 +104,35 @@ draw(chart, panel, {title: (x, times, traces)}, path=args.output / "gather.png")
 
 
 # %% [markdown]
+# ## A movie of the pulse
+#
+# A snapshot is the same sum over the frequencies, of whole fields. `sweep.fields` takes its
+# weights, and so never holds the field of each frequency.
+
+# %%
+shown = np.linspace(len(times) // 6, len(times) - 1, FRAMES[args.size]).astype(int)
+complex_hertz = hertz + 1j * damping
+weights = np.exp(-2j * np.pi * np.outer(times[shown], complex_hertz))
+weights *= ricker_spectrum(complex_hertz, highest / 3) * np.where(hertz > 0, 2, 1) / record
+snapshots = sweep.fields(hertz, weights=weights)
+limit = np.quantile(abs(traces), 0.995)
+movie = {"times": times[shown], "clim": (-limit, limit)}
+draw(slod.plot_field, snapshots, path=args.output / "pulse.gif", **movie)
+slod.write_field(args.output / "pulse" / "pulse.pvd", snapshots[::5], times=times[shown][::5])
+say(f"Wrote {args.output / 'pulse'}")
+
+
+# %% [markdown]
 # ## The error
 #
-# One frequency is compared with a direct solver.
+# The data and the field of one frequency are compared with a direct solver.
 
 # %%
 number = 2 * len(hertz) // 3
 frequency.value = hertz[number]
 with Direct(case.a, case.bcs) as direct:
     exact = direct.survey(source, receivers)[0]
+    exact_field = direct.field(slod.PointSource(source))
 error = np.linalg.norm(data[number] - exact) / np.linalg.norm(exact)
-say(f"Error against the direct solver at {hertz[number]:.3g} Hz: {error:.1e}")
+field_error = slod.relative_error(sweep.fields(hertz[number]), exact_field)
+say(f"Errors at {hertz[number]:.3g} Hz: {error:.1e} in the data, {field_error:.1e} in the field.")

@@ -5,7 +5,7 @@
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
-extras=dolfinx,plot,gmsh,segy,touchstone,docs,dev${1:+,$1}
+extras=dolfinx,plot,gmsh,segy,touchstone,jax,docs,dev${1:+,$1}
 stamp=.venv/.installed${1:+-$1}
 wanted=$(cat pyproject.toml constraints.txt | cksum)
 

@@ -13,9 +13,9 @@ from slod_fenicsx.settings import WHOLE
 class Report:
     """The route, sizes, timings and error indicators of a solver or a sweep.
 
-    What does not exist is None. The direct route has no basis, and so none of the attributes that
-    describe one. A sweep has many bases, and gives only their `method` and `coarse_unknowns`.
-    All ranks have the same report, but for the `timings` of a sweep.
+    A network counts as a sweep here. What does not exist is None. The direct route has no basis,
+    and so none of the attributes that describe one. A sweep has many bases, and gives only their
+    `method` and `coarse_unknowns`. All ranks have the same report, but for a sweep's `timings`.
 
     Attributes:
         patches: "tiles"; "cells", the paper's; or "whole" for the direct route. A sweep says
@@ -26,7 +26,9 @@ class Report:
         error_estimate: The estimated relative error of a solve, in the energy norm. If the solver
             iterates, it is at most the target, and holds for the field at each place too. On the
             direct route it is that of rounding. For a sweep it is the largest error of the data,
-            among the values that have been asked for and those that it tried when it was built.
+            among the values that have been asked for since the problem last changed.
+        field_error_estimate: The largest error of the fields that a sweep has given, if any.
+        gradient_error_estimate: The same for the products with its Jacobians.
         timings: Seconds per step: on the slowest rank, or for a sweep on this one.
         iterates: Whether answers are checked on the fine problem and improved there, since the
             basis alone may miss the target.
@@ -58,6 +60,8 @@ class Report:
     fine_unknowns: int
     error_estimate: float
     timings: Mapping[str, float]
+    field_error_estimate: float | None = None
+    gradient_error_estimate: float | None = None
     iterates: bool = False
     memory: int | None = None
     symmetric: bool | None = None
@@ -128,6 +132,10 @@ class Report:
         if self.iterates:
             rows["answers"] = "iterated on the fine residual"
         rows["estimated error"] = f"{self.error_estimate:.1e}"
+        if self.field_error_estimate is not None:
+            rows["the same of fields"] = f"{self.field_error_estimate:.1e}"
+        if self.gradient_error_estimate is not None:
+            rows["the same of gradients"] = f"{self.gradient_error_estimate:.1e}"
         if self.memory is not None:
             rows["memory"] = f"{self.memory / 1e6:,.0f} MB"
         rows["time" if self._is_of_sweep else "offline time"] = f"{self.offline_time:.2f} s"

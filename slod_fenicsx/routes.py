@@ -1,4 +1,4 @@
-"""The routes that `Solver`, `Sweep` and `scattering_matrix` choose among."""
+"""The routes that `Solver`, `Sweep` and `Network` choose among."""
 
 from slod_fenicsx.control.context import Context
 from slod_fenicsx.control.loop import Control

@@ -20,20 +20,24 @@ from slod_fenicsx.control.engine import FieldEngine
 from slod_fenicsx.costs.budget import Workload
 from slod_fenicsx.engines.basis_function import basis_function
 from slod_fenicsx.engines.iterated import ToResidual
-from slod_fenicsx.engines.jacobian import Jacobian
+from slod_fenicsx.engines.jacobian import Jacobian, SurveyProducts
 from slod_fenicsx.engines.preconditioner import Preconditioner
+from slod_fenicsx.engines.survey_derivative import Derivatives
+from slod_fenicsx.physics.pixel_grid import PixelGrid
 from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.problem.load_lists import LoadList, PointsOrLoads
 from slod_fenicsx.problem.loads import Column, Dirichlet, Load, add
 from slod_fenicsx.problem.parameter import Parameter
 from slod_fenicsx.problem.survey import Survey
+from slod_fenicsx.problem.variable import Variable
 from slod_fenicsx.report import Report
 from slod_fenicsx.settings import WHOLE, Settings
 from slod_fenicsx.slod.offline.job import make_job
 from slod_fenicsx.slod.offline.spectrum import singular_values
 from slod_fenicsx.supply import Supply
+from slod_fenicsx.support.arrays import digest
 from slod_fenicsx.support.errors import check_integer, check_positive, warn_of_accuracy
-from slod_fenicsx.support.parallel import collective, one_blas_thread
+from slod_fenicsx.support.parallel import collective, on_any_rank, one_blas_thread
 from slod_fenicsx.support.petsc import PETSc
 from slod_fenicsx.support.progress import Progress
 
@@ -308,6 +312,7 @@ class Solver:
                 is the load v ↦ conj(v(x)).
             receivers: (m, gdim) points, or a list of m loads. A load R measures conj(R(u)), so
                 `inner(r, v) * dx` measures ∫ u r̄, and a unit `PointSource` u at its point.
+                Points of shape (n, m, gdim) give each source m receivers of its own.
             rtol: As for `solve`. Each source then costs a whole field for each iteration.
 
         Returns:
@@ -322,40 +327,59 @@ class Solver:
             self._supply.follow()
             survey = Survey.of(self._supply.loads, *self._lists(sources, receivers))
             with self._working(self._supply.engine(survey.work, rtol)) as engine:
-                data = engine.respond(survey.shots, survey.receivers).data
-        return survey.complete(self._problem.comm, data)
+                parts = [part.survey for part in survey.parts()]
+                comm = self._problem.comm
+                data = [p.complete(comm, engine.respond(p.shots, p.receivers).data) for p in parts]
+        return data[0] if len(data) == 1 else np.concatenate(data)
 
     def jacobian(
-        self, m: fem.Function | fem.Constant, sources: PointsOrLoads, receivers: PointsOrLoads
+        self,
+        m: fem.Function | fem.Constant | PixelGrid,
+        sources: PointsOrLoads,
+        receivers: PointsOrLoads,
     ) -> LinearOperator:
         """Return the derivative J of `survey(sources, receivers).ravel()` with respect to m.
 
-        J acts on this rank's owned degrees of freedom of a Function, or on all entries of a
-        Constant, and `J.H` is its adjoint. For a real m, the gradient of ½‖d − d_obs‖² is
-        `(J.H @ (d - d_obs).ravel()).real`. Products are collective.
+        J acts on this rank's owned degrees of freedom of a Function, on all entries of a Constant,
+        or on the flat image of a grid. `J.H` is its adjoint. For a real m, the gradient of
+        ½‖d − d_obs‖² is `(J.H @ (d - d_obs).ravel()).real`. Products are collective.
 
         Args:
-            m: A Function or Constant that occurs in `a`.
+            m: A Function or Constant that occurs in `a`, and perhaps in the forms of sources too;
+                or the `PixelGrid` of such a Function.
             sources: As for `survey`.
             receivers: As for `survey`.
 
         Raises:
             ValueError: If `a` does not hold m or is not complex-differentiable in it, or if a
-                source or a receiver holds m. A product raises it once `a` has changed.
+                receiver holds m. A product raises it once `a` has changed.
         """
         with one_blas_thread():
             self._supply.follow()
-            using = partial(self._using, self._supply.context.version)
-            jacobian = Jacobian(self._supply.loads, m, *self._lists(sources, receivers), using)
-            with self._working(self._supply.engine(jacobian.work)) as engine:
-                jacobian.prepare(engine)
-        return jacobian
+            lists = self._lists(sources, receivers)
+            derivatives = Derivatives(Variable(self._problem, m), self._problem.a, lists)
+            survey = Survey.of(self._supply.loads, *lists)
+            if 0 in survey.shape:
+                raise ValueError("A Jacobian needs at least one source and one receiver.")
+            # The derivative of a source is assembled anew in each product.
+            inputs = lists[0].inputs() if derivatives.of_sources else []
+            using = partial(self._using, self._supply.context.version, inputs, digest(*inputs))
+            products = SurveyProducts(survey, derivatives, using)
+            with self._working(self._supply.engine(products.work)) as engine:
+                products.prepare(engine)
+        return Jacobian(derivatives.of_form, survey.shape_with_axes, products)
 
     @contextmanager
-    def _using(self, version: int, work: Workload) -> Iterator[FieldEngine]:
-        """Lend the engine to the Jacobian of one version of the form."""
+    def _using(
+        self, version: int, inputs: list[np.ndarray], key: bytes, work: Workload
+    ) -> Iterator[FieldEngine]:
+        """Lend the engine to the Jacobian of one version of the form, and of some other inputs."""
         if not self._supply.is_at(version):
             raise ValueError("a has changed since this Jacobian was made. Call jacobian again.")
+        if on_any_rank(self._problem.comm, digest(*inputs) != key):
+            raise ValueError(
+                "A source has changed since this Jacobian was made. Call jacobian again."
+            )
         with one_blas_thread(), self._working(self._supply.engine(work, steady=True)) as engine:
             yield engine
 

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from math import inf
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
+from scipy.sparse.linalg import LinearOperator
 
+from slod_fenicsx.band_front import BandFront
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.control.context import Context, checked_problem
 from slod_fenicsx.control.engine import Response
@@ -19,22 +22,19 @@ from slod_fenicsx.control.requests import DataRequest
 from slod_fenicsx.control.surrogate import Miss
 from slod_fenicsx.costs.budget import Budget, Declined, Workload
 from slod_fenicsx.eigen import spectrum
+from slod_fenicsx.physics.pixel_grid import PixelGrid
 from slod_fenicsx.problem.arguments import check_band, check_values, name_values
 from slod_fenicsx.problem.load_lists import LoadList, PointsOrLoads
 from slod_fenicsx.problem.loads import LoadAssembler
 from slod_fenicsx.problem.parameter import Parameter, check_omega
 from slod_fenicsx.problem.surveys import Surveys
-from slod_fenicsx.report import Report
-from slod_fenicsx.routes import control_of, reason_for
-from slod_fenicsx.settings import DATA_TARGET, WHOLE, Direct, Settings
+from slod_fenicsx.settings import DATA_TARGET, Direct, Settings
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import warn_of_accuracy
 from slod_fenicsx.support.parallel import collective, one_blas_thread
 
-_NO_VALUES = "No route has been chosen yet, since that depends on the values that are asked for."
 
-
-class Sweep:
+class Sweep(BandFront):
     """The data of `Solver.survey` at any values of a Constant in a band, from a few bases.
 
     A basis is built at some *nodes* in the band, and the coarse system is interpolated between
@@ -72,6 +72,7 @@ class Sweep:
             tol: The relative error of the data at each value, in the Frobenius norm; by default
                 1e-3. The data of each single source, and of each single receiver, are right to ten
                 times that. Near a zero, each is relative to a hundredth of its median in the band.
+                Fields are right to twice `tol`, and products with a Jacobian to three times.
             patches: "tiles" or "cells", as for `Solver`; "whole" to factor the fine matrix at
                 every value; or "auto" for the cheapest route on the values that are asked for.
             memory_limit: The bytes that each rank may use; by default what is available.
@@ -85,15 +86,13 @@ class Sweep:
             settings = Settings(
                 patches=patches, tol=tol, memory_limit=memory_limit, verbose=verbose
             )
-        self._tol = settings.tol or DATA_TARGET
+        tol = settings.tol or DATA_TARGET
         self._band = check_band(problem.comm, band)
         check_omega(problem, omega)
-        self._parameter = parameter = Parameter(problem, omega)
-        self._error_estimate = float(np.finfo(float).eps)
-        self._reason = ""
+        parameter = Parameter(problem, omega)
         # The tolerance is one for the data. The bases get targets of their own.
-        context = Context(parameter, coarse, replace(settings, tol=None), self._band, self._tol)
-        self._control = control_of(context)
+        context = Context(parameter, coarse, replace(settings, tol=None), self._band, tol)
+        super().__init__(context, a, tol)
         with one_blas_thread(), parameter.restoring():
             parameter.set(self._band.middle)
             context.follow()
@@ -105,9 +104,9 @@ class Sweep:
                 self._build_nodes()
 
     def _read_loads(self) -> None:
-        context = self._control.context
-        context.surveys = Surveys(self._parameter, *self._loads)
-        self._levels = Levels(self._band, context.surveys.constant.shape_with_axes)
+        self._context.surveys = Surveys(self._parameter, *self._loads)
+        self._levels = Levels(self._band, self._shape)
+        self._forget_errors()
 
     def _build_nodes(self) -> None:
         """Build the first nodes, whatever they cost."""
@@ -119,39 +118,25 @@ class Sweep:
         memory.release_freed()
 
     def _follow(self) -> None:
-        """Take up any change of the form, the loads or the Dirichlet values."""
-        context = self._control.context
-        self._parameter.set(self._band.middle)
-        if not context.is_unchanged():
-            for surrogate in self._control.surrogates:
-                if surrogate.covers_band:
-                    surrogate.release()
-            context.follow()
-        elif not context.surveys.have_changed():
-            return
-        self._read_loads()
-        self._error_estimate = float(np.finfo(float).eps)
+        if self._follow_form() or self._context.surveys.have_changed():
+            self._read_loads()
+
+    def _check_values(self, values: npt.ArrayLike | None) -> np.ndarray:
+        return check_values(self._context.problem.comm, values, self._band)
 
     @property
-    def report(self) -> Report:
-        """The route, the nodes and the estimated error so far. Calls may add to them."""
-        control = self._control
-        problem = self._parameter.problem
-        first = next((each for each in control.surrogates if each.summary), None)
-        summary = (first.summary if first else None) or {}
-        return Report(
-            patches=summary.get("patches", WHOLE),
-            method=summary.get("method"),
-            coarse_unknowns=summary.get("coarse_unknowns"),
-            reason=reason_for(control, first) or self._reason or _NO_VALUES,
-            nodes=sum(each.nodes for each in control.surrogates),
-            direct_solves=sum(each.direct_solves for each in control.surrogates),
-            error_estimate=self._error_estimate,
-            fine_unknowns=problem.unknowns,
-            timings=dict(control.context.progress.timings),
-            _rank=problem.comm.rank,
-            _num_ranks=problem.comm.size,
-        )
+    def _shape(self) -> tuple[int, ...]:
+        return self._context.surveys.constant.shape_with_axes
+
+    @property
+    def _shape_of_sources(self) -> tuple[int, ...]:
+        return self._shape[0], *self._loads[0].axis
+
+    def _prepare_fields(self, values: np.ndarray) -> None:
+        """Do nothing, since the loads are the user's own."""
+
+    def _inputs(self) -> list[np.ndarray]:
+        return [array for loads in self._loads for array in loads.inputs()]
 
     def __call__(self, values: npt.ArrayLike) -> np.ndarray:
         """Return the survey at each of f values in the band, for the problem as it is now.
@@ -171,26 +156,74 @@ class Sweep:
             AccuracyWarning: Naming the values at which `tol` is out of reach. Where the problem is
                 singular, the data are NaN.
         """
-        given = check_values(self._parameter.problem.comm, values, self._band)
-        control = self._control
-        with one_blas_thread(), self._parameter.restoring():
-            self._follow()
-            with control.context.holding(given.size) as data:
-                request = DataRequest(control.context, given.ravel(), self._tol, data, self._judged)
-                control.answer(request)
-        self._reason = self._reason or control.reason
-        if control.surrogates[0].nodes:
-            control.release(but=control.surrogates[0])
+        given = self._check_values(values)
+        context = self._context
+        with self._working(), context.holding_data(given.size, self._shape) as data:
+            request = DataRequest(context, given.ravel(), self._tol, data, self._judged)
+            self._control.answer(request)
         request.check_answered()
         self._warn(request)
         return data.reshape(*given.shape, *data.shape[1:])
+
+    def jacobian(
+        self, m: fem.Function | fem.Constant | PixelGrid, values: npt.ArrayLike
+    ) -> LinearOperator:
+        """Return the derivative J of `sweep(values).ravel()` with respect to m.
+
+        It acts as that of `Solver.jacobian` does. All work is done in its products, which may add
+        nodes. On those, a product visits the fine mesh once for each node, however many the values
+        and the sources are. `report.gradient_error_estimate` then has its estimated error.
+
+        Args:
+            m: As for `Solver.jacobian`.
+            values: The values.
+
+        Raises:
+            ValueError: As for `Solver.jacobian`, or if a value lies outside the band. A product
+                raises it once the form or a load has changed, or where the problem is singular.
+
+        Warns:
+            AccuracyWarning: In a product, naming the values at which `tol` is out of reach.
+        """
+        return self._jacobian(m, values)
+
+    def fields(
+        self,
+        values: npt.ArrayLike,
+        source: int | npt.ArrayLike = 0,
+        weights: npt.ArrayLike | None = None,
+    ) -> Any:
+        """Return the field of one source at each of f values, or weighted sums of those fields.
+
+        The error of a sum is relative to the sizes of its terms. Those are never held at once.
+
+        Args:
+            values: The values.
+            source: The index of a source, or one amplitude for each. A point in a vector field has
+                a source for each direction, so it takes a pair (point, direction), or amplitudes
+                of shape (n, d). Any Dirichlet values hold as they are, whatever the amplitudes.
+            weights: (k, f) complex numbers W, for the k sums Σ W[k, f] u(f).
+
+        Returns:
+            A list of f Functions, or with `weights` of k. For a single number, or for weights of
+            shape (f,), the one Function itself.
+
+        Raises:
+            ValueError: If a value lies outside the band, the problem is singular there, or
+                `source` or `weights` has a wrong shape.
+            MemoryError: If the Functions do not fit.
+
+        Warns:
+            AccuracyWarning: Naming the values at which `tol` is out of reach.
+        """
+        return self._fields(values, source, weights)
 
     def _judged(self, value: float, response: Response) -> tuple[np.ndarray, float]:
         return response.data, self._levels.relative_error(value, response)
 
     def _warn(self, request: DataRequest) -> None:
         """Note the errors for the report, and warn of those that are too large."""
-        self._error_estimate = float(request.errors.max(initial=self._error_estimate))
+        self._note_errors("error_estimate", request.errors)
         failed = request.open()
         if len(failed):
             warn_of_accuracy(
@@ -208,5 +241,5 @@ class Sweep:
         """
         self._control.release(but=self._control.surrogates[0])
         with one_blas_thread():
-            modes = spectrum.in_band(self._parameter, self._band, self._control.context.settings)
+            modes = spectrum.in_band(self._parameter, self._band, self._context.settings)
             return np.sort_complex(np.array([value for value, _ in modes], dtype=complex))

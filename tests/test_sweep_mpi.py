@@ -10,6 +10,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from fixtures.fine_sweep import FineSweep
+
 import numpy as np
 import pytest
 from checks import with_flow
@@ -19,10 +21,15 @@ import slod_fenicsx as slod
 from tests import test_sweep as sweeps
 from tests import test_sweep_accuracy as faint
 from tests import test_sweep_changes as changes
+from tests import test_sweep_fields as fields
+from tests import test_sweep_jacobian as jacobians
 from tests.eigen import test_eigenmodes as modes
 from tests.eigen import test_resonances as resonances
 from tests.engines import test_projected as projection
+from tests.physics import test_pixel_grid as grids
+from tests.ports import test_network as networks
 from tests.ports import test_ports as ports
+from tests.problem import test_streamers as streamers
 from tests.problem import test_survey_loads as loads
 from tests.problem import test_terms as terms
 
@@ -57,6 +64,25 @@ def check_resonances_and_ports(folder):
     assert (folder / "one.s1p").exists()
 
 
+def check_fields_and_derivatives(folder):
+    for patches in fields.ROUTES:
+        fields.test_sums_with_amplitudes_dirichlet_values_and_a_load_that_varies(patches)
+        jacobians.test_products_are_those_of_differences(jacobians.elastic, patches)
+        networks.test_the_derivative_by_a_coefficient_that_reaches_the_ports("A", patches)
+    fields.test_fields_are_those_of_direct_solves(sweeps.maxwell, "tiles")
+    jacobians.test_m_in_a_scattered_field_load("auto")
+    jacobians.test_a_projection_gives_the_gradient_from_few_factors()
+    jacobians.test_a_loop_on_the_direct_route_factors_each_value_once_a_step()
+    streamer = streamers.streamer(40, 4)
+    streamers.test_surveys_sweeps_and_their_derivatives(
+        lambda: sweeps.acoustic(36), streamer, "tiles"
+    )
+    networks.test_the_field_of_a_mode_in_a_straight_guide("auto")
+    networks.test_a_port_shows_its_modes()
+    grids.test_jacobians_act_on_the_image("tiles")
+    grids.test_bad_input()
+
+
 def check_idle_ranks_and_errors(folder):
     """One tile leaves all ranks but one without a patch, and one value without work."""
     case = sweeps.acoustic(6)
@@ -65,6 +91,11 @@ def check_idle_ranks_and_errors(folder):
     sweep = slod.Sweep(case.a, case.kappa, (2, 3), *survey, coarse, patches="tiles")
     assert sweeps.errors(sweep, case, case.kappa, [2.3]).max() < 1e-3
     assert len(sweep.resonances()) == 0
+    fine = FineSweep(case.a, case.kappa)
+    expected = jacobians.difference(lambda: fine.survey(2.3, *survey), case.A)
+    jacobians.check_products(sweep.jacobian(case.A, [2.3]), case.A, expected)
+    assert fields.largest_error(fine, sweep.fields([2.3]), fine.fields(2.3, survey[0]).T[:1]) < 2e-3
+    grids.test_jacobians_act_on_the_image("tiles")
     with pytest.raises(ValueError, match="the same on all ranks"):
         sweep(np.full(1 + WORLD.rank, 2.5))
     with pytest.raises(TypeError, match="must be real numbers"):
@@ -79,7 +110,12 @@ def check_idle_ranks_and_errors(folder):
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("ranks", "check"),
-    [(2, check_sweeps), (2, check_resonances_and_ports), (3, check_idle_ranks_and_errors)],
+    [
+        (2, check_sweeps),
+        (2, check_resonances_and_ports),
+        (2, check_fields_and_derivatives),
+        (3, check_idle_ranks_and_errors),
+    ],
 )
 def test_under_mpiexec(ranks, check, tmp_path):
     result = under_mpiexec(ranks, "-m", "mpi4py", __file__, check.__name__, tmp_path)

@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem
 
 from slod_fenicsx.coarse.mesh import CoarseMesh
+from slod_fenicsx.costs.budget import Workload
 from slod_fenicsx.costs.elimination import Elimination
 from slod_fenicsx.costs.factors import FineCounts
 from slod_fenicsx.problem.band import Band
@@ -28,6 +29,7 @@ from slod_fenicsx.support import memory
 from slod_fenicsx.support.cells import check_unmoved
 from slod_fenicsx.support.lifetime import free_dropped
 from slod_fenicsx.support.progress import Progress
+from slod_fenicsx.support.sides import Side
 
 #: The shortest wave of a band is looked for at so many values, in so many fine cells.
 _SAMPLES, _CELLS = 5, 256
@@ -57,6 +59,18 @@ class State(NamedTuple):
     value: float
 
 
+class Demand(NamedTuple):
+    """What a request asks for at each value.
+
+    Attributes:
+        work: The work.
+        fields: The number of fields that a projection must get right for it.
+    """
+
+    work: Workload
+    fields: int
+
+
 class Context:
     """A problem with its options. Without a parameter, its band is the single value zero.
 
@@ -68,6 +82,8 @@ class Context:
         band: Its values.
         tol: The relative error of the data that is enough; None if whole fields are asked for.
         surveys: The sources and the receivers, if data are asked for.
+        demand: That of the last request over the band.
+        with_fields: The sides whose fields have been asked for over the band.
         obstacle: What SLOD does not support in the problem, if anything.
         matrices: Makes the fine matrix at any value.
         progress: Times the steps, since the form last changed.
@@ -76,6 +92,7 @@ class Context:
     """
 
     surveys: Surveys
+    demand: Demand
 
     def __init__(
         self,
@@ -92,6 +109,7 @@ class Context:
         self.parameter = parameter
         self.band = band or Band(0.0, 0.0)
         self.tol = tol
+        self.with_fields: set[Side] = set()
         self.obstacle = obstacle_to_slod(problem)
         if settings.direct == Direct.NEVER:
             require_slod(problem)
@@ -141,28 +159,39 @@ class Context:
         with self.parameter.naming(value):
             yield self.progress.quiet() if self.band.width else self.progress
 
+    @property
+    def demand_of_data(self) -> Demand:
+        """What the survey asks for. Local."""
+        return Demand(self.surveys.constant.work, self.surveys.fields_needed)
+
     @contextmanager
-    def holding(self, count: int) -> Iterator[np.ndarray]:
-        """Give the `with` body an array for the data at some values, and the memory that is left.
+    def holding_data(self, count: int, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+        """Give the `with` body an array for the data at some values, as `holding` does."""
+        entries = math.prod(shape) * (count + _WORKING_COPIES)
+        with self.holding(entries, f"data of shape {(count, *shape)}", "values"):
+            yield np.full((count, *shape), np.nan + 0j)
+
+    @contextmanager
+    def holding(self, entries: int, name: str, items: str) -> Iterator[None]:
+        """Leave the `with` body the memory beside a result with some complex entries on each rank.
 
         Raises:
-            MemoryError: If the array does not fit.
+            MemoryError: If that result does not fit. It is then named, and so are its `items`.
         """
-        shape = count, *self.surveys.constant.shape_with_axes
-        nbytes = np.dtype(complex).itemsize * math.prod(shape[1:]) * (count + _WORKING_COPIES)
+        nbytes = np.dtype(complex).itemsize * entries
         settings = self.settings
         room = memory.room_per_rank(self.problem.comm, settings.memory_limit)
         if nbytes > room:
             raise MemoryError(
-                f"The data of shape {shape} take {nbytes / 1e9:.3g} GB on each rank, where "
-                f"{room / 1e9:.3g} GB are available. Ask for fewer values in each call"
+                f"The {name} take {nbytes / 1e9:.3g} GB on each rank, where "
+                f"{room / 1e9:.3g} GB are available. Ask for fewer {items} in each call"
                 f"{', or raise memory_limit' if settings.memory_limit else ''}."
             )
         if settings.memory_limit is not None:
             self.settings = replace(settings, memory_limit=max(settings.memory_limit - nbytes, 1))
         self._room = None
         try:
-            yield np.full(shape, np.nan + 0j)
+            yield
         finally:
             self.settings = settings
 

@@ -4,7 +4,9 @@ Loads and receivers are columns over the owned degrees of freedom, whose fixed e
 The Dirichlet values are zero: `problem/survey.py` turns others into a load.
 """
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -41,6 +43,19 @@ class Data(NamedTuple):
     of_loads: tuple[np.ndarray, np.ndarray] | None = None
 
 
+def joined(responses: Sequence[Data]) -> Data:
+    """Return the response to a survey, given those to its parts in the user's shape."""
+    if len(responses) == 1:
+        return responses[0]
+    of_loads = None
+    of_parts = [each.of_loads for each in responses if each.of_loads is not None]
+    if len(of_parts) == len(responses):
+        of_shots, of_receivers = zip(*of_parts, strict=True)
+        of_loads = np.concatenate(of_shots), np.linalg.norm(of_receivers, axis=0)
+    data = np.concatenate([each.data for each in responses])
+    return Data(data, math.hypot(*(each.error for each in responses)), of_loads)
+
+
 class Engine(Protocol):
     """The problem at one value, ready to be solved: exactly, or approximately."""
 
@@ -64,14 +79,8 @@ class Linearisation(Protocol):
 class FieldResponse(Response, Protocol):
     """The `Response` of a `FieldEngine`. It solves for its data when those are first read."""
 
-    def linearise(
-        self, derivative: Derivative, boundary_values: np.ndarray | None
-    ) -> Linearisation:
-        """Return the derivative of the data.
-
-        If there are `boundary_values`, owned and ghost, the only shot is their load, and its field
-        takes these values.
-        """
+    def linearise(self, derivative: Derivative) -> Linearisation:
+        """Return the derivative of the data, for loads that stay as they are."""
 
 
 class FieldEngine(ABC):

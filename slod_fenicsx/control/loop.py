@@ -16,8 +16,9 @@ import numpy as np
 
 from slod_fenicsx.control.context import Context
 from slod_fenicsx.control.per_value import PerValue
-from slod_fenicsx.control.requests import EngineRequest, Request
+from slod_fenicsx.control.requests import EngineRequest, Request, TaskRequest
 from slod_fenicsx.control.surrogate import Miss, Surrogate
+from slod_fenicsx.control.task import Task
 from slod_fenicsx.costs.budget import Budget, Declined, Workload
 from slod_fenicsx.problem.band import Band
 
@@ -94,6 +95,20 @@ class Control:
         for surrogate in self.surrogates if whole else ():
             if isinstance(surrogate, PerValue) and surrogate is not whole[-1]:
                 surrogate.release()
+
+    def carry_out(self, task: Task, tolerance: float) -> np.ndarray:
+        """Do a task, and return the estimated error at each value.
+
+        Where the tolerance is out of reach, the task is done with the best that there is.
+        """
+        request = TaskRequest(task, tolerance)
+        takers = [each for each in self.surrogates if each.takes(task)]
+        while len(request.open()):
+            self.answer(request, takers.__contains__)
+            request.settle_for_best()
+            for surrogate in takers:
+                request.is_done[surrogate.finish(task)] = False
+        return request.errors
 
     def release(self, but: Surrogate | None = None) -> None:
         """Give up what the surrogates hold."""

@@ -1,4 +1,4 @@
-"""What is asked of the surrogates: an engine for whole fields, or data at some values."""
+"""What is asked of the surrogates: an engine for whole fields, data at some values, or a task."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, MutableSequence, Sequence
@@ -11,8 +11,9 @@ from slod_fenicsx.control.context import Context
 from slod_fenicsx.control.engine import Response
 from slod_fenicsx.control.per_value import PerValue
 from slod_fenicsx.control.surrogate import Miss, Surrogate
+from slod_fenicsx.control.task import Task
 from slod_fenicsx.costs.budget import Workload
-from slod_fenicsx.support.errors import SingularError, SingularProblemError
+from slod_fenicsx.support.errors import ConvergenceError, SingularError, SingularProblemError
 
 #: A problem that is singular at so many values, and was solved at none, is singular at all.
 _MOST_SINGULAR = 3
@@ -101,7 +102,8 @@ class DataRequest(Request):
         result_of: Callable[[float, Response], tuple[Any, float]],
     ) -> None:
         """Take room for the results, and what turns a response into a result and its error."""
-        super().__init__(values, tolerance, Workload(values=1) + context.surveys.constant.work)
+        context.demand = context.demand_of_data
+        super().__init__(values, tolerance, Workload(values=1) + context.demand.work)
         self.results = results
         self._result_of = result_of
         self._singular_at: set[float] = set()
@@ -136,3 +138,49 @@ class DataRequest(Request):
             failure = self.failure_at(number)
             if failure is not None and not (allows_singular and isinstance(failure, SingularError)):
                 raise failure
+
+
+class TaskRequest(Request):
+    """Asks for a task to be done, once at each value.
+
+    Attributes:
+        tolerances: (f,) the error that is put up with at each value.
+        is_done: (f,) marks those at which the task is done.
+    """
+
+    def __init__(self, task: Task, tolerance: float) -> None:
+        task.context.demand = task.demand
+        super().__init__(task.values, tolerance, Workload(values=1) + task.demand.work)
+        self.tolerances = np.full(len(task.values), tolerance)
+        self.is_done = np.zeros(len(task.values), dtype=bool)
+        self._task = task
+
+    def open(self) -> np.ndarray:
+        """Return the numbers of the values that are not done. Local."""
+        return np.flatnonzero(~self.is_done)
+
+    def attempt(self, surrogate: Surrogate, numbers: Sequence[int]) -> dict[int, Miss]:
+        """Carry the task out."""
+        outcomes = surrogate.carry_out(self._task, numbers, self.tolerances)
+        misses = {}
+        for number, (error, response, shortfall) in zip(numbers, outcomes, strict=True):
+            excess = float(np.nan_to_num(error / self.tolerances[number], nan=inf, posinf=inf))
+            self.is_done[number] = error <= self.tolerances[number]
+            if self.is_done[number]:
+                self.errors[number] = max(error, shortfall)
+                self.answered_by[number] = surrogate
+            else:
+                misses[number] = Miss(self.values[number], excess, response)
+                if excess < inf:
+                    self._is_best(surrogate, number, error)
+        return misses
+
+    def settle_for_best(self) -> None:
+        """Put up with the least error that the open values have shown, or raise if one has none."""
+        for number in self.open():
+            if self.answered_by[number] is None:
+                raise self.failure_at(number) or ConvergenceError(
+                    f"No route has found the fields at omega = {self.values[number]:.8g}. The "
+                    "problem may be singular there. Add some loss, or leave that value out."
+                )
+            self.tolerances[number] = 2 * max(self.tolerances[number], self.errors[number])

@@ -8,9 +8,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from slod_fenicsx.control.context import Context
-from slod_fenicsx.control.engine import Data, Engine, Response
+from slod_fenicsx.control.engine import Data, Engine, FieldEngine, Response, joined
+from slod_fenicsx.control.task import Outcome, Task
 from slod_fenicsx.costs.budget import Budget, Workload
 from slod_fenicsx.problem.band import Band
+from slod_fenicsx.problem.survey import Survey
 
 
 class Miss(NamedTuple):
@@ -110,9 +112,39 @@ class Surrogate(ABC):
         for value in values:
             engine = self.at(value)
             assert engine is not None
-            survey = self.context.surveys.at(value)
-            response = engine.respond(survey.shots, survey.receivers)
-            data = survey.complete(self.context.problem.comm, response.data)
-            of_loads = response.of_loads and survey.complete_errors(*response.of_loads)
-            responses.append(Data(data, survey.growth_of_errors * response.error, of_loads))
+            parts = self.context.surveys.at(value).parts()
+            responses.append(joined([self._respond(engine, part.survey) for part in parts]))
         return responses
+
+    def _respond(self, engine: Engine, survey: Survey) -> Data:
+        response = engine.respond(survey.shots, survey.receivers)
+        data = survey.complete(self.context.problem.comm, response.data)
+        of_loads = response.of_loads and survey.complete_errors(*response.of_loads)
+        return Data(data, survey.growth_of_errors * response.error, of_loads)
+
+    def takes(self, task: Task) -> bool:
+        """Tell whether it may get a task, and get ready for that."""
+        return True
+
+    def carry_out(
+        self, task: Task, numbers: Sequence[int], tolerances: np.ndarray
+    ) -> list[Outcome]:
+        """Do a task at some values that have engines, wherever the error is within tolerance."""
+        outcomes = []
+        for number in numbers:
+            with self.context.at(task.values[number]):
+                engine, data = self.for_fields(task, number)
+                if engine.error <= tolerances[number]:
+                    task.on_engine(engine, number, data)
+            outcomes.append(Outcome(engine.error, shortfall=engine.take_shortfall()))
+        return outcomes
+
+    def for_fields(self, task: Task, number: int) -> tuple[FieldEngine, np.ndarray | None]:
+        """Return the engine for a task at a value, and the data of the survey if it knows them."""
+        engine = self.at(task.values[number])
+        assert isinstance(engine, FieldEngine)
+        return engine, None
+
+    def finish(self, task: Task) -> list[int]:
+        """Complete what it has put off of a task. Returns the values to be done once more."""
+        return []

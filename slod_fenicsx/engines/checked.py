@@ -154,11 +154,9 @@ class _CheckedResponse(FromFields):
         of_columns = np.linalg.norm(data.T @ weights - exact, axis=1)
         return np.outer(strengths, of_columns) / np.sqrt(len(data))
 
-    def linearise(
-        self, derivative: Derivative, boundary_values: np.ndarray | None
-    ) -> Linearisation:
+    def linearise(self, derivative: Derivative) -> Linearisation:
         """Stay on the coarse level if the basis alone is right, and else work on whole fields."""
         is_right = self._engine.trial.plain_errors.max() <= self._engine.error
         if is_right and self._checked_data()[1].mean() <= _NEAR_ZEROS:
-            return self._of_basis.linearise(derivative, boundary_values)
-        return super().linearise(derivative, boundary_values)
+            return self._of_basis.linearise(derivative)
+        return super().linearise(derivative)

@@ -63,6 +63,9 @@ class Closed(Exact):
         super().__init__(context, later)
         self.matrices = _ClosedMatrices(context)
 
+    def _keeps_more(self) -> bool:
+        return False
+
     def pays_for_ports(self) -> bool:
         """Tell whether there are ports, whose dense blocks add little to the factors."""
         context = self.context

@@ -13,7 +13,8 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.control.context import Context
+from slod_fenicsx.control.context import Context, State
+from slod_fenicsx.control.engine import FieldEngine
 from slod_fenicsx.control.per_value import PerValue
 from slod_fenicsx.control.surrogate import Surrogate
 from slod_fenicsx.costs.budget import Budget, Declined, Prices, Workload
@@ -55,6 +56,9 @@ _SUSPECT = 1e-9
 _SAFETY = 10.0
 #: A scaled matrix, whose norm is about one, is singular to rounding if it shrinks a vector so much.
 _SINGULAR = 2e-15
+#: The factors of earlier values may take this share of the memory. Each takes MPI communicators,
+#: which are scarce, so they may be no more than so many.
+_FOR_KEPT, _MOST_KEPT = 0.4, 64
 
 
 class DirectEngine(WholeFields):
@@ -220,7 +224,11 @@ class DirectEngine(WholeFields):
 
 
 class Exact(PerValue):
-    """The route of exact factors."""
+    """The route of exact factors.
+
+    A derivative over a band needs the factors of each value again. Once one has been asked for,
+    those of earlier values are kept, as far as they fit.
+    """
 
     is_exact = True
     compressed: ClassVar[bool] = False
@@ -231,6 +239,32 @@ class Exact(PerValue):
         """Factor nothing yet."""
         super().__init__(context, later)
         self.matrices = context.matrices
+        self._kept: dict[State, DirectEngine] = {}
+        self._built_for: State | None = None
+
+    def at(self, value: float) -> FieldEngine | None:
+        """Return the engine of the last value, or one that has been kept."""
+        return super().at(value) or self._kept.get(self.context.state(value))
+
+    def _keeps_more(self) -> bool:
+        """Tell whether there is use and room for the factors of one more value."""
+        context = self.context
+        if self.engine is None or Side.TRANSPOSE not in context.with_fields:
+            return False
+        count = len(self._kept) + 2
+        nbytes = count * context.problem.comm.allreduce(self.engine.system.nbytes)
+        return count <= _MOST_KEPT and nbytes <= _FOR_KEPT * context.room
+
+    def _make_way(self) -> None:
+        """Set the last engine aside if it may be needed again, and take up an outdated one."""
+        version = self.context.version
+        outdated = [state for state in self._kept if state.version != version]
+        state = self._built_for
+        if state is None or state.version != version or not (outdated or self._keeps_more()):
+            return
+        assert self.engine is not None
+        self._kept[state] = self.engine
+        self.engine = self._kept.pop(outdated[0]) if outdated else None
 
     def prices(self) -> Prices:
         """Return MUMPS's."""
@@ -247,13 +281,27 @@ class Exact(PerValue):
     ) -> DirectEngine:
         """Factor the matrix again or, failing that, analyse and factor it."""
         self.direct_solves += 1
-        if self.engine is not None and self.engine.refactor(progress):
-            return self.engine
-        self.release()
+        self._make_way()
+        self._built_for = None
+        if self.engine is not None and not self.engine.refactor(progress):
+            super().release()
+        if self.engine is None:
+            self.engine = self._new_engine(settings, progress)
+        self._built_for = self.context.state(self.context.parameter.value)
+        return self.engine
+
+    def _new_engine(self, settings: Settings, progress: Progress) -> DirectEngine:
         engine = DirectEngine(self.matrices, settings, progress, self.compressed)
         self.context.note_factors(Elimination(*map(np.array, engine.system.count_factors())))
         memory.release_freed()
         return engine
+
+    def release(self) -> None:
+        """Close all engines."""
+        while self._kept:
+            self._kept.popitem()[1].close()
+        self._built_for = None
+        super().release()
 
     def describe(self) -> dict[str, Any]:
         """Add the symmetry."""

@@ -7,9 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.problem.derivative import Derivative
+from slod_fenicsx.slod.fine.scope import obstacle_to_slod
+from slod_fenicsx.slod.online.sensitivities import sensitivity_by_elements
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.petsc import destroying, times_columns
 from slod_fenicsx.support.sides import Side
+
+#: From so many pairs of fields on, it pays to sum their products before the form is evaluated.
+_MANY_PAIRS = 3
 
 
 class FieldJacobian:
@@ -20,15 +25,10 @@ class FieldJacobian:
     """
 
     def __init__(
-        self,
-        derivative: Derivative,
-        shots: sp.csc_array,
-        receivers: sp.csc_array,
-        boundary_values: np.ndarray | None,
+        self, derivative: Derivative, shots: sp.csc_array, receivers: sp.csc_array
     ) -> None:
-        """Take the arguments of `FieldResponse.linearise`, and the loads."""
+        """Solve nothing yet."""
         self._derivative = derivative
-        self._boundary_values = boundary_values
         by_receivers = receivers.shape[1] < shots.shape[1]
         self._side = Side.TRANSPOSE if by_receivers else Side.FORM
         self._leading = receivers if by_receivers else shots
@@ -48,11 +48,11 @@ class FieldJacobian:
     def backward(self, engine: Any, weights: np.ndarray) -> np.ndarray:
         """Return −Σ weights[s, r] λ_rᵀ (∂A/∂m) u_s."""
         weights = weights if self._side == Side.FORM else weights.T
-        total = np.zeros(self._derivative.size, dtype=complex)
+        total = np.zeros(self._derivative.variable.size, dtype=complex)
         for batch, fields in self._leading_fields(engine):
             partners = engine.fields(self._others @ weights[batch].T, self._side.other)
             u, adjoint = (fields, partners) if self._side == Side.FORM else (partners, fields)
-            total -= self._derivative.sensitivity(adjoint, u)
+            total -= _sensitivity(self._derivative, adjoint, u)
         return total
 
     def _leading_fields(self, engine: Any) -> Iterator[tuple[slice, np.ndarray]]:
@@ -60,7 +60,11 @@ class FieldJacobian:
         size = engine.batch_size(False)
         for first in range(0, count, size):
             batch = slice(first, first + size)
-            fields = engine.fields(self._leading[:, batch], self._side)
-            if self._boundary_values is not None:
-                fields[:, -1] += self._boundary_values[: len(fields)]
-            yield batch, fields
+            yield batch, engine.fields(self._leading[:, batch], self._side)
+
+
+def _sensitivity(derivative: Derivative, adjoints: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    is_few = fields.shape[1] < _MANY_PAIRS or derivative.variable.is_constant
+    if is_few or obstacle_to_slod(derivative.problem):
+        return derivative.sensitivity(adjoints, fields)
+    return sensitivity_by_elements(derivative, adjoints, fields)

@@ -4,6 +4,7 @@ Each rank holds the coarse level whole, and the ranks take the values in turn. A
 collective, and belong inside `Parameter.restoring`.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from math import inf
@@ -12,17 +13,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slod_fenicsx.control.context import Context
-from slod_fenicsx.control.engine import Data, Response
+from slod_fenicsx.control.engine import Data, Response, joined
 from slod_fenicsx.control.levels import SINGLE, spread_first
 from slod_fenicsx.control.surrogate import Miss, Surrogate
+from slod_fenicsx.control.task import Outcome, Task
 from slod_fenicsx.costs.budget import Budget, Declined, Workload
 from slod_fenicsx.engines import reasons
+from slod_fenicsx.engines.on_nodes import OnNodes
 from slod_fenicsx.problem.arguments import is_wide
 from slod_fenicsx.problem.band import Band
 from slod_fenicsx.slod.band import policy
 from slod_fenicsx.slod.band.model import Answer, InterpolatedEngine, Model
 from slod_fenicsx.slod.band.policy import Refinement, Shortfall
 from slod_fenicsx.slod.band.segments import FIRST_PASSES, Builder, Segment
+from slod_fenicsx.slod.band.spans import Combinations
 from slod_fenicsx.slod.offline.costs import least_for_pass
 from slod_fenicsx.support.parallel import collective
 
@@ -35,6 +39,8 @@ _DEAREST_PASS = 5.0
 #: Nodes may fail, so the first ones get only this share of what the values would take elsewhere,
 #: and so do their refinements.
 _SHARE = 0.35
+#: A visit of a node on the fine mesh costs this share of building it.
+_VISIT = 0.3
 
 
 def target_for(tol: float) -> float:
@@ -77,6 +83,7 @@ class Interpolated(Surrogate):
         self._in_use: Model | None = None
         self._outside_spans: set[float] = set()
         self._limit = inf
+        self._on_nodes: OnNodes | None = None
 
     @classmethod
     def applies(cls, context: Context) -> bool:
@@ -132,20 +139,70 @@ class Interpolated(Surrogate):
             if survey is not None:
                 engine = engines[comm.rank]
                 assert engine is not None
-                engine = engine._replace(misfit=misfits[comm.rank], enough=SINGLE * self._tol)
                 self._use(engine.model)
-                mine = engine.respond(*survey.weights)
+                mine = self._answer(engine._replace(misfit=misfits[comm.rank]), survey)
         answers = [mine] if comm.size == 1 else comm.allgather(mine)
         constant = self.context.surveys.constant
         responses: list[Response] = []
-        for value, survey, answer in zip(values, surveys, answers, strict=False):
-            if survey is None or answer is None:
+        for value, answer in zip(values, answers, strict=False):
+            if answer is None:
                 self._outside_spans.add(value)
                 responses.append(Data(np.full(constant.shape_with_axes, np.nan + 0j), inf))
             else:
-                data = constant.with_axes(answer.data + survey.offset)
-                responses.append(answer._replace(data=data))
+                responses.append(answer)
         return responses
+
+    def _answer(self, engine: InterpolatedEngine, combinations: Combinations) -> Answer:
+        """Return the user's data, part by part. Local."""
+        constant = self.context.surveys.constant
+        if constant.places is None:
+            engine = engine._replace(enough=SINGLE * self._tol)
+        parts = []
+        of_basis = []
+        for survey, weights, _ in constant.parts():
+            answer = engine.respond(*combinations.of(weights))
+            data = survey.with_axes(answer.data + combinations.offset @ weights[1])
+            of_loads = answer.of_loads and survey.complete_errors(*answer.of_loads)
+            parts.append(Data(data, answer.interpolation_error, of_loads))
+            of_basis.append(answer.basis_error)
+        data, of_interpolation, of_loads = joined(parts)
+        return Answer(data, of_interpolation, math.hypot(*of_basis), of_loads)
+
+    def takes(self, task: Task) -> bool:
+        """Take a task unless the visits of the nodes that stand cost more than another route."""
+        self._on_nodes = None
+        if not task.suits_nodes:
+            return False
+        work = (Workload(values=1) + task.demand.work) * len(task.values)
+        visited = [each for each in self.segments if any(map(each.band.holds, task.values))]
+        of_visits = _VISIT * sum(each.node_cost * len(each.model.nodes) for each in visited)
+        if visited and any(each.cost(work, task.values[0]) < of_visits for each in self.later):
+            return False
+        if self._builder is not None and self._builder.read_off in task.sides:
+            self.release()
+        return True
+
+    def carry_out(
+        self, task: Task, numbers: Sequence[int], tolerances: np.ndarray
+    ) -> list[Outcome]:
+        """Let each rank take one of the values."""
+        assert self._builder is not None
+        self._builder.memory_limit = self.context.settings.memory_limit
+        on_nodes = self._on_nodes = self._on_nodes or OnNodes(self._builder, task)
+        on_nodes.keep_only(self.segments)
+        segments = [s for number in numbers if (s := self._segment_at(task.values[number]))]
+        self._use(segments[min(self.context.problem.comm.rank, len(segments) - 1)].model)
+        return on_nodes.carry_out(numbers, segments, tolerances, self._outside_spans)
+
+    def finish(self, task: Task) -> list[int]:
+        """Visit the nodes, unless some values were taken on nodes that have been replaced."""
+        if self._on_nodes is None:
+            return []
+        self._on_nodes.keep_only(self.segments)
+        undone = self._on_nodes.finish()
+        if not undone:
+            self._on_nodes = None
+        return undone
 
     def _use(self, model: Model | None) -> None:
         """Give up the factors of any other model. Local."""
@@ -158,6 +215,8 @@ class Interpolated(Surrogate):
         segment = self._segment_at(miss.value)
         if segment is None:
             return self._fill_gap(miss.value, work, budget)
+        if self._on_nodes is not None and not self._on_nodes.has_room:
+            raise Declined("")
         affordable = (_SHARE * budget.limit - budget.spent) / segment.node_cost
         if not isinstance(miss.response, Answer):
             return self._widen_spans(budget, affordable)
@@ -175,7 +234,8 @@ class Interpolated(Surrogate):
         context = self.context
         if self._builder is None or self._builder.surveys is not context.surveys:
             form = context.job, context.parameter, context.matrices.terms
-            self._builder = Builder(*form, context.band, context.surveys, self._tol)
+            loads = context.surveys, self._tol, context.with_fields
+            self._builder = Builder(*form, context.band, *loads)
         builder = self._builder
         builder.memory_limit = context.settings.memory_limit
         builder.alternative = budget.limit / work.values
@@ -299,3 +359,4 @@ class Interpolated(Surrogate):
         self.segments = []
         self._gaps = [_Gap(self.context.band)]
         self._builder = None
+        self._on_nodes = None

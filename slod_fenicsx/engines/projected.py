@@ -11,7 +11,8 @@ is taken in a few *windows*, one after the other.
 All methods are collective, and belong inside `Parameter.restoring`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from math import inf, log10
 from typing import NamedTuple
@@ -21,20 +22,24 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.control.context import Context
-from slod_fenicsx.control.engine import Engine, Response
+from slod_fenicsx.control.context import Context, Demand
+from slod_fenicsx.control.engine import Engine, FieldEngine, Response
 from slod_fenicsx.control.loop import Control
 from slod_fenicsx.control.per_value import PerValue
 from slod_fenicsx.control.surrogate import Miss, Surrogate
+from slod_fenicsx.control.task import Task
 from slod_fenicsx.costs.budget import Budget, Declined, Workload
 from slod_fenicsx.costs.projection import ProjectionCosts
 from slod_fenicsx.engines.closed import Closed
 from slod_fenicsx.engines.projection import Projection
+from slod_fenicsx.engines.whole_fields import WholeFields
 from slod_fenicsx.problem.arguments import is_wide
 from slod_fenicsx.problem.band import Band
+from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.settings import Direct
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import SingularError
+from slod_fenicsx.support.sides import Side
 
 #: The advance, as a share of the cost of factoring every value. A job that is over in a moment may
 #: risk more: so many operations, or the larger share.
@@ -68,6 +73,18 @@ class _Trying(NamedTuple):
         return self.route.try_at(self.value, shots, receivers)
 
 
+class _Galerkin(WholeFields):
+    """The projection at its present value, with the error that it has for the loads of a task."""
+
+    def __init__(self, problem: Problem, projection: Projection, error: float) -> None:
+        self.problem = problem
+        self.error = error
+        self._projection = projection
+
+    def fields(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
+        return self._projection.fields(loads, side)
+
+
 class Projected(Surrogate):
     """Projects where that meets the tolerance, and else learns from exact factors."""
 
@@ -88,6 +105,9 @@ class Projected(Surrogate):
         # The value that is left to its own factors.
         self._exact_value: float | None = None
         self._has_moments = False
+        self._demand: Demand | None = None
+        # The values that are left to exact factors, since these stand or no basis would serve.
+        self._left: set[float] = set()
 
     @classmethod
     def applies(cls, context: Context) -> bool:
@@ -95,9 +115,22 @@ class Projected(Surrogate):
         is_allowed = context.settings.direct == Direct.WHERE_SLOD_DOES_NOT_PAY
         return is_allowed and is_wide(context.band)
 
+    @property
+    def direct_solves(self) -> int:  # type: ignore[override]
+        """Those with the exact condition of ports. The later routes count all others."""
+        return self._closed.direct_solves
+
     def begin(self, values: np.ndarray) -> np.ndarray:
         """Take the windows from the highest down, and each from its middle on."""
-        self._num_values += len(values)
+        if self._demand != self.context.demand:
+            # What the basis has saved on one kind of request says nothing of another.
+            self._demand = self.context.demand
+            self._credit = 0.0
+            self._num_values = 0
+        exact = self._exact.surrogates
+        has_parts = self.context.surveys.constant.num_parts > 1
+        self._left = {v for v in values if has_parts or any(each.at(v) for each in exact)}
+        self._num_values += len(values) - len(self._left)
         self._has_given_up = False
         self._value = self._exact_value = None
         self._closed.outdate()
@@ -119,7 +152,7 @@ class Projected(Surrogate):
         return ProjectionCosts(exact.prices(), counts.unknowns, counts.entries, matrices)
 
     def _of_exact_value(self, costs: ProjectionCosts) -> float:
-        return costs.exact.of(Workload(values=1) + self.context.surveys.constant.work)
+        return costs.exact.of(Workload(values=1) + self.context.demand.work)
 
     def _advance(self, costs: ProjectionCosts) -> float:
         of_all = self._num_values * self._of_exact_value(costs)
@@ -137,10 +170,11 @@ class Projected(Surrogate):
         graph = context.job.graph
         change = context.job.wavenumber * band.width / max(abs(band.low), abs(band.high))
         radians = change * float(np.linalg.norm(graph.upper.max(axis=0) - graph.lower.min(axis=0)))
-        loads = context.surveys.fields_needed + 1
+        loads = context.demand.fields + 1
         steps = _USUAL_STEPS + _STEPS_PER_RADIAN * radians
         most = self._capacity(costs, context.room - costs.exact.nbytes)
-        if most < loads * max(steps / _WINDOWS, _USUAL_STEPS):
+        has_parts = context.surveys.constant.num_parts > 1
+        if has_parts or most < loads * max(steps / _WINDOWS, _USUAL_STEPS):
             return inf
         vectors = min(loads * steps, most) / 2
         of_steps = steps * costs.moment(vectors, loads)
@@ -151,12 +185,32 @@ class Projected(Surrogate):
 
     def at(self, value: float) -> Engine | None:
         """Return the projection, or the exact engine where that has been left to answer."""
+        if value in self._left:
+            return None
         if self._teacher is not None and value == self._exact_value:
             return None if self._teacher is self._closed else self._teacher.at(value)
         return None if self._projection is None or self._has_given_up else _Trying(self, value)
 
     def try_at(self, value: float, shots: sp.csc_array, receivers: sp.csc_array) -> Response:
         """Solve a survey in the basis."""
+        with self._trying(value) as (projection, focus):
+            return projection.respond((shots, receivers), focus)
+
+    def for_fields(self, task: Task, number: int) -> tuple[FieldEngine, np.ndarray | None]:
+        """Find the error of the fields that a task needs, unless the value has its own factors."""
+        value = task.values[number]
+        if not isinstance(self.at(value), _Trying):
+            return super().for_fields(task, number)
+        survey = self.context.surveys.at(value)
+        with self._trying(value) as (projection, focus):
+            data, error = projection.check_fields(
+                (survey.shots, survey.receivers), lambda data: task.needed(number, data)[0], focus
+            )
+        return _Galerkin(self.context.problem, projection, error), data
+
+    @contextmanager
+    def _trying(self, value: float) -> Iterator[tuple[Projection, Callable | None]]:
+        """Lend the projection at a value, with the focus of any ports, and book what that saves."""
         projection = self._projection
         assert projection is not None
         assert self._teacher is not None
@@ -167,17 +221,15 @@ class Projected(Surrogate):
             self._credit += self._of_exact_value(costs) - costs.exact.assembly
             self._credit -= costs.trial(projection.size)
         ports = self.context.surveys.ports
-        focus = None if ports is None else partial(ports.focus, value)
         with self.context.parameter.naming(value):
-            response = projection.respond((shots, receivers), focus)
+            yield projection, None if ports is None else partial(ports.focus, value)
         if self._teacher.at(value) is not None:
             projection.mark()
-        return response
 
     def refine(self, miss: Miss, work: Workload, budget: Budget) -> Band:
         """Enlarge the basis, or factor at the value."""
         value = miss.value
-        if self._has_given_up or value == self._exact_value:
+        if self._has_given_up or value == self._exact_value or value in self._left:
             raise Declined("")
         if self._projection is None:
             self._start(value, work, budget)
@@ -207,7 +259,7 @@ class Projected(Surrogate):
         if context.settings.memory_limit is not None:
             room -= comm.allreduce(self._teacher.engine.nbytes, op=MPI.MAX)
         most = self._capacity(costs, comm.size * room)
-        loads = context.surveys.fields_needed + 1
+        loads = context.demand.fields + 1
         # The first steps answer few values. An advance that ends before them would be wasted.
         is_short = _USUAL_STEPS * costs.moment(0, loads) > self._advance(costs) and not has_ports
         if is_short or most < _USUAL_STEPS * loads:
@@ -223,7 +275,7 @@ class Projected(Surrogate):
         control = Control(self.context, [self._closed]) if closes else self._exact
         stood = self._teacher is not None and self._teacher.at(value) is not None
         try:
-            self._teacher = control.engine(self.context.surveys.constant.work, value)
+            self._teacher = control.engine(self.context.demand.work, value)
         except (SingularError, MemoryError) as failure:
             self._has_given_up = isinstance(failure, MemoryError)
             raise Declined("", failure.with_traceback(None)) from None
@@ -262,7 +314,7 @@ class Projected(Surrogate):
         moments = int(min(affordable, _MOST_MOMENTS, fitting))
         steps = max(log10(miss.excess) / _DIGITS_PER_STEP, 1)
         # Steps must cost less than what would answer the value otherwise.
-        of_loads = costs.exact.of_loads(self.context.surveys.constant.work)
+        of_loads = costs.exact.of_loads(self.context.demand.work)
         worth = max(of_loads, _OWN_STEPS * of_step) if is_own else of_factors
         with self.context.at(miss.value) as progress, progress.step("projection"):
             if self._for_steps + (0 if is_own else steps * of_step) < worth:

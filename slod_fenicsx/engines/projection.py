@@ -12,6 +12,8 @@ The *moments* there, which are like derivatives of the solution, serve the value
 The residuals are measured by their *sketches*, which are a few random sums of their entries. Those
 of the matrices times V are kept, so a value that needs no step does no work on the fine mesh.
 
+Whole fields are off by at most ‖A⁻¹‖ ‖R‖, and the projected matrix stands for A in that bound.
+
 All vectors are in the scales of the first matrix that was factored, and all loads have norm one.
 """
 
@@ -27,8 +29,9 @@ import scipy.sparse as sp
 from slod_fenicsx.control.engine import Data, FieldEngine
 from slod_fenicsx.problem.expansion import Expansion
 from slod_fenicsx.problem.matrices import FineMatrices
+from slod_fenicsx.problem.survey import Needed, Use, Weights
 from slod_fenicsx.problem.term_matrices import Entries
-from slod_fenicsx.support.arrays import probe_weights, random_phases, times
+from slod_fenicsx.support.arrays import as_dense, probe_weights, random_phases, times
 from slod_fenicsx.support.orthonormal import coefficients, column_norms, new_vectors
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.sides import Side
@@ -45,6 +48,7 @@ _NEGLIGIBLE = 1e-11
 _OF_RESIDUAL = 0.2
 #: Beside entries of size one, it lies between these.
 _FINEST, _COARSEST = 1e-14, 1e-7
+_TINY = float(np.finfo(float).tiny)
 
 
 class _Loads:
@@ -82,12 +86,38 @@ class _Solutions(NamedTuple):
         coordinates: (vectors, k) their solutions in the basis.
         size: The norm of the fields that matter, with what the residuals show to be missing.
         residual: The norm of their residuals.
+        gain: The error that a residual of norm one makes.
     """
 
     weights: np.ndarray
     coordinates: np.ndarray
     size: float
     residual: float
+    gain: float = 0.0
+
+
+class _Factors:
+    """Those of a projected matrix. A singular one has the solution zero for every load."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._factors = None
+        if len(matrix):
+            factors, self._pivots, failed = scipy.linalg.lapack.zgetrf(matrix)
+            if not failed and np.isfinite(factors).all():
+                self._factors = factors
+
+    def solve(self, loads: np.ndarray, side: Side) -> np.ndarray:
+        """Solve with the matrix, or with its transpose."""
+        if self._factors is None:
+            return np.zeros_like(loads)
+        return scipy.linalg.lapack.zgetrs(self._factors, self._pivots, loads, int(side))[0]
+
+    def inverse_norm(self) -> float:
+        """Return about the norm of the inverse, and at least one."""
+        if self._factors is None:
+            return 1.0
+        reciprocal, _ = scipy.linalg.lapack.zgecon(self._factors, 1.0)
+        return float(1 / np.clip(reciprocal, _FINEST, 1))
 
 
 class Projection:
@@ -126,6 +156,8 @@ class Projection:
         self._is_reciprocal = False
         self._marked: list[np.ndarray] = []
         self._solutions: list[_Solutions] = []
+        self._factors = _Factors(np.zeros((0, 0)))
+        self._present_sketches = np.zeros(0)
 
     @property
     def _basis(self) -> np.ndarray:
@@ -186,12 +218,10 @@ class Projection:
                 self._projected[numbers, :end, first:end] = tested
             self._projected[numbers, first:end, :first] = tested[:, :first].swapaxes(1, 2)
 
-    def respond(self, survey: tuple[sp.csc_array, ...], focus: Callable | None) -> Data:
-        """Return the data of some shots and receivers, with a bound on their error.
-
-        A `focus` maps the data to those combinations of both that matter. The error then is one
-        that would do as much harm to these.
-        """
+    def _solve_survey(
+        self, survey: tuple[sp.csc_array, ...]
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Factor the projected matrix. Returns the coordinates of both sides, and the data."""
         if list(map(id, survey)) != list(map(id, self._survey)):
             is_free = self._of_terms.problem.is_free
             scaled = [self._scales.of_loads(survey[side], side, is_free) for side in Side]
@@ -201,29 +231,49 @@ class Projection:
         tested = [loads.tested(self._basis) for loads in self._loads]
         of_matrices = self._weights()
         own = slice(self.size)
-        coordinates = _solve_both(_combination(of_matrices, self._projected[:, own, own]), tested)
-        data = shots.sizes[:, None] * (coordinates[0].T @ tested[1]) * receivers.sizes
+        self._factors = _Factors(_combination(of_matrices, self._projected[:, own, own]))
+        self._present_sketches = _combination(of_matrices, self._sketches[..., own])
+        coordinates = [self._factors.solve(tested[side], side) for side in Side]
+        return coordinates, shots.sizes[:, None] * (coordinates[0].T @ tested[1]) * receivers.sizes
+
+    def _combined(
+        self, side: Side, coordinates: np.ndarray, weights: np.ndarray, least: float = 0.0
+    ) -> _Solutions:
+        """Combine the solutions of one side. Their size counts as at least `least`."""
+        combined = coordinates @ weights
+        sketches = self._present_sketches[side % len(self._sides)]
+        misfit = self._loads[side].sketches @ weights - sketches @ combined
+        size = float(np.linalg.norm(combined))
+        residual = float(np.linalg.norm(misfit)) + self._expansion.left_out * size
+        return _Solutions(weights, combined, max(size, least, _TINY) + residual, residual)
+
+    def _scaled(self, weights: Weights) -> list[np.ndarray]:
+        """Turn combinations of the survey's loads into those of the loads of norm one."""
+        return [
+            loads.sizes[:, None] * as_dense(each)
+            for loads, each in zip(self._loads, weights, strict=True)
+        ]
+
+    def respond(self, survey: tuple[sp.csc_array, ...], focus: Callable | None) -> Data:
+        """Return the data of some shots and receivers, with a bound on their error.
+
+        A `focus` maps the data to those combinations of both that matter. The error then is one
+        that would do as much harm to these.
+        """
+        coordinates, data = self._solve_survey(survey)
+        shots, receivers = self._loads
         if focus is None:
             weights = _usual_weights(*data.shape)
             sizes = [float(np.linalg.norm(each)) for each in coordinates]
             scale = shots.sizes.max() * receivers.sizes.max()
         else:
             wanted = focus(data)
-            weights = [
-                loads.sizes[:, None] * w for loads, w in zip(self._loads, wanted, strict=True)
-            ]
+            weights = self._scaled(wanted)
             sizes = [0.0, 0.0]
-            scale = 1 / max(np.prod([np.linalg.norm(w, 2) for w in wanted]), np.finfo(float).tiny)
+            scale = 1 / max(np.prod([np.linalg.norm(w, 2) for w in wanted]), _TINY)
         self._is_reciprocal = focus is not None and len(self._sides) == 1
-        sketches = _combination(of_matrices, self._sketches[..., own])
-        self._solutions = []
-        for side, loads in zip(Side, self._loads, strict=True):
-            combined = coordinates[side] @ weights[side]
-            misfit = loads.sketches @ weights[side] - sketches[side % len(sketches)] @ combined
-            size = float(np.linalg.norm(combined))
-            residual = float(np.linalg.norm(misfit)) + self._expansion.left_out * size
-            size = max(size, sizes[side], np.finfo(float).tiny) + residual
-            self._solutions.append(_Solutions(weights[side], combined, size, residual))
+        x, y = (self._combined(s, coordinates[s], weights[s], sizes[s]) for s in Side)
+        self._solutions = [x._replace(gain=y.size), y._replace(gain=x.size)]
         bound = self._bound()
         of_shots = bound * receivers.sizes.max() * shots.sizes
         of_receivers = bound * shots.sizes.max() * receivers.sizes
@@ -233,10 +283,57 @@ class Projection:
         (of_shots, of_receivers)[side][:] *= np.minimum(norms + len(norms) ** -0.5, 1)
         return Data(data, bound * scale, (of_shots, of_receivers))
 
+    def check_fields(
+        self,
+        survey: tuple[sp.csc_array, ...],
+        needed: Callable[[np.ndarray], Needed],
+        focus: Callable | None,
+    ) -> tuple[np.ndarray, float]:
+        """Return the data of a survey, and a bound on the relative error of some of its fields.
+
+        `needed` names those, given the data, and `focus` is as for `respond`. Where fields are
+        multiplied, each must be right at the loads of its partners too, however faint it is there.
+        """
+        coordinates, data = self._solve_survey(survey)
+        wanted, use = needed(data)
+        weights = self._scaled(wanted)
+        if use == Use.PAIRS:
+            is_used = weights[0].any(axis=0) & weights[1].any(axis=0)
+            weights = [each[:, is_used] for each in weights]
+        weights = [_normalised(coordinates[side], weights[side]) for side in Side]
+        gain = self._factors.inverse_norm()
+        if use != Use.FIELDS and weights[0].size and weights[1].size:
+            between = coordinates[0].T @ self._loads[1].tested(self._basis)
+            squares = np.abs(weights[0].T) ** 2 @ np.abs(between) ** 2 @ np.abs(weights[1]) ** 2
+            faintest = squares.diagonal().min() if use == Use.PAIRS else squares.mean()
+            gain = max(gain, 1 / max(np.sqrt(faintest), _FINEST))
+        if focus is not None:
+            of_modes = zip(coordinates, self._scaled(focus(data)), strict=True)
+            gain = max(gain, np.prod([np.linalg.norm(x @ w) for x, w in of_modes]))
+        self._is_reciprocal = False
+        self._solutions = [
+            self._combined(side, coordinates[side], weights[side])._replace(gain=gain)
+            for side in Side
+        ]
+        return data, self._bound()
+
+    def fields(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
+        """Return the projected solutions for any loads, at the value of the last survey."""
+        scaled = self._scales.of_loads(loads, side, self._of_terms.problem.is_free)
+        if isinstance(scaled, np.ndarray):
+            used = np.flatnonzero(scaled.any(axis=1))
+        else:
+            used = np.unique(scaled.indices)
+        rows = slice(None) if 2 * len(used) > scaled.shape[0] else used
+        scaled = as_dense(scaled[rows])
+        tested = reduce_all(self._comm, self._rows[: self.size, rows] @ scaled)
+        fields = (self._factors.solve(tested, side).T @ self._rows[: self.size]).T
+        fields *= self._scales[side.other][:, None]
+        return fields
+
     def _bound(self) -> float:
-        """Return what the residuals of either side may change in the data."""
-        x, y = self._solutions
-        return float(np.maximum(x.residual * y.size, y.residual * x.size))
+        """Return the error that the residuals of either side may make."""
+        return float(np.max([each.residual * each.gain for each in self._solutions]))
 
     def step(self, engine: FieldEngine, excess: float) -> bool:
         """Enlarge the basis for the last survey, whose error is some times too large.
@@ -248,7 +345,7 @@ class Projection:
         if not 0 < self._bound() < np.inf:
             return False
         allowed = self._bound() / excess
-        needed = _OF_RESIDUAL * allowed / (x.size * y.size)
+        needed = _OF_RESIDUAL * allowed / max(x.size * x.gain, y.size * y.gain)
         if 0 < needed < self._expansion.left_out and self._accuracy > _FINEST:
             self._accuracy = max(_OF_RESIDUAL * needed, _FINEST)
             return True
@@ -258,7 +355,7 @@ class Projection:
         for side, fields in zip(Side, np.hsplit(both, [x.coordinates.shape[1]]), strict=True):
             residuals = self._loads[side].columns @ self._solutions[side].weights
             residuals -= self._times(self._of_terms.whole(), fields, side)
-            effects.append(self._solutions[side.other].size * residuals)
+            effects.append(self._solutions[side].gain * residuals)
         if len(self._sides) == 1:
             effects = [np.hstack(effects)]
         solved = []
@@ -288,6 +385,8 @@ class Projection:
             marked = [np.hstack(marked)]
         found = []
         for side, coordinates in zip(self._sides, marked, strict=False):
+            if not coordinates.size:
+                continue
             fields = self._basis[:, : len(coordinates)] @ coordinates
             rows = np.empty(((count + 1) * fields.shape[1], len(fields)), dtype=complex)
             ends = [0]
@@ -308,14 +407,14 @@ class Projection:
         return any(each.shape[1] for each in found) and self._add(np.hstack(found))
 
     def _new_vectors(self, basis: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        fields /= np.maximum(column_norms(self._comm, fields), np.finfo(float).tiny)
+        fields /= np.maximum(column_norms(self._comm, fields), _TINY)
         return new_vectors(self._comm, basis, fields, _NEGLIGIBLE)
 
     def _main_directions(self, columns: np.ndarray, least: float) -> np.ndarray:
         """Return combinations of some columns that leave out less than a norm."""
         squares, directions = np.linalg.eigh(coefficients(self._comm, columns, columns))
         # Smaller ones than this are the rounding errors of their squares.
-        is_kept = (np.cumsum(squares) > least**2) & (squares > _FINEST * squares[-1])
+        is_kept = (np.cumsum(squares) > least**2) & (squares > _FINEST * squares.max(initial=0))
         return columns @ directions[:, is_kept]
 
     def _add(self, fields: np.ndarray) -> bool:
@@ -346,10 +445,8 @@ def _usual_weights(n: int, m: int) -> list[np.ndarray]:
     return [probe_weights(n, 1), np.eye(m, dtype=complex)]
 
 
-def _solve_both(matrix: np.ndarray, loads: list[np.ndarray]) -> list[np.ndarray]:
-    """Solve with a matrix and with its transpose. A singular one gives zeros."""
-    if len(matrix):
-        factors, pivots, failed = scipy.linalg.lapack.zgetrf(matrix)
-        if not failed and np.isfinite(factors).all():
-            return [scipy.linalg.lapack.zgetrs(factors, pivots, loads[s], int(s))[0] for s in Side]
-    return [np.zeros_like(each) for each in loads]
+def _normalised(coordinates: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Scale each combination to a solution of norm one, or else to a load of that norm."""
+    weights = weights[:, weights.any(axis=0)]
+    sizes = np.linalg.norm(coordinates @ weights, axis=0)
+    return weights / np.maximum(sizes, np.linalg.norm(weights, axis=0))

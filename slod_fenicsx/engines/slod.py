@@ -232,15 +232,10 @@ class _SlodResponse:
                 data[first : first + size, used] += values.T
         return reduce_all(comm, data)
 
-    def linearise(
-        self, derivative: Derivative, boundary_values: np.ndarray | None
-    ) -> Linearisation:
+    def linearise(self, derivative: Derivative) -> Linearisation:
         """Solve for one side on the coarse level."""
-        if boundary_values is not None:
-            _, trial_scales = self._operator.blocks.elements.units.of_unknowns(len(boundary_values))
-            boundary_values = boundary_values / trial_scales
         local = self._engine.local_solutions(self._loads)
-        return _Linearisation(BlockJacobian(self._operator, derivative, *local, boundary_values))
+        return _Linearisation(BlockJacobian(self._operator, derivative, *local))
 
 
 @dataclass(frozen=True)

@@ -218,15 +218,18 @@ class Tiles(PerValue):
         return verdict.engine
 
     def improve(self, miss: Miss, work: Workload, budget: Budget) -> FieldEngine:
-        """Iterate to what the data need."""
+        """Iterate to what the data or the fields need."""
         built = self.built
         assert built is not None
-        if miss.response is None or built.verdict.obstacle:
+        if self.context.tol is None or built.verdict.obstacle:
             self._prices = _OUT_OF_REACH
             raise Declined(reasons.ITERATION_FAILED, is_final=True)
-        size = float(np.linalg.norm(miss.response.data))
-        target = min(miss.response.error / (2 * miss.excess * size), TARGET) if size else 0.0
-        if self.context.tol is not None and not isinstance(self.engine, CheckedEngine):
+        error = built.verdict.engine.error
+        if miss.response is not None:
+            size = float(np.linalg.norm(miss.response.data))
+            error = miss.response.error / size if size else 0.0
+        target = min(error / (2 * miss.excess), TARGET)
+        if not isinstance(self.engine, CheckedEngine):
             # An iteration is as right at a faint receiver as at a loud one.
             target = max(target, min(self.context.tol / 10, TARGET))
         more = iterated(self.prices(), USUAL_STEPS).of_loads(work)

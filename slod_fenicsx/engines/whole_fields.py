@@ -99,11 +99,9 @@ class FromFields:
         size = float(np.linalg.norm(self.data))
         return max(self._engine.error, self._engine.take_shortfall()) * size
 
-    def linearise(
-        self, derivative: Derivative, boundary_values: np.ndarray | None
-    ) -> Linearisation:
+    def linearise(self, derivative: Derivative) -> Linearisation:
         """Return the derivative that works on whole fields."""
-        return FieldJacobian(derivative, self._shots, self._receivers, boundary_values)
+        return FieldJacobian(derivative, self._shots, self._receivers)
 
 
 def data_from_fields(

@@ -42,7 +42,7 @@ def cut(
     """Yield the parts of some pieces within single pixels, in batches.
 
     Args:
-        pieces: The pieces, which lie within the grid.
+        pieces: The pieces. What lies outside the grid is left out.
         shape: The number of pixels along each axis.
         trim: `trim_simplices` or `trim_boxes`.
         batch: So many pieces are trimmed at a time.

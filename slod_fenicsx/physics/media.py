@@ -10,10 +10,11 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from slod_fenicsx.physics.geometry import bounding_box
 from slod_fenicsx.physics.parameters import as_numbers
-from slod_fenicsx.physics.pixels import PIXEL_TOLERANCE, Raster, midpoint_map, projection_map
+from slod_fenicsx.physics.pixels import PIXEL_TOLERANCE, midpoint_map, projection_map
+from slod_fenicsx.physics.rasters import Raster, as_image, checked_raster
 from slod_fenicsx.physics.tags import as_tags, tags_in_use
 from slod_fenicsx.support.cells import check_mesh
-from slod_fenicsx.support.errors import check_choice, check_integer, check_unmasked
+from slod_fenicsx.support.errors import check_choice, check_integer
 from slod_fenicsx.support.parallel import collective
 
 #: A mean that differs from a pixel by less than this share differs by rounding.
@@ -28,40 +29,6 @@ def _cellwise(mesh: Mesh, values: npt.NDArray[Any]) -> fem.Function:
     function.x.array.reshape(-1, *shape)[V.dofmap.list[: len(values), 0]] = values
     function.x.scatter_forward()
     return function
-
-
-def _check_axes(axes: str, shape: tuple[int, ...], gdim: int) -> None:
-    """Raise unless ``axes`` names a different coordinate for each axis of the image."""
-    if not isinstance(axes, str):
-        raise TypeError(f"axes must be a string such as 'xy' or 'yx', not {axes!r}.")
-    names, ndim = "xyz"[:gdim], len(shape)
-    if ndim == 3 and shape[2] <= 4 and (gdim < 3 or len(axes) == 2):
-        raise ValueError(
-            f"image has shape {shape}, like a picture with {shape[2]} colour channels, but each "
-            "pixel must hold one value. Take one channel, as in image[:, :, 0], or convert the "
-            "picture to grey."
-        )
-    if ndim > gdim:
-        raise ValueError(
-            f"image has shape {shape}, but the mesh has only {gdim} coordinates. Take one slice "
-            "or colour channel of it."
-        )
-    if not (len(axes) == len(set(axes)) == ndim and set(axes) <= set(names)):
-        raise ValueError(
-            f"axes must hold a different letter of {names!r} for each of the image's {ndim} "
-            f"axes, but is {axes!r}."
-        )
-
-
-def _as_extent(extent: npt.ArrayLike, axes: str) -> npt.NDArray[np.float64]:
-    """Return the checked extent, shape (len(axes), 2)."""
-    edges = np.atleast_2d(as_numbers(extent, "extent"))
-    if edges.shape != (len(axes), 2) or np.iscomplexobj(edges) or any(edges[:, 0] == edges[:, 1]):
-        raise ValueError(
-            "extent must hold a pair (first, last) of different real coordinates for each of "
-            f"the axes {axes!r}, but is {extent!r}."
-        )
-    return edges.astype(float)
 
 
 def _check_covered(box: npt.NDArray[np.float64], raster: Raster, axes: str) -> None:
@@ -120,13 +87,8 @@ def coefficient_from_image(
                 f"sampling='midpoint' gives each cell one value, and no polynomial of degree "
                 f"{degree}. Leave out sampling or degree."
             )
-        check_unmasked(image, "image")
-        pixels = np.asarray(image)
-        pixels = as_numbers(pixels.astype(np.uint8) if pixels.dtype == bool else pixels, "image")
-        if pixels.size == 0 or not 1 <= pixels.ndim <= 3:
-            raise ValueError(f"image must have 1 to 3 non-empty axes, not shape {pixels.shape}.")
-        _check_axes(axes, pixels.shape, mesh.geometry.dim)
-        raster = Raster(pixels.shape, tuple(map("xyz".index, axes)), _as_extent(extent, axes))
+        pixels = as_image(image)
+        raster = checked_raster(pixels.shape, axes, extent, mesh.geometry.dim)
 
     box = bounding_box(mesh)
     V = fem.functionspace(mesh, ("DG", degree))

@@ -9,7 +9,6 @@ quadrilateral with straight sides. Other cells are first divided into small affi
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import basix
@@ -19,6 +18,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from slod_fenicsx.physics.clipping import Pieces, cut, trim_boxes, trim_simplices
+from slod_fenicsx.physics.rasters import Raster
 from slod_fenicsx.support import compat
 from slod_fenicsx.support.cells import cell_midpoints
 
@@ -31,26 +31,6 @@ _BOX = 1e-10
 _BENT, _MOST_DIVISIONS = 1e-3, {1: 32, 2: 8, 3: 3}
 #: Work arrays hold about so many numbers.
 _BATCH = 2**20
-
-
-@dataclass(frozen=True)
-class Raster:
-    """Where the pixels of an image lie.
-
-    Attributes:
-        shape: The shape of the image.
-        axes: The coordinate along each of its axes, with 0 for x.
-        edges: (len(shape), 2) the outer edges of the first and the last pixel along each.
-    """
-
-    shape: tuple[int, ...]
-    axes: tuple[int, ...]
-    edges: np.ndarray
-
-    def positions(self, points: np.ndarray) -> np.ndarray:
-        """Return the positions of some points along the image's axes, counted in pixels."""
-        first, last = self.edges.T
-        return (points[..., self.axes] - first) / ((last - first) / self.shape)
 
 
 def midpoint_map(V: fem.FunctionSpace, raster: Raster) -> sp.csr_array:
@@ -69,7 +49,7 @@ def midpoint_map(V: fem.FunctionSpace, raster: Raster) -> sp.csr_array:
 
 
 def projection_map(V: fem.FunctionSpace, raster: Raster) -> sp.csr_array:
-    """Return the L² projection, laid out as `midpoint_map`. The mesh must lie within the image.
+    """Return the L² projection, laid out as `midpoint_map`, of an image that is zero outside.
 
     The rows of a cell within one pixel are exactly those of `midpoint_map`.
     """
@@ -78,7 +58,9 @@ def projection_map(V: fem.FunctionSpace, raster: Raster) -> sp.csr_array:
     positions = raster.positions(mesh.geometry.x.astype(float, copy=False))
     nearest = np.round(positions)
     positions = np.where(np.abs(positions - nearest) <= PIXEL_TOLERANCE, nearest, positions)
-    cells = _cells_across_pixels(mesh, positions)
+    cells, is_outside = _cells_across_pixels(mesh, positions, raster.shape)
+    matrix.data[V.dofmap.list[: len(is_outside)][is_outside]] = 0
+    matrix.eliminate_zeros()
     if not len(cells):
         return matrix
     blocks = [matrix]
@@ -94,15 +76,23 @@ def projection_map(V: fem.FunctionSpace, raster: Raster) -> sp.csr_array:
     return sp.vstack(blocks, format="csr")[rows]
 
 
-def _cells_across_pixels(mesh: Mesh, positions: np.ndarray) -> np.ndarray:
-    """Return the owned cells that reach into more than one pixel."""
+def _cells_across_pixels(
+    mesh: Mesh, positions: np.ndarray, shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the owned cells that cross the edge of a pixel, and marks of those outside all."""
     num_cells = mesh.topology.index_map(mesh.topology.dim).size_local
     nodes = np.ascontiguousarray(compat.nodes_of_cells(mesh)[:num_cells].T)
     is_across = np.zeros(num_cells, dtype=bool)
-    for along_axis in positions.T:
+    is_outside = np.zeros(num_cells, dtype=bool)
+    for along_axis, size in zip(positions.T, shape, strict=True):
         at_nodes = along_axis[nodes]
-        is_across |= np.ceil(at_nodes.max(axis=0)) - np.floor(at_nodes.min(axis=0)) > 1
-    return np.flatnonzero(is_across)
+        first = np.floor(at_nodes.min(axis=0))
+        end = np.ceil(at_nodes.max(axis=0))
+        is_across |= end - first > 1
+        # A cell of a surface may lie flat in the first or the last face of the image.
+        is_flat = first == end
+        is_outside |= (end + is_flat <= 0) | (first - is_flat >= size)
+    return np.flatnonzero(is_across & ~is_outside), is_outside
 
 
 class _Division:
@@ -166,9 +156,10 @@ class _Division:
         num_pixels = int(np.prod(shape))
         points, weights = self._rule
         batch = max(1, _BATCH // (32 + len(weights) * size))
-        pairs = []
-        integrals = []
-        for parts in cut(pieces, shape, self._trim, batch):
+        pairs = [np.zeros(0, dtype=int)]
+        integrals = [np.zeros((0, size))]
+        for trimmed in cut(pieces, shape, self._trim, batch):
+            parts = trimmed.take(np.flatnonzero(trimmed.volumes))
             means = np.ones((len(parts.cells), 1))
             if self._element.degree:
                 means = weights @ _tabulate(self._element, points @ parts.vertices)

@@ -17,7 +17,7 @@ from slod_fenicsx.physics.location import Location, locate
 from slod_fenicsx.physics.parameters import space_mesh
 from slod_fenicsx.support.arrays import digest
 from slod_fenicsx.support.errors import check_unmasked
-from slod_fenicsx.support.parallel import collective, owner_of
+from slod_fenicsx.support.parallel import collective, on_any_rank, owner_of
 
 #: A value below this share of the largest at its point is a zero, blurred by rounding.
 _NEGLIGIBLE = 1e-13
@@ -155,6 +155,31 @@ def check_points(mesh: dolfinx.mesh.Mesh, points: npt.ArrayLike, name: str) -> n
     if len(set(mesh.comm.allgather(digest(x.ravel())))) > 1:
         raise ValueError(f"The {name}s differ between ranks. Give every rank all of them.")
     return x
+
+
+def distinct_points(
+    mesh: dolfinx.mesh.Mesh, points: npt.ArrayLike, name: str
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the distinct ones of (n, m, gdim) points, and the (n, m) numbers of all. Collective.
+
+    Points of any other shape stay as they are, and have no numbers.
+    """
+    with collective(mesh.comm):
+        x = _as_coordinates(points, f"{name}s")
+    if not on_any_rank(mesh.comm, x.ndim == 3):
+        return x, None
+    if len(set(mesh.comm.allgather(x.shape))) > 1:
+        raise ValueError(f"The {name}s differ between ranks. Give every rank all of them.")
+    if x.shape[2] not in (mesh.geometry.dim, 3) or not x.size:
+        raise ValueError(
+            f"The {name}s of n sources must be an array of shape (n, m, {mesh.geometry.dim}) that "
+            f"is not empty, but it has shape {x.shape}."
+        )
+    flat = check_points(mesh, x.reshape(-1, x.shape[2]), name)
+    # The points keep the order of their first appearance, which tends to be that along a line.
+    _, first, which = np.unique(flat, axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return flat[first[order]], np.argsort(order)[which].reshape(x.shape[:2])
 
 
 class PointValues:

@@ -33,7 +33,11 @@ _ORDERINGS = (classes.LT, classes.GT, classes.LE, classes.GE, classes.MinValue, 
 
 
 class Tuning:
-    """Finds the values of the stand-ins of one side."""
+    """Finds the values of the stand-ins of one side.
+
+    Attributes:
+        cells: The owned cells of that side.
+    """
 
     def __init__(
         self,
@@ -45,7 +49,7 @@ class Tuning:
     ) -> None:
         """Take the arguments of `tuned_length`, and the parts that have stand-ins. Collective."""
         self._mesh = mesh
-        self._cells = cells.astype(np.int32)
+        self.cells = cells.astype(np.int32)
         self._wavelength = wavelength
         self._length = wavelength(**medium)
         self._points = sample_points(mesh, **medium)
@@ -54,7 +58,7 @@ class Tuning:
 
     def lengths(self) -> np.ndarray:
         """Return the modulus of 1/k at each point of each of this rank's cells of the layer."""
-        values = {name: np.moveaxis(at(self._cells), 0, -1) for name, at in self._medium.items()}
+        values = {name: np.moveaxis(at(self.cells), 0, -1) for name, at in self._medium.items()}
         with np.errstate(all="ignore"):
             return np.abs(self._wavelength(**values))
 
@@ -70,7 +74,7 @@ class Tuning:
             is_longest = (lengths == longest).reshape(-1, len(self._points))
             has_longest = is_longest.any(axis=1)
             is_chosen = is_longest[has_longest].ravel()
-            cells = self._cells[has_longest]
+            cells = self.cells[has_longest]
             values = np.hstack([at(cells).reshape(len(is_chosen), -1) for at in self._parts])
             rows = values[is_chosen].astype(complex).view(float)
             candidates.append((longest, *rows[np.lexsort(rows.T[::-1])[-1]]))
@@ -81,38 +85,44 @@ class Tuning:
         """Tell whether the medium holds a Function or a Constant."""
         return any(m is item for item in extract_type(self._length, classes.Terminal))
 
-    def linearise(self, m: fem.Function | fem.Constant) -> tuple[float, np.ndarray]:
-        """Return the tuned length, and its gradient by the real parts of m. Collective.
+    def linearised(self, m: fem.Function | fem.Constant) -> Callable[[], tuple[float, np.ndarray]]:
+        """Return what gives the tuned length, and its gradient by the real parts of m. Collective.
 
-        Where several points have the longest wave, this is the mean of their gradients. It is
+        Where several points have the longest wave, that is the mean of their gradients. It is
         given for all of this rank's values of m, and is still to be summed over the ranks.
         """
         mesh = self._mesh
-        lengths = self.lengths().reshape(-1, len(self._points))
-        longest = mesh.comm.allreduce(lengths.max(initial=0), op=MPI.MAX)
-        is_longest = lengths >= (1 - _TIED) * longest
-        has_longest = is_longest.any(axis=1)
-        cells = self._cells[has_longest]
-        weights = is_longest[has_longest] / mesh.comm.allreduce(is_longest.sum())
-
         # UFL differentiates by Functions only, so m becomes m + t, at t = 0.
         if isinstance(m, fem.Function):
             space = m.function_space
-            nodes = space.dofmap.list[cells]
+            nodes = space.dofmap.list[self.cells]
         else:
             space = fem.functionspace(mesh, ("DG", 0, m.ufl_shape))
-            nodes = np.zeros((len(cells), 1), dtype=int)
+            nodes = np.zeros((len(self.cells), 1), dtype=int)
+        bs = space.dofmap.bs
+        entries = bs * nodes[:, :, None] + np.arange(bs)
         t = fem.Function(space)
         change = ufl.derivative(ufl.replace(self._length, {m: m + t}), t, ufl.TestFunction(space))
         relative = ufl.algorithms.expand_derivatives(change) / self._length
-        gradient = np.zeros(len(forms.values_of(m)))
+        compiled = None
         if extract_type(relative, ufl.Argument):
-            # The derivative of |L| is |L| Re(L' / L).
             compiled = fem.Expression(relative, self._points, comm=mesh.comm)
-            on_cells = longest * np.einsum("cp,cpk->ck", weights, compiled.eval(mesh, cells).real)
-            bs = space.dofmap.bs
-            np.add.at(gradient, (bs * nodes[:, :, None] + np.arange(bs)).ravel(), on_cells.ravel())
-        return longest, gradient
+
+        def at_present() -> tuple[float, np.ndarray]:
+            lengths = self.lengths().reshape(-1, len(self._points))
+            longest = mesh.comm.allreduce(lengths.max(initial=0), op=MPI.MAX)
+            is_longest = lengths >= (1 - _TIED) * longest
+            has_longest = is_longest.any(axis=1)
+            weights = is_longest[has_longest] / mesh.comm.allreduce(is_longest.sum())
+            gradient = np.zeros(len(forms.values_of(m)))
+            if compiled is not None:
+                # The derivative of |L| is |L| Re(L' / L).
+                ratios = compiled.eval(mesh, self.cells[has_longest]).real
+                on_cells = longest * np.einsum("cp,cpk->ck", weights, ratios)
+                np.add.at(gradient, entries[has_longest].ravel(), on_cells.ravel())
+            return longest, gradient
+
+        return at_present
 
 
 def tuned_length(

@@ -22,13 +22,11 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
-from slod_fenicsx.ports.modes import CrossSection, Matrices, Modes
+from slod_fenicsx.ports.modes import USUAL_MODES, CrossSection, Matrices, Modes
 from slod_fenicsx.support.orthonormal import new_vectors
 
 #: So many random loads measure what the basis of a port misses of the field.
 _PROBES = 2
-#: At first so many modes are looked for, beside those that are asked for.
-_USUAL_MODES = 6
 #: A survey is symmetric if its transpose differs by less than this share.
 _SYMMETRIC = 1e-10
 
@@ -104,13 +102,18 @@ class PortBasis:
 
 def _modes_that_matter(section: CrossSection, matrices: Matrices, spare: int) -> np.ndarray:
     """Return the modes that travel, or that are asked for if those are more; and some spare."""
-    count = 2 * section.port.modes + spare + _USUAL_MODES
+    count = 2 * section.port.modes + spare + USUAL_MODES
     while True:
         squares, modes = section.lowest(matrices, count)
         wanted = max(int(np.count_nonzero(squares.real >= 0)), section.port.modes) + spare
         if wanted < count or count >= section.size:
             return modes[:, :wanted]
         count *= 2
+
+
+def is_travelling(beta: np.ndarray) -> np.ndarray:
+    """Mark the modes that lie above their cut-offs."""
+    return beta.real > np.abs(beta.imag)
 
 
 class Scattering(NamedTuple):
@@ -121,12 +124,14 @@ class Scattering(NamedTuple):
         amplification: A bound on its change, for a change of G of Frobenius norm one.
         truncation: The estimated error from the modes that the bases leave out.
         combinations: Those of the survey's rows, and of its columns, that S depends on.
+        on_ports: The fields of those combinations on the ports, in the bases.
     """
 
     S: np.ndarray
     amplification: float
     truncation: float
     combinations: tuple[np.ndarray, np.ndarray] | None = None
+    on_ports: tuple[np.ndarray, np.ndarray] | None = None
 
 
 class Condition:
@@ -142,12 +147,12 @@ class Condition:
         outlets = []
         decays = []
         travels = []
-        for basis, (beta, loads, _) in zip(bases, modes, strict=True):
+        for basis, (beta, loads, *_) in zip(bases, modes, strict=True):
             self.corrections.append(
                 1j * basis.k * np.eye(len(beta)) - (loads * 1j * beta) @ loads.T
             )
             asked = beta[: basis.section.port.modes]
-            travels.append(asked.real > np.abs(asked.imag))
+            travels.append(is_travelling(asked))
             outlets.append(loads[:, : len(asked)] * np.sqrt(asked) * travels[-1])
             decays.append(np.full(basis.probes.shape[1], max(abs(beta[-1]), basis.k)))
         self._outlet = scipy.linalg.block_diag(*outlets)
@@ -179,4 +184,5 @@ class Condition:
         # A mode that is left out has the wrong condition, by about its rate of decay.
         truncation = 2 * self._decays @ np.abs(at_probes @ strengths) ** 2
         of_columns = np.vstack([adjoint, np.zeros((len(at_probes), adjoint.shape[1]))])
-        return Scattering(S, float(amplification), float(truncation.max()), (strengths, of_columns))
+        sizes = float(amplification), float(truncation.max())
+        return Scattering(S, *sizes, (strengths, of_columns), (G @ strengths, G.T @ adjoint))

@@ -3,8 +3,10 @@
 Every rank holds the small matrices of a cross-section whole, and the same modes.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -13,13 +15,17 @@ import scipy.sparse.linalg
 import ufl
 from dolfinx import fem
 
-from slod_fenicsx.ports.port import Port
 from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.support.arrays import groups_of, ranges
 from slod_fenicsx.support.parallel import concatenate_all
 
+if TYPE_CHECKING:
+    from slod_fenicsx.ports.port import Port
+
 #: Up to so many unknowns, or for over a third of all modes, the eigenvalue problem is dense.
 _DENSE = 400
+#: At first so many modes are looked for, beside those that are asked for.
+USUAL_MODES = 6
 #: Modes whose β² differ by less than this share of its scale are degenerate.
 _DEGENERATE = 1e-8
 #: Degenerate modes are told apart by their spread along the axes, with these weights.
@@ -43,11 +49,13 @@ class Modes(NamedTuple):
         beta: (r,) their wavenumbers along the guide.
         loads: (r, r) the products ∫ (n·An) ψ q of the functions q of the basis with each.
         shapes: (unknowns, modes) those that were asked for. They have ∫ (n·An) ψ² = 1.
+        are_degenerate: (r, modes) marks the modes that have the same β as each of those.
     """
 
     beta: np.ndarray
     loads: np.ndarray
     shapes: np.ndarray
+    are_degenerate: np.ndarray
 
 
 class CrossSection:
@@ -57,6 +65,7 @@ class CrossSection:
         port: The port.
         comm: The communicator.
         size: Their number.
+        points: (size, gdim) their positions.
     """
 
     def __init__(self, port: Port, problem: Problem) -> None:
@@ -72,15 +81,15 @@ class CrossSection:
         self._dofs = concatenate_all(problem.comm, self._owned.astype(np.int64) + self._first)
         self.size = len(self._dofs)
         x = concatenate_all(problem.comm, V.tabulate_dof_coordinates()[self._owned])
+        self.points = x[:, : V.mesh.geometry.dim]
         self._x = (x - x.min(axis=0, initial=np.inf)) / port.size
-        forms = port._stiffness(), port._mass(port.kappa * port.kappa), port._mass(port._normal_A())
-        self._assemblers = [self._assembler(fem.form(form)) for form in forms]
+        self._assemblers = [self.assembler(fem.form(form)) for form in port._forms()]
 
     def assemble(self, form: ufl.Form) -> sp.csr_array:
         """Return the matrix of a form on the port; a real one, if it is real."""
-        return self._assembler(fem.form(form))()
+        return self.assembler(fem.form(form))()
 
-    def _assembler(self, form: fem.Form) -> Callable[[], sp.csr_array]:
+    def assembler(self, form: fem.Form) -> Callable[[], sp.csr_array]:
         """Return what assembles a form as it is then. That work does not grow with the mesh."""
         comm = self.comm
         matrix = fem.create_matrix(form)
@@ -152,6 +161,12 @@ class CrossSection:
         order = np.argsort(-squares.real)[:count]
         return self.comm.bcast((squares[order], vectors[:, order]))
 
+    def own_modes(self) -> Modes:
+        """Return the modes in a basis that holds those which were asked for, and their equals."""
+        _, modes = self.lowest(self.matrices(), 2 * self.port.modes + USUAL_MODES)
+        modes /= np.linalg.norm(modes, axis=0)
+        return self.modes_in(scipy.linalg.orth(np.hstack([modes.real, modes.imag]), _DEGENERATE))
+
     def modes_in(self, basis: np.ndarray) -> Modes:
         """Return the modes within the span of a real basis, for the present values of κ and A."""
         matrices = self.matrices()
@@ -164,7 +179,8 @@ class CrossSection:
         # Within an eigenspace, the modes of a rectangle are those that also diagonalise this.
         spread = (self._x - self._x.max(axis=0) / 2) ** 2 @ _SPREADS
         is_apart = np.abs(np.diff(squares)) > _DEGENERATE * (matrices.largest + np.abs(squares[1:]))
-        for space in groups_of(np.append(0, np.cumsum(is_apart))):
+        spaces = np.append(0, np.cumsum(is_apart))
+        for space in groups_of(spaces):
             if len(space) > 1:
                 modes = basis @ vectors[:, space]
                 moments = modes.T @ (matrices.mass @ (spread[:, None] * modes))
@@ -179,7 +195,8 @@ class CrossSection:
         # A wave travels or decays away from the port, also where rounding has the other sign.
         beta[beta.real + beta.imag < 0] *= -1
         shapes = basis @ vectors[:, : self.port.modes]
-        return self.comm.bcast(Modes(beta, mass @ vectors, shapes))
+        are_degenerate = spaces[:, None] == spaces[: self.port.modes]
+        return self.comm.bcast(Modes(beta, mass @ vectors, shapes, are_degenerate))
 
 
 def _all_modes(operator: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

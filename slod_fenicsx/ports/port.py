@@ -1,6 +1,7 @@
 """The open end of a straight guide, as users describe it."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import basix
 import dolfinx
@@ -19,6 +20,8 @@ from slod_fenicsx.physics.parameters import (
     space_mesh,
 )
 from slod_fenicsx.physics.quadrature import check_between_points
+from slod_fenicsx.ports.modes import CrossSection
+from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.support.errors import check_integer, check_unmasked
 from slod_fenicsx.support.parallel import collective, concatenate_all, on_any_rank
 
@@ -26,6 +29,20 @@ from slod_fenicsx.support.parallel import collective, concatenate_all, on_any_ra
 FLAT = 1e-6
 #: The tag of a port's facets. Its integrals then come after all of the user's.
 _TAG = 10**6
+
+
+class PortModes(NamedTuple):
+    """The modes of a port, whole on every rank.
+
+    Attributes:
+        wavenumbers: (modes,) their β along the guide, which is imaginary below the cut-off.
+        points: (p, gdim) the nodes on the port that no condition fixes. In 2D they run along it.
+        shapes: (p, modes) the values ψ there, with ∫ (n·An) ψ² = 1 and the signs that S has.
+    """
+
+    wavenumbers: np.ndarray
+    points: np.ndarray
+    shapes: np.ndarray
 
 
 class Port:
@@ -80,6 +97,27 @@ class Port:
         self._ds = ufl.Measure("ds", mesh, _TAG, {"quadrature_degree": degree}, tags)
         if self.A.ufl_shape:
             self._check_uncoupled()
+
+    def find_modes(self, bcs: Sequence[fem.DirichletBC] | None = None) -> PortModes:
+        """Return its modes, for the present values of kappa and A. Collective.
+
+        Args:
+            bcs: The Dirichlet conditions of the problem, such as those of soft walls.
+        """
+        section = CrossSection(self, Problem(self._mass(1), bcs))
+        if section.size < self.modes:
+            raise ValueError(
+                f"The port has {section.size} free unknowns, too few for {self.modes} modes. Keep "
+                "the conditions off it, refine the mesh, or ask for fewer."
+            )
+        modes = section.own_modes()
+        points = section.points
+        order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
+        return PortModes(modes.beta[: self.modes], points[order], modes.shapes[order])
+
+    def _forms(self) -> tuple[ufl.Form, ufl.Form, ufl.Form]:
+        """Return the three forms of its modes: with the gradients, with κ², and with n·An."""
+        return self._stiffness(), self._mass(self.kappa * self.kappa), self._mass(self._normal_A())
 
     def _check_uncoupled(self) -> None:
         mesh = self.V.mesh

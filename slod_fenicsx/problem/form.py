@@ -132,6 +132,14 @@ class Problem:
         for follower in self._bc_followers:
             follower.refresh()
 
+    def boundary_values(self) -> np.ndarray:
+        """Return the present Dirichlet values, owned and ghost, and zero elsewhere. Collective."""
+        self.refresh_conditions()
+        values = np.zeros(len(self.fixed), dtype=complex)
+        for bc in self.bcs:
+            bc.set(values)
+        return values
+
     def conditions_read(self, values: np.ndarray) -> bool:
         """Tell whether a Dirichlet value depends on the values of a Function or Constant."""
         read = [forms.boundary_values_of(bc) for bc in self.bcs] + self.boundary_inputs()

@@ -12,12 +12,12 @@ import ufl
 from dolfinx import fem
 
 from slod_fenicsx.physics import tuning
-from slod_fenicsx.physics.points import PointSource
+from slod_fenicsx.physics.points import PointSource, distinct_points
 from slod_fenicsx.problem import integrals
 from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.problem.loads import Load, LoadAssembler, check_load, terms_of
 from slod_fenicsx.support import forms
-from slod_fenicsx.support.parallel import collective, owner_of
+from slod_fenicsx.support.parallel import collective, on_any_rank, owner_of
 from slod_fenicsx.support.petsc import PETSc, shared
 
 
@@ -28,7 +28,7 @@ class SparseLoads:
     columns: sp.csc_array
 
 
-#: (n, gdim) points, or a list of n loads.
+#: (n, gdim) points, or a list of n loads. Receivers may also be (n, m, gdim) points.
 PointsOrLoads: TypeAlias = npt.ArrayLike | Sequence[Load] | SparseLoads
 
 _LOAD_TYPES = (ufl.BaseForm, fem.Form, PointSource, dolfinx.la.Vector, PETSc.Vec)
@@ -42,6 +42,7 @@ class LoadList:
     Attributes:
         axis: The axis of components that each adds to the data: (d,) for points in a vector field,
             and otherwise ().
+        places: For points of shape (n, m, gdim), the number of each among the distinct ones.
     """
 
     def __init__(self, assembler: LoadAssembler, given: PointsOrLoads, name: str) -> None:
@@ -51,20 +52,26 @@ class LoadList:
         self._name = name
         self._columns: sp.csc_array | None = None
         self._terms: list[list[Any]] = []
+        self._written: list[list[Any]] = []
         self.axis: tuple[int, ...] = ()
+        self.places: np.ndarray | None = None
         if isinstance(given, SparseLoads):
             self._columns = given.columns
             return
         with collective(problem.comm):
             loads = _as_loads(given, name, problem.V)
         if loads is None:
-            self._columns = assembler.points(cast(npt.ArrayLike, given), name)
+            points = cast(npt.ArrayLike, given)
+            if name == "receiver":
+                points, self.places = distinct_points(problem.mesh, points, name)
+            self._columns = assembler.points(points, name)
             self.axis = (problem.components,) if problem.components > 1 else ()
             return
         if len(set(problem.comm.allgather(len(loads)))) > 1:
             raise ValueError(f"The {name}s differ between ranks. Give every rank all of them.")
         for load in loads:
             terms = [term for term in terms_of(load) if not _is_zero(term)]
+            self._written.append(terms)
             self._terms.append([_prepared(problem, term) for term in terms])
 
     def inputs(self) -> list[np.ndarray]:
@@ -80,6 +87,23 @@ class LoadList:
         ]
         of_all_ranks = self._assembler.problem.comm.allgather(numbers)
         return np.unique(np.concatenate(of_all_ranks)).astype(int)
+
+    def forms_reading(self, values: np.ndarray) -> dict[int, list[ufl.Form]]:
+        """Return the terms of those loads that read the values, or raise if one is no UFL form."""
+        found: dict[int, list[ufl.Form]] = {}
+        for number in self.reading(values).tolist():
+            for written, term in zip(self._written[number], self._terms[number], strict=True):
+                reads = any(np.may_share_memory(values, each) for each in _inputs_of(term))
+                if not on_any_rank(self._assembler.problem.comm, reads):
+                    continue
+                if not isinstance(written, ufl.Form):
+                    raise ValueError(
+                        f"The {self._name} number {number} depends on m, but only a form as it was "
+                        f"written can be differentiated. Write the {self._name} in UFL, or with a "
+                        "copy of m."
+                    )
+                found.setdefault(number, []).append(written)
+        return found
 
     def assemble(self, numbers: np.ndarray | None = None) -> sp.csc_array:
         """Return the columns of all loads, or of some, as they are now. Collective."""
@@ -194,8 +218,7 @@ def _prepared(problem: Problem, term: Any) -> Any:
 
 def _inputs_of(term: Any) -> list[np.ndarray]:
     if isinstance(term, fem.Form):
-        coefficients, constants = forms.data_of(term)
-        return [forms.values_of(c) for c in (*coefficients, *constants) if not forms.rule_of(c)]
+        return forms.inputs_of(term)
     if isinstance(term, PointSource):
         # One Constant for all points is held as a view that repeats it.
         amplitudes = np.asarray(term.amplitudes)

@@ -33,10 +33,9 @@ _REACH = 0.6
 
 
 class Dirichlet(NamedTuple):
-    """Boundary values g, on the owned degrees of freedom and with ghosts, and their load −A g."""
+    """Boundary values g on the owned degrees of freedom, and their load −A g."""
 
     values: np.ndarray
-    ghosted: np.ndarray
     load: sp.csc_array
 
 
@@ -128,10 +127,7 @@ class LoadAssembler:
         problem = self.problem
         if not problem.bcs:
             return None
-        problem.refresh_conditions()
-        g = np.zeros(len(problem.fixed), dtype=complex)
-        for bc in problem.bcs:
-            bc.set(g)
+        g = problem.boundary_values()
         values = np.concatenate([g[bc.dof_indices()[0]] for bc in problem.bcs])
         if not on_any_rank(problem.comm, values.any()):
             return None
@@ -146,14 +142,13 @@ class LoadAssembler:
         g = fem.Function(self._V)
         g.x.array[: self._owned] = values
         g.x.scatter_forward()
-        ghosted = g.x.array.copy()
         # One condition on V itself stands for all: DOLFINx would skip those on a twin of the space.
-        nodes = np.flatnonzero(ghosted.reshape(-1, self._V.dofmap.bs).any(axis=1))
+        nodes = np.flatnonzero(g.x.array.reshape(-1, self._V.dofmap.bs).any(axis=1))
         bc = fem.dirichletbc(g, nodes.astype(np.int32))
         load = fem.Function(self._V).x
         fem.apply_lifting(load.array, [self.problem.form], [[bc]])
         load.scatter_reverse(dolfinx.la.InsertMode.add)
-        return Dirichlet(values, ghosted, sp.csc_array(load.array[: self._owned, None]))
+        return Dirichlet(values, sp.csc_array(load.array[: self._owned, None]))
 
     @cached_property
     def points(self) -> PointValues:

@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.support import forms
+from slod_fenicsx.support.arrays import digest
 
 
 def check_omega(problem: Problem, omega: object) -> None:
@@ -49,6 +50,12 @@ class Parameter:
     def value(self) -> float:
         """Its present value."""
         return float(self.values.real.item())
+
+    def key_of(self, arrays: Iterable[np.ndarray]) -> bytes:
+        """Return a key for the contents of some arrays, but for its own. Local."""
+        distinct = {(array.ctypes.data, array.size): array for array in arrays}
+        distinct.pop((self.values.ctypes.data, 1), None)
+        return digest(*distinct.values())
 
     def _constants(self) -> list[fem.Constant]:
         return list(self.problem.a.constants()) if isinstance(self.problem.a, ufl.Form) else []

@@ -1,5 +1,7 @@
 """The sources, the receivers and the Dirichlet values of a sweep, at any value of its parameter."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -8,8 +10,7 @@ import scipy.sparse as sp
 from slod_fenicsx.problem.load_lists import LoadList
 from slod_fenicsx.problem.loads import Dirichlet, LoadAssembler
 from slod_fenicsx.problem.parameter import Parameter
-from slod_fenicsx.problem.survey import Survey
-from slod_fenicsx.support.arrays import digest
+from slod_fenicsx.problem.survey import Part, Survey
 from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.support.sides import Side
 
@@ -21,8 +22,11 @@ class Ports(Protocol):
     def num_modes(self) -> int:
         """The number of those fields."""
 
-    def focus(self, value: float, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return their combinations of the shots, and of the receivers, given the data."""
+    def focus(self, value: float, data: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return their combinations of the shots, and of the receivers, given the data.
+
+        Without data, they are those from which the last S at that value was taken.
+        """
 
     @property
     def loads(self) -> list[sp.csc_array]:
@@ -51,6 +55,7 @@ class Surveys:
 
     Attributes:
         constant: The survey, with zeros in place of all that varies.
+        lists: The sources and the receivers.
         numbers: For each `Side`, the numbers of the columns that vary.
         has_dirichlet_values: Whether those may be other than zero.
         ports: The ports, if the loads are theirs.
@@ -67,8 +72,8 @@ class Surveys:
         """Read the loads and the Dirichlet values, at the present value of the parameter."""
         problem = parameter.problem
         self._parameter = parameter
-        self._lists = (sources, receivers)
-        self.numbers = tuple(each.reading(parameter.values) for each in self._lists)
+        self.lists = (sources, receivers)
+        self.numbers = tuple(each.reading(parameter.values) for each in self.lists)
         self._inputs = self._digest()
         self._last: tuple[float, Survey] | None = None
 
@@ -78,7 +83,7 @@ class Surveys:
             raise ValueError("A sweep needs at least one source and one receiver.")
         shots = _without(survey.shots[:, :n], self.numbers[Side.FORM])
         functionals = _without(survey.receivers, self.numbers[Side.TRANSPOSE])
-        self.constant = Survey(shots, functionals, None, survey.axes)
+        self.constant = replace(survey, shots=shots, receivers=functionals, dirichlet=None)
         follow = problem.conditions_read(parameter.values)
         self.has_dirichlet_values = follow or survey.dirichlet is not None
         self.ports = ports
@@ -86,11 +91,8 @@ class Surveys:
 
     def _digest(self) -> bytes:
         """Return a key for all that the loads and the Dirichlet values read, but the parameter."""
-        arrays = [array for each in self._lists for array in each.inputs()]
-        arrays += self._parameter.problem.boundary_inputs()
-        distinct = {(array.ctypes.data, array.size): array for array in arrays}
-        distinct.pop((self._parameter.values.ctypes.data, 1), None)
-        return digest(*distinct.values())
+        arrays = [array for each in self.lists for array in each.inputs()]
+        return self._parameter.key_of(arrays + self._parameter.problem.boundary_inputs())
 
     def have_changed(self) -> bool:
         """Tell whether the user has changed a load or a Dirichlet value since they were read."""
@@ -103,7 +105,7 @@ class Surveys:
 
     def varying(self, value: float) -> Varying:
         """Set the parameter, and assemble what depends on it."""
-        sources, receivers = self._lists
+        sources, receivers = self.lists
         dirichlet = None
         with self._parameter.naming(value):
             shots = sources.assemble(self.numbers[Side.FORM])
@@ -121,6 +123,19 @@ class Surveys:
             self._last = value, self._assembled(value)
         return self._last[1]
 
+    def parts(self, value: float, data: np.ndarray | None = None) -> Iterator[Part]:
+        """Yield the parts of the survey at a value. That of ports is between their modes."""
+        survey = self.at(value)
+        if self.ports is None:
+            yield from survey.parts()
+            return
+        weights = self.ports.focus(value, data)
+        shots, receivers = (
+            sp.csc_array(loads @ sp.csc_array(of_side))
+            for loads, of_side in zip((survey.shots, survey.receivers), weights, strict=True)
+        )
+        yield Part(Survey(shots, receivers), weights, slice(None))
+
     def _assembled(self, value: float) -> Survey:
         columns, dirichlet = self.varying(value)
         shots = self.constant.shots + columns[Side.FORM] @ self.placement(Side.FORM)
@@ -128,7 +143,8 @@ class Surveys:
             shots = sp.hstack([shots, dirichlet.load])
         functionals = columns[Side.TRANSPOSE] @ self.placement(Side.TRANSPOSE)
         receivers = sp.csc_array(self.constant.receivers + functionals)
-        return Survey(sp.csc_array(shots), receivers, dirichlet, self.constant.axes)
+        loads = sp.csc_array(shots)
+        return replace(self.constant, shots=loads, receivers=receivers, dirichlet=dirichlet)
 
     def free_rows_of(self, columns: sp.csc_array) -> sp.csc_array:
         """Return columns without their entries in fixed rows, which do not count. Local."""

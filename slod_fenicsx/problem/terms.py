@@ -56,8 +56,16 @@ class Terms:
         has_remainder: Whether anything does not separate.
     """
 
-    def __init__(self, parameter: Parameter, rewrite: Callable[[Expr], Expr] | None = None) -> None:
-        """Separate the form, after any rewriting of its integrands. Nothing is compiled yet."""
+    def __init__(
+        self,
+        parameter: Parameter,
+        rewrite: Callable[[Expr], Expr] | None = None,
+        form: ufl.Form | None = None,
+    ) -> None:
+        """Separate the form, after any rewriting of its integrands. Nothing is compiled yet.
+
+        Another `form` with fixed quadrature, such as a derivative, may stand in for the problem's.
+        """
         self._problem = problem = parameter.problem
         self._pieces: dict[_Piece, list[ufl.Integral]] = {}
         self._domains: list[Domain] = []
@@ -65,7 +73,7 @@ class Terms:
         separator = Separator(parameter.own_constants() + parameter.derived_constants())
         if isinstance(problem.a, ufl.Form):
             a, self._domains = integrals.number_integrals(
-                problem.with_fixed_quadrature, problem.mesh
+                problem.with_fixed_quadrature if form is None else form, problem.mesh
             )
             for integral in a.integrals():
                 integrand = ufl.algorithms.expand_derivatives(integral.integrand())

@@ -101,6 +101,11 @@ def times(a: Any, b: np.ndarray) -> np.ndarray:
     return (a @ parts).view(b.dtype)
 
 
+def as_dense(matrix: Any) -> np.ndarray:
+    """Return a sparse or a dense matrix as a dense one."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
 def real_parts(values: np.ndarray) -> np.ndarray:
     """View a vector in double precision as one column if it is real, and as two if complex."""
     return values.view(float).reshape(len(values), values.itemsize // 8)

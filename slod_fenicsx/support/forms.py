@@ -74,6 +74,15 @@ def rule_of(item: Any) -> Callable[[], np.ndarray] | None:
     return getattr(_cpp(item), "rule", None)
 
 
+def inputs_of(form: ufl.Form | fem.Form) -> list[np.ndarray]:
+    """Return the values of the Functions and Constants in a form, but for those with a rule."""
+    is_compiled = isinstance(form, fem.Form)
+    coefficients, constants = (
+        data_of(form) if is_compiled else (form.coefficients(), form.constants())
+    )
+    return [values_of(item) for item in (*coefficients, *constants) if not rule_of(item)]
+
+
 def same_mesh(mesh: Any, other: Any) -> bool:
     """Tell whether two objects stand for one mesh."""
     return _cpp(mesh) is _cpp(other)

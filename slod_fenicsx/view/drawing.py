@@ -6,7 +6,7 @@ import functools
 import os
 import subprocess
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
@@ -51,6 +51,7 @@ class Layer:
         cmap: The name of a Matplotlib colour map, or a list of colours to blend.
         clim: The values at the ends of the colour map.
         ticks: The values to mark, if the function takes these few only.
+        image: Its picture, once it has been rendered. The frames of a movie may share a layer.
     """
 
     pieces: list[Piece]
@@ -59,6 +60,7 @@ class Layer:
     cmap: str | list[str]
     clim: Limits
     ticks: range | None = None
+    image: list[np.ndarray] = field(default_factory=list)
 
     def colours(self) -> Any:
         """Return the Matplotlib colour map."""
@@ -230,7 +232,10 @@ def _draw_image(
     slices: npt.NDArray[np.float64] | None,
 ) -> None:
     """Draw the layers like stacked transparencies, in which white lets the others through."""
-    image = functools.reduce(np.multiply, (_render(layer, box, slices) for layer in layers))
+    for layer in layers:
+        if not layer.image:
+            layer.image.append(_render(layer, box, slices))
+    image = functools.reduce(np.multiply, (layer.image[0] for layer in layers))
     if box.shape[1] == 2:
         axes.imshow(image, extent=(box[0, 0], box[1, 0], box[0, 1], box[1, 1]))
         axes.set(xlabel="x", ylabel="y")
@@ -275,8 +280,29 @@ def draw_figure(
     title: str | None,
     focus: npt.NDArray[np.float64] | None = None,
 ) -> Figure | None:
-    """Draw one panel per list of layers. Volumes are cut at ``focus``, by default their centre."""
+    """Return what `compose_figure` does, and write it to any path."""
     file = None if path is None else as_path(path)
+    with collective(mesh.comm):
+        if file is not None and mesh.comm.rank == 0:
+            canvas = require("matplotlib.backend_bases", "plot").FigureCanvasBase
+            if file.suffix[1:] not in canvas.get_supported_filetypes():
+                raise ValueError(f"path must end in a picture format such as .png or .pdf: {file}")
+    figure = compose_figure(mesh, panels, title, file is None, focus)
+    with collective(mesh.comm):
+        if figure is not None and file is not None:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            figure.savefig(file, dpi=_DPI, bbox_inches="tight")
+    return figure
+
+
+def compose_figure(
+    mesh: Mesh,
+    panels: list[list[Layer]],
+    title: str | None,
+    in_pyplot: bool,
+    focus: npt.NDArray[np.float64] | None = None,
+) -> Figure | None:
+    """Draw one panel per list of layers. Volumes are cut at ``focus``, by default their centre."""
     box = bounding_box(mesh)
     lengths = box[1] - box[0]
     tdim, gdim = mesh.topology.dim, mesh.geometry.dim
@@ -299,9 +325,7 @@ def draw_figure(
     figure = None
     with collective(mesh.comm):
         if mesh.comm.rank == 0:
-            figure = _new_figure(size, in_pyplot=file is None)
-            if file is not None and file.suffix[1:] not in figure.canvas.get_supported_filetypes():
-                raise ValueError(f"path must end in a picture format such as .png or .pdf: {file}")
+            figure = _new_figure(size, in_pyplot)
             for index, layers in enumerate(panels):
                 axes = figure.add_subplot(rows, columns, index + 1)
                 if gdim > 1:
@@ -312,7 +336,4 @@ def draw_figure(
                     _draw_line(axes.twinx(), layer, "grey")
             if title:
                 figure.suptitle(_typesettable(title))
-            if file is not None:
-                file.parent.mkdir(parents=True, exist_ok=True)
-                figure.savefig(file, dpi=_DPI, bbox_inches="tight")
     return figure

@@ -7,7 +7,8 @@ the degree of the mesh, ``VTKFile`` writes text, and PyVista cannot read ``VTXWr
 import math
 import os
 import sys
-from collections.abc import Callable
+import xml.etree.ElementTree as ET
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from slod_fenicsx.support import compat
 from slod_fenicsx.support.cells import has_seam
 from slod_fenicsx.support.errors import check_integer
 from slod_fenicsx.support.parallel import collective
+from slod_fenicsx.view.series import checked_times, is_series
 
 PARTS: dict[str, Callable[..., Any]] = {"real": np.real, "imag": np.imag, "abs": np.abs}
 
@@ -212,11 +214,15 @@ def _encode(piece: Piece, comm: MPI.Comm) -> tuple[str, bytearray]:
 
 
 def write_field(
-    path: str | os.PathLike[str], u: fem.Function, *, component: int | None = None
+    path: str | os.PathLike[str],
+    u: fem.Function | Sequence[fem.Function],
+    *,
+    component: int | None = None,
+    times: npt.ArrayLike | None = None,
 ) -> None:
-    """Write a field to one binary ``.vtu`` file, for ParaView or PyVista. Collective.
+    """Write a field to one binary ``.vtu`` file, or a series of them, for ParaView. Collective.
 
-    The file holds the arrays "real", "imag" and "abs": cell data for a DG0 function, else point
+    A file holds the arrays "real", "imag" and "abs": cell data for a DG0 function, else point
     data on cells of the function's degree. Each rank writes its own piece, so none holds the
     whole mesh, and points between two pieces appear in both.
 
@@ -224,17 +230,44 @@ def write_field(
     Those of a tensor are counted row by row, and those of a mixed function part by part.
 
     Args:
-        path: The file, ending in ``.vtu``. Missing folders are created.
+        path: The file, ending in ``.vtu``. For a series it ends in ``.pvd``, and lists one file
+            for each field, which lies beside it with a number in its name. Missing folders are
+            created.
         u: A function in any space. One at quadrature points is written as its mean on each cell.
+            A list of functions is a series in time.
         component: Write only this component, counted from 0, as a scalar.
+        times: The rising times of a series; by default 0, 1, 2 and so on.
 
     Raises:
         ValueError: If the path has another ending, or the cells are prisms or pyramids.
         OSError: If the file cannot be written.
     """
     path = as_path(path)
-    if path.suffix != ".vtu":
-        raise ValueError(f"path must end in .vtu, by which ParaView knows the format: {path}")
+    suffix, kind = (".pvd", "a series") if is_series(u, times) else (".vtu", "the format")
+    if path.suffix != suffix:
+        raise ValueError(f"path must end in {suffix}, by which ParaView knows {kind}: {path}")
+    if is_series(u, times):
+        _write_series(path, u, component, checked_times(u, times))
+    else:
+        _write_one(path, u, component)
+
+
+def _write_series(
+    path: Path, fields: Sequence[fem.Function], component: int | None, times: np.ndarray
+) -> None:
+    root = ET.Element("VTKFile", type="Collection", version="1.0")
+    collection = ET.SubElement(root, "Collection")
+    for number, (u, time) in enumerate(zip(fields, times.tolist(), strict=True)):
+        name = f"{path.stem}_{number:04}.vtu"
+        _write_one(path.with_name(name), u, component)
+        ET.SubElement(collection, "DataSet", timestep=repr(time), file=name)
+    comm = fields[0].function_space.mesh.comm
+    with collective(comm):
+        if comm.rank == 0:
+            ET.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+
+
+def _write_one(path: Path, u: fem.Function, component: int | None) -> None:
     piece = vtk_piece(u, "u", component)
     comm = u.function_space.mesh.comm
     xml, data = _encode(piece, comm)

@@ -9,13 +9,18 @@ notebook displays it.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem
 
 from slod_fenicsx.support.errors import check_choice, check_integer
+from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.view.drawing import FilePath, Layer, Limits, Part, draw_figure, gather_layer
+from slod_fenicsx.view.movie import write_movie
+from slod_fenicsx.view.series import checked_times, is_series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,7 +72,7 @@ def _coefficient_label(coefficient: fem.Function) -> str:
 
 
 def plot_field(
-    u: fem.Function,
+    u: Any,
     path: FilePath | None = None,
     *,
     part: Part = "real",
@@ -75,12 +80,15 @@ def plot_field(
     clim: Limits | None = None,
     over: fem.Function | None = None,
     title: str | None = None,
+    times: npt.ArrayLike | None = None,
 ) -> Figure | None:
-    """Draw a wave field.
+    """Draw a wave field, or write a movie of some.
 
     Args:
         u: A function in any space. One at quadrature points is drawn as its mean on each cell.
-        path: The picture to write, such as "u.png" or "u.pdf". Missing folders are created.
+            A list of functions gives a movie, whose frames share one colour bar.
+        path: The picture to write, such as "u.png" or "u.pdf"; for a movie "u.gif" or "u.webp".
+            Missing folders are created.
         part: "real", "imag" or "abs".
         component: Which component to draw, counted from 0: row by row in a tensor, and part by
             part in a mixed function. By default, the Euclidean length of that `part` of u.
@@ -89,25 +97,42 @@ def plot_field(
         over: A coefficient on the same mesh, whose real part is drawn underneath in grey.
             Its ``name`` labels its colour bar.
         title: A heading.
+        times: The rising times of a movie's frames, which are shown in the heading.
 
     Returns:
-        The Matplotlib figure on rank 0, else ``None``.
+        The Matplotlib figure on rank 0, else ``None``. A movie has none.
 
     Raises:
         ValueError: If the mesh is a curve in the plane or in space, or has prisms or pyramids.
         ImportError: If PyVista or Matplotlib is missing.
         RuntimeError: If VTK finds no OpenGL to render with.
     """
-    layers = [_wave_layer(u, "u", part, component, clim, overlay=over is not None)]
-    mesh = u.function_space.mesh
-    if over is not None:
-        _check_scalar(over, "over")
-        layers.append(
-            gather_layer(over, "over", "real", _coefficient_label(over), ["white", "0.45"])
-        )
-        if over.function_space.mesh.ufl_domain() != mesh.ufl_domain():
-            raise ValueError("over is defined on another mesh. Define it on the mesh of u.")
-    return draw_figure(mesh, [layers], path, title)
+    wave = partial(_wave_layer, name="u", part=part, component=component, overlay=over is not None)
+    if not is_series(u, times):
+        layers = [wave(u, clim=clim), *_background(over, u)]
+        return draw_figure(u.function_space.mesh, [layers], path, title)
+    stamps = [times is not None and f"t = {time:.4g}" for time in checked_times(u, times)]
+    headings = [", ".join(str(text) for text in (title, stamp) if text) for stamp in stamps]
+    mesh = u[0].function_space.mesh
+    if clim is None:
+        # A field that vanishes would get the limits ±1.
+        limits = [wave(each).clim for each in u if on_any_rank(mesh.comm, each.x.array.any())]
+        clim = max(limits, key=lambda pair: pair[1], default=None)
+    background = _background(over, u[0])
+    frames = ([wave(each, clim=clim), *background] for each in u)
+    write_movie(mesh, zip(frames, headings, strict=True), path)
+    return None
+
+
+def _background(over: fem.Function | None, u: fem.Function) -> list[Layer]:
+    """Return the layer of any coefficient that is to lie under a field."""
+    if over is None:
+        return []
+    _check_scalar(over, "over")
+    layer = gather_layer(over, "over", "real", _coefficient_label(over), ["white", "0.45"])
+    if over.function_space.mesh.ufl_domain() != u.function_space.mesh.ufl_domain():
+        raise ValueError("over is defined on another mesh. Define it on the mesh of u.")
+    return [layer]
 
 
 def plot_coefficient(

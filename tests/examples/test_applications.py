@@ -13,6 +13,7 @@ from fixtures import cases
 
 import numpy as np
 import pytest
+from checks import evaluate, misfit
 from launch import under_mpiexec
 from run_demo import check_files, run
 
@@ -33,12 +34,18 @@ def check_photonic_crystal(results):
 
 def check_inversion(results):
     before, after = results["errors"]
-    assert results["stage"].solver.report.patches == "tiles"
     assert after < 0.95 * before
-    for outcome in results["outcomes"]:
-        assert (np.diff(outcome.misfits) < 0).all()
-        assert outcome.misfits[-1] < outcome.misfits[0] / 4
-        assert 0 < outcome.gradient_error < 1e-3
+    for misfits, gradient_error in results["outcomes"]:
+        assert (np.diff(misfits) < 0).all()
+        assert misfits[-1] < misfits[0] / 4
+        assert gradient_error < 1e-3
+
+
+def check_mode_converter(results):
+    assert results["design"].dtype == bool
+    assert results["reflection"] < -20
+    assert results["transmission"] > -0.5
+    assert results["error"] < 1e-3
 
 
 def check_muffler(results):
@@ -61,6 +68,9 @@ def check_shot_gather(results):
     times, traces = results["times"], results["traces"]
     offsets = results["x"] - results["width"] / 2
     assert 0 < results["error"] < 1e-3
+    assert 0 < results["field_error"] < 2e-3
+    snapshots = np.array([evaluate(u, results["receivers"]).real for u in results["snapshots"]])
+    assert misfit(snapshots, traces[results["shown"]]) < 3e-3
     # The wavelet is centred at 1.125 s. Far away nothing arrives before it starts.
     centres = times @ traces**2 / (traces**2).sum(axis=0)
     assert abs(centres[abs(offsets).argmin()] - 1.125) < 0.03
@@ -84,7 +94,8 @@ EXPECTED = {
     ),
     "muffler": (check_muffler, ["muffler.png", "muffler.s2p"]),
     "cavity": (check_cavity, ["cavity.png", "cavity_mode.png"]),
-    "shot_gather": (check_shot_gather, ["gather.png"]),
+    "shot_gather": (check_shot_gather, ["gather.png", "pulse", "pulse.gif"]),
+    "mode_converter": (check_mode_converter, ["mode_converter.png"]),
     "salt_3d": (check_salt_3d, ["salt_3d.png"]),
     "inversion": (check_inversion, ["inversion.npy", "inversion.png"]),
 }

@@ -154,6 +154,11 @@ def check_sweep_campaign(outcomes):
     assert all(0 < outcome.silent < 1 and not outcome.warned for outcome in outcomes)
 
 
+def check_gradient_campaign(outcomes):
+    assert len(outcomes) == 2
+    assert all(ratio < 1 for outcome in outcomes for ratio in outcome.ratios.values())
+
+
 def check_eigenmode_campaign(outcomes):
     assert len(outcomes) == 2
     assert all(outcome.found == outcome.exact > 0 and outcome.error < 1e-8 for outcome in outcomes)
@@ -165,6 +170,7 @@ EXPECTED = {
     "slod_from_scratch": (check_slod_from_scratch, []),
     "campaign": (check_campaign, []),
     "sweep_campaign": (check_sweep_campaign, []),
+    "gradient_campaign": (check_gradient_campaign, []),
     "eigenmode_campaign": (check_eigenmode_campaign, []),
     "accuracy": (check_accuracy, []),
     "hard_cases": (check_hard_cases, []),

@@ -30,7 +30,7 @@ def run_page(page):
         # Blank lines in front make a traceback point at the right line of the page.
         code = "\n" * text.count("\n", 0, block.start(1)) + block[1]
         exec(compile(code, str(page), "exec"), names)
-        for name in re.findall(r'"([\w/]+\.(?:png|vtu|npz|s4p))"', block[1]):
+        for name in re.findall(r'"([\w/]+\.(?:png|gif|vtu|pvd|npz|s4p))"', block[1]):
             assert Path(name).stat().st_size > 0
     if page.name == "README.md":
         assert names["solver"].report.patches == "tiles"

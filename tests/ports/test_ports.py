@@ -19,10 +19,10 @@ from dolfinx import fem
 from dolfinx.mesh import CellType
 
 import slod_fenicsx as slod
-from slod_fenicsx import scattering
 from slod_fenicsx.control.per_value import PerValue
 from slod_fenicsx.engines.closed import Closed
 from slod_fenicsx.engines.direct import Exact
+from slod_fenicsx.ports import ends
 from slod_fenicsx.slod.band.segments import Builder
 
 LEFT, RIGHT, WALLS = 1, 2, 3
@@ -175,7 +175,7 @@ def test_more_evanescent_modes_rebuild_no_nodes():
         mock.patch.object(
             Builder, "__init__", autospec=True, side_effect=Builder.__init__
         ) as sweeps,
-        mock.patch.object(scattering, "PortBasis", wraps=scattering.PortBasis) as bases,
+        mock.patch.object(ends, "PortBasis", wraps=ends.PortBasis) as bases,
     ):
         S = guide.S(values, patches="tiles", tol=1e-6)
     assert (sweeps.call_count, bases.call_count > 2) == (1, True)

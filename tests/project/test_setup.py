@@ -142,7 +142,7 @@ def test_setup_installs_the_pins_and_builds_with_pinned_tools_once(ready):
     assert set(names) == {Requirement(tool).name for tool in BUILD_TOOLS}
     assert "--constraint constraints.txt --no-build-isolation" in install
     extras = Requirement(install.split()[-1].replace(".", "package")).extras
-    assert extras == set(PROJECT["optional-dependencies"]) - {"bench"}
+    assert extras == set(PROJECT["optional-dependencies"]) - {"bench", "torch"}
 
     result, calls = ready.run("setup.sh")
     assert (result.returncode, result.stdout, calls) == (0, "", "")

@@ -136,3 +136,25 @@ def test_bad_input_is_refused(tmp_path):
     with pytest.raises(TypeError, match="component must be an integer"):
         write_field(tmp_path / "u.vtu", vector, component="x")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_series_is_read_back_with_its_times(tmp_path):
+    V = fem.functionspace(MESHES["triangle"](), ("Lagrange", 1))
+    fields = [fem.Function(V) for _ in range(3)]
+    for number, u in enumerate(fields):
+        u.x.array[:] = number + 1j
+    path = tmp_path / 'a <b> & "é".pvd'
+    write_field(path, fields, times=[0.1, 0.25, 1e3])
+    reader = pyvista.get_reader(path)
+    assert reader.time_values == [0.1, 0.25, 1e3]
+    reader.set_active_time_value(0.25)
+    assert (reader.read()[0]["real"] == 1).all()
+
+    with pytest.raises(ValueError, match="must end in .pvd"):
+        write_field(tmp_path / "u.vtu", fields)
+    with pytest.raises(ValueError, match="each of the 3 fields, in rising order"):
+        write_field(path, fields, times=[0, 2, 1])
+    with pytest.raises(TypeError, match="times goes with a list"):
+        write_field(path, fields[0], times=[0])
+    with pytest.raises(TypeError, match="a list of at least one"):
+        write_field(path, [])

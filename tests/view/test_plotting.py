@@ -239,3 +239,21 @@ def test_names_and_titles_that_are_no_formulas_stay_text(tmp_path, dim):
     assert (tmp_path / "plain.png").stat().st_size > 0
     assert figure.get_suptitle().replace(r"\$", "$") == r"from $5 to $\undefined"
     assert plot_coefficient(eps, tmp_path / "math.png", title="$x^2$").get_suptitle() == "$x^2$"
+
+
+def test_the_frames_of_a_movie_share_their_colours(tmp_path, monkeypatch):
+    monkeypatch.setattr(drawing, "_PIXELS", 100)
+    V = fem.functionspace(create_unit_square(MPI.COMM_WORLD, 2, 2), ("Lagrange", 1))
+    fields = [fem.Function(V) for _ in range(3)]
+    for u, value in zip(fields, (0, 1e-3, -2e-3), strict=True):
+        u.x.array[:] = value
+    assert plot_field(fields, tmp_path / "u.gif", times=[0, 1, 2], title="$ pulse") is None
+    with pytest.importorskip("PIL.Image").open(tmp_path / "u.gif") as movie:
+        colours = []
+        for number in range(movie.n_frames):
+            movie.seek(number)
+            colours.append(movie.convert("RGB").getpixel((movie.width // 2, movie.height // 2)))
+    expected = [matplotlib.colors.to_rgb(name) for name in ("white", "#e8482f", "#08306b")]
+    assert np.array(colours) / 255 == pytest.approx(np.array(expected), abs=0.05)
+    with pytest.raises(ValueError, match="must end in .gif or .webp"):
+        plot_field(fields, tmp_path / "u.png")

@@ -94,6 +94,17 @@ class FormCheck:
 
         return ratio
 
+    def relative_error(self, band: Band, count: int, value: float) -> float:
+        """Return the error of the interpolant on some nodes at a value, over the form there."""
+        of_nodes = value_weights(count, band.scaled(value))
+        weights = np.array([self._weights(node) for node in band.nodes(count)])
+        if self._is_polynomial(weights, self._weights(value) - of_nodes @ weights):
+            return 0.0
+        samples = self._samples(band, count)
+        sketch = self._sketch(value)
+        size = np.linalg.norm(np.abs(sketch) + _noise(samples))
+        return float(np.linalg.norm(sketch - of_nodes @ samples) / max(size, np.finfo(float).tiny))
+
 
 def _last_terms(samples: np.ndarray) -> np.ndarray:
     """Return the larger of the last two terms of the series of each column."""

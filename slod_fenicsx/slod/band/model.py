@@ -19,7 +19,8 @@ Where all nodes have single precision, so have the factors. The residual of y sh
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -27,11 +28,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.problem.band import Band, coefficient_weights, value_weights
+from slod_fenicsx.problem.survey import Weights
 from slod_fenicsx.slod.band.form_check import FormCheck
 from slod_fenicsx.slod.band.nodes import Node
 from slod_fenicsx.slod.band.samples import SparseSamples
 from slod_fenicsx.slod.online.coarse_system import CoarseSystem
-from slod_fenicsx.slod.online.reduction import CoarseSolutions, ReducedSurvey, Weights, shares_of
+from slod_fenicsx.slod.online.reduction import CoarseSolutions, ReducedSurvey, shares_of
 from slod_fenicsx.support import petsc
 from slod_fenicsx.support.arrays import from_upper_triangle
 from slod_fenicsx.support.errors import ConvergenceError
@@ -71,11 +73,12 @@ class Answer(NamedTuple):
         return self.interpolation_error + self.basis_error
 
 
-class _Parts(NamedTuple):
-    """K and the reduced survey: at one value, or as one term of their series."""
+class Parts(NamedTuple):
+    """K, the reduced survey and the `Node.sketches`: at one value, or as a term of their series."""
 
     matrix: sp.csr_array
     survey: ReducedSurvey
+    sketches: list[np.ndarray]
 
 
 class Model:
@@ -88,6 +91,7 @@ class Model:
         nodes: The nodes, at `Band.nodes`.
         size: The number of basis functions.
         symmetric: Whether the coarse matrix is symmetric at all of them.
+        fluxes: The largest `Node.fluxes` of each function.
         field_error: The estimated relative error of whole fields in their bases.
         decay: By what factor the terms of the series fall, each to the next.
         tail: The size of their last terms, relative to the first.
@@ -103,7 +107,7 @@ class Model:
         self.symmetric = all(node.symmetric for node in nodes)
         self._matrices = SparseSamples([self._matrix_of(node) for node in nodes])
         self._loads = [SparseSamples([node.survey.loads[side] for node in nodes]) for side in Side]
-        self._fluxes = np.max([node.fluxes for node in nodes], axis=0)
+        self.fluxes = np.max([node.fluxes for node in nodes], axis=0)
         self._diagonal = self._matrices.diagonal_entries()
         # One node may sit on a resonance, where the error of a field says little of the basis.
         self.field_error = sorted(node.error for node in nodes)[-2]
@@ -121,23 +125,68 @@ class Model:
         self.decay = float(np.clip(decay, _FASTEST_DECAY, _SLOWEST_DECAY))
         are_rounded = all(node.compressed_by is not None for node in nodes)
         self._compressed_by = nodes[0].compressed_by if are_rounded else None
-        self._last_terms: list[_Parts] = []
+        self._last_terms: list[Parts] = []
         self._system: System | None = None
         self._entries = np.zeros(0, dtype=complex)
+        self._present: tuple[float, Parts] | None = None
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether its factors have single precision."""
+        return self._compressed_by is not None
+
+    def num_shapes(self, side: Side) -> int:
+        """Return the number of the functions and the loads of one side."""
+        return int(self.size + self.nodes[0].survey.local.shape[side])
+
+    @cached_property
+    def reach(self) -> list[sp.csr_array]:
+        """The `Node.reach` of all nodes together."""
+        return [sum(node.reach[side] for node in self.nodes) for side in Side]
+
+    def node_weights(self, value: float) -> np.ndarray:
+        """Return the weight of each node at a value."""
+        return value_weights(len(self.nodes), self.band.scaled(value))
 
     def _matrix_of(self, node: Node) -> sp.csr_array:
         if node.symmetric and not self.symmetric:
             return from_upper_triangle(node.matrix)
         return node.matrix
 
-    def _parts(self, weights: np.ndarray) -> _Parts:
+    def _parts(self, weights: np.ndarray) -> Parts:
         """Return a combination of the nodes."""
         f, c = (loads.combination(weights) for loads in self._loads)
         local = np.zeros_like(self.nodes[0].survey.local)
         for weight, node in zip(weights, self.nodes, strict=True):
             local += weight * node.survey.local
         survey = ReducedSurvey((f, c), local, self.nodes[0].survey.order)
-        return _Parts(self._matrices.combination(weights), survey)
+        sketches = [
+            np.tensordot(weights, [node.sketches[side] for node in self.nodes], 1) for side in Side
+        ]
+        return Parts(self._matrices.combination(weights), survey, sketches)
+
+    def at(self, value: float) -> tuple[Parts, System]:
+        """Return the interpolant at a value, and its factors, or raise a ConvergenceError."""
+        if self._present is None or self._present[0] != value:
+            self._present = None
+            parts = self._parts(self.node_weights(value))
+            self._factor(parts.matrix)
+            self._present = value, parts
+        assert self._system is not None
+        return self._present[1], self._system
+
+    def last_terms(self) -> list[Parts]:
+        """Return the last two terms of the series."""
+        if not self._last_terms:
+            weights = coefficient_weights(len(self.nodes))
+            self._last_terms = [self._parts(row) for row in weights[-2:]]
+        return self._last_terms
+
+    def left_out(self, before_last: Any, last: Any, misfit: float) -> Any:
+        """Return what all later terms change, given what each of the last two does."""
+        # They form a geometric series, and each counts twice by aliasing.
+        of_series = np.maximum(last, self.decay * before_last) * 2 * self.decay / (1 - self.decay)
+        return np.maximum(of_series, _MISFIT_SAFETY * misfit * np.maximum(before_last, last))
 
     def release(self) -> None:
         """Give up the factors, and all else that the next `answer` can make again."""
@@ -146,6 +195,7 @@ class Model:
         self._system = None
         self._entries = np.zeros(0, dtype=complex)
         self._last_terms = []
+        self._present = None
 
     def answer(self, value: float, weights: Weights, misfit: float, enough: float) -> Answer:
         """Return the data at a value, for some combinations of the loads of the nodes.
@@ -156,21 +206,19 @@ class Model:
             misfit: The `form_misfit` there.
             enough: The relative error that the data of a single load may have.
         """
-        parts = self._parts(value_weights(len(self.nodes), self.band.scaled(value)))
         try:
-            solutions = CoarseSolutions(parts.survey, self._factor(parts.matrix), weights)
+            parts, system = self.at(value)
+            solutions = CoarseSolutions(parts.survey, system, weights)
             before_last, last, of_rounding = self._changes(solutions, parts.matrix)
-            # The terms that are left out form a geometric series. Each counts twice by aliasing.
-            left_out = max(last, self.decay * before_last) * 2 * self.decay / (1 - self.decay)
-            left_out = max(left_out, _MISFIT_SAFETY * misfit * max(before_last, last))
-            of_basis = solutions.error(self._fluxes, self.field_error)
+            left_out = float(self.left_out(before_last, last, misfit))
+            of_basis = solutions.error(self.fluxes, self.field_error)
             total = left_out + of_rounding + of_basis
             of_loads = []
             for side in Side:
                 errors = np.full(weights[side].shape[1], total)
                 if len(errors) > 1 and (total > enough * solutions.sizes(side)).any():
                     of_series, of_residual = self._shares(solutions, parts.matrix, side)
-                    errors = solutions.errors_of(side, self._fluxes, self.field_error)
+                    errors = solutions.errors_of(side, self.fluxes, self.field_error)
                     errors += left_out * of_series + of_rounding * of_residual
                 of_loads.append(errors)
         except ConvergenceError:
@@ -179,13 +227,13 @@ class Model:
             return Answer(np.full(shape, np.nan + 0j), np.inf, np.inf)
         return Answer(solutions.data, left_out + of_rounding, of_basis, (of_loads[0], of_loads[1]))
 
-    def _factor(self, matrix: sp.csr_array) -> System:
+    def _factor(self, matrix: sp.csr_array) -> None:
         """Add the penalty to K in place, and factor it; with the last analysis, if there is one."""
-        matrix.data[self._diagonal] += _FLUX_PENALTY * self._fluxes
+        matrix.data[self._diagonal] += _FLUX_PENALTY * self.fluxes
         if self._system is not None:
             self._entries[:] = matrix.data
             if self._system.refactor():
-                return self._system
+                return
             self.release()
         # MUMPS reads only the upper triangle of a symmetric matrix, and nothing multiplies by it.
         self._entries = matrix.data
@@ -193,7 +241,6 @@ class Model:
         self._system = CoarseSystem(
             MPI.COMM_SELF, wrapped, self.symmetric, {}, self._compressed_by
         ).system
-        return self._system
 
     def _changes(self, solutions: CoarseSolutions, matrix: sp.csr_array) -> list[float]:
         """Solve, and return what each of the last two terms, and rounding, change in the data."""
@@ -224,32 +271,30 @@ class Model:
 
         The columns are for the last two terms and then, in single precision, for the residual.
         """
-        if not self._last_terms:
-            weights = coefficient_weights(len(self.nodes))
-            self._last_terms = [self._parts(row) for row in weights[-2:]]
         probes = solutions.probes(side.other)
         y = solutions.of_probes(side.other)
         by_solution = []
         by_load = []
-        for term in self._last_terms:
-            product = self._times(term.matrix, y, side.other)
+        for term in self.last_terms():
+            product = self.times(term.matrix, y, side.other)
             loads = term.survey.loads
             by_solution.append(loads[side.other] @ probes - product)
             by_load.append(loads[side].T @ y + term.survey.local_from(side) @ probes)
         if self._compressed_by is not None:
             by_solution.append(
-                solutions.probe_loads(side.other) - self._times(matrix, y, side.other)
+                solutions.probe_loads(side.other) - self.times(matrix, y, side.other)
             )
             by_load.append(np.zeros_like(by_load[0]))
         return np.hstack(by_solution), np.hstack(by_load)
 
-    def _times(self, matrix: sp.csr_array, y: np.ndarray, side: Side) -> np.ndarray:
+    def times(self, matrix: sp.csr_array, y: np.ndarray, side: Side) -> np.ndarray:
+        """Multiply the K of some `Parts`, or its transpose, into some columns."""
         if self.symmetric:
             return matrix @ y + matrix.T @ y - matrix.diagonal()[:, None] * y
         return matrix @ y if side == Side.FORM else matrix.T @ y
 
 
-def _sizes(parts: _Parts) -> list[float]:
+def _sizes(parts: Parts) -> list[float]:
     """Return the norms of K, f, c and W."""
     arrays = [parts.matrix.data, *(loads.data for loads in parts.survey.loads), parts.survey.local]
     return [float(np.linalg.norm(array)) for array in arrays]

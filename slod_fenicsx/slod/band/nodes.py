@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import scipy.sparse as sp
 
+from slod_fenicsx.slod.band.shapes import NodeShapes
 from slod_fenicsx.slod.basis.anchored import (
     Anchor,
     Anchoring,
@@ -25,7 +26,7 @@ from slod_fenicsx.slod.offline.estimate import estimate_error
 from slod_fenicsx.slod.offline.job import Job
 from slod_fenicsx.slod.offline.steps import Pass, Plan
 from slod_fenicsx.slod.offline.traversal import Known
-from slod_fenicsx.slod.online.block_fields import solve_locally
+from slod_fenicsx.slod.online.block_fields import LocalSolutions, solve_locally
 from slod_fenicsx.slod.online.operator import LOCAL_BYTES, Operator
 from slod_fenicsx.slod.online.reduction import (
     ReducedSurvey,
@@ -33,36 +34,48 @@ from slod_fenicsx.slod.online.reduction import (
     reduce_survey,
     solve_both_locally,
 )
+from slod_fenicsx.slod.online.space import Space
 from slod_fenicsx.slod.precision import Precision
-from slod_fenicsx.support.arrays import sparse_bytes
+from slod_fenicsx.support.arrays import sparse_bytes, total_bytes
 from slod_fenicsx.support.parallel import concatenate_all
 from slod_fenicsx.support.sides import Side
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Node:
-    """All that is kept of one value. The same on every rank.
+    """All that is kept of one value. The same on every rank, but for the `shapes`.
 
     Attributes:
+        value: The value.
+        precision: That of its large patches.
         matrix: The coarse matrix K; only its upper triangle if it is symmetric.
         symmetric: Whether it is.
         survey: The shots and the receivers.
         fluxes: As `Basis.fluxes` gives them.
         error: The estimated relative error of a whole field in this basis.
         compressed_by: As in `CoarseSystem`, if K has only single precision.
+        sketches: For each `Side`, a few random sums of the values of each shape, as its column.
+        reach: For each, the (shapes, blocks) marks of where each shape lives.
+        shapes: This rank's part of the shapes themselves, if there is room for them.
     """
 
+    value: float
+    precision: Precision
     matrix: sp.csr_array
     symmetric: bool
     survey: ReducedSurvey
     fluxes: np.ndarray
     error: float
     compressed_by: np.ndarray | None
+    sketches: list[np.ndarray]
+    reach: list[sp.csr_array]
+    shapes: NodeShapes | None
 
     @property
     def nbytes(self) -> int:
-        """Its memory."""
-        return sum(map(sparse_bytes, (self.matrix, *self.survey.loads))) + self.survey.local.nbytes
+        """Its memory, without the `shapes`."""
+        of_sparse = sum(map(sparse_bytes, (self.matrix, *self.survey.loads, *self.reach)))
+        return of_sparse + total_bytes([self.survey.local, *self.sketches])
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,29 +120,34 @@ class AnchoredBasis:
         load_bytes = LOCAL_BYTES * operator.entries_of_local_solution()
         return cls(job, selected.plan, blocks, anchors, floor, precision, load_bytes)
 
-    def assemble(self) -> Blocks:
-        """Assemble the blocks at the present value. Collective."""
+    def assemble(self, wanted: np.ndarray | None = None) -> Blocks:
+        """Assemble the blocks at the present value: all, or those that are marked. Collective."""
         job = self.job
         own = self.blocks.own
 
         def sources(numbers: list[int]) -> dict[int, np.ndarray]:
             return {number: own[number].matrix.structure.sources for number in numbers}
 
-        everywhere = np.ones(job.coarse.num_cells, dtype=bool)
+        wanted = np.ones(len(self.blocks.owner), dtype=bool) if wanted is None else wanted
         rule = KnownSources(self.plan.cuts, of_blocks=sources)
-        blocks = steps.assemble(job, self.plan, self.blocks, everywhere, rule)
-        return replace(blocks, symmetric=blocks.symmetric and self.blocks.symmetric)
+        blocks = steps.assemble(job, self.plan, self.blocks, wanted[self.blocks.block_of], rule)
+        new = {number: block for number, block in blocks.own.items() if wanted[number]}
+        return replace(blocks, own=new, symmetric=blocks.symmetric and self.blocks.symmetric)
 
     def node(
         self,
+        value: float,
         blocks: Blocks,
         condensed: Mapping[int, Condensed],
         loads: tuple[sp.csc_array, sp.csc_array],
         read_off: Side | None,
-    ) -> Node:
+    ) -> tuple[Node, Space]:
         """Build the basis on blocks, of which some may be condensed, and reduce a survey to it.
 
         That has some `loads` on each side, of which one may be `read_off`.
+
+        Returns:
+            The node with its shapes, and their space.
         """
         progress = self.job.progress
         may_sketch = self.plan.family.selection.may_sketch
@@ -143,11 +161,28 @@ class AnchoredBasis:
         with progress.step("error estimate"):
             error = estimate_error(operator, strict=False, probed=built.probed).error
         with progress.step("sources and receivers"):
-            survey = _reduce(self._for_loads(operator), loads, read_off)
+            survey, local = _reduce(self._for_loads(operator), loads, read_off)
+            shapes = NodeShapes.of(operator, local)
+            counts = survey.local.shape
+            sketches = [shapes.sketches(blocks, side, counts[side]) for side in Side]
+            reach = [shapes.reach(blocks, side, counts[side]) for side in Side]
         matrix = operator.system.whole_matrix()
         operator.system.close()
         compressed_by = operator.basis.first if operator.coarse_system.is_rounded else None
-        return Node(matrix, blocks.symmetric, survey, fluxes, error, compressed_by)
+        node = Node(
+            value=value,
+            precision=self.precision,
+            matrix=matrix,
+            symmetric=blocks.symmetric,
+            survey=survey,
+            fluxes=fluxes,
+            error=error,
+            compressed_by=compressed_by,
+            sketches=sketches,
+            reach=reach,
+            shapes=shapes,
+        )
+        return node, Space(blocks, dict(operator.condensed), operator.skeleton, operator.basis)
 
     def _for_loads(self, operator: Operator) -> Operator:
         """Return the operator whose local solutions are smooth inside the blocks too."""
@@ -165,11 +200,12 @@ class AnchoredBasis:
 
 def _reduce(
     operator: Operator, loads: tuple[sp.csc_array, sp.csc_array], read_off: Side | None
-) -> ReducedSurvey:
+) -> tuple[ReducedSurvey, dict[Side, LocalSolutions]]:
     """Do all the local work for a survey. Collective."""
     scaled = [operator.blocks.elements.units.of_loads(loads[side], side) for side in Side]
     if read_off is None:
         local = solve_both_locally(operator, *scaled)
-        return reduce_survey(operator, *local, scaled[Side.TRANSPOSE])
+        survey = reduce_survey(operator, *local, scaled[Side.TRANSPOSE])
+        return survey, dict(zip(Side, local, strict=True))
     of_loads = solve_locally(operator, scaled[read_off.other], read_off.other)
-    return reduce_by_reading_off(operator, of_loads, scaled[read_off])
+    return reduce_by_reading_off(operator, of_loads, scaled[read_off]), {read_off.other: of_loads}

@@ -5,7 +5,7 @@ of the series, as the error of the interpolation does. No more nodes would cure 
 refinement starts afresh in double precision.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,6 +14,8 @@ from typing import NamedTuple
 from weakref import WeakSet
 
 from mpi4py import MPI
+
+import numpy as np
 
 from slod_fenicsx.costs.budget import Budget, Declined
 from slod_fenicsx.problem.band import Band
@@ -24,16 +26,19 @@ from slod_fenicsx.slod.band.form_check import FormCheck
 from slod_fenicsx.slod.band.model import Model
 from slod_fenicsx.slod.band.nodes import AnchoredBasis, Node
 from slod_fenicsx.slod.band.policy import FIRST_NODES
-from slod_fenicsx.slod.band.spans import Spans
-from slod_fenicsx.slod.fine.condensed import Condensed
+from slod_fenicsx.slod.band.spans import Spans, constant_loads
+from slod_fenicsx.slod.fine.condensed import Condensed, condense
 from slod_fenicsx.slod.offline.job import Job
 from slod_fenicsx.slod.offline.passes import Passes, Result
 from slod_fenicsx.slod.offline.policy import Effort, End
+from slod_fenicsx.slod.online.block_fields import LocalSolutions
 from slod_fenicsx.slod.online.reduction import side_to_read_off, size_of
+from slod_fenicsx.slod.online.space import Space
 from slod_fenicsx.slod.precision import Precision
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import ConvergenceError, SingularError
 from slod_fenicsx.support.lifetime import free_dropped
+from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.support.sides import Side
 
 #: Fluxes are not reduced below this floor, whose square is the rounding error of the coarse matrix.
@@ -49,6 +54,8 @@ _NODES_IN_USE, _DATA_BYTES = 3, 32
 #: A node takes the time of so many passes, and the first ones with their anchor that of so many.
 _PASSES_PER_NODE = 2
 FIRST_PASSES = _PASSES_PER_NODE * FIRST_NODES
+#: The shapes of the nodes may take this share of the memory.
+_FOR_SHAPES = 0.25
 #: A form with a pole near the band is expected to take so many times the nodes.
 _BESIDE_POLE = 4
 _TOO_DEAR = (
@@ -113,9 +120,16 @@ class Builder:
     """
 
     def __init__(
-        self, job: Job, parameter: Parameter, terms: Terms, band: Band, surveys: Surveys, tol: float
+        self,
+        job: Job,
+        parameter: Parameter,
+        terms: Terms,
+        band: Band,
+        surveys: Surveys,
+        tol: float,
+        with_fields: Collection[Side] = (),
     ) -> None:
-        """Take the relative error of the data that is enough."""
+        """Take the relative error of the data that is enough, and the sides that need fields."""
         self.alternative = inf
         self.most_for_pass = inf
         self.nodes_built = 0
@@ -128,9 +142,13 @@ class Builder:
         self._nodes: WeakSet[Node] = WeakSet()
         self.memory_limit = job.settings.memory_limit
         comm = job.problem.comm
-        sizes = size_of(comm, surveys.constant.shots), size_of(comm, surveys.constant.receivers)
+        of_shots, of_receivers = (constant_loads(comm, surveys, side)[0] for side in Side)
+        sizes = size_of(comm, of_shots), size_of(comm, of_receivers)
         # The local solutions for as many loads as coarse cells take about as long as a node.
         self.read_off = side_to_read_off(sizes, few=max(job.coarse.num_cells, _FEW_LOADS))
+        if self.read_off in with_fields:
+            self.read_off = None
+        self._for_shapes = _FOR_SHAPES * memory.room_per_rank(comm, self.memory_limit)
 
     @cached_property
     def spans(self) -> Spans:
@@ -195,7 +213,7 @@ class Builder:
     def _select(self, value: float, target: float) -> tuple[Result, float]:
         """Return the best pass at a value, and its cost."""
         with self._at(value):
-            passes = Passes(self._job_beside(0), takes_loads=False, target=target)
+            passes = Passes(self.job_beside(0), takes_loads=False, target=target)
             self._check_saving(passes, passes.goal.base)
             end = passes.run(Budget(self.most_for_pass))
             if passes.failure is not None and (passes.best is None or end == End.GIVE_WAY):
@@ -217,25 +235,66 @@ class Builder:
         """Build a node. At the anchor its blocks have been condensed already."""
         self.nodes_built += 1
         self._job.progress.say(f"node {self.nodes_built}, at omega = {value:.6g}")
-        free_dropped(self._job.problem.comm)
-        loads = self.spans.columns(Side.FORM), self.spans.columns(Side.TRANSPOSE)
         with self._at(value):
-            comm = self._job.problem.comm
-            count = sum(size_of(comm, loads[side]) for side in Side if side != self.read_off)
-            data = _DATA_BYTES * loads[0].shape[1] * loads[1].shape[1]
-            basis = replace(basis, job=self._job_beside(count * basis.load_bytes + data))
-            blocks = basis.assemble() if condensed is None else basis.blocks
-            try:
-                node = basis.node(blocks, condensed or {}, loads, self.read_off)
-                self._nodes.add(node)
-                return node
-            except ConvergenceError:
-                if not basis.precision.single:
-                    raise
-        # The coarse system may have failed in single precision only.
-        return self._node(replace(basis, precision=Precision.DOUBLE), value)
+            node, _ = self._build(basis, value, condensed)
+        if on_any_rank(self._job.problem.comm, self._bytes_of_shapes(node) > self._for_shapes):
+            node.shapes = None
+        self._nodes.add(node)
+        return node
 
-    def _job_beside(self, nbytes: float) -> Job:
+    def _build(
+        self,
+        basis: AnchoredBasis,
+        value: float,
+        condensed: Mapping[int, Condensed] | None = None,
+        held: float = 0.0,
+    ) -> tuple[Node, Space]:
+        """Return the node at a value and its space, beside some bytes that are `held`."""
+        comm = self._job.problem.comm
+        free_dropped(comm)
+        loads = self.spans.columns(Side.FORM), self.spans.columns(Side.TRANSPOSE)
+        self._parameter.set(value)
+        count = sum(size_of(comm, loads[side]) for side in Side if side != self.read_off)
+        data = _DATA_BYTES * loads[0].shape[1] * loads[1].shape[1]
+        basis = replace(basis, job=self.job_beside(count * basis.load_bytes + data + held))
+        blocks = basis.assemble() if condensed is None else basis.blocks
+        try:
+            return basis.node(value, blocks, condensed or {}, loads, self.read_off)
+        except ConvergenceError:
+            if not basis.precision.single:
+                raise
+        # The coarse system may have failed in single precision only.
+        return self._build(replace(basis, precision=Precision.DOUBLE), value, held=held)
+
+    def _bytes_of_shapes(self, *new: Node) -> int:
+        return sum(node.shapes.nbytes for node in (*self._nodes, *new) if node.shapes)
+
+    def on_fine_mesh(
+        self, basis: AnchoredBasis, node: Node, wanted: np.ndarray, held: float
+    ) -> tuple[Space, dict[Side, LocalSolutions]]:
+        """Set the parameter to a node, and return its space and its local solutions.
+
+        Only the `wanted` blocks are sure to be in the space. A node without shapes is built again.
+        """
+        job = self.job_beside(held)
+        self._parameter.set(node.value)
+        shapes = node.shapes
+        if shapes is None:
+            basis = replace(basis, precision=node.precision)
+            again, space = self._build(basis, node.value, held=held)
+            assert again.shapes is not None
+            return space, again.shapes.local
+        blocks = replace(basis, job=job).assemble(wanted)
+        without_room = {blocks.own[n].matrix.kind for n in shapes.without_room & blocks.own.keys()}
+        with job.progress.step("condensation"):
+            condensed = condense(blocks, {}, job.progress, without_room)
+        return Space(blocks, condensed, shapes.skeleton, shapes.basis), shapes.local
+
+    def form_check(self, terms: Terms) -> FormCheck:
+        """Return the check of another form on these coarse cells."""
+        return FormCheck(self._job, self._parameter, terms)
+
+    def job_beside(self, nbytes: float) -> Job:
         """Return the job with the memory that is left beside the nodes and some more bytes.
 
         Raises:
@@ -246,7 +305,7 @@ class Builder:
         sizes = [node.nbytes for node in self._nodes]
         needs = {"sources and receivers": nbytes, "a value": _NODES_IN_USE * max(sizes, default=0)}
         if self.memory_limit is not None:
-            needs["nodes"] = sum(sizes)
+            needs["nodes"] = sum(sizes) + self._bytes_of_shapes()
         memory.require(comm, self.memory_limit, needs)
         if self.memory_limit is None:
             return job

@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.problem.band import Band
+from slod_fenicsx.problem.survey import Weights
 from slod_fenicsx.problem.surveys import Surveys, Varying
-from slod_fenicsx.slod.online.reduction import Weights
 from slod_fenicsx.support.arrays import digest
 from slod_fenicsx.support.orthonormal import coefficients, column_norms, new_vectors
 from slod_fenicsx.support.parallel import reduce_all
@@ -32,10 +32,46 @@ class Combinations(NamedTuple):
     Attributes:
         weights: For each `Side`, the matrix that turns the `Spans.columns` into its loads.
         offset: (receivers,) what the Dirichlet values themselves add to the data of every shot.
+        of_dirichlet: (columns, 1) the part of each shot that is the load of those values.
     """
 
     weights: Weights
     offset: np.ndarray
+    of_dirichlet: np.ndarray | float = 0.0
+
+    def of(self, weights: Weights) -> Weights:
+        """Turn combinations of the loads of a `Survey` into those of the `Spans.columns`."""
+        count = self.weights[Side.FORM].shape[1]
+        of_shots = self.weights[Side.FORM] @ weights[Side.FORM][:count]
+        if weights[Side.FORM].shape[0] > count:
+            wanted = weights[Side.FORM][count:] - weights[Side.FORM][:count].sum(axis=0)
+            of_shots = of_shots + self.of_dirichlet * wanted
+        return of_shots, self.weights[Side.TRANSPOSE] @ weights[Side.TRANSPOSE]
+
+
+def constant_loads(
+    comm: MPI.Comm, surveys: Surveys, side: Side
+) -> tuple[sp.csc_array, sp.csc_array]:
+    """Return few columns that span the constant loads of a side, and the weights of those loads.
+
+    The receivers of many sources may outnumber the unknowns that they lie on. Then each of those
+    gets a column. Collective.
+    """
+    survey = surveys.constant
+    loads = (survey.shots, survey.receivers)[side]
+    if side == Side.TRANSPOSE and survey.places is not None:
+        rows = np.unique(loads.indices)
+        counts = comm.allgather(len(rows))
+        if 0 < sum(counts) < loads.shape[1]:
+            numbers = sum(counts[: comm.rank]) + np.arange(len(rows))
+            units = sp.csc_array(
+                (np.ones(len(rows)), (rows, numbers)), (loads.shape[0], sum(counts))
+            )
+            return units, sp.vstack(comm.allgather(loads[rows]), format="csc")
+    varying = surveys.numbers[side]
+    # The first column is kept even if it is zero, so that loads which all vanish leave one.
+    kept = np.setdiff1d(np.arange(loads.shape[1]), varying[varying > 0])
+    return loads[:, kept], sp.eye_array(loads.shape[1], format="csc")[kept]
 
 
 class Spans:
@@ -50,11 +86,7 @@ class Spans:
         self._surveys = surveys
         self._accuracy = accuracy
         self._groups: list[list[_Group]] = [[], []]
-        # The first column is kept even if it is zero, so that loads which all vanish leave one.
-        self._constant_weights = [
-            sp.eye_array(count, format="csc")[np.setdiff1d(np.arange(count), numbers[numbers > 0])]
-            for count, numbers in zip(surveys.constant.shape, surveys.numbers, strict=True)
-        ]
+        self._constant = [constant_loads(comm, surveys, side) for side in Side]
         if not surveys.vary:
             return
         # The middle of a band is often a special value, at which more entries vanish.
@@ -77,36 +109,40 @@ class Spans:
 
     def columns(self, side: Side) -> sp.csc_array:
         """Return the constant loads of one side, and then the basis of its varying ones. Local."""
-        survey = self._surveys.constant
-        constant = survey.shots if side == Side.FORM else survey.receivers
-        parts = [constant @ self._constant_weights[side].T]
+        constant, _ = self._constant[side]
+        parts = [constant]
         parts += [group.columns(constant.shape[0]) for group in self._groups[side]]
         return sp.hstack(parts, format="csc")
 
     def combinations(self, value: float) -> Combinations | None:
         """Return the survey at a value, or None if the bases do not hold its loads."""
         surveys = self._surveys
-        weights = list(self._constant_weights)
+        weights = [of_side for _, of_side in self._constant]
         offset = np.zeros(surveys.constant.shape[1], dtype=complex)
         if not surveys.vary:
             return Combinations((weights[0], weights[1]), offset)
         varying = surveys.varying(value)
+        of_dirichlet: np.ndarray | float = 0.0
         for side, loads in zip(Side, self._loads(varying), strict=True):
             if not self._groups[side]:
                 continue
             placement = self._placement(side)
-            rows = [weights[side].toarray()]
+            of_groups = []
             for group in self._groups[side]:
                 of_group, missed = group.project(loads)
                 if missed > _BETWEEN_SAMPLES * self._accuracy:
                     return None
-                rows.append(of_group @ placement[group.members])
-            weights[side] = np.vstack(rows)
+                of_groups.append(np.zeros((len(of_group), loads.shape[1]), dtype=complex))
+                of_groups[-1][:, group.members] = of_group
+            of_varying = np.vstack(of_groups)
+            if side == Side.FORM and varying.dirichlet:
+                of_dirichlet = np.pad(of_varying[:, -1:], ((weights[side].shape[0], 0), (0, 0)))
+            weights[side] = np.vstack([weights[side].toarray(), of_varying @ placement])
         if varying.dirichlet:
             g = varying.dirichlet.values
             offset += g @ surveys.constant.receivers
             offset += g @ varying.columns[Side.TRANSPOSE] @ surveys.placement(Side.TRANSPOSE)
-        return Combinations((weights[0], weights[1]), reduce_all(self._comm, offset))
+        return Combinations((weights[0], weights[1]), reduce_all(self._comm, offset), of_dirichlet)
 
     def _loads(self, varying: Varying) -> tuple[sp.csc_array, sp.csc_array]:
         """Return the varying loads of each side. That of the Dirichlet values is the last shot."""

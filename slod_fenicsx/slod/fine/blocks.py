@@ -114,12 +114,12 @@ class Blocks:
         for kind in self.values.keys() - kept:
             del self.values[kind]
 
-    def rounds(self) -> Iterator[Round]:
-        """Bring the elements of these blocks to their owners once more. Collective."""
+    def rounds(self, wanted: np.ndarray | bool = True) -> Iterator[Round]:
+        """Bring the elements of these blocks, or of some, to their owners once more. Collective."""
         assembled_here = np.bincount(np.fromiter(self.own, int), minlength=len(self.owner))
         is_assembled = reduce_all(self.comm, assembled_here) > 0
         progress = Progress(self.comm, False)
-        return rounds(self.elements, self.block_of, self.owner, is_assembled, progress)
+        return rounds(self.elements, self.block_of, self.owner, is_assembled & wanted, progress)
 
     def wavenumbers(self) -> np.ndarray:
         """Return the wavenumber κ/√A of the waves that travel in each coarse cell."""

@@ -75,12 +75,6 @@ class Structure:
         gather(self.positions, as_real_pairs(matrices), rows, values)
         return values.view(complex).ravel()
 
-    def rows_of(self, columns: np.ndarray) -> np.ndarray:
-        """Return the (m, p, k) values of columns in each element's rows; zero in fixed ones."""
-        # The index −1 of a fixed row picks the appended zeros.
-        padded = np.vstack([columns, np.zeros(columns.shape[1])])
-        return padded[self.element_rows]
-
     def times(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Multiply the matrix with these CSR values into contiguous complex columns."""
         return csr_product(self.indptr, self.indices, real_parts(values), columns)

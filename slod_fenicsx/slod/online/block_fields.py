@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from slod_fenicsx.slod.basis.functions import Share, stack
 from slod_fenicsx.slod.fine.layout import cut_sparse
 from slod_fenicsx.slod.online.operator import Operator
+from slod_fenicsx.slod.online.space import Space
 from slod_fenicsx.support._maps import Rows
 from slod_fenicsx.support.arrays import sparse_bytes
 from slod_fenicsx.support.sides import Side
@@ -130,7 +131,7 @@ class Shapes:
     coordinates: np.ndarray
     loads: np.ndarray | None
 
-    def fields(self, operator: Operator, combinations: np.ndarray | None = None) -> np.ndarray:
+    def fields(self, space: Space, combinations: np.ndarray | None = None) -> np.ndarray:
         """Return (r, k) combinations of the shapes on the unknowns of the block.
 
         Without combinations this returns the shapes themselves, and overwrites `loads`.
@@ -141,24 +142,34 @@ class Shapes:
             coordinates = coordinates @ combinations
             if loads is not None:
                 loads = loads @ combinations
-        piece = operator.extend_block(self.block, coordinates, loads, self.side)
+        piece = space.extend_block(self.block, coordinates, loads, self.side)
         # The last rows of a piece hold the sources, which are no part of a field.
-        matrix = operator.blocks.own[self.block].matrix
+        matrix = space.blocks.own[self.block].matrix
         piece[matrix.structure.num_dofs :] = 0
         return piece
 
 
-def shapes_on(operator: Operator, local: LocalSolutions, block: int, shares: list[Share]) -> Shapes:
+def pair_fields(
+    space: Space, left: Shapes, right: Shapes, of_left: np.ndarray, of_right: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return few fields of two sides with the same sum of outer products as some combinations."""
+    num_shapes, num_pairs = of_right.shape
+    if num_pairs < num_shapes:
+        return left.fields(space, of_left), right.fields(space, of_right)
+    return left.fields(space, of_left @ of_right.T), right.fields(space)
+
+
+def shapes_on(space: Space, local: LocalSolutions, block: int, shares: list[Share]) -> Shapes:
     """Return the shapes on a block, given the basis functions that live there."""
     numbers = [share.numbers for share in shares]
     coordinates = [stack(shares, local.side)]
     loads = None
-    found = local.on_block(operator.skeleton.of(block), block)
+    found = local.on_block(space.skeleton.of(block), block)
     if found is not None:
         near, w, swept = found
         if swept is not None:
             num_functions = sum(map(len, numbers))
             loads = np.pad(swept, ((0, 0), (num_functions, 0)))
-        numbers.append(operator.basis.size + near)
+        numbers.append(space.basis.size + near)
         coordinates.append(w)
     return Shapes(block, local.side, np.concatenate(numbers), np.hstack(coordinates), loads)

@@ -7,8 +7,6 @@ shapes, and the fine mesh is visited once.
 
 The coefficients of one side are *stored*: those of the shots, unless the receivers are fewer. Each
 product then costs one coarse solve for each load of that side, and none for the *other* side.
-
-Dirichlet values g come as a single shot. Their load is −A g, so it changes with A too.
 """
 
 import numpy as np
@@ -16,13 +14,10 @@ import scipy.sparse as sp
 
 from slod_fenicsx.problem.derivative import Derivative
 from slod_fenicsx.slod.basis.functions import Share
-from slod_fenicsx.slod.fine.kernels import Kernels
-from slod_fenicsx.slod.fine.rounds import Round
 from slod_fenicsx.slod.fine.structure import Structure
-from slod_fenicsx.slod.online.block_fields import LocalSolutions, Shapes, shapes_on
+from slod_fenicsx.slod.online.block_derivative import changes_of, sensitivity_of
+from slod_fenicsx.slod.online.block_fields import LocalSolutions, Shapes, pair_fields, shapes_on
 from slod_fenicsx.slod.online.operator import SURVEY_BATCH, Operator
-from slod_fenicsx.slod.online.sensitivities import make_accumulator
-from slod_fenicsx.support._loops import sampled_product
 from slod_fenicsx.support._maps import Rows
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.sides import Side
@@ -40,11 +35,9 @@ class BlockJacobian:
         derivative: Derivative,
         of_shots: LocalSolutions,
         of_receivers: LocalSolutions,
-        boundary_values: np.ndarray | None,
     ) -> None:
-        """Solve for one side on the coarse level. See `FieldResponse.linearise`."""
+        """Solve for one side on the coarse level."""
         self._derivative = derivative
-        self._boundary_values = boundary_values
         self._stores_shots = of_shots.num_loads <= of_receivers.num_loads
         self._stored = of_shots if self._stores_shots else of_receivers
         self._other = of_receivers if self._stores_shots else of_shots
@@ -65,28 +58,14 @@ class BlockJacobian:
     def _test_change(self, operator: Operator) -> np.ndarray:
         """Return this rank's part of δA times each stored field, tested with each other shape."""
         blocks = operator.blocks
-        elements = blocks.elements
-        kernels = Kernels(elements, self._derivative.form)
         shares = operator.basis.shares(blocks)
         num_shapes = operator.basis.size + self._other.num_loads
         tested = np.zeros((num_shapes, self._stored.num_loads), dtype=complex)
-        for step in blocks.rounds():
-            matrices = step.exchange.send(elements.orient(step.items, kernels.matrices(step.items)))
-            boundary_values = self._send_boundary_values(operator, step)
-            for arrival in step.arrivals:
-                block = arrival.block
-                of_block = matrices[arrival.rows]
-                if not of_block.any():
-                    continue
-                structure = blocks.own[block].matrix.structure
-                stored, other = self._shapes(operator, block, shares[block])
-                tests = other.fields(operator)
-                entries = structure.gather(matrices, arrival.rows)
-                tested[other.numbers] += self._products(operator, structure, entries, stored, tests)
-                g = _unless_zero(boundary_values, arrival.rows)
-                if g is not None:
-                    lifted = np.einsum("eij,ej->ei", of_block, g)
-                    tested[other.numbers, -1] += np.tensordot(lifted, structure.rows_of(tests), 2)
+        for block, entries in changes_of(blocks, self._derivative):
+            structure = blocks.own[block].matrix.structure
+            stored, other = self._shapes(operator, block, shares[block])
+            tests = other.fields(operator)
+            tested[other.numbers] += self._products(operator, structure, entries, stored, tests)
         return tested
 
     def _products(
@@ -109,51 +88,19 @@ class BlockJacobian:
 
     def backward(self, operator: Operator, weights: np.ndarray) -> np.ndarray:
         """Return −Σ weights[s, r] λ_rᵀ (∂A/∂m) u_s."""
-        blocks = operator.blocks
-        p = blocks.elements.size
         # Each stored field has one *partner* in the sum: a combination of the other side's fields.
         combinations = -weights.T if self._stores_shots else -weights
         of_functions = _solve_coarse(operator, self._other.rest, self._other.side, combinations)
         partners = np.vstack([of_functions, combinations])
-        sums = make_accumulator(blocks.elements, self._derivative)
-        shares = operator.basis.shares(blocks)
-        for step in blocks.rounds():
-            sensitivities = np.empty((step.size, p, p), dtype=complex)
-            boundary_values = self._send_boundary_values(operator, step)
-            for arrival in step.arrivals:
-                block = arrival.block
-                structure = blocks.own[block].matrix.structure
-                stored, other = self._shapes(operator, block, shares[block])
-                on_block = partners[other.numbers]
-                lam, u = self._factors(operator, stored, other, on_block)
-                sensitivities[arrival.rows] = _on_elements(structure, lam, u).reshape(-1, p, p)
-                g = _unless_zero(boundary_values, arrival.rows)
-                if g is not None:
-                    last_partner = structure.rows_of(other.fields(operator, on_block[:, -1:]))
-                    sensitivities[arrival.rows] += last_partner * g[:, None]
-            sums.add(step.items, step.exchange.reply(sensitivities))
-        return sums.total()
+        shares = operator.basis.shares(operator.blocks)
 
-    def _factors(
-        self, operator: Operator, stored: Shapes, other: Shapes, partners: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return matrices λ and u with few columns, such that λ uᵀ is the weighted sum on a block.
+        def pairs(block: int) -> tuple[np.ndarray, np.ndarray]:
+            stored, other = self._shapes(operator, block, shares[block])
+            coefficients = partners[other.numbers], self._coefficients_of(stored)
+            of_other, of_stored = pair_fields(operator, other, stored, *coefficients)
+            return (of_other, of_stored) if self._stores_shots else (of_stored, of_other)
 
-        Args:
-            operator: The operator.
-            stored: The shapes of the stored side.
-            other: Those of the other side.
-            partners: The coefficients in `other` of the partner of each stored field.
-        """
-        coefficients = self._coefficients_of(stored)
-        num_shapes, num_loads = coefficients.shape
-        if num_loads < num_shapes:
-            of_other = other.fields(operator, partners)
-            of_stored = stored.fields(operator, coefficients)
-        else:
-            of_other = other.fields(operator, partners @ coefficients.T)
-            of_stored = stored.fields(operator)
-        return (of_other, of_stored) if self._stores_shots else (of_stored, of_other)
+        return sensitivity_of(operator.blocks, self._derivative, pairs)
 
     def _shapes(self, operator: Operator, block: int, shares: list[Share]) -> tuple[Shapes, Shapes]:
         """Return the shapes of the stored side and of the other side on a block."""
@@ -170,31 +117,6 @@ class BlockJacobian:
         own_loads = stored.numbers[is_local] - num_functions
         coefficients[is_local] = own_loads[:, None] == np.arange(num_loads)
         return coefficients
-
-    def _send_boundary_values(self, operator: Operator, step: Round) -> np.ndarray | None:
-        """Return the (elements, p) Dirichlet values on the columns of the elements that arrive."""
-        if self._boundary_values is None:
-            return None
-        elements = operator.blocks.elements
-        return step.exchange.send(
-            self._boundary_values[elements.dofs(elements.columns[step.items])]
-        )
-
-
-def _unless_zero(values: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
-    """Return some rows of the Dirichlet values, or None if they vanish."""
-    if values is None:
-        return None
-    chosen = values[rows]
-    return chosen if chosen.any() else None
-
-
-def _on_elements(structure: Structure, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return the entry of left rightᵀ for each entry of each element matrix of a block."""
-    indptr = structure.indptr[: structure.num_dofs + 1]
-    entries = sampled_product(indptr, structure.indices, left, right)
-    # Entries in fixed rows and columns have the position −1, and so find this zero.
-    return np.append(entries, 0)[structure.positions]
 
 
 def _solve_coarse(

@@ -9,7 +9,7 @@ correction is not in that paper. It removes the first term of the error bound (5
 the part of a load that is not constant on each coarse cell.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -20,15 +20,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.slod.basis.correctors import Correctors
-from slod_fenicsx.slod.basis.functions import Basis
 from slod_fenicsx.slod.fine._fronts import Factor
-from slod_fenicsx.slod.fine.blocks import Blocks
-from slod_fenicsx.slod.fine.condensed import Condensed
 from slod_fenicsx.slod.fine.interior import InteriorFactor, Pair
 from slod_fenicsx.slod.fine.layout import Layout, Pieces
-from slod_fenicsx.slod.fine.skeleton import Skeleton
 from slod_fenicsx.slod.online.coarse_system import CoarseSystem
 from slod_fenicsx.slod.online.skeleton_maps import SkeletonMaps
+from slod_fenicsx.slod.online.space import Space
 from slod_fenicsx.support import memory
 from slod_fenicsx.support._maps import Maps, Rows
 from slod_fenicsx.support.arrays import attribute_bytes, total_bytes
@@ -81,7 +78,7 @@ class Solutions(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Operator:
+class Operator(Space):
     """The result of the offline phase. Methods are collective unless they say otherwise.
 
     The trial functions of the transposed side are the test functions of the form.
@@ -90,10 +87,6 @@ class Operator:
     that the memory allows beside it, and `batch_room` those that a batch of loads may take.
     """
 
-    blocks: Blocks
-    condensed: Mapping[int, Condensed]
-    skeleton: Skeleton
-    basis: Basis
     correctors: Correctors
     coarse_system: CoarseSystem
     spare_room: float
@@ -263,18 +256,6 @@ class Operator:
                 yield number, self.extend_block(number, coordinates, loads, side)
 
         return pieces()
-
-    def extend_block(
-        self, number: int, coordinates: np.ndarray, loads: np.ndarray | None, side: Side
-    ) -> np.ndarray:
-        """Return the piece with given coordinates, and swept loads that it overwrites. Local."""
-        matrix = self.blocks.own[number].matrix
-        shape = (matrix.structure.size, coordinates.shape[1])
-        piece = np.empty(shape, dtype=complex) if loads is None else loads
-        piece[matrix.structure.num_interior :] = coordinates
-        factor = self.condensed[matrix.kind].interior.factored()
-        factor.extend(piece, side == Side.TRANSPOSE, loads is not None)
-        return piece
 
     # The estimate works on the skeleton alone. There a load is a dense array, with a flux in the
     # row of each value, and g in the rows of the sources.

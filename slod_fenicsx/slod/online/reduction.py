@@ -12,13 +12,14 @@ data are *read off* the fields of the other side, with an error of first order.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
 
+from slod_fenicsx.problem.survey import Weights
 from slod_fenicsx.slod.fine.layout import Entries, locate
 from slod_fenicsx.slod.online.block_fields import LocalSolutions, shapes_on, solve_locally
 from slod_fenicsx.slod.online.operator import LOCAL_ENTRIES, SURVEY_BATCH, Operator
@@ -27,15 +28,12 @@ from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.sides import Side
 from slod_fenicsx.support.system import System
 
-#: For each `Side`, the matrix that combines the loads of a survey into those that are asked for.
-Weights: TypeAlias = tuple[np.ndarray | sp.csc_array, np.ndarray | sp.csc_array]
-
 #: Reading off is much cheaper if one side has so many times the loads of the other.
 _MANY = 5
 #: Errors are estimated on so many random combinations of the loads of the side that has more.
 _PROBES = 4
 #: The bound from the fluxes ignores all cancellation. The error is below this share of it.
-_FLUX_SHARE = 0.5
+FLUX_SHARE = 0.5
 
 
 def size_of(comm: MPI.Comm, loads: sp.csc_array) -> float:
@@ -234,7 +232,7 @@ class CoarseSolutions:
 
     def _of_residuals(self, fluxes: np.ndarray) -> float:
         mine = fluxes[self._system.rows] @ (self._moduli(Side.FORM) * self._moduli(Side.TRANSPOSE))
-        return float(_FLUX_SHARE * self._system.comm.allreduce(mine))
+        return float(FLUX_SHARE * self._system.comm.allreduce(mine))
 
     def error(self, fluxes: np.ndarray, field_error: float) -> float:
         """Return the Frobenius norm of the error that the basis leaves in the data.

@@ -1,4 +1,4 @@
-"""The derivative of the form, element by element, for sums that are taken on the blocks."""
+"""The derivative of the form, element by element, for sums over many pairs of fields."""
 
 from typing import Protocol
 
@@ -7,6 +7,11 @@ import numpy as np
 from slod_fenicsx.problem.derivative import ByConstant, ByFunction, Derivative, WithLayer
 from slod_fenicsx.slod.fine.elements import Elements
 from slod_fenicsx.slod.fine.kernels import Kernels
+from slod_fenicsx.support.arrays import by_rows
+from slod_fenicsx.support.parallel import owner_of
+
+#: So many values of fields are gathered at a time, which stay in the cache.
+_GATHERED = 2**16
 
 
 class Accumulator(Protocol):
@@ -29,6 +34,43 @@ def make_accumulator(elements: Elements, derivative: Derivative) -> Accumulator:
     return _ForConstant(elements, derivative)
 
 
+def reached_elements(elements: Elements, derivative: Derivative) -> np.ndarray:
+    """Return the elements in which δA may have entries, ascending."""
+    is_reached = derivative.is_reached
+    of_facets = is_reached[elements.facet_cells].any(axis=1).repeat(4)
+    return np.flatnonzero(np.append(is_reached[: elements.num_cells], of_facets))
+
+
+def sensitivity_by_elements(
+    derivative: Derivative, adjoints: np.ndarray, fields: np.ndarray
+) -> np.ndarray:
+    """Return `Derivative.sensitivity`, with one visit of each element for all pairs. Collective."""
+    problem = derivative.problem
+    elements = Elements(problem)
+    dofmap = problem.V.dofmap
+    exchange, at_owner = owner_of(
+        problem.comm, dofmap.index_map.size_local, dofmap.index_map.ghosts
+    )
+
+    def ghosted(columns: np.ndarray) -> np.ndarray:
+        by_node = by_rows(columns).reshape(-1, dofmap.bs, columns.shape[1])
+        if problem.comm.size > 1:
+            by_node = np.concatenate([by_node, exchange.reply(by_node[at_owner])])
+        return by_node.reshape(-1, columns.shape[1])
+
+    left = ghosted(adjoints)
+    right = ghosted(fields)
+    sums = make_accumulator(elements, derivative)
+    items = reached_elements(elements, derivative)
+    size = max(_GATHERED // (elements.size * max(left.shape[1], elements.size)), 1)
+    for first in range(0, len(items), size):
+        batch = items[first : first + size]
+        in_rows = left.take(elements.dofs(elements.rows[batch]), axis=0)
+        in_columns = right.take(elements.dofs(elements.columns[batch]), axis=0)
+        sums.add(batch, in_rows @ in_columns.mT)
+    return sums.total()
+
+
 class _WithLayer:
     def __init__(self, elements: Elements, derivative: WithLayer) -> None:
         self._direct = make_accumulator(elements, derivative.direct)
@@ -48,7 +90,7 @@ class _ForConstant:
         self._elements = elements
         self._derivative = derivative
         self._kernels = Kernels(elements, derivative.form)
-        self._sums = np.zeros(derivative.size, dtype=complex)
+        self._sums = np.zeros(derivative.variable.size, dtype=complex)
 
     def add(self, items: np.ndarray, G: np.ndarray) -> None:
         G = self._elements.orient_back(items, G)
@@ -58,17 +100,17 @@ class _ForConstant:
             self._sums[entry] += self._kernels.matrices(items).ravel() @ G.ravel()
 
     def total(self) -> np.ndarray:
-        return self._derivative.to_owners(self._sums)
+        return self._derivative.variable.to_owners(self._sums)
 
 
 class _ForFunction:
     def __init__(self, elements: Elements, derivative: ByFunction) -> None:
         self._derivative = derivative
-        derivative.set_direction(np.zeros(derivative.size))
+        derivative.set_direction(np.zeros(derivative.variable.size))
         self._elements = elements
         self._kernels = Kernels(elements, derivative.form)
-        self._dofmap = derivative.direction.function_space.dofmap
-        self._sums = np.zeros(len(derivative.direction.x.array), dtype=complex)
+        self._dofmap = derivative.variable.direction.function_space.dofmap
+        self._sums = np.zeros(len(derivative.variable.direction.x.array), dtype=complex)
 
     def add(self, items: np.ndarray, G: np.ndarray) -> None:
         elements = self._elements
@@ -83,7 +125,7 @@ class _ForFunction:
         self._add_on_cells(on_facets, G[~is_cell], facets[:, 2], cells_from_end=1)
 
     def total(self) -> np.ndarray:
-        return self._derivative.to_owners(self._sums)
+        return self._derivative.variable.to_owners(self._sums)
 
     def _add_on_cells(
         self, items: np.ndarray, G: np.ndarray, cells: np.ndarray, cells_from_end: int

@@ -1,0 +1,93 @@
+"""What a node needs of its basis, to give fields later. All is collective.
+
+Its *shapes* are its basis functions, and the local solutions of its loads; see
+`online/block_fields.py`. They are kept on the skeleton. The blocks, which extend them into the
+interior, are larger and quickly made again.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from slod_fenicsx.slod.basis.functions import Basis
+from slod_fenicsx.slod.fine.blocks import Blocks
+from slod_fenicsx.slod.fine.skeleton import Skeleton
+from slod_fenicsx.slod.online.block_fields import LocalSolutions
+from slod_fenicsx.slod.online.space import Space
+from slod_fenicsx.support.arrays import attribute_bytes, random_phases, total_bytes
+from slod_fenicsx.support.parallel import reduce_all
+from slod_fenicsx.support.sides import Side
+
+#: A sketch of a field has so many random sums. Their weights repeat after a prime number of values.
+_SUMS, _PERIOD = 6, 10007
+
+
+@dataclass(frozen=True, eq=False)
+class NodeShapes:
+    """This rank's part of the shapes.
+
+    Attributes:
+        skeleton: The coordinates that they have.
+        basis: The functions.
+        local: The local solutions, for each side that has them.
+        without_room: The blocks whose factors did not fit.
+    """
+
+    skeleton: Skeleton
+    basis: Basis
+    local: dict[Side, LocalSolutions]
+    without_room: set[int]
+
+    @classmethod
+    def of(cls, space: Space, local: dict[Side, LocalSolutions]) -> "NodeShapes":
+        """Take them from a space. Local."""
+        own = space.blocks.own
+        without_room = {
+            n for n in own if space.condensed[own[n].matrix.kind].interior.factor is None
+        }
+        return cls(space.skeleton, space.basis, local, without_room)
+
+    @property
+    def nbytes(self) -> int:
+        """Their memory. Local."""
+        of_functions = total_bytes(functions for _, functions in self.basis.functions)
+        return of_functions + total_bytes(self.local.values()) + attribute_bytes(self.skeleton)
+
+    def sketches(self, blocks: Blocks, side: Side, num_loads: int) -> np.ndarray:
+        """Return (sums, shapes) random sums of the values of each shape on the skeleton."""
+        skeleton = self.skeleton
+        basis = self.basis
+        weights = random_phases((_PERIOD, _SUMS))[skeleton.ids % _PERIOD] * ~skeleton.is_source
+        sums = np.zeros((basis.size + num_loads, _SUMS), dtype=complex)
+        for patch, functions in basis.functions:
+            own = slice(basis.first[patch.number], basis.first[patch.number + 1])
+            sums[own] = functions.values[side].T @ weights[patch.coordinate_rows]
+        if side in self.local:
+            # Each block that holds a value adds its share of it.
+            held = np.bincount(skeleton.rows[skeleton.is_owned], minlength=len(weights))
+            shares = held / np.maximum(skeleton.num_holders, 1)
+            sums[basis.size :] = self.local[side].w.T @ (shares[:, None] * weights)
+        return reduce_all(blocks.comm, sums).T
+
+    def reach(self, blocks: Blocks, side: Side, num_loads: int) -> sp.csr_array:
+        """Return the (shapes, blocks) marks of where each shape lives."""
+        basis = self.basis
+        skeleton = self.skeleton
+        patches = np.arange(len(basis.supports)).repeat(np.diff(basis.first))
+        of_functions = basis.supports.membership()[patches].astype(bool)
+        of_loads = sp.csr_array((num_loads, len(blocks.owner)), dtype=bool)
+        if side in self.local:
+            local = self.local[side]
+            shape = len(blocks.owner), len(skeleton.ids)
+            rows = sp.csr_array((skeleton.is_owned, skeleton.rows, skeleton.start), shape)
+            of_loads = sp.csr_array((rows @ local.w.astype(bool)).T)
+            inside = [
+                (load, block)
+                for block, swept in local.inside.items()
+                for load in np.flatnonzero(np.diff(swept.indptr))
+            ]
+            places = tuple(np.array(inside, dtype=int).reshape(-1, 2).T)
+            of_loads += sp.csr_array((np.ones(len(inside), dtype=bool), places), of_loads.shape)
+            of_loads = sum(blocks.comm.allgather(of_loads))
+        return sp.vstack([of_functions, of_loads], format="csr")

@@ -1,0 +1,1 @@
+"""Tests of `slod_fenicsx.autodiff`."""
