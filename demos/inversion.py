@@ -110,7 +110,7 @@ def invert(speed, band):
     wavelet = hertz**2 * np.exp(-((hertz / 4) ** 2) + 2j * hertz)
     observed = survey_of(true, cases.PIXEL, band, patches="whole")[0](hertz)
     data = hertz, is_alive * wavelet[:, None, None] * observed
-    sweep, grid = survey_of(speed, CELL, band)
+    sweep, grid = survey_of(speed, CELL, band, patches="tiles")
     first, gradient = misfit_and_gradient(sweep, grid, speed, *data)
     _, exact = misfit_and_gradient(*survey_of(speed, CELL, band, patches="whole"), speed, *data)
     # Deep cells are lit weakly, so they get larger steps. An unknown of 1 is 1 km/s at the bottom.
@@ -133,7 +133,6 @@ def invert(speed, band):
         callback=lambda intermediate_result: misfits.append(intermediate_result.fun * first),
         options={"maxiter": args.iterations or iterations, "maxcor": 20, "gtol": 0},
     )
-    say(f"  {sweep.report.reason}")
     error = np.linalg.norm(gradient - exact) / np.linalg.norm(exact)
     return speed + steps * result.x.reshape(nx, nz), misfits, error
 
@@ -142,7 +141,8 @@ def invert(speed, band):
 # ## From low to high frequencies
 #
 # Each band starts from the result of the last one, so that no arrival is off by more than half a
-# period. Its first gradient is compared with that of the direct route.
+# period. Its first gradient is compared with that of the direct route. On so coarse a mesh that route
+# is the faster, and the default would take it.
 
 # %%
 say(f"Inverting for {free.sum():,} speeds, from a model error of {model_error(start):.2%}.")

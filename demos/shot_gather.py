@@ -134,5 +134,5 @@ with Direct(case.a, case.bcs) as direct:
     exact = direct.survey(source, receivers)[0]
     exact_field = direct.field(slod.PointSource(source))
 error = np.linalg.norm(data[number] - exact) / np.linalg.norm(exact)
-field_error = slod.relative_error(sweep.fields(hertz[number]), exact_field)
+field_error = slod.relative_error(sweep.fields(hertz[number]), exact_field, case.kappa)
 say(f"Errors at {hertz[number]:.3g} Hz: {error:.1e} in the data, {field_error:.1e} in the field.")

@@ -30,6 +30,8 @@ from slod_fenicsx.support.progress import Progress
 _ACCURACY = 5e-14
 #: Weights that differ by less than this share are the same.
 _SAME = 1e-11
+#: A continuation from real values is compared with one from this share of them.
+_NARROWER = 0.95
 #: A search needs at least so many vectors, and they may take this share of the memory that is left.
 _FEWEST_VECTORS, _ROOM = 60, 0.5
 
@@ -43,7 +45,6 @@ class Pencil(FineMatrices):
         is_even: Whether z is ω².
         is_linear: Whether the form is a polynomial of degree one in ω.
         real_slopes: If the matrix is real and of degree one in z, the slopes of its weights.
-        error: The relative error of weights that are continued from real values; else zero.
     """
 
     def __init__(
@@ -58,7 +59,7 @@ class Pencil(FineMatrices):
         self._continued: rational.Rational | None = None
         self._sign = 1 if band.high > 0 else -1
         self.is_even = False
-        self.error = 0.0
+        self._second: rational.Rational | None = None
         is_analytic = isinstance(self.problem.a, ufl.Form)
         try:
             self.terms = Terms(parameter, partial(continued, omegas=parameter.own_constants()))
@@ -87,11 +88,23 @@ class Pencil(FineMatrices):
         return first.real if _are_same(first, second) and not weights.imag.any() else None
 
     def _continue_from(self, band: Band, value: float) -> None:
-        def points(places: np.ndarray) -> np.ndarray:
-            return band.middle + band.width / 2 * np.cos(np.pi * places)
+        def approximant(share: float) -> rational.Rational:
+            def points(places: np.ndarray) -> np.ndarray:
+                return band.middle + share * band.width / 2 * np.cos(np.pi * places)
 
-        self._continued = rational.approximate(self.weights, points, value, self.num_terms)
-        self.error = self._continued.error
+            return rational.approximate(self.weights, points, value, self.num_terms)
+
+        # The matrices may become more with each sample, and the search must know all of them.
+        self._second, self._continued = approximant(_NARROWER), approximant(1)
+
+    def error_at(self, values: np.ndarray) -> float:
+        """Return the relative error of weights that are continued to some ω; else zero. Local."""
+        if self._continued is None or self._second is None:
+            return 0.0
+        first = self._continued(values)
+        second = self._second(values)
+        gaps = np.linalg.norm(first - rational.padded(second, first.shape[1]), axis=1)
+        return float((gaps / np.linalg.norm(first, axis=1)).max(initial=self._continued.error))
 
     @property
     def num_terms(self) -> int:

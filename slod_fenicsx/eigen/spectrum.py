@@ -32,7 +32,7 @@ _FIRST_RADIUS, _WIDENING = 0.25, 3.0
 _MOST_DISCS, _MOST_EMPTY = 40, 8
 #: A value this near to the band, as a share of its ends, lies in it.
 _ROUNDING = 1e-12
-#: Weights that are continued from real values must be right to this share there.
+#: Weights that are continued from real values must be right to this share at the eigenvalues.
 _CONTINUED = 1e-10
 
 
@@ -48,12 +48,12 @@ def in_band(parameter: Parameter, band: Band, settings: Settings) -> Iterator[Mo
     corner = complex(_ROUNDING * max(abs(band.low), abs(band.high)), _HEIGHT * band.width)
     waiting = [(Rectangle(band.low - corner, band.high + corner), 0)]
     doubtful: list[Region] = []
-    kept = 0
+    kept: list[complex] = []
     progress = Progress(parameter.problem.comm, settings.verbose)
     with _pencil(parameter, band, settings, progress) as pencil:
         while waiting:
             region, cuts = waiting.pop()
-            search = Search(pencil, region, _OFFSET, _MOST_VECTORS, kept)
+            search = Search(pencil, region, _OFFSET, _MOST_VECTORS, len(kept))
             pairs: list[Pair] = []
             is_complete = False
             if not search.is_hopeless:
@@ -73,10 +73,11 @@ def in_band(parameter: Parameter, band: Band, settings: Settings) -> Iterator[Mo
                 if region.holds(np.array(value)):
                     is_complete &= pair.is_right
                     if pair.is_right:
-                        kept += 1
+                        kept.append(value)
                         yield Mode(value, pair.vector)
             if not is_complete:
                 doubtful.append(region)
+    _check_continuation(pencil, band, kept)
     _warn_of(doubtful)
 
 
@@ -114,7 +115,9 @@ def nearest(parameter: Parameter, target: complex, count: int, settings: Setting
     modes = [Mode(complex(pencil.values(pair.z)), pair.vector) for pair in pairs if pair.is_right]
     if not is_complete or search.is_hopeless or len(modes) < len(pairs):
         _warn_of([search.region])
-    return sorted(modes, key=lambda mode: abs(mode.value - target))[:count]
+    modes = sorted(modes, key=lambda mode: abs(mode.value - target))[:count]
+    _check_continuation(pencil, band, [mode.value for mode in modes])
+    return modes
 
 
 def _wider(pencil: Pencil, search: Search, most: int) -> Search | None:
@@ -142,11 +145,16 @@ def _pencil(
         pencil = Pencil(parameter, band, settings, progress)
         yield pencil
     pencil.close()
-    if pencil.error > _CONTINUED:
+
+
+def _check_continuation(pencil: Pencil, band: Band, values: list[complex]) -> None:
+    """Warn if weights that come from samples in a band are not right at some eigenvalues."""
+    error = pencil.error_at(np.array(values, dtype=complex))
+    if error > _CONTINUED:
         warn_of_accuracy(
-            f"The form could only be sampled at real values, from {band}, and is not smooth there. "
-            f"So the eigenvalues may be wrong by {pencil.error:.0e} or more. Pass the UFL form, "
-            "and not a compiled one, or choose other values."
+            f"The form could only be sampled at real values, from {band}. It is not smooth there, "
+            f"or the eigenvalues lie far off, so they may be wrong by {error:.0e} or more. Pass "
+            "the UFL form, and not a compiled one, or choose other values."
         )
 
 

@@ -38,7 +38,7 @@ def check_inversion(results):
     for misfits, gradient_error in results["outcomes"]:
         assert (np.diff(misfits) < 0).all()
         assert misfits[-1] < misfits[0] / 4
-        assert gradient_error < 1e-3
+        assert 0 < gradient_error < 1e-3
 
 
 def check_mode_converter(results):

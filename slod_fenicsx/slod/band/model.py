@@ -290,7 +290,7 @@ class Model:
     def times(self, matrix: sp.csr_array, y: np.ndarray, side: Side) -> np.ndarray:
         """Multiply the K of some `Parts`, or its transpose, into some columns."""
         if self.symmetric:
-            return matrix @ y + matrix.T @ y - matrix.diagonal()[:, None] * y
+            return matrix @ y + matrix.T @ y - matrix.data[self._diagonal, None] * y
         return matrix @ y if side == Side.FORM else matrix.T @ y
 
 

@@ -54,7 +54,7 @@ class Node:
         fluxes: As `Basis.fluxes` gives them.
         error: The estimated relative error of a whole field in this basis.
         compressed_by: As in `CoarseSystem`, if K has only single precision.
-        sketches: For each `Side`, a few random sums of the values of each shape, as its column.
+        sketches: For each `Side`, the `NodeShapes.sketches`, with a column for each shape.
         reach: For each, the (shapes, blocks) marks of where each shape lives.
         shapes: This rank's part of the shapes themselves, if there is room for them.
     """
@@ -164,7 +164,7 @@ class AnchoredBasis:
             survey, local = _reduce(self._for_loads(operator), loads, read_off)
             shapes = NodeShapes.of(operator, local)
             counts = survey.local.shape
-            sketches = [shapes.sketches(blocks, side, counts[side]) for side in Side]
+            sketches = [shapes.sketches(operator, side, counts[side]) for side in Side]
             reach = [shapes.reach(blocks, side, counts[side]) for side in Side]
         matrix = operator.system.whole_matrix()
         operator.system.close()

@@ -19,7 +19,7 @@ from slod_fenicsx.support.arrays import attribute_bytes, random_phases, total_by
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.sides import Side
 
-#: A sketch of a field has so many random sums. Their weights repeat after a prime number of values.
+#: A sketch of a field has so many random sums. Their weights repeat after a prime number of sources.
 _SUMS, _PERIOD = 6, 10007
 
 
@@ -54,21 +54,34 @@ class NodeShapes:
         of_functions = total_bytes(functions for _, functions in self.basis.functions)
         return of_functions + total_bytes(self.local.values()) + attribute_bytes(self.skeleton)
 
-    def sketches(self, blocks: Blocks, side: Side, num_loads: int) -> np.ndarray:
-        """Return (sums, shapes) random sums of the values of each shape on the skeleton."""
+    def sketches(self, space: Space, side: Side, num_loads: int) -> np.ndarray:
+        """Return (sums, shapes) random sums of the integrals of each shape over the sources.
+
+        Unlike values, those see the waves and not the kinks that the functions have at their rims.
+        """
         skeleton = self.skeleton
         basis = self.basis
-        weights = random_phases((_PERIOD, _SUMS))[skeleton.ids % _PERIOD] * ~skeleton.is_source
+        phases = random_phases((_PERIOD, _SUMS))
+        weights = skeleton.zeros(_SUMS)
         sums = np.zeros((basis.size + num_loads, _SUMS), dtype=complex)
+        inside = self.local[side].inside if side in self.local else {}
+        for number, block in space.blocks.own.items():
+            rows = skeleton.of(number)
+            scale = block.matrix.scale
+            of_sources = phases[skeleton.ids[rows[-len(scale) :]] % _PERIOD] / scale[:, None]
+            # An integral is the product with the load of a source on the other side.
+            weights.add(rows, space.condensed[block.matrix.kind].loads[side.other] @ of_sources)
+            if number in inside:
+                # The last rows of a swept load are the integrals of its response inside the block.
+                sums[basis.size :] += inside[number][-len(scale) :].T @ of_sources
+        if side in self.local:
+            mine = weights.take(np.arange(len(skeleton.ids), dtype=np.int32))
+            sums[basis.size :] += self.local[side].w.T @ mine
+        whole = skeleton.dense_sum(weights)
         for patch, functions in basis.functions:
             own = slice(basis.first[patch.number], basis.first[patch.number + 1])
-            sums[own] = functions.values[side].T @ weights[patch.coordinate_rows]
-        if side in self.local:
-            # Each block that holds a value adds its share of it.
-            held = np.bincount(skeleton.rows[skeleton.is_owned], minlength=len(weights))
-            shares = held / np.maximum(skeleton.num_holders, 1)
-            sums[basis.size :] = self.local[side].w.T @ (shares[:, None] * weights)
-        return reduce_all(blocks.comm, sums).T
+            sums[own] = functions.values[side].T @ whole[patch.coordinate_rows]
+        return reduce_all(space.blocks.comm, sums).T
 
     def reach(self, blocks: Blocks, side: Side, num_loads: int) -> sp.csr_array:
         """Return the (shapes, blocks) marks of where each shape lives."""

@@ -22,6 +22,8 @@ from slod_fenicsx.support.sides import Side
 
 #: The error is estimated on so many random combinations of the fields of a side.
 _PROBES = 2
+#: The estimate of a node is for its worst load. A survey's own have less than this share of it.
+_OF_NODES = 0.5
 
 
 class NodeSolutions(NamedTuple):
@@ -73,7 +75,7 @@ def solve(model: Model, value: float, needed: Needed, misfit: float) -> NodeSolu
             errors = np.maximum(errors, _errors(model, value, combined, importance, side, misfit))
     of_interpolation, of_basis = errors
     return NodeSolutions(
-        value, needed.weights, coefficients, of_interpolation, of_basis + model.field_error
+        value, needed.weights, coefficients, of_interpolation, of_basis + _OF_NODES * model.field_error
     )
 
 

@@ -17,7 +17,7 @@ from slod_fenicsx.slod.fine.layout import cut_sparse
 from slod_fenicsx.slod.online.operator import Operator
 from slod_fenicsx.slod.online.space import Space
 from slod_fenicsx.support._maps import Rows
-from slod_fenicsx.support.arrays import sparse_bytes
+from slod_fenicsx.support.arrays import sparse_bytes, times
 from slod_fenicsx.support.sides import Side
 
 
@@ -122,7 +122,8 @@ class Shapes:
         side: The side.
         numbers: (r,) their numbers.
         coordinates: (coordinates, r) their values on the skeleton, and their sources.
-        loads: (unknowns, r) their swept loads, or None if no load lies in the block.
+        loads: (unknowns, l) the swept loads of the last l of them, or None if no load lies in the
+            block.
     """
 
     block: int
@@ -134,14 +135,16 @@ class Shapes:
     def fields(self, space: Space, combinations: np.ndarray | None = None) -> np.ndarray:
         """Return (r, k) combinations of the shapes on the unknowns of the block.
 
-        Without combinations this returns the shapes themselves, and overwrites `loads`.
+        Without combinations this returns the shapes themselves.
         """
         coordinates = self.coordinates
         loads = self.loads
         if combinations is not None:
-            coordinates = coordinates @ combinations
+            coordinates = times(coordinates, combinations)
             if loads is not None:
-                loads = loads @ combinations
+                loads = loads @ combinations[-loads.shape[1] :]
+        elif loads is not None:
+            loads = np.pad(loads, ((0, 0), (len(self.numbers) - loads.shape[1], 0)))
         piece = space.extend_block(self.block, coordinates, loads, self.side)
         # The last rows of a piece hold the sources, which are no part of a field.
         matrix = space.blocks.own[self.block].matrix
@@ -166,10 +169,7 @@ def shapes_on(space: Space, local: LocalSolutions, block: int, shares: list[Shar
     loads = None
     found = local.on_block(space.skeleton.of(block), block)
     if found is not None:
-        near, w, swept = found
-        if swept is not None:
-            num_functions = sum(map(len, numbers))
-            loads = np.pad(swept, ((0, 0), (num_functions, 0)))
+        near, w, loads = found
         numbers.append(space.basis.size + near)
         coordinates.append(w)
     return Shapes(block, local.side, np.concatenate(numbers), np.hstack(coordinates), loads)
