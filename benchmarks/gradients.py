@@ -121,16 +121,23 @@ def sweep_of(band: Band, values: np.ndarray, patches: str) -> slod.Sweep:
     return slod.Sweep(case.a, band.omega, ends, *band.survey, bcs=case.bcs, patches=patches)
 
 
+def data_alone(band: Band, count: int, patches: str = "auto") -> dict:
+    values = band.values(count)
+    began = time.perf_counter()
+    sweep_of(band, values, patches)(values)
+    return {"data": time.perf_counter() - began, "data memory": peak_bytes()}
+
+
 def gradient(band: Band, count: int, patches: str = "auto") -> dict:
     """Time the data and the gradient; and again after a change of m, as a step of a loop."""
     values, m = band.values(count), m_of(band)
     began = time.perf_counter()
     sweep = sweep_of(band, values, patches)
+    J = sweep.jacobian(m, values)
     data = sweep(values)
-    figures = {"data": time.perf_counter() - began, "data memory": peak_bytes()}
     before = sweep.report.timings
-    sweep.jacobian(m, values).H @ data.ravel()
-    figures |= {"ours": time.perf_counter() - began, "memory": peak_bytes()}
+    J.H @ data.ravel()
+    figures = {"ours": time.perf_counter() - began, "memory": peak_bytes()}
     report = sweep.report
     fine = sum(report.timings.get(step, 0) - before.get(step, 0) for step in FINE_STEPS)
     figures |= {"fine": fine, "unknowns": report.fine_unknowns, "route": route_of(report)}
@@ -174,7 +181,7 @@ def route_of(report: slod.Report) -> str:
     return f"{report.nodes} nodes" if report.nodes else f"{report.direct_solves} factored"
 
 
-JOBS = {"gradient": gradient, "snapshots": snapshots}
+JOBS = {"data": data_alone, "gradient": gradient, "snapshots": snapshots}
 
 
 def measure(job: str, case: tuple, velocity: Path | None) -> dict:
@@ -189,6 +196,8 @@ def table(title: str, job: str, cases: list, columns: dict, velocity: Path | Non
     rows = []
     for case in cases:
         f = measure(job, case, velocity)
+        if ("ours", "data") in columns.values():
+            f |= measure("data", case, velocity)
         row = [case[0], f"{f['unknowns']:,}", str(case[2]), str(case[3]), f["route"]]
         row += [f"{f[a] / (f[b] if b else 1):.3g}" if a in f else "" for a, b in columns.values()]
         rows.append([*row, f"{f['error']:.0e}", f"{f['estimate']:.0e}"])

@@ -141,8 +141,8 @@ def invert(speed, band):
 # ## From low to high frequencies
 #
 # Each band starts from the result of the last one, so that no arrival is off by more than half a
-# period. Its first gradient is compared with that of the direct route. On so coarse a mesh that route
-# is the faster, and the default would take it.
+# period. Its first gradient is compared with that of the direct route. On so coarse a mesh that
+# route is the faster, and the default would take it.
 
 # %%
 say(f"Inverting for {free.sum():,} speeds, from a model error of {model_error(start):.2%}.")

@@ -29,7 +29,7 @@ SIZES = {
 #: What arrives one record late is damped by this factor.
 WRAP_AROUND = 0.01
 DEPTH = 40.0
-FRAMES = {"small": 6, "quick": 30, "full": 60}
+FRAMES = {"small": 6, "quick": 12, "full": 60}
 
 
 def ricker_spectrum(hertz, peak):

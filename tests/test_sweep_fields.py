@@ -97,6 +97,18 @@ def test_fields_follow_tol(patches):
     assert largest_error(fine, sweep.fields(values)[::7], exact) < 2e-6
 
 
+def test_nodes_keep_their_shapes_only_once_fields_are_asked_for():
+    case = acoustic(36)
+    sweep = sweep_of(case, case.kappa, band=(10, 12))
+    values = np.linspace(10, 12, 40)
+    sweep(values)
+    nodes = sweep._control.surrogates[0].segments[0].model.nodes
+    assert all(node.shapes is None for node in nodes)
+    first = sweep.fields(values)[7]
+    assert all(node.shapes is not None for node in nodes)
+    assert misfit(sweep.fields(values)[7].x.array, first.x.array) < 1e-6
+
+
 def test_nodes_without_room_for_their_shapes_are_built_again(monkeypatch):
     case = acoustic(36)
     kept = sweep_of(case, case.kappa, band=(10, 12)).fields(11.3)

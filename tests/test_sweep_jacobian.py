@@ -10,6 +10,9 @@ from checks import medium, misfit, ripples, smooth, with_flow, with_wall
 from dolfinx import fem
 
 import slod_fenicsx as slod
+from slod_fenicsx.engines import interpolated
+from slod_fenicsx.engines.interpolated import Interpolated
+from slod_fenicsx.engines.projected import Projected
 from slod_fenicsx.slod.band import sums
 from slod_fenicsx.support import forms
 from tests.test_sweep import MANY, RECEIVERS, SOURCES, VALUES, acoustic, sweep_of
@@ -195,6 +198,32 @@ def test_a_loop_on_the_direct_route_factors_each_value_once_a_step():
     fresh = sweep_of(case, case.kappa, patches="whole")
     residual = fresh(FEW).ravel()
     assert misfit(gradient, fresh.jacobian(case.A, FEW).H @ residual) < 1e-10
+
+
+def test_nodes_take_the_gradient_from_a_projection_that_gives_up(monkeypatch):
+    monkeypatch.setattr(Projected, "cost", lambda *_: 1.0)
+    monkeypatch.setattr(Projected, "_advance", lambda *_: 0.0)
+    monkeypatch.setattr(interpolated, "_SHARE", 1e3)
+    monkeypatch.setattr(interpolated, "_DEAREST_PASS", 1e3)
+    case = acoustic()
+    sweep, whole = (sweep_of(case, case.kappa, patches=each) for each in ("auto", "whole"))
+    residual = whole(VALUES).ravel()
+    found, expected = (each.jacobian(case.A, VALUES).H @ residual for each in (sweep, whole))
+    assert misfit(found, expected) < 3e-3
+    assert sweep.report.nodes >= 5
+    assert sweep.report.direct_solves == 1
+
+
+def test_the_steps_of_a_loop_do_not_add_up_to_nodes(monkeypatch):
+    """Nodes do not outlast a change, so each step must pay for its own."""
+    asked = []
+    monkeypatch.setattr(Interpolated, "is_hopeless", lambda _, work, __: not asked.append(work))
+    case = acoustic(24)
+    sweep = sweep_of(case, case.kappa, patches="auto")
+    for _ in range(3):
+        case.A.x.array[:] *= 1.01
+        sweep(FEW)
+    assert {work.values for work in asked} == {len(FEW)}
 
 
 def test_bad_input():

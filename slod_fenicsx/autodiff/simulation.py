@@ -33,9 +33,9 @@ class Simulation:
 
     def __init__(self, model: Any, m: Any, values: npt.ArrayLike | None) -> None:
         """Check the arguments."""
+        self._model: Any = model
         if not isinstance(model, Sweep | Network):
             raise TypeError(f"model must be a Sweep or a Network, not {type(model).__name__}.")
-        self._model: Any = model
         self._m = m
         self._values = None if values is None else np.array(values)
         self._holder = holder_of(m)

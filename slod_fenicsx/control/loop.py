@@ -39,8 +39,9 @@ class Control:
         self.context = context
         self.surrogates = list(surrogates)
         self.reason = ""
-        # For each surrogate, the values that earlier requests have found it without engines for.
+        # For each surrogate, the values that it has had no engines for since the form changed.
         self._unserved: Counter[Surrogate] = Counter()
+        self._version = context.version
         self._state = context.state(0.0)
         self._work = Workload()
         self._earlier_work = Workload()
@@ -80,14 +81,23 @@ class Control:
         """Let each surrogate in turn answer what is open. Of the whole engines only one stays."""
         surrogates = list(filter(only, self.surrogates))
         self.reason = ""
-        without_memory: list[Surrogate] = []
+        if self._version != self.context.version:
+            self._version = self.context.version
+            self._unserved.clear()
+        failed: list[Surrogate] = []
+        counted: set[Surrogate] = set()
         position = 0
         while position < len(surrogates) and len(request.open()):
             surrogate = surrogates[position]
-            later = [each for each in surrogate.later if each not in without_memory]
+            later = [each for each in surrogate.later if each not in failed]
             position += 1
-            if not _Turn(self, surrogate, later, request).run():
-                without_memory.append(surrogate)
+            if surrogate not in counted:
+                counted.add(surrogate)
+                values = request.values[request.open()]
+                self._unserved[surrogate] += sum(surrogate.at(value) is None for value in values)
+            has_memory = _Turn(self, surrogate, later, request).run()
+            if not has_memory or (surrogate.has_given_up and request.tries_earlier_again):
+                failed.append(surrogate)
                 surrogates.remove(surrogate)
                 # The earlier ones have counted on it, and may now spend more.
                 position = 0
@@ -139,7 +149,6 @@ class _Turn:
         values = self._request.values
         size = surrogate.values_at_once
         numbers = self._numbers[surrogate.begin(values[self._numbers])].tolist()
-        self._control._unserved[surrogate] += sum(surrogate.at(values[n]) is None for n in numbers)
         batches = [numbers[first : first + size] for first in range(0, len(numbers), size)]
         rank = {number: place for place, number in enumerate(numbers)}
         missed: set[int] = set()

@@ -41,6 +41,7 @@ class Surrogate(ABC):
         later: The surrogates that get what this one leaves.
         nodes: The number of values at which it keeps a basis.
         direct_solves: The number of values at which it has factored the fine matrix.
+        has_given_up: Whether its last turn has shown that it costs more than it has told.
     """
 
     covers_band: ClassVar[bool] = True
@@ -49,6 +50,7 @@ class Surrogate(ABC):
     values_at_once = 1
     nodes = 0
     direct_solves = 0
+    has_given_up = False
 
     def __init__(self, context: Context, later: Sequence["Surrogate"]) -> None:
         """Build nothing yet."""

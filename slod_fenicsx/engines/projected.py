@@ -95,7 +95,6 @@ class Projected(Surrogate):
         self._closed = Closed(context, [])
         self._teacher: PerValue | None = None
         self._projection: Projection | None = None
-        self._has_given_up = False
         self._credit = 0.0
         self._num_values = 0
         self._first_of_windows: set[float] = set()
@@ -131,7 +130,7 @@ class Projected(Surrogate):
         has_parts = self.context.surveys.constant.num_parts > 1
         self._left = {v for v in values if has_parts or any(each.at(v) for each in exact)}
         self._num_values += len(values) - len(self._left)
-        self._has_given_up = False
+        self.has_given_up = False
         self._value = self._exact_value = None
         self._closed.outdate()
         count = int(np.clip(len(values) // _FEWEST_VALUES, 1, _WINDOWS))
@@ -156,6 +155,9 @@ class Projected(Surrogate):
 
     def _advance(self, costs: ProjectionCosts) -> float:
         of_all = self._num_values * self._of_exact_value(costs)
+        # A job with a derivative is the step of a loop. Ports gain by their closed factors.
+        if Side.TRANSPOSE in self.context.with_fields and self.context.surveys.ports is None:
+            return _ADVANCE * of_all
         return max(_ADVANCE * of_all, min(_SMALL_ADVANCE, _LARGEST_ADVANCE * of_all))
 
     def _capacity(self, costs: ProjectionCosts, room: float) -> int:
@@ -165,9 +167,10 @@ class Projected(Surrogate):
     def cost(self, work: Workload, value: float) -> float:
         """Guess the number of steps from the change of the phase across the domain."""
         context = self.context
+        # The coarse mesh comes first, since the size of the factors is then told from it.
+        graph = context.job.graph
         costs = self._costs()
         band = context.band
-        graph = context.job.graph
         change = context.job.wavenumber * band.width / max(abs(band.low), abs(band.high))
         radians = change * float(np.linalg.norm(graph.upper.max(axis=0) - graph.lower.min(axis=0)))
         loads = context.demand.fields + 1
@@ -189,7 +192,7 @@ class Projected(Surrogate):
             return None
         if self._teacher is not None and value == self._exact_value:
             return None if self._teacher is self._closed else self._teacher.at(value)
-        return None if self._projection is None or self._has_given_up else _Trying(self, value)
+        return None if self._projection is None or self.has_given_up else _Trying(self, value)
 
     def try_at(self, value: float, shots: sp.csc_array, receivers: sp.csc_array) -> Response:
         """Solve a survey in the basis."""
@@ -229,7 +232,7 @@ class Projected(Surrogate):
     def refine(self, miss: Miss, work: Workload, budget: Budget) -> Band:
         """Enlarge the basis, or factor at the value."""
         value = miss.value
-        if self._has_given_up or value == self._exact_value or value in self._left:
+        if self.has_given_up or value == self._exact_value or value in self._left:
             raise Declined("")
         if self._projection is None:
             self._start(value, work, budget)
@@ -263,7 +266,7 @@ class Projected(Surrogate):
         # The first steps answer few values. An advance that ends before them would be wasted.
         is_short = _USUAL_STEPS * costs.moment(0, loads) > self._advance(costs) and not has_ports
         if is_short or most < _USUAL_STEPS * loads:
-            self._has_given_up = True
+            self.has_given_up = True
             self._exact_value = value
             return
         with context.parameter.naming(value):
@@ -277,7 +280,7 @@ class Projected(Surrogate):
         try:
             self._teacher = control.engine(self.context.demand.work, value)
         except (SingularError, MemoryError) as failure:
-            self._has_given_up = isinstance(failure, MemoryError)
+            self.has_given_up = isinstance(failure, MemoryError)
             raise Declined("", failure.with_traceback(None)) from None
         prices = self._teacher.prices()
         self._credit -= 0 if stood else prices.value - prices.assembly
@@ -301,7 +304,7 @@ class Projected(Surrogate):
         reserve = 0.0 if is_own else self._of_exact_value(costs) - costs.exact.assembly
         funds = self._credit + self._advance(costs) - reserve
         if of_step > funds or projection.num_matrices > _MOST_MATRICES:
-            self._has_given_up = True
+            self.has_given_up = True
             if is_own:
                 return False
             raise Declined("")

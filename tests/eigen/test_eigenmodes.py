@@ -136,7 +136,9 @@ def test_a_compiled_form_warns_only_of_values_far_from_its_samples():
     omega, loss = fem.Constant(mesh, 8 + 0j), fem.Constant(mesh, 2 + 0j)
     kappa = ufl.sqrt(omega * omega + 1j * loss * omega * ufl.sqrt(omega / 8))
     a = slod.helmholtz_form(V, kappa, impedance=False)
-    found, exact = (slod.eigenmodes(each, omega, near=7 - 1j, count=1)[0] for each in (fem.form(a), a))
+    found, exact = (
+        slod.eigenmodes(each, omega, near=7 - 1j, count=1)[0] for each in (fem.form(a), a)
+    )
     assert found == pytest.approx(exact, rel=1e-8)
     loss.value = 40
     with pytest.warns(slod.AccuracyWarning, match="sampled at real values"):

@@ -261,3 +261,14 @@ def test_eigenmodes_agree_with_slepc():
     differences = [float(row.split("|")[-2]) for row in done.stdout.splitlines()[2:]]
     assert len(differences) == 2
     assert max(differences) < 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("job", ["gradient", "snapshots"])
+def test_gradients_and_snapshots_agree_with_their_peer(job):
+    command = [sys.executable, FOLDER / "gradients.py", "--one", job, "pixels", "0.0625", "4", "12"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    figures = json.loads(done.stdout)
+    assert figures["error"] < 2e-3
+    assert min(figures["ours"], figures["peer"]) > 0

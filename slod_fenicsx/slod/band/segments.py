@@ -148,6 +148,7 @@ class Builder:
         self.read_off = side_to_read_off(sizes, few=max(job.coarse.num_cells, _FEW_LOADS))
         if self.read_off in with_fields:
             self.read_off = None
+        self._with_fields = with_fields
         self._for_shapes = _FOR_SHAPES * memory.room_per_rank(comm, self.memory_limit)
 
     @cached_property
@@ -237,7 +238,7 @@ class Builder:
         self._job.progress.say(f"node {self.nodes_built}, at omega = {value:.6g}")
         with self._at(value):
             node, _ = self._build(basis, value, condensed)
-        if on_any_rank(self._job.problem.comm, self._bytes_of_shapes(node) > self._for_shapes):
+        if not self._keeps_shapes(node):
             node.shapes = None
         self._nodes.add(node)
         return node
@@ -266,6 +267,11 @@ class Builder:
         # The coarse system may have failed in single precision only.
         return self._build(replace(basis, precision=Precision.DOUBLE), value, held=held)
 
+    def _keeps_shapes(self, new: Node) -> bool:
+        """Tell whether there is use and room for the shapes of a node. Data alone need none."""
+        is_full = self._bytes_of_shapes(new) > self._for_shapes
+        return bool(self._with_fields) and not on_any_rank(self._job.problem.comm, is_full)
+
     def _bytes_of_shapes(self, *new: Node) -> int:
         return sum(node.shapes.nbytes for node in (*self._nodes, *new) if node.shapes)
 
@@ -283,6 +289,8 @@ class Builder:
             basis = replace(basis, precision=node.precision)
             again, space = self._build(basis, node.value, held=held)
             assert again.shapes is not None
+            if self._keeps_shapes(again):
+                node.shapes = again.shapes
             return space, again.shapes.local
         blocks = replace(basis, job=job).assemble(wanted)
         without_room = {blocks.own[n].matrix.kind for n in shapes.without_room & blocks.own.keys()}

@@ -19,7 +19,7 @@ from slod_fenicsx.support.arrays import attribute_bytes, random_phases, total_by
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.sides import Side
 
-#: A sketch of a field has so many random sums. Their weights repeat after a prime number of sources.
+#: A sketch of a field has so many random sums. Their weights repeat with a prime period.
 _SUMS, _PERIOD = 6, 10007
 
 

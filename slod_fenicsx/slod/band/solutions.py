@@ -75,7 +75,11 @@ def solve(model: Model, value: float, needed: Needed, misfit: float) -> NodeSolu
             errors = np.maximum(errors, _errors(model, value, combined, importance, side, misfit))
     of_interpolation, of_basis = errors
     return NodeSolutions(
-        value, needed.weights, coefficients, of_interpolation, of_basis + _OF_NODES * model.field_error
+        value,
+        needed.weights,
+        coefficients,
+        of_interpolation,
+        of_basis + _OF_NODES * model.field_error,
     )
 
 
@@ -89,7 +93,8 @@ def _coefficients(
     for first in range(0, weights.shape[1], SURVEY_BATCH):
         batch = slice(first, first + SURVEY_BATCH)
         loads = parts.survey.loads[side] @ weights[:, batch]
-        loads = sp.csc_array(loads) if sp.issparse(loads) else loads
+        # Any combination of sparse loads reaches few functions.
+        loads = sp.csc_array(loads) if sp.issparse(parts.survey.loads[side]) else loads
         coefficients[: model.size, batch] = system.solve(loads, side)
     return coefficients
 
