@@ -24,6 +24,8 @@ from slod_fenicsx.support.sides import Side
 _PROBES = 2
 #: The estimate of a node is for its worst load. A survey's own have less than this share of it.
 _OF_NODES = 0.5
+#: A sketch sees only the means over coarse cells. A field has up to so many times their error.
+_BESIDE_MEANS = 5.0
 
 
 class NodeSolutions(NamedTuple):
@@ -74,13 +76,10 @@ def solve(model: Model, value: float, needed: Needed, misfit: float) -> NodeSolu
             importance = np.sqrt((abs(needed.weights[side.other]) ** 2).sum(axis=1))
             errors = np.maximum(errors, _errors(model, value, combined, importance, side, misfit))
     of_interpolation, of_basis = errors
-    return NodeSolutions(
-        value,
-        needed.weights,
-        coefficients,
-        of_interpolation,
-        of_basis + _OF_NODES * model.field_error,
-    )
+    # A product has the errors of both its fields.
+    factors = 1 if needed.use == Use.FIELDS else 2
+    of_basis += factors * _OF_NODES * model.field_error
+    return NodeSolutions(value, needed.weights, coefficients, of_interpolation, of_basis)
 
 
 def _coefficients(
@@ -138,4 +137,4 @@ def _errors(
     of_interpolation = model.left_out(before_last, last, misfit) + sum(of_rounding)
     level = np.maximum(sizes(readings(parts, x, weights)), np.finfo(float).tiny)
     with np.errstate(over="ignore"):
-        return np.array([of_interpolation / level, of_fluxes / level]).max(axis=1)
+        return (np.array([of_interpolation, of_fluxes]) / level * [_BESIDE_MEANS, 1]).max(axis=1)
