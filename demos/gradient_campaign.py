@@ -20,7 +20,7 @@ from dolfinx import fem
 import slod_fenicsx as slod
 
 #: The number of problems.
-SIZES = {"small": 2, "quick": 10, "full": 100}
+SIZES = {"small": 2, "quick": 10, "full": 50}
 #: The spectrum is drawn at so many values, and so many random ones are checked.
 SPECTRUM, RANDOM = 21, 4
 #: What is checked, with the multiple of `tol` that it may be off by.

@@ -56,6 +56,8 @@ _SUSPECT = 1e-9
 _SAFETY = 10.0
 #: A scaled matrix, whose norm is about one, is singular to rounding if it shrinks a vector so much.
 _SINGULAR = 2e-15
+#: Loads count as sparse if the first has entries in less than this share of the rows.
+_SPARSE = 0.02
 #: The factors of earlier values may take this share of the memory. Each takes MPI communicators,
 #: which are scarce, so they may be no more than so many.
 _FOR_KEPT, _MOST_KEPT = 0.4, 64
@@ -199,6 +201,9 @@ class DirectEngine(WholeFields):
 
     def fields(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
         """Substitute all loads in one sweep through the factors."""
+        may_be_sparse = isinstance(loads, np.ndarray) and self.system.takes_sparse(side)
+        if may_be_sparse and np.count_nonzero(loads[:, :1]) < _SPARSE * len(loads):
+            loads = sp.csc_array(loads)
         scaled = self.scales.of_loads(loads, side, self.problem.is_free)
         try:
             fields = self._solve(scaled, side)

@@ -50,8 +50,7 @@ class FieldJacobian:
         weights = weights if self._side == Side.FORM else weights.T
         total = np.zeros(self._derivative.variable.size, dtype=complex)
         for batch, fields in self._leading_fields(engine):
-            loads = self._others @ sp.csc_array(weights[batch].T)
-            partners = engine.fields(loads, self._side.other)
+            partners = engine.fields(self._others @ weights[batch].T, self._side.other)
             u, adjoint = (fields, partners) if self._side == Side.FORM else (partners, fields)
             total -= _sensitivity(self._derivative, adjoint, u)
         return total
