@@ -75,6 +75,12 @@ class Linearisation(Protocol):
     def backward(self, engine: Any, weights: np.ndarray) -> np.ndarray:
         """Apply the transpose of `forward` to (n, m) weights."""
 
+    def read(self, engine: Any, loads: np.ndarray) -> np.ndarray:
+        """Return the (k, m) products λᵀ b with some (owned, k) loads b, on every rank."""
+
+    def adjoints(self, engine: Any, weights: np.ndarray) -> np.ndarray:
+        """Apply the transpose of `read` to (k, m) weights, which gives k sums of the fields λ."""
+
 
 class FieldResponse(Response, Protocol):
     """The `Response` of a `FieldEngine`. It solves for its data when those are first read."""

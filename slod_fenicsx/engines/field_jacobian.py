@@ -29,6 +29,7 @@ class FieldJacobian:
     ) -> None:
         """Solve nothing yet."""
         self._derivative = derivative
+        self._receivers = receivers
         by_receivers = receivers.shape[1] < shots.shape[1]
         self._side = Side.TRANSPOSE if by_receivers else Side.FORM
         self._leading = receivers if by_receivers else shots
@@ -54,6 +55,15 @@ class FieldJacobian:
             u, adjoint = (fields, partners) if self._side == Side.FORM else (partners, fields)
             total -= _sensitivity(self._derivative, adjoint, u)
         return total
+
+    def read(self, engine: Any, loads: np.ndarray) -> np.ndarray:
+        """Return λᵀ b, from the fields of the loads."""
+        data = (self._receivers.T @ engine.fields(loads, Side.FORM)).T
+        return reduce_all(engine.problem.comm, np.ascontiguousarray(data))
+
+    def adjoints(self, engine: Any, weights: np.ndarray) -> np.ndarray:
+        """Return the sums of the fields λ."""
+        return engine.fields(self._receivers @ weights.T, Side.TRANSPOSE)
 
     def _leading_fields(self, engine: Any) -> Iterator[tuple[slice, np.ndarray]]:
         count = self._leading.shape[1]

@@ -247,3 +247,14 @@ class _Linearisation:
 
     def backward(self, engine: Any, weights: np.ndarray) -> np.ndarray:
         return self.jacobian.backward(engine.operator, weights)
+
+    def read(self, engine: Any, loads: np.ndarray) -> np.ndarray:
+        scaled = np.ascontiguousarray(loads.T * _scales_of_loads(engine), dtype=complex)
+        return self.jacobian.read(engine.operator, list(scaled))
+
+    def adjoints(self, engine: Any, weights: np.ndarray) -> np.ndarray:
+        return (self.jacobian.adjoints(engine.operator, weights) * _scales_of_loads(engine)).T
+
+
+def _scales_of_loads(engine: Any) -> np.ndarray:
+    return engine.operator.blocks.elements.units.of_unknowns(engine.problem.num_owned)[Side.FORM]

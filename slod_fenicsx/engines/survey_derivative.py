@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 import ufl
 
 from slod_fenicsx.control.engine import FieldEngine
@@ -18,7 +17,6 @@ from slod_fenicsx.problem.load_lists import LoadList
 from slod_fenicsx.problem.survey import Part
 from slod_fenicsx.problem.variable import Variable
 from slod_fenicsx.support import forms
-from slod_fenicsx.support.sides import Side
 
 
 class Derivatives:
@@ -98,7 +96,7 @@ class PartDerivative:
             columns = np.hstack([each.derivative.times(change, each.field) for each in batch])
             columns[engine.problem.fixed_rows] = 0
             batch[0].derivative.check_finite(columns)
-            data = engine.respond(sp.csc_array(columns), survey.receivers).data
+            data = self._linearisation.read(engine, columns)
             np.add.at(values, [each.shot for each in batch], data)
         return survey.arrange(values)
 
@@ -108,8 +106,8 @@ class PartDerivative:
         weights = survey.arrange_transposed(weights)
         gradient = self._linearisation.backward(engine, weights)
         for batch in self._batches(engine):
-            loads = survey.receivers @ weights[[each.shot for each in batch]].T
-            for each, adjoint in zip(batch, engine.fields(loads, Side.TRANSPOSE).T, strict=True):
+            adjoints = self._linearisation.adjoints(engine, weights[[each.shot for each in batch]])
+            for each, adjoint in zip(batch, adjoints.T, strict=True):
                 gradient += each.derivative.sensitivity(adjoint[:, None], each.field)
         return gradient
 

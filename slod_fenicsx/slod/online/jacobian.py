@@ -38,6 +38,7 @@ class BlockJacobian:
     ) -> None:
         """Solve for one side on the coarse level."""
         self._derivative = derivative
+        self._of_receivers = of_receivers
         self._stores_shots = of_shots.num_loads <= of_receivers.num_loads
         self._stored = of_shots if self._stores_shots else of_receivers
         self._other = of_receivers if self._stores_shots else of_shots
@@ -48,11 +49,7 @@ class BlockJacobian:
         self._derivative.set_direction(change)
         tested = self._test_change(operator)
         self._derivative.check_finite(tested)
-        with_functions = tested[: operator.basis.size]
-        with_local_solutions = tested[operator.basis.size :]
-        # The other side's coefficients are not known, so the coarse inverse acts on this factor.
-        solved = _solve_coarse(operator, with_functions, self._stored.side)
-        data = -reduce_all(operator.blocks.comm, with_local_solutions + self._other.rest.T @ solved)
+        data = -_with_fields(operator, self._other, tested)
         return data.T if self._stores_shots else data
 
     def _test_change(self, operator: Operator) -> np.ndarray:
@@ -90,8 +87,7 @@ class BlockJacobian:
         """Return −Σ weights[s, r] λ_rᵀ (∂A/∂m) u_s."""
         # Each stored field has one *partner* in the sum: a combination of the other side's fields.
         combinations = -weights.T if self._stores_shots else -weights
-        of_functions = _solve_coarse(operator, self._other.rest, self._other.side, combinations)
-        partners = np.vstack([of_functions, combinations])
+        partners = _combined(operator, self._other, combinations)
         shares = operator.basis.shares(operator.blocks)
 
         def pairs(block: int) -> tuple[np.ndarray, np.ndarray]:
@@ -101,6 +97,28 @@ class BlockJacobian:
             return (of_other, of_stored) if self._stores_shots else (of_stored, of_other)
 
         return sensitivity_of(operator.blocks, self._derivative, pairs)
+
+    def read(self, operator: Operator, loads: list[np.ndarray]) -> np.ndarray:
+        """Return the (k, m) products of k fine vectors with the fields of the receivers."""
+        local = self._of_receivers
+        shares = operator.basis.shares(operator.blocks)
+        tested = np.zeros((operator.basis.size + local.num_loads, len(loads)), dtype=complex)
+        for block, piece in operator.layout.cut(loads).items():
+            shapes = shapes_on(operator, local, block, shares[block])
+            tested[shapes.numbers] += shapes.fields(operator).T @ piece
+        return _with_fields(operator, local, tested).T
+
+    def adjoints(self, operator: Operator, weights: np.ndarray) -> np.ndarray:
+        """Return the (k, owned) sums of the receivers' fields, for (k, m) weights."""
+        local = self._of_receivers
+        blocks = operator.blocks
+        shares = operator.basis.shares(blocks)
+        coefficients = _combined(operator, local, weights.T)
+        of_blocks = (shapes_on(operator, local, block, shares[block]) for block in blocks.own)
+        pieces = ((s.block, s.fields(operator, coefficients[s.numbers])) for s in of_blocks)
+        fields = np.zeros((len(weights), blocks.problem.num_owned), dtype=complex)
+        operator.layout.write(pieces, list(fields))
+        return fields
 
     def _shapes(self, operator: Operator, block: int, shares: list[Share]) -> tuple[Shapes, Shapes]:
         """Return the shapes of the stored side and of the other side on a block."""
@@ -117,6 +135,19 @@ class BlockJacobian:
         own_loads = stored.numbers[is_local] - num_functions
         coefficients[is_local] = own_loads[:, None] == np.arange(num_loads)
         return coefficients
+
+
+def _with_fields(operator: Operator, local: LocalSolutions, tested: np.ndarray) -> np.ndarray:
+    """Turn each rank's products with the shapes of one side into those with its fields."""
+    with_functions, with_local_solutions = np.vsplit(tested, [operator.basis.size])
+    # The coefficients of that side are not known, so the coarse inverse acts on this factor.
+    solved = _solve_coarse(operator, with_functions, local.side.other)
+    return reduce_all(operator.blocks.comm, with_local_solutions + local.rest.T @ solved)
+
+
+def _combined(operator: Operator, local: LocalSolutions, combinations: np.ndarray) -> np.ndarray:
+    """Return the coefficients of the shapes of one side, in some combinations of its fields."""
+    return np.vstack([_solve_coarse(operator, local.rest, local.side, combinations), combinations])
 
 
 def _solve_coarse(
