@@ -189,6 +189,8 @@ def measure(job: str, case: tuple, velocity: Path | None) -> dict:
     command += ["--velocity", str(velocity)] if velocity else []
     figures = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
     print(job, case, figures, flush=True)
+    if case[1] >= 1 and not figures.get("route", "nodes").endswith("nodes"):
+        raise RuntimeError(f"The case {case} is meant for nodes, but the direct route ran.")
     return figures
 
 

@@ -115,7 +115,7 @@ def attempt(seed: int) -> Outcome:
                 is_silent = not any(issubclass(w.category, slod.AccuracyWarning) for w in caught)
                 ratio = np.max(errors / sizes) / (ALLOWED[kind] * problem.tol)
                 ratios[route, kind] = ratio if is_silent else np.nan
-        assert route == "auto" or sweep.report.direct_solves == 0
+        assert route == "auto" or (sweep.report.nodes > 0 and sweep.report.direct_solves == 0)
     named = ("PML", "tol", "Dirichlet values", "narrow line", "faint receivers", "resonator")
     groups = ["all", problem.equation, *(name for name in named if name in problem.features)]
     return Outcome(seed, groups + ["3D"] * (problem.features["dim"] == 3), ratios)

@@ -265,25 +265,30 @@ class Network(BandFront):
         for value in new if takes_limits else ():
             if found := self._limit(value):
                 results[value] = found
+        if not self._has_tried_bases and len(values) > 1:
+            self._try_bases(values[[is_open(value) for value in values]][-1:], allowed)
         may_have_nodes = True
         while len(asked := values[[is_open(value) for value in values]]):
-            # Evanescent modes reach furthest at the highest value, which so tells how many it takes
-            # before any nodes are built. Values that still need more do without nodes.
-            is_trial = not self._has_tried_bases and len(values) > 1
-            asked = asked[-1:] if is_trial else asked
-            found_there = self._survey(asked, may_have_nodes and not is_trial, len(values) > 1)
+            found_there = self._survey(asked, may_have_nodes, len(values) > 1)
             results |= dict(zip(asked, found_there, strict=True))
-            excess = max(each.scattering.truncation for each in found_there) / allowed
-            excess *= _MARGIN if is_trial else 1
-            if excess > 1:
-                may_have_nodes = is_trial or for_fields
-                ends.widen(_MORE_MODES ** (1 + (excess > _FAR_OFF)))
-                self._context.surveys = ends.surveys()
-            elif is_trial:
-                self._has_tried_bases = True
-            if is_trial:
-                del results[asked[0]]
+            if self._widen(found_there, allowed):
+                # The few values that still need more modes do without nodes.
+                may_have_nodes = for_fields
         return [results[value] for value in values]
+
+    def _try_bases(self, highest: np.ndarray, allowed: float) -> None:
+        """Add modes for the highest value, where they reach furthest, before any node is built."""
+        while len(highest) and not self._has_tried_bases:
+            results = self._survey(highest, may_have_nodes=False, of_many=True)
+            self._has_tried_bases = not self._widen(results, allowed / _MARGIN)
+
+    def _widen(self, results: list[_Result], allowed: float) -> bool:
+        """Add evanescent modes if those left out make too large an error. Tells whether it did."""
+        excess = max(each.scattering.truncation for each in results) / allowed
+        if excess > 1:
+            self._ends.widen(_MORE_MODES ** (1 + (excess > _FAR_OFF)))
+            self._context.surveys = self._ends.surveys()
+        return excess > 1
 
     def _survey(self, values: np.ndarray, may_have_nodes: bool, of_many: bool) -> list[_Result]:
         """Solve the survey of the ports' loads at some values, as accurately as S needs it."""

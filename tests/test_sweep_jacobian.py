@@ -15,6 +15,7 @@ from slod_fenicsx.engines.interpolated import Interpolated
 from slod_fenicsx.engines.projected import Projected
 from slod_fenicsx.slod.band import sums
 from slod_fenicsx.support import forms
+from slod_fenicsx.support.system import System
 from tests.test_sweep import MANY, RECEIVERS, SOURCES, VALUES, acoustic, sweep_of
 from tests.test_sweep_fields import ROUTES, check_route
 
@@ -198,6 +199,23 @@ def test_a_loop_on_the_direct_route_factors_each_value_once_a_step():
     fresh = sweep_of(case, case.kappa, patches="whole")
     residual = fresh(FEW).ravel()
     assert misfit(gradient, fresh.jacobian(case.A, FEW).H @ residual) < 1e-10
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+def test_the_direct_route_reads_its_factors_twice_for_data_and_gradient(swapped, monkeypatch):
+    """The check of the factors takes the sources along, and their fields serve the gradient."""
+    case = with_flow(acoustic(24))
+    survey = (RECEIVERS, SOURCES) if swapped else (SOURCES, RECEIVERS)
+    fine = FineSweep(case.a, case.kappa, case.bcs)
+    expected = difference(lambda: [fine.survey(value, *survey) for value in FEW], case.A)
+    sweep = sweep_of(case, case.kappa, survey, patches="whole")
+    J = sweep.jacobian(case.A, FEW)
+    solves = []
+    solve = System.solve
+    monkeypatch.setattr(System, "solve", lambda *given: solves.append(1) or solve(*given))
+    J.H @ sweep(FEW).ravel()
+    assert len(solves) == 2 * len(FEW)
+    check_products(J, case.A, expected, 1e-6)
 
 
 def test_nodes_take_the_gradient_from_a_projection_that_gives_up(monkeypatch):

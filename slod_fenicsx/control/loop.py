@@ -96,7 +96,7 @@ class Control:
                 values = request.values[request.open()]
                 self._unserved[surrogate] += sum(surrogate.at(value) is None for value in values)
             has_memory = _Turn(self, surrogate, later, request).run()
-            if not has_memory or (surrogate.has_given_up and request.tries_earlier_again):
+            if not has_memory or surrogate.has_given_up:
                 failed.append(surrogate)
                 surrogates.remove(surrogate)
                 # The earlier ones have counted on it, and may now spend more.

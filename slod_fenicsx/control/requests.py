@@ -30,10 +30,7 @@ class Request(ABC):
         errors: (f,) the least estimated error at each; infinite while there is none.
         answered_by: For each value, the surrogate that has given that, if any has answered.
         failures: For each value, what has gone wrong in the routes that were tried.
-        tries_earlier_again: Whether the routes before one that gives up get another turn.
     """
-
-    tries_earlier_again = False
 
     def __init__(self, values: np.ndarray, tolerance: float, work: Workload) -> None:
         self.values = values
@@ -150,9 +147,6 @@ class TaskRequest(Request):
         tolerances: (f,) the error that is put up with at each value.
         is_done: (f,) marks those at which the task is done.
     """
-
-    # A projection may fail on the many loads of a task, which are no harder for nodes.
-    tries_earlier_again = True
 
     def __init__(self, task: Task, tolerance: float) -> None:
         task.context.demand = task.demand

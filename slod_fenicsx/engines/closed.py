@@ -66,6 +66,9 @@ class Closed(Exact):
     def _keeps_more(self) -> bool:
         return False
 
+    def _expected_loads(self) -> None:
+        return None
+
     def pays_for_ports(self) -> bool:
         """Tell whether there are ports, whose dense blocks add little to the factors."""
         context = self.context

@@ -3,10 +3,13 @@
 A large problem in 3D may get compressed factors, whose solutions are refined to full accuracy. That
 makes the factors several times cheaper, and a load dearer. When the form changes, either kind keeps
 MUMPS's analysis.
+
+Each factorisation is checked by a solve. That reads all the factors, so a few loads that are known
+to come go with it, and their fields are kept.
 """
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from mpi4py import MPI
 
@@ -61,6 +64,15 @@ _SPARSE = 0.02
 #: The factors of earlier values may take this share of the memory. Each takes MPI communicators,
 #: which are scarce, so they may be no more than so many.
 _FOR_KEPT, _MOST_KEPT = 0.4, 64
+#: So many loads may go with the check. More are faster on their own, as sparse columns.
+_WITH_CHECK = 16
+
+
+class Loads(NamedTuple):
+    """Some columns for one side."""
+
+    columns: sp.csc_array
+    side: Side
 
 
 class DirectEngine(WholeFields):
@@ -73,9 +85,14 @@ class DirectEngine(WholeFields):
     """
 
     def __init__(
-        self, matrices: FineMatrices, settings: Settings, progress: Progress, compressed: bool
+        self,
+        matrices: FineMatrices,
+        settings: Settings,
+        progress: Progress,
+        compressed: bool,
+        expected: Loads | None = None,
     ) -> None:
-        """Assemble and factor.
+        """Assemble and factor, and solve for any `expected` loads.
 
         Raises:
             SingularError: If the problem has no unique solution.
@@ -85,6 +102,7 @@ class DirectEngine(WholeFields):
         self.problem = problem = matrices.problem
         self._matrices = matrices
         self._settings = settings
+        self._solved: tuple[Loads, np.ndarray] | None = None
         dofmap = problem.V.dofmap
         entries = len(dofmap.list) * (dofmap.list.shape[1] * dofmap.bs) ** 2
         needs = {"fine matrix": _ASSEMBLY_BYTES * entries}
@@ -96,14 +114,15 @@ class DirectEngine(WholeFields):
         if settings.memory_limit is not None:
             self.spare_bytes = settings.memory_limit - problem.comm.allreduce(self.nbytes, MPI.MAX)
         with progress.step("error estimate"):
-            self.error = self._estimate_error()
+            self.error = self._estimate_error(expected)
 
-    def refactor(self, progress: Progress) -> bool:
+    def refactor(self, progress: Progress, expected: Loads | None = None) -> bool:
         """Follow the form's present values, and keep MUMPS's analysis.
 
         Returns:
             Whether that worked. If not, this engine is of no more use, and a new one may tell why.
         """
+        self._solved = None
         operators = self.system.ksp.getOperators()
         with destroying(*operators) as (matrix, _), progress.step("fine assembly"):
             _, self.scales, symmetric = self._matrices.scaled(matrix)
@@ -112,7 +131,7 @@ class DirectEngine(WholeFields):
                 return False
         try:
             with progress.step("error estimate"):
-                self.error = self._estimate_error()
+                self.error = self._estimate_error(expected)
         except ConvergenceError:
             return False
         if self.symmetric and self.error > _SUSPECT:
@@ -122,8 +141,14 @@ class DirectEngine(WholeFields):
 
     @property
     def nbytes(self) -> int:
-        """The memory of the matrix, its terms, its factors and its scales on this rank."""
-        return total_bytes([self.system, *self.scales]) + self._matrices.nbytes
+        """The memory of the matrix, its terms, its factors and its vectors on this rank."""
+        return self.own_bytes + self._matrices.nbytes
+
+    @property
+    def own_bytes(self) -> int:
+        """That without the terms, which the engines of all values share."""
+        fields = [self._solved[1]] if self._solved else []
+        return total_bytes([self.system, *self.scales, *fields])
 
     @property
     def ksp(self) -> Any:
@@ -165,7 +190,7 @@ class DirectEngine(WholeFields):
             raise ConvergenceError("The compressed factors of the fine system are too poor.")
         return solutions
 
-    def _estimate_error(self) -> float:
+    def _estimate_error(self, expected: Loads | None) -> float:
         """Return the relative error for a random load, or raise if the matrix is singular.
 
         Its residual is another random vector, which the inverse amplifies alike, so the relative
@@ -174,17 +199,32 @@ class DirectEngine(WholeFields):
         """
         rng = np.random.default_rng(self.problem.comm.rank)
         load = rng.uniform(-1, 1, (self.problem.num_owned, 1)) + 0j
-        x = self._solve(load)
-        residual = load - self.system.times(x)
+        side = expected.side if expected else Side.FORM
+        x = self._solve_beside(load, expected) if expected else self._solve(load)
+        residual = load - self.system.times(x, side)
         error = self._norm(residual) / self._norm(load)
         if error < _SUSPECT:
             return _SAFETY * max(error, float(np.finfo(float).eps))
         size = self._norm(x)
-        correction, y = self._solve(np.hstack([residual, x.conj() / size])).T
+        correction, y = self._solve(np.hstack([residual, x.conj() / size]), side).T
         if self._norm(y) > 1 / _SINGULAR:
             largest = self.problem.comm.allreduce(np.abs(y).max(initial=0), op=MPI.MAX)
             raise self._singular(np.abs(y) > largest / 2)
         return self._norm(correction) / size
+
+    def _solve_beside(self, load: np.ndarray, expected: Loads) -> np.ndarray:
+        """Solve the scaled system for one load, and keep the fields of some others."""
+        columns, side = expected
+        if columns.shape[1] >= self.batch_size(dense=True):
+            return self._solve(load, side)
+        scaled = self.scales.of_loads(columns, side, self.problem.is_free)
+        loads = sp.hstack([sp.csc_array((len(load), 1)), scaled]).toarray(order="F")
+        loads[:, :1] = load
+        x, fields = np.hsplit(self._solve(loads, side), [1])
+        fields *= self.scales[side.other][:, None]
+        fields.flags.writeable = False
+        self._solved = expected, fields
+        return x
 
     def _norm(self, values: np.ndarray) -> float:
         return float(np.sqrt(self.problem.comm.allreduce(np.vdot(values, values).real)))
@@ -200,7 +240,11 @@ class DirectEngine(WholeFields):
         )
 
     def fields(self, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
-        """Substitute all loads in one sweep through the factors."""
+        """Substitute all loads in one sweep through the factors, unless the check has done so."""
+        if self._solved is not None:
+            expected, fields = self._solved
+            if not on_any_rank(self.problem.comm, not _are_alike(expected, loads, side)):
+                return fields
         may_be_sparse = isinstance(loads, np.ndarray) and self.system.takes_sparse(side)
         if may_be_sparse and np.count_nonzero(loads[:, :1]) < _SPARSE * len(loads):
             loads = sp.csc_array(loads)
@@ -226,6 +270,13 @@ class DirectEngine(WholeFields):
     def close(self) -> None:
         """Give up the matrix and its factors."""
         self.system.close()
+
+
+def _are_alike(expected: Loads, loads: np.ndarray | sp.csc_array, side: Side) -> bool:
+    columns = expected.columns
+    if isinstance(loads, np.ndarray) or side != expected.side or loads.shape != columns.shape:
+        return False
+    return not (loads != columns).nnz
 
 
 class Exact(PerValue):
@@ -257,7 +308,7 @@ class Exact(PerValue):
         if self.engine is None or Side.TRANSPOSE not in context.with_fields:
             return False
         count = len(self._kept) + 2
-        nbytes = count * context.problem.comm.allreduce(self.engine.system.nbytes)
+        nbytes = count * context.problem.comm.allreduce(self.engine.own_bytes)
         return count <= _MOST_KEPT and nbytes <= _FOR_KEPT * context.room
 
     def _make_way(self) -> None:
@@ -288,15 +339,29 @@ class Exact(PerValue):
         self.direct_solves += 1
         self._make_way()
         self._built_for = None
-        if self.engine is not None and not self.engine.refactor(progress):
+        expected = self._expected_loads()
+        if self.engine is not None and not self.engine.refactor(progress, expected):
             super().release()
         if self.engine is None:
-            self.engine = self._new_engine(settings, progress)
+            self.engine = self._new_engine(settings, progress, expected)
         self._built_for = self.context.state(self.context.parameter.value)
         return self.engine
 
-    def _new_engine(self, settings: Settings, progress: Progress) -> DirectEngine:
-        engine = DirectEngine(self.matrices, settings, progress, self.compressed)
+    def _expected_loads(self) -> Loads | None:
+        """Return the side of the survey with fewer loads, if a request is about to solve for it."""
+        context = self.context
+        if context.tol is None or context.surveys.constant.num_parts > 1:
+            return None
+        survey = context.surveys.at(context.parameter.value)
+        loads = Loads(survey.shots, Side.FORM)
+        if survey.receivers.shape[1] < survey.shots.shape[1]:
+            loads = Loads(survey.receivers, Side.TRANSPOSE)
+        return loads if loads.columns.shape[1] <= min(context.demand.fields, _WITH_CHECK) else None
+
+    def _new_engine(
+        self, settings: Settings, progress: Progress, expected: Loads | None
+    ) -> DirectEngine:
+        engine = DirectEngine(self.matrices, settings, progress, self.compressed, expected)
         self.context.note_factors(Elimination(*map(np.array, engine.system.count_factors())))
         memory.release_freed()
         return engine

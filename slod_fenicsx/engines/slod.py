@@ -43,7 +43,8 @@ class SlodEngine(FieldEngine):
     """Solves by the corrected SLOD.
 
     Attributes:
-        operator: The solution operator of the problem in its `Units`.
+        operator: The solution operator of the problem in its units.
+        units: Those units.
     """
 
     def __init__(self, operator: Operator, error: float) -> None:
@@ -51,7 +52,7 @@ class SlodEngine(FieldEngine):
         self.operator = operator
         self.problem = operator.blocks.problem
         self.error = error
-        self._units = operator.blocks.elements.units
+        self.units = operator.blocks.elements.units
         self._local: Cache[tuple, LocalSolutions] = Cache(operator.spare_room, attrgetter("nbytes"))
 
     @property
@@ -77,7 +78,7 @@ class SlodEngine(FieldEngine):
     ) -> None:
         """Cut the loads into pieces, solve, and write the pieces of the solutions."""
         operator = self.operator
-        loads = [self._units.of_loads(load, side) for load in loads]
+        loads = [self.units.of_loads(load, side) for load in loads]
         if all(map(sp.issparse, loads)):
             pieces = cut_sparse(operator.blocks, sp.hstack(loads, format="csc"))
         else:
@@ -85,13 +86,13 @@ class SlodEngine(FieldEngine):
         solved = operator.solve(pieces, len(loads), correction, side)
         operator.layout.write(operator.extend(solved, side=side), solutions)
         for solution in solutions:
-            self._unscale(solution, side)
+            self.unscale(solution, side)
 
     def respond(self, shots: sp.csc_array, receivers: sp.csc_array) -> FieldResponse:
         """Stay on the coarse level, and visit only the blocks that hold loads."""
         scaled = (
-            self._units.of_loads(shots, Side.FORM),
-            self._units.of_loads(receivers, Side.TRANSPOSE),
+            self.units.of_loads(shots, Side.FORM),
+            self.units.of_loads(receivers, Side.TRANSPOSE),
         )
         return _SlodResponse(self, scaled)
 
@@ -135,8 +136,8 @@ class SlodEngine(FieldEngine):
             return sources[block][blocks.own[block].matrix.structure.sources].mean(axis=1)
 
         operator.layout.write(pieces(), [phi])
-        self._unscale(phi, Side.FORM)
-        return by_element(blocks, on_elements, (d,), complex) / self._units.test
+        self.unscale(phi, Side.FORM)
+        return by_element(blocks, on_elements, (d,), complex) / self.units.test
 
     def _coefficients_for(self, cell: int) -> np.ndarray:
         basis = self.operator.basis
@@ -156,11 +157,11 @@ class SlodEngine(FieldEngine):
         """Give up the coarse system."""
         self.operator.system.close()
 
-    def _unscale(self, solution: np.ndarray, side: Side) -> None:
+    def unscale(self, solution: np.ndarray, side: Side) -> None:
         """Turn a solution into the user's units, in place."""
-        if not self._units.are_as_given:
+        if not self.units.are_as_given:
             owned = self.problem.num_owned
-            solution[:owned] *= self._units.of_unknowns(owned)[side.other]
+            solution[:owned] *= self.units.of_unknowns(owned)[side.other]
 
 
 class _SlodResponse:
@@ -249,12 +250,12 @@ class _Linearisation:
         return self.jacobian.backward(engine.operator, weights)
 
     def read(self, engine: Any, loads: np.ndarray) -> np.ndarray:
-        scaled = np.ascontiguousarray(loads.T * _scales_of_loads(engine), dtype=complex)
-        return self.jacobian.read(engine.operator, list(scaled))
+        columns = np.ascontiguousarray(loads.T, dtype=complex)
+        scaled = [engine.units.of_loads(column, Side.FORM) for column in columns]
+        return self.jacobian.read(engine.operator, scaled)
 
     def adjoints(self, engine: Any, weights: np.ndarray) -> np.ndarray:
-        return (self.jacobian.adjoints(engine.operator, weights) * _scales_of_loads(engine)).T
-
-
-def _scales_of_loads(engine: Any) -> np.ndarray:
-    return engine.operator.blocks.elements.units.of_unknowns(engine.problem.num_owned)[Side.FORM]
+        fields = self.jacobian.adjoints(engine.operator, weights)
+        for field in fields:
+            engine.unscale(field, Side.TRANSPOSE)
+        return fields.T

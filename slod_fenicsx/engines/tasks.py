@@ -104,7 +104,7 @@ class _Product(Task):
     """What both products share."""
 
     def __init__(
-        self, context: Context, values: np.ndarray, derivatives: Derivatives, terms: Terms | None
+        self, context: Context, values: np.ndarray, derivatives: Derivatives, terms: Terms
     ) -> None:
         super().__init__(context, values)
         self._derivatives = derivatives
@@ -128,7 +128,7 @@ class Gradient(_Product):
         context: Context,
         values: np.ndarray,
         derivatives: Derivatives,
-        terms: Terms | None,
+        terms: Terms,
         weights: np.ndarray,
     ) -> None:
         super().__init__(context, values, derivatives, terms)
@@ -169,7 +169,7 @@ class Change(_Product):
         context: Context,
         values: np.ndarray,
         derivatives: Derivatives,
-        terms: Terms | None,
+        terms: Terms,
         change: np.ndarray,
         result: np.ndarray,
     ) -> None:
