@@ -52,7 +52,7 @@ def assemble(form: fem.Form, bcs: list) -> PETSc.Mat:
     return matrix
 
 
-def ldlt(matrix: PETSc.Mat, form: fem.Form) -> PETSc.KSP:
+def ldlt(matrix: PETSc.Mat, dim: int) -> PETSc.KSP:
     """Return MUMPS as LDLᵀ, ready to factor at `setUp`."""
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
@@ -61,7 +61,7 @@ def ldlt(matrix: PETSc.Mat, form: fem.Form) -> PETSc.KSP:
     ksp.pc.setType("cholesky")
     ksp.pc.setFactorSolverType("mumps")
     ksp.pc.setFactorSetUpSolverType()
-    ksp.pc.getFactorMatrix().setMumpsIcntl(7, METIS if form.mesh.topology.dim == 3 else AMD)
+    ksp.pc.getFactorMatrix().setMumpsIcntl(7, METIS if dim == 3 else AMD)
     return ksp
 
 
@@ -70,7 +70,7 @@ class Mumps:
 
     def __init__(self, form: fem.Form, bcs: list, matrix: PETSc.Mat | None = None) -> None:
         self.matrix = assemble(form, bcs) if matrix is None else matrix
-        self.ksp = ldlt(self.matrix, form)
+        self.ksp = ldlt(self.matrix, form.mesh.topology.dim)
         self.ksp.setUp()
 
     def _dense(self, array: np.ndarray) -> PETSc.Mat:

@@ -19,24 +19,21 @@ def _call(name: str, *arguments: object) -> None:
         raise PETSc.Error(error)
 
 
-class Schur:
-    """The survey of a matrix, which may be repeated for other entries with the same analysis."""
+class Complement:
+    """The Schur complement of a matrix on some unknowns. The analysis serves for any entries."""
 
-    def __init__(
-        self, matrix: PETSc.Mat, form: fem.Form, sources: sp.csc_array, receivers: sp.csc_array
-    ) -> None:
-        kept = np.union1d(sources.indices, receivers.indices)
-        self._sources, self._receivers = sources[kept].toarray(), receivers[kept]
-        self._ksp = peers.ldlt(matrix, form)
+    def __init__(self, matrix: PETSc.Mat, dim: int, kept: np.ndarray) -> None:
+        self._size = len(kept)
+        self._ksp = peers.ldlt(matrix, dim)
         self._factors = self._ksp.pc.getFactorMatrix()
         indices = PETSc.IS().createGeneral(kept.astype(PETSc.IntType), comm=matrix.comm)
         _call("MatFactorSetSchurIS", self._factors, indices)
         indices.destroy()
         self._factors.setMumpsIcntl(31, 1)  # Discard the factors as they are made.
 
-    def _complement(self) -> np.ndarray:
-        """Return the Schur complement. Only its lower triangle counts."""
-        factors, size = self._factors, len(self._sources)
+    def lower_triangle(self) -> np.ndarray:
+        """Return it for the present entries. Only its lower triangle counts."""
+        factors, size = self._factors, self._size
         self._ksp.pc.setUp()
         if factors.getMumpsIcntl(31) != 1:
             raise RuntimeError("PETSc did not pass ICNTL(31) on, so MUMPS kept its factors.")
@@ -48,15 +45,26 @@ class Schur:
         _call("MatFactorRestoreSchurComplement", factors, ctypes.byref(dense), 0)
         return result
 
-    def survey(self) -> np.ndarray:
-        """Return the values of the solutions for the sources at the receivers."""
-        lower = self._complement()
-        solutions = scipy.linalg.solve(lower, self._sources, lower=True, assume_a="sym")
-        return solutions.T @ self._receivers
-
     def close(self) -> None:
         self._factors.destroy()
         self._ksp.destroy()
+
+
+class Schur(Complement):
+    """The survey of a matrix, from the complement on the unknowns of its loads."""
+
+    def __init__(
+        self, matrix: PETSc.Mat, form: fem.Form, sources: sp.csc_array, receivers: sp.csc_array
+    ) -> None:
+        kept = np.union1d(sources.indices, receivers.indices)
+        super().__init__(matrix, form.mesh.topology.dim, kept)
+        self._sources, self._receivers = sources[kept].toarray(), receivers[kept]
+
+    def survey(self) -> np.ndarray:
+        """Return the values of the solutions for the sources at the receivers."""
+        lower = self.lower_triangle()
+        solutions = scipy.linalg.solve(lower, self._sources, lower=True, assume_a="sym")
+        return solutions.T @ self._receivers
 
 
 def survey(form: fem.Form, bcs: list, sources: sp.csc_array, receivers: sp.csc_array) -> np.ndarray:
