@@ -83,7 +83,7 @@ def measure(a, bcs, H, order: int) -> dict[str, tuple[Work, float]]:
     }
 
     def solve() -> None:
-        built = steps.solve(job, plan, blocks, Known(), plan.solver)
+        built = steps.solve(job, plan, blocks, Known())
         estimate_error(built.operator, strict=False, probed=built.probed)
 
     if cost.basis.operations < LONGEST * direct.operations:

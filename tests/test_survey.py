@@ -165,7 +165,7 @@ def test_the_same_receivers_and_the_jacobian_take_no_new_local_solutions():
     first, second, receivers = np.split(np.random.default_rng(0).random((15, 2)), 3)
     solver.survey(first, receivers)
     with mock.patch.object(
-        Operator, "correct", autospec=True, side_effect=Operator.correct
+        Operator, "correct_condensed", autospec=True, side_effect=Operator.correct_condensed
     ) as work:
         data = solver.survey(second, receivers)
         solver.jacobian(case.A, second, receivers)

@@ -15,7 +15,8 @@ class CoarseGraph:
     Attributes:
         contacts: (n, n) the number of vertices that two cells share; positive on the diagonal.
         box: (n, gdim) index of the box in which each cell lies.
-        H: (gdim,) the size of a box.
+        H: (gdim,) the size of a box; of the smallest, if they are graded.
+        widths: (n,) the longest side of the box of each cell.
         by_box: Whether patches are windows of boxes, or layers of touching cells.
         sizes: (n,) number of fine cells.
         volumes: (n,) volumes.
@@ -27,6 +28,7 @@ class CoarseGraph:
     contacts: sp.csr_array
     box: np.ndarray
     H: np.ndarray
+    widths: np.ndarray
     by_box: bool
     sizes: np.ndarray
     volumes: np.ndarray

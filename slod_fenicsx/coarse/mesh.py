@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import dolfinx
@@ -55,18 +56,34 @@ class CoarseMesh:
         return cls._boxes(mesh, measure(mesh), H)
 
     @classmethod
-    def _boxes(cls, mesh: dolfinx.mesh.Mesh, fine: FineGeometry, H: npt.ArrayLike) -> CoarseMesh:
-        """Bin fine cells that have been measured already. Collective."""
+    def _boxes(
+        cls,
+        mesh: dolfinx.mesh.Mesh,
+        fine: FineGeometry,
+        H: npt.ArrayLike,
+        graded: Mapping[int, np.ndarray] | None = None,
+    ) -> CoarseMesh:
+        """Bin fine cells that have been measured already. Collective.
+
+        Along some axes the boxes may be `graded`, with widths of their own, of at least H.
+        """
         size = boxes.box_size(H, fine)
         # There is room for a last, partial box, and for a point that rounding puts beyond it.
         shape = tuple((fine.extent / size).astype(int) + 2)
         box = boxes.box_index(fine.midpoints, fine.origin, size)
+        for axis, widths in (graded or {}).items():
+            box[:, axis] = np.searchsorted(
+                np.cumsum(widths)[:-1], fine.midpoints[:, axis] - fine.origin[axis]
+            )
         box_labels = np.ravel_multi_index(tuple(box.T), shape)
         fragments = find_fragments(mesh, fine, box_labels)
         size = np.minimum(size, fine.extent)
         union, label = boxes.merge(fragments, size, float(size.prod()))
         index = np.column_stack(np.unravel_index(label, shape))
-        return cls._build(mesh, fragments, union, size, index, by_box=True)
+        coarse = cls._build(mesh, fragments, union, size, index, by_box=True)
+        for axis, widths in (graded or {}).items():
+            np.maximum(coarse._graph.widths, widths[index[:, axis]], out=coarse._graph.widths)
+        return coarse
 
     @classmethod
     def from_labels(cls, mesh: dolfinx.mesh.Mesh, labels: npt.ArrayLike) -> CoarseMesh:
@@ -111,7 +128,10 @@ class CoarseMesh:
         sizes, volumes, centres = fragments.totals(union)
         lower, upper = fragments.bounds(union)
         contacts = fragments.contacts(union)
-        graph = CoarseGraph(contacts, index, H, by_box, sizes, volumes, centres, lower, upper)
+        widths = np.full(len(index), H.max())
+        graph = CoarseGraph(
+            contacts, index, H, widths, by_box, sizes, volumes, centres, lower, upper
+        )
         labels = union[fragments.of_cell].astype(np.int32)
         for array in (labels, H, centres):
             array.flags.writeable = False

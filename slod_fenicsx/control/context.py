@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from slod_fenicsx.coarse.graph import CoarseGraph
 from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.costs.budget import Workload
 from slod_fenicsx.costs.elimination import Elimination
@@ -50,6 +51,11 @@ def checked_problem(
     if coarse is not None and problem.mesh is not coarse.mesh:
         raise ValueError("a belongs to another mesh than coarse. Build both on the same mesh.")
     return problem
+
+
+def _have_same_boxes(one: CoarseGraph, other: CoarseGraph) -> bool:
+    pairs = (one.H, other.H), (one.centres, other.centres)
+    return all(a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=0) for a, b in pairs)
 
 
 class State(NamedTuple):
@@ -200,14 +206,15 @@ class Context:
         """The problem on a coarse mesh that suits the shortest wave in the band."""
         if self._job is None or self._job_version != self.version:
             self.parameter.set(self._value_of_shortest_wave())
-            self.job = make_job(self.problem, self.given_coarse, self.settings, self.progress)
+            given = self.problem, self.given_coarse, self.settings, self.progress
+            self.job = make_job(*given, may_grade=self.band.width > 0)
         assert self._job is not None
         return self._job
 
     @job.setter
     def job(self, job: Job) -> None:
         earlier = self._job
-        if earlier is not None and np.allclose(earlier.coarse.H, job.coarse.H, rtol=1e-9, atol=0):
+        if earlier is not None and _have_same_boxes(earlier.graph, job.graph):
             job = replace(job, coarse=earlier.coarse)
         self._job = job
         self._job_version = self.version

@@ -1,7 +1,7 @@
 """The route over a band: bases at a few nodes, and the coarse level interpolated between them.
 
-Each rank holds the coarse level whole, and the ranks take the values in turn. All methods are
-collective, and belong inside `Parameter.restoring`.
+The ranks take the values in turn. All methods are collective, and belong inside
+`Parameter.restoring`.
 """
 
 import math
@@ -133,13 +133,17 @@ class Interpolated(Surrogate):
         surveys = [self._builder.spans.combinations(value) for value in values]
         engines = [self.at(value) for value in values]
         misfits = [engine.model.form_misfit(engine.value) for engine in engines if engine]
+        for rank, engine in enumerate(engines):
+            assert engine is not None
+            if rank == comm.rank:
+                self._use(engine.model)
+            engine.model.send(engine.value, rank)
         mine = None
         with collective(comm):
             survey = surveys[comm.rank] if comm.rank < len(values) else None
             if survey is not None:
                 engine = engines[comm.rank]
                 assert engine is not None
-                self._use(engine.model)
                 mine = self._answer(engine._replace(misfit=misfits[comm.rank]), survey)
         answers = [mine] if comm.size == 1 else comm.allgather(mine)
         constant = self.context.surveys.constant

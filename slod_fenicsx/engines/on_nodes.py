@@ -50,6 +50,8 @@ class OnNodes:
         needs = [self._needed(number, value) for number, value in zip(numbers, values, strict=True)]
         outside_spans |= {value for value, of in zip(values, needs, strict=True) if of is None}
         misfits = [s.model.form_misfit(value) for s, value in zip(segments, values, strict=True)]
+        for rank, (segment, value) in enumerate(zip(segments, values, strict=True)):
+            segment.model.send(value, rank)
         mine: list[NodeSolutions] = []
         with collective(comm), self.task.context.progress.quiet().step("values"):
             if comm.rank < len(values):

@@ -38,7 +38,7 @@ def describe_basis(job: Job, result: Result, verdict: Verdict) -> dict[str, Any]
         "local_solver": job.settings.local_solver_choice.name,
         "symmetric": blocks.symmetric,
         "coarse_unknowns": basis.size,
-        "H_kappa": float(job.graph.H.max() * blocks.wavenumbers().max()),
+        "H_kappa": float((job.graph.widths * blocks.wavenumbers()).max()),
         "oversampling": basis.supports.oversampling.copy(),
         "sigma": None if family.method == "lod" else sigma,
         "local_error": verdict.estimate.local_error.copy(),

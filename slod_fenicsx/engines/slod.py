@@ -16,8 +16,9 @@ from slod_fenicsx.problem.loads import Column, dense
 from slod_fenicsx.slod.fine.blocks import by_element
 from slod_fenicsx.slod.fine.layout import cut_sparse, locate
 from slod_fenicsx.slod.online.block_fields import LocalSolutions, solve_locally
+from slod_fenicsx.slod.online.correction import LOCAL_BYTES, SURVEY_BATCH
 from slod_fenicsx.slod.online.jacobian import BlockJacobian
-from slod_fenicsx.slod.online.operator import LOCAL_BYTES, SURVEY_BATCH, Operator, Solutions
+from slod_fenicsx.slod.online.operator import Operator, Solutions
 from slod_fenicsx.slod.online.reduction import (
     CoarseSolutions,
     read_off,

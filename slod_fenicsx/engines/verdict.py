@@ -131,7 +131,7 @@ def object_to_basis(job: Job, result: Result, verdict: Verdict, failure: Excepti
 
 def _warn_of_resolution(job: Job, result: Result) -> None:
     kappa = result.basis.operator.blocks.wavenumbers()
-    H_kappa = job.graph.H.max() * kappa.max()
+    H_kappa = (job.graph.widths * kappa).max()
     if H_kappa > _MAX_H_KAPPA:
         warn_of_accuracy(
             f"Hκ = {H_kappa:.3g} in {job.graph.place(int(kappa.argmax()))} is above "

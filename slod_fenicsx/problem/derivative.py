@@ -5,7 +5,6 @@ A linear form counts as a matrix with one column. The *fields* that it is applie
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -50,11 +49,7 @@ class Derivative(ABC):
     def _compile(self, form: ufl.Form, test_space: fem.FunctionSpace) -> fem.Form:
         """Compile a form for the cells in which m may change, and their facets."""
         compiled, domains = self.problem.compile_numbered(form)
-        is_reached = self.is_reached
-        restricted = [
-            replace(each, entities=each.entities[is_reached[each.entities[:, ::2]].any(axis=1)])
-            for each in domains
-        ]
+        restricted = [domain.within(self.is_reached) for domain in domains]
         return integrals.bind(compiled, test_space, restricted)
 
     @property

@@ -1,6 +1,6 @@
 """Where the integrals of a UFL form run: their mesh tags, and their lists of entities."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dolfinx
@@ -38,6 +38,12 @@ class Domain:
     type: fem.IntegralType
     id: int
     entities: np.ndarray
+
+    def within(self, marks: np.ndarray | None) -> "Domain":
+        """Leave out the entities with no marked cell, if there are marks."""
+        if marks is None:
+            return self
+        return replace(self, entities=self.entities[marks[self.entities[:, ::2]].any(axis=1)])
 
 
 def entity_width(integral_type: fem.IntegralType) -> int:

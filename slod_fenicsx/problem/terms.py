@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum, auto
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -132,38 +132,53 @@ class Terms:
         _, root = mesh.comm.allreduce((cells, mesh.comm.rank), op=MPI.MAXLOC)
         return sampler(mesh, ufl.as_vector(self._factors), sample_points(mesh)), root
 
-    def forms(self) -> Forms:
-        """Compile the terms. They hold until a coefficient or another Constant changes."""
+    def forms(self, within: np.ndarray | None = None) -> Forms:
+        """Bind the terms. They hold until a coefficient or another Constant changes.
+
+        They may leave out the owned and ghost cells that `within` does not mark.
+        """
         problem = self._problem
         if not self._pieces:
             return Forms([], problem.form)
-        numbered = [
-            integral.reconstruct(subdomain_id=number)
-            for number, of_piece in enumerate(self._pieces.values())
-            for integral in of_piece
-        ]
-        compiled = problem.compile_integrals(ufl.Form(numbered))
-        is_other = self._other_cells()
+        of_integrals = [domain.within(within) for domain in self._domains]
+        is_other = self._other_cells(of_integrals)
 
         def form_of(weight: Weight | None) -> fem.Form:
             domains = []
             for number, piece in enumerate(self._pieces):
-                domain = self._domains[piece.domain]
+                domain = of_integrals[piece.domain]
                 entities = domain.entities if piece.weight == weight else domain.entities[:0]
                 if piece.cells != _Cells.ALL:
                     entities = entities[is_other[entities[:, 0]] == (piece.cells == _Cells.OTHERS)]
                 domains.append(replace(domain, id=number, entities=entities))
-            return integrals.bind(compiled, problem.V, domains)
+            return integrals.bind(self._compiled, problem.V, domains)
 
         remainder = form_of(None) if self.has_remainder else None
         if remainder and not on_any_rank(problem.comm, len(integrals.cells_of(remainder))):
             remainder = None
         return Forms([form_of(weight) for weight in self._weights], remainder)
 
-    def _other_cells(self) -> np.ndarray:
+    @cached_property
+    def _compiled(self) -> Any:
+        numbered = [
+            integral.reconstruct(subdomain_id=number)
+            for number, of_piece in enumerate(self._pieces.values())
+            for integral in of_piece
+        ]
+        return self._problem.compile_integrals(ufl.Form(numbered))
+
+    def _other_cells(self, domains: list[Domain]) -> np.ndarray:
         """Mark the cells with a quadrature point at which the form does not separate."""
         if not self._vanishing:
             return np.zeros(0, dtype=bool)
+        Q, compiled = self._flags
+        used = {integral.subdomain_id() for _, integral in self._vanishing}
+        form = integrals.bind(compiled, Q, [domain for domain in domains if domain.id in used])
+        return fem.assemble_vector(form).array[Q.dofmap.list[:, 0]] != 0
+
+    @cached_property
+    def _flags(self) -> tuple[fem.FunctionSpace, Any]:
+        """The cellwise space, and a compiled form on it that is not zero in those cells."""
         Q = fem.functionspace(self._problem.mesh, ("DG", 0))
         q = ufl.conj(ufl.TestFunction(Q))
         # Unlike a modulus, this cannot cancel under a rule with negative weights.
@@ -171,7 +186,4 @@ class Terms:
             integral.reconstruct(ufl.conditional(ufl.eq(expression, 0), 0, 1) * q)
             for expression, integral in self._vanishing
         ]
-        used = {flag.subdomain_id() for flag in flags}
-        domains = [domain for domain in self._domains if domain.id in used]
-        form = integrals.bind(self._problem.compile_integrals(ufl.Form(flags)), Q, domains)
-        return fem.assemble_vector(form).array[Q.dofmap.list[:, 0]] != 0
+        return Q, self._problem.compile_integrals(ufl.Form(flags))

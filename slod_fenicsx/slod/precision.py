@@ -43,7 +43,7 @@ class Precision(Enum):
     """How a pass solves its large patches.
 
     `SINGLE` tries single precision, and `LEAN` does without the sources on the rim besides; see
-    `basis/rim.py`.
+    `basis/rim.py`. In a lean pass the small patches choose by least squares too.
     """
 
     DOUBLE = auto()

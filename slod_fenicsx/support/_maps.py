@@ -191,6 +191,44 @@ def _drop_zero_columns(x: p_double, n: cython.int, k: cython.int, used: cython.p
     return count
 
 
+def add_grouped_product(
+    first: cython.const[cython.longlong][::1],
+    indptr: cython.const[cython.int][::1],
+    indices: cython.const[cython.int][::1],
+    values: doublecomplex[::1],
+    x: doublecomplex[:, ::1],
+    y: doublecomplex[:, ::1],
+    transposed: bint,
+) -> None:
+    """Add a CSR matrix, or its transpose, times x to y.
+
+    The rows from `first[g]` to before `first[g + 1]` must have the same columns.
+    """
+    k: cython.int = x.shape[1]
+    buffer: cython.double[::1] = np.empty(2 * k * np.diff(indptr).max(initial=0) + 1)
+    of_columns: p_double = address(buffer[0])
+    given = cython.cast(p_double, address(x[0, 0]))
+    found = cython.cast(p_double, address(y[0, 0]))
+    for g in range(len(first) - 1):
+        m: cython.int = first[g + 1] - first[g]
+        if m == 0:
+            continue
+        start: Py_ssize_t = indptr[first[g]]
+        n: cython.int = indptr[first[g] + 1] - start
+        term = cython.cast(p_double, address(values[start]))
+        if transposed:
+            apply(True, True, n, m, k, 1, term, n, given + 2 * k * first[g], 0, of_columns)
+            for i in range(n):
+                row = found + 2 * k * cython.cast(Py_ssize_t, indices[start + i])
+                for j in range(2 * k):
+                    row[j] += of_columns[2 * k * i + j]
+        else:
+            for i in range(n):
+                row = given + 2 * k * cython.cast(Py_ssize_t, indices[start + i])
+                memcpy(of_columns + 2 * k * i, row, 16 * k)
+            apply(True, False, m, n, k, 1, term, n, of_columns, 1, found + 2 * k * first[g])
+
+
 @cython.cclass
 class Columns:
     """k separate complex vectors, seen as the columns of one array.

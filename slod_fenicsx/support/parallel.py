@@ -78,6 +78,14 @@ def concatenate_all(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
     return np.concatenate(pkl5.Intracomm(comm).allgather(array))
 
 
+def gather(comm: MPI.Comm, array: np.ndarray, rank: int) -> list[np.ndarray] | None:
+    """Return the arrays of all ranks on one of them, and None on the others."""
+    if comm.size == 1:
+        return [array]
+    traffic["bytes"] += array.nbytes * (comm.rank != rank)
+    return pkl5.Intracomm(comm).gather(array, rank)
+
+
 def swap(comm: MPI.Comm, parcels: list[Parcel], bytes_of: Callable[[Parcel], int]) -> list[Parcel]:
     """Send `parcels[r]` to rank r and return one parcel per sender. One's own is not copied.
 

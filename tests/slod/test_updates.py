@@ -48,7 +48,8 @@ def test_one_changed_cell_redoes_its_patches(patches, route):
     u = solver.solve(POINT)
     assert solver.report.patches_solved == {"tiles": 4, "cells": 25}[patches]
     assert distance(u, before) > 1e-3
-    assert distance(u, case.slod_solver(1 / 16, patches=patches).solve(POINT)) < 1e-7
+    fresh = case.slod_solver(1 / 16, patches=patches, local_solver=route)
+    assert distance(u, fresh.solve(POINT)) < 1e-7
 
 
 def test_nodal_coefficient_and_a_loaded_basis(tmp_path):

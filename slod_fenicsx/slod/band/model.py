@@ -15,30 +15,29 @@ Where patches have spare functions, some combinations of them almost vanish, and
 resonances. So a share of its squared flux is added to the pivot of each function. That keeps those
 combinations out of the solutions, and is less than the error of the basis.
 
-Where all nodes have single precision, so have the factors. The residual of y shows what that costs.
+The residual of y shows the rounding of the factors. Where all nodes have single precision, so have
+those.
 """
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import cycle
 from typing import Any, NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import daxpy
 
 from slod_fenicsx.problem.band import Band, coefficient_weights, value_weights
 from slod_fenicsx.problem.survey import Weights
+from slod_fenicsx.slod.band.factors import CoarseFactors
 from slod_fenicsx.slod.band.form_check import FormCheck
-from slod_fenicsx.slod.band.nodes import Node
+from slod_fenicsx.slod.band.nodes import AnchoredBasis, Node
 from slod_fenicsx.slod.band.samples import SparseSamples
-from slod_fenicsx.slod.online.coarse_system import CoarseSystem
 from slod_fenicsx.slod.online.reduction import CoarseSolutions, ReducedSurvey, shares_of
-from slod_fenicsx.support import petsc
-from slod_fenicsx.support.arrays import from_upper_triangle
 from slod_fenicsx.support.errors import ConvergenceError
+from slod_fenicsx.support.parallel import gather
 from slod_fenicsx.support.sides import Side
-from slod_fenicsx.support.system import System
 
 #: Each term of a series is taken to be between these shares of the one before.
 _FASTEST_DECAY, _SLOWEST_DECAY = 0.15, 0.9
@@ -48,6 +47,8 @@ _SLOWING = 1.3
 _MISFIT_SAFETY = 2.0
 #: The share of its squared flux that is added to the pivot of a function.
 _FLUX_PENALTY = 0.03
+#: The rounding of dense fronts may be this share of the other errors.
+_ROUNDING_SHARE = 0.1
 #: A series whose last terms are below this share of its first has ended in rounding errors.
 _ROUNDING = 1e-12
 
@@ -76,13 +77,15 @@ class Answer(NamedTuple):
 class Parts(NamedTuple):
     """K, the reduced survey and the `Node.sketches`: at one value, or as a term of their series."""
 
-    matrix: sp.csr_array
+    triangles: np.ndarray
     survey: ReducedSurvey
     sketches: list[np.ndarray]
 
 
 class Model:
-    """The interpolant of some nodes.
+    """The interpolant of some nodes. Each rank holds a slice of their coarse matrices.
+
+    Methods are local unless they say otherwise.
 
     Attributes:
         band: Its band.
@@ -90,30 +93,29 @@ class Model:
         form_misfit: The `FormCheck.misfit` at a value. Collective.
         nodes: The nodes, at `Band.nodes`.
         size: The number of basis functions.
-        symmetric: Whether the coarse matrix is symmetric at all of them.
         fluxes: The largest `Node.fluxes` of each function.
         field_error: The estimated relative error of whole fields in their bases.
         decay: By what factor the terms of the series fall, each to the next.
         tail: The size of their last terms, relative to the first.
     """
 
-    def __init__(self, band: Band, nodes: Sequence[Node], form: FormCheck) -> None:
-        """Find how fast the series converge. Collective, unlike all other methods."""
+    def __init__(
+        self, band: Band, basis: AnchoredBasis, nodes: Sequence[Node], form: FormCheck
+    ) -> None:
+        """Find how fast the series converge. Collective."""
         self.band = band
         self.has_pole_near = form.has_pole_near(band)
         self.form_misfit = form.misfit(band, len(nodes))
         self.nodes = list(nodes)
-        self.size = nodes[0].matrix.shape[0]
-        self.symmetric = all(node.symmetric for node in nodes)
-        self._matrices = SparseSamples([self._matrix_of(node) for node in nodes])
+        self.size = basis.pattern.size
+        self._comm = basis.blocks.comm
+        self._pattern = basis.pattern
         self._loads = [SparseSamples([node.survey.loads[side] for node in nodes]) for side in Side]
         self.fluxes = np.max([node.fluxes for node in nodes], axis=0)
-        self._diagonal = self._matrices.diagonal_entries()
-        # One node may sit on a resonance, where the error of a field says little of the basis.
-        self.field_error = sorted(node.error for node in nodes)[-2]
+        self.field_error = basis.accuracy.at(self.fluxes)
 
-        weights = coefficient_weights(len(nodes))
-        sizes = np.array([_sizes(self._parts(row)) for row in weights[[0, -4, -3, -2, -1]]])
+        rows = coefficient_weights(len(nodes))[np.r_[0, -4:0]]
+        sizes = np.array([self._sizes(row) for row in rows])
         before = sizes[1:3].sum(axis=0)
         last = sizes[3:].sum(axis=0)
         tails = last / np.maximum(sizes[0], np.finfo(float).tiny)
@@ -123,17 +125,11 @@ class Model:
         on_average = _SLOWING * self.tail ** (1 / (len(nodes) - 1))
         decay = decays.max(initial=on_average)
         self.decay = float(np.clip(decay, _FASTEST_DECAY, _SLOWEST_DECAY))
-        are_rounded = all(node.compressed_by is not None for node in nodes)
-        self._compressed_by = nodes[0].compressed_by if are_rounded else None
+        are_rounded = all(node.is_rounded for node in nodes)
+        self._factors = CoarseFactors(self._pattern, basis.first if are_rounded else None)
         self._last_terms: list[Parts] = []
-        self._system: System | None = None
-        self._entries = np.zeros(0, dtype=complex)
         self._present: tuple[float, Parts] | None = None
-
-    @property
-    def is_rounded(self) -> bool:
-        """Whether its factors have single precision."""
-        return self._compressed_by is not None
+        self._is_factored = False
 
     def num_shapes(self, side: Side) -> int:
         """Return the number of the functions and the loads of one side."""
@@ -148,13 +144,19 @@ class Model:
         """Return the weight of each node at a value."""
         return value_weights(len(self.nodes), self.band.scaled(value))
 
-    def _matrix_of(self, node: Node) -> sp.csr_array:
-        if node.symmetric and not self.symmetric:
-            return from_upper_triangle(node.matrix)
-        return node.matrix
+    def _slice(self, weights: np.ndarray) -> np.ndarray:
+        """Return this rank's slice of a combination of the coarse matrices."""
+        count = max(len(node.triangles) for node in self.nodes)
+        total = np.zeros((count, self.nodes[0].triangles.shape[1]), dtype=complex)
+        for weight, node in zip(weights, self.nodes, strict=True):
+            # A symmetric node has one triangle for both.
+            for row, triangle in zip(total, cycle(node.triangles)):
+                if len(row):
+                    daxpy(triangle.view(float), row.view(float), a=weight)
+        return total
 
-    def _parts(self, weights: np.ndarray) -> Parts:
-        """Return a combination of the nodes."""
+    def _parts(self, weights: np.ndarray, triangles: np.ndarray) -> Parts:
+        """Return a combination of the nodes, given that of their coarse matrices."""
         f, c = (loads.combination(weights) for loads in self._loads)
         local = np.zeros_like(self.nodes[0].survey.local)
         for weight, node in zip(weights, self.nodes, strict=True):
@@ -163,23 +165,55 @@ class Model:
         sketches = [
             np.tensordot(weights, [node.sketches[side] for node in self.nodes], 1) for side in Side
         ]
-        return Parts(self._matrices.combination(weights), survey, sketches)
+        return Parts(triangles, survey, sketches)
 
-    def at(self, value: float) -> tuple[Parts, System]:
-        """Return the interpolant at a value, and its factors, or raise a ConvergenceError."""
-        if self._present is None or self._present[0] != value:
+    def _sizes(self, weights: np.ndarray) -> list[float]:
+        """Return the norms of K, f, c and W in a combination. Collective."""
+        triangles, survey, _ = self._parts(weights, self._slice(weights))
+        of_matrix = self._comm.allreduce(np.vdot(triangles, triangles).real) ** 0.5
+        arrays = [*(loads.data for loads in survey.loads), survey.local]
+        return [of_matrix, *(float(np.linalg.norm(array)) for array in arrays)]
+
+    def _gathered(self, weights: np.ndarray, rank: int) -> Parts | None:
+        """Return a combination of the nodes on one rank, and None on the others. Collective."""
+        slices = gather(self._comm, self._slice(weights), rank)
+        if slices is None:
+            return None
+        return self._parts(weights, slices[0] if len(slices) == 1 else np.hstack(slices))
+
+    def send(self, value: float, rank: int) -> None:
+        """Give one rank the interpolant at a value, for its next calls. Collective."""
+        if not self._comm.bcast(bool(self._last_terms), rank):
+            terms = [self._gathered(row, rank) for row in coefficient_weights(len(self.nodes))[-2:]]
+            self._last_terms += filter(None, terms)
+        if self._comm.rank == rank:
             self._present = None
-            parts = self._parts(self.node_weights(value))
-            self._factor(parts.matrix)
+        parts = self._gathered(self.node_weights(value), rank)
+        if parts is not None:
+            parts.triangles[:, self._pattern.diagonal] += _FLUX_PENALTY * self.fluxes
             self._present = value, parts
-        assert self._system is not None
-        return self._present[1], self._system
+            self._is_factored = False
+
+    def at(self, value: float) -> tuple[Parts, CoarseFactors]:
+        """Return the interpolant that was sent, and its factors, or raise a ConvergenceError."""
+        assert self._present is not None
+        assert self._present[0] == value
+        parts = self._present[1]
+        if not self._is_factored:
+            self._factors.factor(parts.triangles)
+            self._is_factored = True
+        return parts, self._factors
+
+    def pivots_for(self, rounding: float, other_errors: float) -> bool:
+        """Factor again by MUMPS if the rounding of dense fronts matters, and tell whether so."""
+        assert self._present is not None
+        if not self._factors.by_fronts or rounding <= _ROUNDING_SHARE * other_errors:
+            return False
+        self._factors.factor_with_pivoting(self._present[1].triangles)
+        return True
 
     def last_terms(self) -> list[Parts]:
-        """Return the last two terms of the series."""
-        if not self._last_terms:
-            weights = coefficient_weights(len(self.nodes))
-            self._last_terms = [self._parts(row) for row in weights[-2:]]
+        """Return the last two terms of the series, once a value has been sent."""
         return self._last_terms
 
     def left_out(self, before_last: Any, last: Any, misfit: float) -> Any:
@@ -190,10 +224,7 @@ class Model:
 
     def release(self) -> None:
         """Give up the factors, and all else that the next `answer` can make again."""
-        if self._system is not None:
-            self._system.close()
-        self._system = None
-        self._entries = np.zeros(0, dtype=complex)
+        self._factors.release()
         self._last_terms = []
         self._present = None
 
@@ -209,15 +240,17 @@ class Model:
         try:
             parts, system = self.at(value)
             solutions = CoarseSolutions(parts.survey, system, weights)
-            before_last, last, of_rounding = self._changes(solutions, parts.matrix)
+            before_last, last, of_rounding = self._changes(solutions, parts.triangles)
             left_out = float(self.left_out(before_last, last, misfit))
             of_basis = solutions.error(self.fluxes, self.field_error)
+            if self.pivots_for(of_rounding, left_out + of_basis):
+                return self.answer(value, weights, misfit, enough)
             total = left_out + of_rounding + of_basis
             of_loads = []
             for side in Side:
                 errors = np.full(weights[side].shape[1], total)
                 if len(errors) > 1 and (total > enough * solutions.sizes(side)).any():
-                    of_series, of_residual = self._shares(solutions, parts.matrix, side)
+                    of_series, of_residual = self._shares(solutions, parts.triangles, side)
                     errors = solutions.errors_of(side, self.fluxes, self.field_error)
                     errors += left_out * of_series + of_rounding * of_residual
                 of_loads.append(errors)
@@ -227,77 +260,51 @@ class Model:
             return Answer(np.full(shape, np.nan + 0j), np.inf, np.inf)
         return Answer(solutions.data, left_out + of_rounding, of_basis, (of_loads[0], of_loads[1]))
 
-    def _factor(self, matrix: sp.csr_array) -> None:
-        """Add the penalty to K in place, and factor it; with the last analysis, if there is one."""
-        matrix.data[self._diagonal] += _FLUX_PENALTY * self.fluxes
-        if self._system is not None:
-            self._entries[:] = matrix.data
-            if self._system.refactor():
-                return
-            self.release()
-        # MUMPS reads only the upper triangle of a symmetric matrix, and nothing multiplies by it.
-        self._entries = matrix.data
-        wrapped = petsc.wrap(matrix)
-        self._system = CoarseSystem(
-            MPI.COMM_SELF, wrapped, self.symmetric, {}, self._compressed_by
-        ).system
-
-    def _changes(self, solutions: CoarseSolutions, matrix: sp.csr_array) -> list[float]:
+    def _changes(self, solutions: CoarseSolutions, triangles: np.ndarray) -> list[float]:
         """Solve, and return what each of the last two terms, and rounding, change in the data."""
-        by_solution, by_load = self._sensitivities(solutions, matrix, solutions.side)
+        by_solution, by_load = self._sensitivities(solutions, triangles, solutions.side)
         changes = solutions.leading.T @ by_load
         for batch, x in solutions.batches():
             changes[batch] += x.T @ by_solution
         return [float(np.linalg.norm(part)) for part in self._by_cause(changes)]
 
     def _shares(
-        self, solutions: CoarseSolutions, matrix: sp.csr_array, side: Side
+        self, solutions: CoarseSolutions, triangles: np.ndarray, side: Side
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the share of each load of a side in the error of the series, and of rounding."""
-        by_solution, by_load = self._sensitivities(solutions, matrix, side)
+        by_solution, by_load = self._sensitivities(solutions, triangles, side)
         changes = solutions.weights[side].T @ by_load + solutions.products(side, by_solution)
         before_last, last, of_rounding = self._by_cause(changes)
         return shares_of(np.hstack([self.decay * before_last, last])), shares_of(of_rounding)
 
     def _by_cause(self, changes: np.ndarray) -> list[np.ndarray]:
         """Split the columns of `_sensitivities` into those of each term, and those of rounding."""
-        width = changes.shape[1] // (2 if self._compressed_by is None else 3)
-        return np.hsplit(changes, [width, 2 * width])
+        return np.hsplit(changes, 3)
 
     def _sensitivities(
-        self, solutions: CoarseSolutions, matrix: sp.csr_array, side: Side
+        self, solutions: CoarseSolutions, triangles: np.ndarray, side: Side
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return what changes the data of a side at the other's probes: by its x, and by its loads.
 
-        The columns are for the last two terms and then, in single precision, for the residual.
+        The columns are for the last two terms and then for the residual.
         """
         probes = solutions.probes(side.other)
         y = solutions.of_probes(side.other)
         by_solution = []
         by_load = []
         for term in self.last_terms():
-            product = self.times(term.matrix, y, side.other)
+            product = self.times(term.triangles, y, side.other)
             loads = term.survey.loads
             by_solution.append(loads[side.other] @ probes - product)
             by_load.append(loads[side].T @ y + term.survey.local_from(side) @ probes)
-        if self._compressed_by is not None:
-            by_solution.append(
-                solutions.probe_loads(side.other) - self.times(matrix, y, side.other)
-            )
-            by_load.append(np.zeros_like(by_load[0]))
+        residual = solutions.probe_loads(side.other) - self.times(triangles, y, side.other)
+        by_solution.append(residual)
+        by_load.append(np.zeros_like(by_load[0]))
         return np.hstack(by_solution), np.hstack(by_load)
 
-    def times(self, matrix: sp.csr_array, y: np.ndarray, side: Side) -> np.ndarray:
+    def times(self, triangles: np.ndarray, y: np.ndarray, side: Side) -> np.ndarray:
         """Multiply the K of some `Parts`, or its transpose, into some columns."""
-        if self.symmetric:
-            return matrix @ y + matrix.T @ y - matrix.data[self._diagonal, None] * y
-        return matrix @ y if side == Side.FORM else matrix.T @ y
-
-
-def _sizes(parts: Parts) -> list[float]:
-    """Return the norms of K, f, c and W."""
-    arrays = [parts.matrix.data, *(loads.data for loads in parts.survey.loads), parts.survey.local]
-    return [float(np.linalg.norm(array)) for array in arrays]
+        return self._pattern.times(triangles, y, side)
 
 
 class InterpolatedEngine(NamedTuple):

@@ -1,33 +1,28 @@
 """The coarse level of a survey at one value of the parameter, in a basis that is anchored."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.slod.band.shapes import NodeShapes
-from slod_fenicsx.slod.basis.anchored import (
-    Anchor,
-    Anchoring,
-    make_anchor,
-    to_sources,
-)
-from slod_fenicsx.slod.basis.build import blocks_of
+from slod_fenicsx.slod.basis.anchored import Anchor, Anchoring, make_anchor, to_sources
+from slod_fenicsx.slod.basis.build import Batch, blocks_of
+from slod_fenicsx.slod.basis.functions import SHIFT
 from slod_fenicsx.slod.fine.blocks import Blocks
-from slod_fenicsx.slod.fine.condensed import Condensed, fetch_condensed
-from slod_fenicsx.slod.fine.interior import Pair
-from slod_fenicsx.slod.fine.layout import locate
-from slod_fenicsx.slod.fine.sources import KnownSources
-from slod_fenicsx.slod.local.responses import as_pair, sides_to_solve
+from slod_fenicsx.slod.fine.condensed import fetch_condensed
+from slod_fenicsx.slod.fine.layout import Pieces, locate
 from slod_fenicsx.slod.offline import steps
+from slod_fenicsx.slod.offline.coarse_matrix import Parts
+from slod_fenicsx.slod.offline.coarse_pattern import CoarsePattern
 from slod_fenicsx.slod.offline.estimate import estimate_error
 from slod_fenicsx.slod.offline.job import Job
-from slod_fenicsx.slod.offline.steps import Pass, Plan
+from slod_fenicsx.slod.offline.steps import Pass, Plan, Prepared, Solved
 from slod_fenicsx.slod.offline.traversal import Known
 from slod_fenicsx.slod.online.block_fields import LocalSolutions, solve_locally
-from slod_fenicsx.slod.online.operator import LOCAL_BYTES, Operator
+from slod_fenicsx.slod.online.correction import LOCAL_BYTES, Correction
 from slod_fenicsx.slod.online.reduction import (
     ReducedSurvey,
     reduce_by_reading_off,
@@ -36,46 +31,98 @@ from slod_fenicsx.slod.online.reduction import (
 )
 from slod_fenicsx.slod.online.space import Space
 from slod_fenicsx.slod.precision import Precision
+from slod_fenicsx.support._maps import Rows
 from slod_fenicsx.support.arrays import sparse_bytes, total_bytes
-from slod_fenicsx.support.parallel import concatenate_all
+from slod_fenicsx.support.parallel import concatenate_all, on_any_rank, reduce_all
 from slod_fenicsx.support.sides import Side
+
+#: The error of a basis varies over its band by about this factor more than its fluxes show.
+_BESIDE_FLUXES = 1.2
+
+
+class Accuracy(NamedTuple):
+    """The estimated relative error of a whole field at the anchor, and the `Node.fluxes` there."""
+
+    error: float
+    fluxes: np.ndarray
+
+    def at(self, fluxes: np.ndarray) -> float:
+        """Return the error with other fluxes. It grows as those do, once they are as large."""
+        least = max(self.error**2, np.finfo(float).tiny)
+        growth = max(of(fluxes) / max(of(self.fluxes), least) for of in (np.max, np.median))
+        return _BESIDE_FLUXES * self.error * max(growth, 1.0) ** 0.5
+
+
+@dataclass(eq=False)
+class Workings:
+    """What a node is made from. With these, it can follow a local change of the form.
+
+    Attributes:
+        blocks: Its blocks.
+        known: Their kinds, and those of its patches.
+        parts: The parts of its coarse matrix; None if they are not to be kept.
+    """
+
+    blocks: Blocks
+    known: Known = field(default_factory=Known)
+    parts: Parts | None = None
+
+    @property
+    def nbytes(self) -> int:
+        """This rank's memory, without the functions."""
+        correctors = [array for pair in self.known.correctors.values() for array in pair]
+        parts = (self.parts or {}).values()
+        return total_bytes([*self.known.condensed.values(), *correctors, *parts])
 
 
 @dataclass(eq=False)
 class Node:
-    """All that is kept of one value. The same on every rank, but for the `shapes`.
+    """All that is kept of one value. Its first three arrays aside, it is alike on every rank.
 
     Attributes:
+        triangles: This rank's slice of the coarse matrix K; see `coarse_pattern.py`.
+        shapes: Its part of the shapes, if there is room for them.
+        workings: Its part of those, likewise.
         value: The value.
         precision: That of its large patches.
-        matrix: The coarse matrix K; only its upper triangle if it is symmetric.
-        symmetric: Whether it is.
+        is_rounded: Whether K has only single precision.
         survey: The shots and the receivers.
         fluxes: As `Basis.fluxes` gives them.
-        error: The estimated relative error of a whole field in this basis.
-        compressed_by: As in `CoarseSystem`, if K has only single precision.
+        error: The estimated relative error of a whole field in this basis, if it was probed.
         sketches: For each `Side`, the `NodeShapes.sketches`, with a column for each shape.
         reach: For each, the (shapes, blocks) marks of where each shape lives.
-        shapes: This rank's part of the shapes themselves, if there is room for them.
     """
 
+    triangles: np.ndarray
+    shapes: NodeShapes | None
+    workings: Workings | None
     value: float
     precision: Precision
-    matrix: sp.csr_array
-    symmetric: bool
+    is_rounded: bool
     survey: ReducedSurvey
     fluxes: np.ndarray
-    error: float
-    compressed_by: np.ndarray | None
+    error: float | None
     sketches: list[np.ndarray]
     reach: list[sp.csr_array]
-    shapes: NodeShapes | None
 
     @property
     def nbytes(self) -> int:
-        """Its memory, without the `shapes`."""
-        of_sparse = sum(map(sparse_bytes, (self.matrix, *self.survey.loads, *self.reach)))
-        return of_sparse + total_bytes([self.survey.local, *self.sketches])
+        """Its memory, without the `shapes` and the `workings`."""
+        of_sparse = sum(map(sparse_bytes, (*self.survey.loads, *self.reach)))
+        return of_sparse + total_bytes([self.triangles, self.survey.local, *self.sketches])
+
+
+class NodeLoads(NamedTuple):
+    """The loads of each side that a node surveys, and the side that is read off, if any."""
+
+    columns: tuple[sp.csc_array, sp.csc_array]
+    read_off: Side | None
+
+    def blocks(self, blocks: Blocks, but: Side | None) -> set[int]:
+        """Return the blocks of all ranks that hold loads, but those of one side. Collective."""
+        columns = sp.hstack([self.columns[side] for side in Side if side != but], format="csc")
+        here = np.fromiter(locate(blocks, columns), int)
+        return set(concatenate_all(blocks.comm, here).tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,19 +133,27 @@ class AnchoredBasis:
         job: The problem on its coarse mesh.
         plan: The patches.
         blocks: The blocks at the anchor, without their entries. They fix the sources.
-        anchors: The anchor of each patch of this rank, by number.
+        batch: The patches of this rank there.
+        anchors: The anchor of each of those, by number.
+        first: As in `Basis`.
+        pattern: That of the coarse matrix.
         floor: As in `Anchoring`.
         precision: That of its large patches.
         load_bytes: About the memory for the local solution of a point load.
+        accuracy: What the node at the anchor has shown, once that is built.
     """
 
     job: Job
     plan: Plan
     blocks: Blocks
+    batch: Batch
     anchors: Mapping[int, Anchor]
+    first: np.ndarray
+    pattern: CoarsePattern
     floor: float
     precision: Precision
     load_bytes: float
+    accuracy: Accuracy = field(default_factory=lambda: Accuracy(np.inf, np.ones(1)))
 
     @classmethod
     def of(cls, job: Job, selected: Pass, floor: float, may_round: bool) -> "AnchoredBasis":
@@ -107,105 +162,138 @@ class AnchoredBasis:
         If it `may_round`, it follows a pass that has done with single precision.
         """
         operator = selected.operator
-        functions = operator.basis.functions
-        needed = blocks_of([patch for patch, _ in functions])
-        condensed = fetch_condensed(operator.blocks, operator.condensed, needed)
+        patches = [patch for patch, _ in operator.basis.functions]
+        condensed = fetch_condensed(operator.blocks, operator.condensed, blocks_of(patches))
         by_key: dict[bytes, Anchor] = {}
-        for patch, found in functions:
+        for patch, found in operator.basis.functions:
             if patch.key not in by_key:
                 by_key[patch.key] = make_anchor(patch, found, operator.skeleton, condensed)
-        anchors = {patch.number: by_key[patch.key] for patch, _ in functions}
-        precision = Precision.of_nodes(floor, may_round and operator.coarse_system.is_rounded)
-        blocks = replace(operator.blocks, values={})
-        load_bytes = LOCAL_BYTES * operator.entries_of_local_solution()
-        return cls(job, selected.plan, blocks, anchors, floor, precision, load_bytes)
-
-    def assemble(self, wanted: np.ndarray | None = None) -> Blocks:
-        """Assemble the blocks at the present value: all, or those that are marked. Collective."""
-        job = self.job
-        own = self.blocks.own
-
-        def sources(numbers: list[int]) -> dict[int, np.ndarray]:
-            return {number: own[number].matrix.structure.sources for number in numbers}
-
-        wanted = np.ones(len(self.blocks.owner), dtype=bool) if wanted is None else wanted
-        rule = KnownSources(self.plan.cuts, of_blocks=sources)
-        blocks = steps.assemble(job, self.plan, self.blocks, wanted[self.blocks.block_of], rule)
-        new = {number: block for number, block in blocks.own.items() if wanted[number]}
-        return replace(blocks, own=new, symmetric=blocks.symmetric and self.blocks.symmetric)
+        return cls(
+            job=job,
+            plan=selected.plan,
+            blocks=replace(operator.blocks, values={}),
+            batch=Batch(operator.skeleton, patches, patches),
+            anchors={patch.number: by_key[patch.key] for patch in patches},
+            first=operator.basis.first,
+            pattern=CoarsePattern(job.graph, selected.plan.patches, operator.basis.first),
+            floor=floor,
+            precision=Precision.of_nodes(floor, may_round and operator.coarse_system.is_rounded),
+            load_bytes=LOCAL_BYTES * operator.entries_of_local_solution(),
+        )
 
     def node(
-        self,
-        value: float,
-        blocks: Blocks,
-        condensed: Mapping[int, Condensed],
-        loads: tuple[sp.csc_array, sp.csc_array],
-        read_off: Side | None,
+        self, value: float, given: Workings, loads: NodeLoads, is_probed: bool
     ) -> tuple[Node, Space]:
-        """Build the basis on blocks, of which some may be condensed, and reduce a survey to it.
-
-        That has some `loads` on each side, of which one may be `read_off`.
+        """Build the basis from what is given, and reduce a survey to it. Collective.
 
         Returns:
-            The node with its shapes, and their space.
+            The node with its shapes and its workings, and the space of those shapes.
         """
-        progress = self.job.progress
+        job = self.job
+        blocks = given.blocks
         may_sketch = self.plan.family.selection.may_sketch
         solver = Anchoring(self.anchors, self.floor, may_sketch, precision=self.precision)
-        solved_for = [loads[side] for side in Side if side != read_off]
-        loaded_here = locate(blocks, sp.hstack(solved_for, format="csc"))
-        loaded = set(concatenate_all(blocks.comm, np.fromiter(loaded_here, int)).tolist())
-        built = steps.solve(self.job, self.plan, blocks, Known(condensed), solver, loaded=loaded)
-        operator = built.operator
-        fluxes = operator.basis.fluxes(blocks.comm)
-        with progress.step("error estimate"):
-            error = estimate_error(operator, strict=False, probed=built.probed).error
-        with progress.step("sources and receivers"):
-            survey, local = _reduce(self._for_loads(operator), loads, read_off)
-            shapes = NodeShapes.of(operator, local)
+        loaded = loads.blocks(blocks, but=loads.read_off)
+        with job.progress.step("condensation"):
+            batch = self.batch.with_kinds_of(blocks)
+            prepared = Prepared.of(
+                job, self.plan, blocks, batch, solver, given.known, None, loaded, is_probed
+            )
+        solved = steps.solve_patches(
+            prepared, self.plan, self.plan.patches, given.known, is_probed, given.parts is None
+        )
+        triangles = self._own_triangles(prepared, solved, given.parts)
+        error = self._estimate(prepared, solved, triangles) if is_probed else None
+        correctors = prepared.correctors(solved.traversal.correctors)
+        space = blocks, prepared.condensed, batch.skeleton, solved.basis
+        lacks_room = prepared.rooms.corrector_room < np.inf or prepared.rooms.without_room
+        is_short = on_any_rank(blocks.comm, lacks_room)
+        correction = _SmoothCorrection(*space, correctors, job.batch_room, is_short)
+        with job.progress.step("sources and receivers"):
+            survey, local = _reduce(correction, loads)
+            shapes = NodeShapes.of(correction, local)
             counts = survey.local.shape
-            sketches = [shapes.sketches(operator, side, counts[side]) for side in Side]
+            sketches = [shapes.sketches(correction, side, counts[side]) for side in Side]
             reach = [shapes.reach(blocks, side, counts[side]) for side in Side]
-        matrix = operator.system.whole_matrix()
-        operator.system.close()
-        compressed_by = operator.basis.first if operator.coarse_system.is_rounded else None
+        comm = blocks.comm
+        known = Known(prepared.condensed, solved.traversal.functions, solved.traversal.correctors)
+        mine = np.array_split(reduce_all(comm, triangles), comm.size, axis=1)[comm.rank]
         node = Node(
+            triangles=mine if comm.size == 1 else mine.copy(),
+            shapes=shapes,
+            workings=replace(given, known=known),
             value=value,
             precision=self.precision,
-            matrix=matrix,
-            symmetric=blocks.symmetric,
+            is_rounded=prepared.compresses(solved.basis),
             survey=survey,
-            fluxes=fluxes,
+            fluxes=solved.basis.fluxes(comm),
             error=error,
-            compressed_by=compressed_by,
             sketches=sketches,
             reach=reach,
-            shapes=shapes,
         )
-        return node, Space(blocks, dict(operator.condensed), operator.skeleton, operator.basis)
+        return node, Space(*space)
 
-    def _for_loads(self, operator: Operator) -> Operator:
-        """Return the operator whose local solutions are smooth inside the blocks too."""
+    def _own_triangles(self, prepared: Prepared, solved: Solved, kept: Parts | None) -> np.ndarray:
+        """Return the part of the coarse matrix from this rank's blocks."""
+        blocks = prepared.blocks
+        with self.job.progress.step("coarse assembly"):
+            entries = self.pattern.new_entries(blocks.symmetric)
+            shares = solved.basis.shares(blocks)
+            room = prepared.rooms.load_room
+            entries.add_blocks(
+                blocks, prepared.condensed, shares, room, solved.early, prepared.single, kept
+            )
+            triangles = self.pattern.triangles(entries)
+            triangles[:, self.pattern.diagonal] += SHIFT / blocks.comm.size
+        return triangles
 
-        @cache
-        def of_block(number: int) -> Pair:
-            matrix = operator.blocks.own[number].matrix
-            at_anchor = self.blocks.own[number].matrix
-            loads = operator.condensed[matrix.kind].loads
-            sides = sides_to_solve(operator.blocks.symmetric)
-            return as_pair([to_sources(loads[side], matrix, at_anchor) for side in sides])
+    def _estimate(self, prepared: Prepared, solved: Solved, triangles: np.ndarray) -> float:
+        upper = prepared.blocks.symmetric and prepared.compresses(solved.basis)
+        operator = prepared.operator(
+            solved.basis,
+            solved.traversal.correctors,
+            lambda: self.pattern.matrix(triangles, upper),
+        )
+        with self.job.progress.step("error estimate"):
+            error = estimate_error(operator, strict=False, probed=solved.traversal.probed).error
+        operator.system.close()
+        return error
 
-        return replace(operator, to_sources=of_block)
+
+@dataclass(frozen=True, eq=False)
+class _SmoothCorrection(Correction):
+    """Its local solutions are smooth in the parameter inside the blocks too.
+
+    Attributes:
+        is_short: Whether any rank lacks the room for what the loads of the node need.
+    """
+
+    is_short: bool
+
+    @property
+    def recomputes(self) -> bool:
+        return self.is_short
+
+    def _take_off_sources(self, on_blocks: Pieces, loads: Rows, side: Side) -> Rows:
+        minus_g = self.skeleton.zeros(loads.k)
+        for number, condensed in on_blocks.items():
+            matrix = self.blocks.own[number].matrix
+            g = to_sources(self.condensed[matrix.kind].loads[side], matrix) @ condensed
+            minus_g.add(self.skeleton.of(number)[-len(g) :], -g)
+        self._maps[side].source_loads.add_product(minus_g, loads)
+        return minus_g
 
 
 def _reduce(
-    operator: Operator, loads: tuple[sp.csc_array, sp.csc_array], read_off: Side | None
+    correction: Correction, loads: NodeLoads
 ) -> tuple[ReducedSurvey, dict[Side, LocalSolutions]]:
     """Do all the local work for a survey. Collective."""
-    scaled = [operator.blocks.elements.units.of_loads(loads[side], side) for side in Side]
+    columns, read_off = loads
+    scaled = [correction.blocks.elements.units.of_loads(columns[side], side) for side in Side]
     if read_off is None:
-        local = solve_both_locally(operator, *scaled)
-        survey = reduce_survey(operator, *local, scaled[Side.TRANSPOSE])
+        local = solve_both_locally(correction, *scaled)
+        survey = reduce_survey(correction, *local, scaled[Side.TRANSPOSE])
         return survey, dict(zip(Side, local, strict=True))
-    of_loads = solve_locally(operator, scaled[read_off.other], read_off.other)
-    return reduce_by_reading_off(operator, of_loads, scaled[read_off]), {read_off.other: of_loads}
+    of_loads = solve_locally(correction, scaled[read_off.other], read_off.other)
+    survey = reduce_by_reading_off(correction, of_loads, scaled[read_off])
+    return survey, {read_off.other: of_loads}

@@ -27,10 +27,6 @@ class SparseSamples:
         for values, matrix, where in zip(self._values, matrices, places, strict=True):
             values[np.searchsorted(union, where)] = matrix.data
 
-    def diagonal_entries(self) -> np.ndarray:
-        """Return where the diagonal lies among the entries of a `combination`."""
-        return np.flatnonzero(_rows(self._pattern) == self._pattern.indices)
-
     def combination(self, weights: np.ndarray) -> sp.csr_array:
         """Return the sum of the matrices, each times its weight."""
         total = np.zeros(self._pattern.nnz, dtype=complex)

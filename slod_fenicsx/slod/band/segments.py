@@ -5,7 +5,7 @@ of the series, as the error of the interpolation does. No more nodes would cure 
 refinement starts afresh in double precision.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,15 +22,18 @@ from slod_fenicsx.problem.band import Band
 from slod_fenicsx.problem.parameter import Parameter
 from slod_fenicsx.problem.surveys import Surveys
 from slod_fenicsx.problem.terms import Terms
+from slod_fenicsx.slod.band.block_terms import BlockTerms
 from slod_fenicsx.slod.band.form_check import FormCheck
 from slod_fenicsx.slod.band.model import Model
-from slod_fenicsx.slod.band.nodes import AnchoredBasis, Node
+from slod_fenicsx.slod.band.nodes import Accuracy, AnchoredBasis, Node, NodeLoads, Workings
 from slod_fenicsx.slod.band.policy import FIRST_NODES
 from slod_fenicsx.slod.band.spans import Spans, constant_loads
-from slod_fenicsx.slod.fine.condensed import Condensed, condense
+from slod_fenicsx.slod.fine.blocks import Blocks
+from slod_fenicsx.slod.fine.condensed import condense
 from slod_fenicsx.slod.offline.job import Job
 from slod_fenicsx.slod.offline.passes import Passes, Result
 from slod_fenicsx.slod.offline.policy import Effort, End
+from slod_fenicsx.slod.offline.traversal import Known
 from slod_fenicsx.slod.online.block_fields import LocalSolutions
 from slod_fenicsx.slod.online.reduction import side_to_read_off, size_of
 from slod_fenicsx.slod.online.space import Space
@@ -56,6 +59,8 @@ _PASSES_PER_NODE = 2
 FIRST_PASSES = _PASSES_PER_NODE * FIRST_NODES
 #: The shapes of the nodes may take this share of the memory.
 _FOR_SHAPES = 0.25
+#: The terms of the blocks may take this share of what is left.
+_FOR_TERMS = 0.15
 #: A form with a pole near the band is expected to take so many times the nodes.
 _BESIDE_POLE = 4
 _TOO_DEAR = (
@@ -94,7 +99,7 @@ class Segment:
     @property
     def middle_error(self) -> float:
         """The error of whole fields at its middle node, which the anchor and the floor decide."""
-        return self.model.nodes[len(self.model.nodes) // 2].error
+        return self.basis.accuracy.error
 
 
 class _Anchored(NamedTuple):
@@ -136,7 +141,9 @@ class Builder:
         self.surveys = surveys
         self._job = job
         self._parameter = parameter
+        self._terms = terms
         self._form = FormCheck(job, parameter, terms)
+        self._block_terms: BlockTerms | None = None
         self._band = band
         self._tol = tol
         self._nodes: WeakSet[Node] = WeakSet()
@@ -199,7 +206,7 @@ class Builder:
     ) -> Model:
         """Return the model of so many nodes, and build those that are not known."""
         nodes = [known.get(value) or self._node(basis, value) for value in band.nodes(count)]
-        return Model(band, nodes, self._form)
+        return Model(band, basis, nodes, self._form)
 
     def _anchor(self, value: float, target: float, floor: float, may_round: bool) -> _Anchored:
         """Run the passes at a value, anchor their basis, and build the node there."""
@@ -209,7 +216,10 @@ class Builder:
         condensed = result.basis.operator.condensed
         # The node takes over the blocks of the pass, and the memory of its correctors.
         del result
-        return _Anchored(basis, self._node(basis, value, condensed), error, cost)
+        node = self._node(basis, value, Workings(basis.blocks, Known(condensed)))
+        assert node.error is not None
+        basis = replace(basis, accuracy=Accuracy(node.error, node.fluxes))
+        return _Anchored(basis, node, error, cost)
 
     def _select(self, value: float, target: float) -> tuple[Result, float]:
         """Return the best pass at a value, and its cost."""
@@ -230,14 +240,13 @@ class Builder:
         if passes.cost(effort).factorisation > _COARSE_SHARE * self.alternative:
             raise Declined(_TOO_DEAR)
 
-    def _node(
-        self, basis: AnchoredBasis, value: float, condensed: Mapping[int, Condensed] | None = None
-    ) -> Node:
-        """Build a node. At the anchor its blocks have been condensed already."""
+    def _node(self, basis: AnchoredBasis, value: float, at_anchor: Workings | None = None) -> Node:
+        """Build a node. That at the anchor has its blocks already, and is probed."""
         self.nodes_built += 1
         self._job.progress.say(f"node {self.nodes_built}, at omega = {value:.6g}")
         with self._at(value):
-            node, _ = self._build(basis, value, condensed)
+            node, _ = self._build(basis, value, at_anchor)
+        node.workings = None
         if not self._keeps_shapes(node):
             node.shapes = None
         self._nodes.add(node)
@@ -247,7 +256,7 @@ class Builder:
         self,
         basis: AnchoredBasis,
         value: float,
-        condensed: Mapping[int, Condensed] | None = None,
+        at_anchor: Workings | None = None,
         held: float = 0.0,
     ) -> tuple[Node, Space]:
         """Return the node at a value and its space, beside some bytes that are `held`."""
@@ -258,14 +267,30 @@ class Builder:
         count = sum(size_of(comm, loads[side]) for side in Side if side != self.read_off)
         data = _DATA_BYTES * loads[0].shape[1] * loads[1].shape[1]
         basis = replace(basis, job=self.job_beside(count * basis.load_bytes + data + held))
-        blocks = basis.assemble() if condensed is None else basis.blocks
+        given = at_anchor or Workings(self._blocks_of(basis))
         try:
-            return basis.node(value, blocks, condensed or {}, loads, self.read_off)
+            return basis.node(value, given, NodeLoads(loads, self.read_off), at_anchor is not None)
         except ConvergenceError:
             if not basis.precision.single:
                 raise
         # The coarse system may have failed in single precision only.
-        return self._build(replace(basis, precision=Precision.DOUBLE), value, held=held)
+        return self._build(replace(basis, precision=Precision.DOUBLE), value, at_anchor, held)
+
+    def _blocks_of(self, basis: AnchoredBasis, wanted: np.ndarray | None = None) -> Blocks:
+        """Return all blocks at the present value, or the wanted ones. The last terms are kept."""
+        blocks = basis.blocks
+        wanted = np.ones(len(blocks.owner), dtype=bool) if wanted is None else wanted
+        with self._job.progress.step("cell matrices"):
+            if self._block_terms is None or not self._block_terms.holds(blocks, wanted):
+                self._block_terms = None
+                forms = self._terms.forms(blocks.elements.cells_in(wanted[blocks.block_of]))
+                room = _FOR_TERMS * memory.room_per_rank(blocks.comm, self.memory_limit)
+                self._block_terms = BlockTerms(blocks, wanted, forms, self._terms.weights, room)
+            return self._block_terms.blocks(wanted)
+
+    def drop_terms(self) -> None:
+        """Free the terms of the blocks. Local."""
+        self._block_terms = None
 
     def _keeps_shapes(self, new: Node) -> bool:
         """Tell whether there is use and room for the shapes of a node. Data alone need none."""
@@ -292,7 +317,7 @@ class Builder:
             if self._keeps_shapes(again):
                 node.shapes = again.shapes
             return space, again.shapes.local
-        blocks = replace(basis, job=job).assemble(wanted)
+        blocks = self._blocks_of(basis, wanted)
         without_room = {blocks.own[n].matrix.kind for n in shapes.without_room & blocks.own.keys()}
         with job.progress.step("condensation"):
             condensed = condense(blocks, {}, job.progress, without_room)
@@ -314,6 +339,7 @@ class Builder:
         needs = {"sources and receivers": nbytes, "a value": _NODES_IN_USE * max(sizes, default=0)}
         if self.memory_limit is not None:
             needs["nodes"] = sum(sizes) + self._bytes_of_shapes()
+            needs["terms"] = self._block_terms.nbytes if self._block_terms else 0
         memory.require(comm, self.memory_limit, needs)
         if self.memory_limit is None:
             return job

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from slod_fenicsx.slod.basis.functions import Basis
 from slod_fenicsx.slod.fine.blocks import Blocks
+from slod_fenicsx.slod.fine.condensed import noise_for
 from slod_fenicsx.slod.fine.skeleton import Skeleton
 from slod_fenicsx.slod.online.block_fields import LocalSolutions
 from slod_fenicsx.slod.online.space import Space
@@ -19,8 +20,8 @@ from slod_fenicsx.support.arrays import attribute_bytes, random_phases, total_by
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.sides import Side
 
-#: A sketch of a field has so many random sums. Their weights repeat with a prime period.
-_SUMS, _PERIOD = 6, 10007
+#: A sketch of a field has so many random sums. They differ by one phase for each block.
+_SUMS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,25 +56,23 @@ class NodeShapes:
         return of_functions + total_bytes(self.local.values()) + attribute_bytes(self.skeleton)
 
     def sketches(self, space: Space, side: Side, num_loads: int) -> np.ndarray:
-        """Return (sums, shapes) random sums of the integrals of each shape over the sources.
-
-        Unlike values, those see the waves and not the kinks that the functions have at their rims.
-        """
+        """Return (sums, shapes) random sums of the values of each shape on the fine mesh."""
         skeleton = self.skeleton
         basis = self.basis
-        phases = random_phases((_PERIOD, _SUMS))
+        noise = noise_for(space.blocks)[:, 0]
+        phases = random_phases((len(space.blocks.owner), _SUMS))
         weights = skeleton.zeros(_SUMS)
         sums = np.zeros((basis.size + num_loads, _SUMS), dtype=complex)
         inside = self.local[side].inside if side in self.local else {}
         for number, block in space.blocks.own.items():
-            rows = skeleton.of(number)
-            scale = block.matrix.scale
-            of_sources = phases[skeleton.ids[rows[-len(scale) :]] % _PERIOD] / scale[:, None]
-            # An integral is the product with the load of a source on the other side.
-            weights.add(rows, space.condensed[block.matrix.kind].loads[side.other] @ of_sources)
+            of_block = space.condensed[block.matrix.kind].sums[side]
+            weights.add(skeleton.of(number), np.outer(of_block, phases[number]))
             if number in inside:
-                # The last rows of a swept load are the integrals of its response inside the block.
-                sums[basis.size :] += inside[number][-len(scale) :].T @ of_sources
+                loads = np.flatnonzero(np.diff(inside[number].indptr))
+                swept = inside[number][:, loads].toarray("C")
+                piece = space.extend_block(number, np.zeros((1, len(loads))), swept, side)
+                of_loads = noise[: len(block.dofs)] @ piece[: len(block.dofs)]
+                sums[basis.size + loads] += np.outer(of_loads, phases[number])
         if side in self.local:
             mine = weights.take(np.arange(len(skeleton.ids), dtype=np.int32))
             sums[basis.size :] += self.local[side].w.T @ mine

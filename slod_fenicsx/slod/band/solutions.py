@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from slod_fenicsx.problem.survey import Needed, Use, Weights
 from slod_fenicsx.slod.band.model import Model, Parts
-from slod_fenicsx.slod.online.operator import SURVEY_BATCH
+from slod_fenicsx.slod.online.correction import SURVEY_BATCH
 from slod_fenicsx.slod.online.reduction import FLUX_SHARE
 from slod_fenicsx.support.arrays import as_dense, probe_weights
 from slod_fenicsx.support.sides import Side
@@ -24,8 +24,6 @@ from slod_fenicsx.support.sides import Side
 _PROBES = 2
 #: The estimate of a node is for its worst load. A survey's own have less than this share of it.
 _OF_NODES = 0.5
-#: A sketch sees only the means over coarse cells. A field has up to so many times their error.
-_BESIDE_MEANS = 5.0
 
 
 class NodeSolutions(NamedTuple):
@@ -65,7 +63,7 @@ def solve(model: Model, value: float, needed: Needed, misfit: float) -> NodeSolu
         other = leading_side(needed.weights).other
         weights[other] = weights[other] @ probe_weights(weights[other].shape[1], _PROBES)
     coefficients = [_coefficients(model, value, weights[side], side) for side in Side]
-    errors = np.zeros(2)
+    errors = np.zeros(3)
     for side in Side:
         count = weights[side].shape[1]
         probes = probe_weights(count, _PROBES)
@@ -75,10 +73,13 @@ def solve(model: Model, value: float, needed: Needed, misfit: float) -> NodeSolu
         if combined.any():
             importance = np.sqrt((abs(needed.weights[side.other]) ** 2).sum(axis=1))
             errors = np.maximum(errors, _errors(model, value, combined, importance, side, misfit))
-    of_interpolation, of_basis = errors
+    of_interpolation, of_basis, of_rounding = errors
     # A product has the errors of both its fields.
     factors = 1 if needed.use == Use.FIELDS else 2
     of_basis += factors * _OF_NODES * model.field_error
+    if model.pivots_for(of_rounding, of_interpolation + of_basis):
+        return solve(model, value, needed, misfit)
+    of_interpolation += of_rounding
     return NodeSolutions(value, needed.weights, coefficients, of_interpolation, of_basis)
 
 
@@ -106,7 +107,7 @@ def _errors(
     side: Side,
     misfit: float,
 ) -> np.ndarray:
-    """Return the relative errors of a few fields, from the interpolation and from the fluxes.
+    """Return the relative errors of a few fields, from interpolation, fluxes and rounding.
 
     `importance` weighs the loads of the other side.
     """
@@ -114,7 +115,7 @@ def _errors(
     x, weights = np.vsplit(coefficients, [model.size])
 
     def residual(of: Parts) -> np.ndarray:
-        return of.survey.loads[side] @ weights - model.times(of.matrix, x, side)
+        return of.survey.loads[side] @ weights - model.times(of.triangles, x, side)
 
     def readings(of: Parts, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the sketches of some fields, and below those their data."""
@@ -127,14 +128,14 @@ def _errors(
     num_sketches = len(parts.sketches[side])
     terms = model.last_terms()
     loads = [*map(residual, terms), FLUX_SHARE * model.fluxes[:, None] * x]
-    if model.is_rounded:
-        loads.append(residual(parts))
+    loads.append(residual(parts))
     solved = np.hsplit(system.solve(np.hstack(loads), side), len(loads))
     changes = [readings(parts, change, 0 * weights) for change in solved]
     for number, term in enumerate(terms):
         changes[number] += readings(term, x, weights)
-    before_last, last, of_fluxes, *of_rounding = map(sizes, changes)
-    of_interpolation = model.left_out(before_last, last, misfit) + sum(of_rounding)
+    before_last, last, of_fluxes, of_rounding = map(sizes, changes)
+    of_interpolation = model.left_out(before_last, last, misfit)
     level = np.maximum(sizes(readings(parts, x, weights)), np.finfo(float).tiny)
     with np.errstate(over="ignore"):
-        return (np.array([of_interpolation, of_fluxes]) / level * [_BESIDE_MEANS, 1]).max(axis=1)
+        errors = np.array([of_interpolation, of_fluxes, of_rounding])
+        return (errors / level).max(axis=1)

@@ -12,7 +12,7 @@ values on the skeleton, its sources, and its means on those.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -37,6 +37,10 @@ from slod_fenicsx.support.sides import Side
 _SOURCE_WEIGHT = 0.3
 #: The weight of the means and of the sources, beside the fluxes, in `to_sources`.
 _INTERIOR_WEIGHT = 0.2
+#: The QR factorisation takes so many columns at a time.
+_PANEL = 16
+
+_solve_upper = partial(scipy.linalg.solve_triangular, check_finite=False)
 
 
 class _PseudoInverse(NamedTuple):
@@ -64,16 +68,12 @@ class Anchor:
     """What is kept of one kind of patch, for all values of the parameter.
 
     Attributes:
-        key: The key of the patch.
         pseudo_inverses: F⁺ for each `Side`.
-        flux_weights: (values on Γ,) the weights of the fluxes.
-        scales: The scales of the sources. At another value the blocks have others.
+        weights: Its `Patch.weights`.
     """
 
-    key: bytes
     pseudo_inverses: tuple[_PseudoInverse, _PseudoInverse]
-    flux_weights: np.ndarray
-    scales: np.ndarray
+    weights: np.ndarray
 
 
 def make_anchor(
@@ -91,8 +91,7 @@ def make_anchor(
         means = _means(patch, condensed, side) @ F
         inverse = np.linalg.pinv(np.vstack([metric[:, None] * F, means]))
         inverses.append(_PseudoInverse(inverse[:, :count] * metric, inverse[:, count:]))
-    flux_weights = 1 / weights[count:]
-    return Anchor(patch.key, (inverses[0], inverses[-1]), flux_weights, patch.scales(skeleton))
+    return Anchor((inverses[0], inverses[-1]), weights)
 
 
 @dataclass
@@ -110,47 +109,41 @@ class Anchoring(TriesSingle):
     may_sketch: bool
 
     def keyed(self, patch: Patch) -> Patch:
-        """Let patches be of one kind only if their anchors are too."""
-        return replace(patch, key=patch.key + self.anchors[patch.number].key)
+        """Keep the key. Blocks are of one kind at a node only if they are at the anchor."""
+        return patch
 
     def solve(self, problems: PatchProblems, patch: Patch, loads: np.ndarray | None) -> Solved:
         """Return the functions and the local solutions of least flux."""
-        weights = patch.weights(problems.skeleton)
-        solve = partial(self._solve, problems, patch, weights, loads)
-        return self.in_least_precision(patch, weights, solve)
+        solve = partial(self._solve, problems, patch, loads)
+        return self.in_least_precision(patch, self.anchors[patch.number].weights, solve)
 
     def _solve(
         self,
         problems: PatchProblems,
         patch: Patch,
-        weights: np.ndarray,
         loads: np.ndarray | None,
         single: bool,
     ) -> Solved:
         gluing = patch.gluing
         anchor = self.anchors[patch.number]
         may_sketch = self.may_sketch and is_large(patch)
-        # A source of size one here has this size at the anchor, and its mean the inverse of it.
-        ratios = patch.scales(problems.skeleton) / anchor.scales
+        flux_weights = 1 / anchor.weights[gluing.num_coordinates :]
         results = []
         for side in sides_to_solve(problems.blocks.symmetric):
             of_coordinates, of_means = anchor.pseudo_inverses[side]
             means = _means(patch, problems.condensed, side)
-            pseudo_inverse = of_coordinates * np.append(np.ones(gluing.num_inner), ratios)
-            pseudo_inverse = pseudo_inverse + times(means.T, (of_means / ratios).T).T
-            question = Question(
-                patch, side, gluing.core_values, anchor.flux_weights, may_sketch, single
-            )
+            pseudo_inverse = of_coordinates + times(means.T, of_means.T).T
+            question = Question(patch, side, gluing.core_values, flux_weights, may_sketch, single)
             responses = problems.local_solver.respond(question)
-            found = _least_flux(responses, self.floor * ratios, pseudo_inverse, loads, single)
-            check_rounding(responses, found.functions, weights, found.fluxes.max())
+            found = _least_flux(responses, self.floor, pseudo_inverse, loads, single)
+            check_rounding(responses, found.functions, anchor.weights, found.fluxes.max())
             results.append(found)
         values, correctors, fluxes = map(as_pair, zip(*results, strict=True))
         functions = Functions(values, float(np.max(fluxes)), fluxes=np.array(fluxes))
         return Solved(functions, correctors)
 
 
-def to_sources(loads: np.ndarray, matrix: BlockMatrix, at_anchor: BlockMatrix) -> np.ndarray:
+def to_sources(loads: np.ndarray, matrix: BlockMatrix) -> np.ndarray:
     """Return the matrix from a block's condensed loads to the sources that cancel most of them.
 
     The sources with the same means will not do here. Their γ⁻¹ has poles where a form is indefinite
@@ -159,12 +152,11 @@ def to_sources(loads: np.ndarray, matrix: BlockMatrix, at_anchor: BlockMatrix) -
     Args:
         loads: [F; γ] of one side.
         matrix: The matrix of the block.
-        at_anchor: That at the anchor, whose weights are used at all values.
     """
-    ratios = matrix.scale / at_anchor.scale
-    of_fluxes = np.sqrt(at_anchor.width / at_anchor.sizes[matrix.structure.num_interior :])
-    weights = np.append(of_fluxes, _INTERIOR_WEIGHT / ratios)
-    stacked = np.vstack([weights[:, None] * loads, np.diag(_INTERIOR_WEIGHT * ratios)])
+    of_fluxes = np.sqrt(matrix.width / matrix.sizes[matrix.structure.num_interior :])
+    of_sources = np.full(len(matrix.scale), _INTERIOR_WEIGHT)
+    weights = np.append(of_fluxes, of_sources)
+    stacked = np.vstack([weights[:, None] * loads, np.diag(of_sources)])
     Q, R = np.linalg.qr(stacked)
     return scipy.linalg.solve_triangular(R, Q[: len(loads)].conj().T * weights, check_finite=False)
 
@@ -182,13 +174,12 @@ def _means(patch: Patch, condensed: Mapping[int, Condensed], side: Side) -> np.n
 
 def _least_flux(
     responses: Responses,
-    floors: np.ndarray,
+    floor: float,
     pseudo_inverse: np.ndarray,
     loads: np.ndarray | None,
     single: bool,
 ) -> _LeastFlux:
     """Solve one side. The small matrices have double precision, whatever the responses have."""
-    k = len(pseudo_inverse)
     n = len(responses.values)
     fluxes = widened(responses.fluxes)
     on_values = rounded(pseudo_inverse[:, :n], single)
@@ -196,37 +187,43 @@ def _least_flux(
     constraints = times(responses.values.T, on_values.T).T + pseudo_inverse[:, n:]
 
     # For h = T g, the size of the flux is ‖h‖. The least h lies in the row space of the
-    # constraints, which the first k columns of Q span. The others leave F⁺φ as it is.
-    T, to_h = _orthogonalised(fluxes, floors, single)
-    on_h = scipy.linalg.solve_triangular(T, constraints.conj().T, trans="C", check_finite=False)
-    Q, triangle = np.linalg.qr(on_h, mode="complete")
-    directions = scipy.linalg.solve_triangular(T, Q, check_finite=False)
-    g = directions[:, :k] @ np.linalg.inv(triangle[:k]).conj().T
+    # constraints, which the columns of Q span. The other directions leave F⁺φ as it is.
+    T, to_h = _orthogonalised(fluxes, floor, single)
+    Q, triangle = np.linalg.qr(_solve_upper(T, constraints.conj().T, trans="C"))
+    g = _solve_upper(T, Q @ np.linalg.inv(triangle).conj().T)
     functions = response_to(responses, g)
+    sizes = np.linalg.norm(fluxes @ g, axis=0)
+    if loads is not None and not loads.size:
+        return _LeastFlux(functions, functions[:, :0], sizes)
 
-    # The fluxes of the other directions are orthonormal, so each cancels its own part of z's.
+    # The fluxes of those directions are orthonormal, so each cancels its own part of z's.
     z, times_fluxes = responses.to_loads(loads, single)
-    parts = Q[:, k:].conj().T @ to_h(times_fluxes)
-    cancelling = g @ (on_values @ z) + directions[:, k:] @ parts
+    h = to_h(times_fluxes)
+    cancelling = g @ (on_values @ z) + _solve_upper(T, h - Q @ (Q.conj().T @ h))
     corrector = response_to(responses, -cancelling)
     corrector[:n] += z
-    return _LeastFlux(functions, corrector, np.linalg.norm(fluxes @ g, axis=0))
+    return _LeastFlux(functions, corrector, sizes)
 
 
 def _orthogonalised(
-    fluxes: np.ndarray, floors: np.ndarray, single: bool
+    fluxes: np.ndarray, floor: float, single: bool
 ) -> tuple[np.ndarray, Callable[[TimesFluxes], np.ndarray]]:
     """Return the triangle T of the QR factors of the fluxes over their floors, and Qᴴ of others.
 
+    Only the upper triangle of T counts.
     For fluxes from single precision the cheaper normal equations lose nothing.
     """
-    if not single:
-        Q, T = np.linalg.qr(np.vstack([fluxes, np.diag(floors)]))
-        return T, lambda times_fluxes: times_fluxes(Q[: len(fluxes)].conj().T)
-    lower = scipy.linalg.cholesky(lower_gram(fluxes) + np.diag(floors**2), lower=True)
+    count = fluxes.shape[1]
+    floors = floor * np.eye(count)
+    if single:
+        T = scipy.linalg.cholesky(lower_gram(fluxes) + floor * floors, lower=True).conj().T
+        return T, lambda times_fluxes: _solve_upper(T, times_fluxes(fluxes.conj().T), trans="C")
+    # Unlike NumPy's QR, this one works by matrix products, and leaves Q as its reflections.
+    factor, apply = scipy.linalg.get_lapack_funcs(("geqrt", "gemqrt"), (fluxes,))
+    reflections, blocks, _ = factor(min(_PANEL, count), np.vstack([fluxes, floors]))
 
     def to_h(times_fluxes: TimesFluxes) -> np.ndarray:
-        products = times_fluxes(fluxes.conj().T)
-        return scipy.linalg.solve_triangular(lower, products, lower=True, check_finite=False)
+        Q, _ = apply(reflections, blocks, np.eye(len(reflections), count, dtype=fluxes.dtype))
+        return times_fluxes(Q[: len(fluxes)].conj().T)
 
-    return lower.conj().T, to_h
+    return np.asfortranarray(reflections[:count]), to_h

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,7 +15,7 @@ from slod_fenicsx.slod.fine.interior import Pair
 from slod_fenicsx.slod.fine.skeleton import Skeleton, make_skeleton
 from slod_fenicsx.slod.local.choice import LocalSolverChoice
 from slod_fenicsx.slod.local.complements import Complements
-from slod_fenicsx.slod.local.patch import Patch, glue
+from slod_fenicsx.slod.local.patch import Patch, glue, key_of
 from slod_fenicsx.slod.local.responses import LocalSolver
 from slod_fenicsx.slod.precision import Precision
 from slod_fenicsx.support.errors import SingularError
@@ -36,6 +36,15 @@ class Batch:
     skeleton: Skeleton
     patches: list[Patch]
     supports: list[Patch]
+
+    def with_kinds_of(self, blocks: Blocks) -> "Batch":
+        """Return the same patches, on blocks that differ in their entries only. Collective."""
+        skeleton = replace(self.skeleton, kind=blocks.kinds())
+        patches = [
+            replace(patch, key=key_of(patch.gluing, skeleton, patch.blocks))
+            for patch in self.patches
+        ]
+        return Batch(skeleton, patches, patches)
 
     def keyed(self, solver: "PatchSolver") -> "Batch":
         """Return the batch with the keys that a solver gives its patches."""

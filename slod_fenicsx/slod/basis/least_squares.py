@@ -1,4 +1,4 @@
-"""The choice of the sources on a patch in single precision, by least squares in place of an SVD.
+"""The choice of the sources by least squares in place of an SVD: in single precision, or if lean.
 
 Each source of the core is completed by those outside the core that best cancel its flux:
 

@@ -41,6 +41,8 @@ from slod_fenicsx.support.arrays import is_single, rounded, times
 
 #: Fluxes this large, where one is usual, mean that the patch problem is singular to rounding.
 _SINGULAR = 1e11
+#: From this size on, the rounding of their squares reaches the floor of `complete_the_core`.
+_NEAR_RESONANCE = 50.0
 #: The Cholesky factor of a Gram matrix is accurate enough if it loses at most this to rounding.
 _GRAM_ROUNDING = 1e-2
 
@@ -57,7 +59,7 @@ class Selecting(TriesSingle):
 
     def keyed(self, patch: Patch) -> Patch:
         """Mark the key of a patch that may be lean. Otherwise equal blocks give equal functions."""
-        if self.precision == Precision.LEAN and is_large(patch):
+        if self.precision == Precision.LEAN:
             return replace(patch, key=patch.key + b"lean")
         return patch
 
@@ -126,6 +128,8 @@ def solve_patch(
         if needed is not None:
             core = np.cumsum(needed)[core] - 1
         choices = [complete_the_core(each.fluxes, core, num_loads) for each in responses]
+    elif lean and all(np.abs(each.fluxes).max(initial=0) < _NEAR_RESONANCE for each in responses):
+        choices = [complete_the_core(each.fluxes, core, num_loads=0) for each in responses]
     else:
         choices = _best_singular_vectors(local_solver, responses, core, rule)
     sigma = max(choice.sigma for choice in choices)

@@ -4,8 +4,6 @@ import cython
 import numpy as np
 from cython import Py_ssize_t, double
 
-#: A part of the block becomes a front when it can eliminate so many unknowns.
-FEWEST_PIVOTS = cython.declare(cython.int, 8)
 #: A later axis is halved only if it is longer by this factor, so that rounding breaks no tie.
 LONGER = cython.declare(double, 1.001)
 #: Where an axis is halved: just off its middle, on which points of a regular mesh may lie.
@@ -73,6 +71,7 @@ class _Walk:
 
     Attributes:
         depth: As from `bisect`.
+        fewest: A part becomes a front when it can eliminate so many unknowns.
         first: The first element that holds each unknown.
         last: The last one.
         unknowns: The interior unknowns, which the walk sorts by part.
@@ -83,6 +82,7 @@ class _Walk:
     """
 
     depth: cython.const[cython.int][::1]
+    fewest: cython.int
     first: cython.int[::1]
     last: cython.int[::1]
     unknowns: cython.int[::1]
@@ -102,7 +102,7 @@ class _Walk:
         before: cython.int = self.num_waiting
         own: cython.int = a
         count: cython.int = 0
-        if high - low > 1 and b - a > FEWEST_PIVOTS:
+        if high - low > 1 and b - a > self.fewest:
             split = low
             for e in range(low, high - 1):
                 if self.depth[e] < self.depth[split]:
@@ -123,7 +123,7 @@ class _Walk:
         for i in range(own, b):
             self.waiting[self.num_waiting] = self.unknowns[i]
             self.num_waiting += 1
-        if self.num_waiting - before < FEWEST_PIVOTS and high - low < len(self.depth):
+        if self.num_waiting - before < self.fewest and high - low < len(self.depth):
             return count
         for i in range(before, self.num_waiting):
             self.order[self.num_ordered] = self.waiting[i]
@@ -139,6 +139,7 @@ def order_interior(
     elements: cython.const[cython.int][:, ::1],
     depth: cython.const[cython.int][::1],
     inside: np.ndarray,
+    fewest: cython.int = 8,
 ) -> tuple:
     """Order the unknowns that are marked as inside, front by front, children first.
 
@@ -146,6 +147,7 @@ def order_interior(
         elements: (m, p) unknowns of each element, in the order of `bisect`; −1 for none.
         depth: (m,) from `bisect`.
         inside: (n,) marks.
+        fewest: The fewest pivots of a front, but for the last.
 
     Returns:
         The order; where each front's pivots start in it, and end; and each front's children.
@@ -153,6 +155,7 @@ def order_interior(
     walk = _Walk()
     n = len(inside)
     walk.depth = depth
+    walk.fewest = fewest
     walk.first = np.full(n, -1, np.int32)
     walk.last = np.empty(n, np.int32)
     for e in range(elements.shape[0]):

@@ -30,11 +30,11 @@ def gather(
                 values[position, 1] += tensors[rows[e], 2 * k + 1]
 
 
-def finish(structure: object, values: double[:, ::1], width: double) -> tuple:
-    """Turn the sums of element matrices and loads into the values of a `BlockMatrix`, in place.
+def inspect(structure: object, values: cython.const[double][:, ::1]) -> tuple:
+    """Look at a sum of element matrices.
 
     Returns:
-        Its `sizes` and `scale`, whether it is lossy and whether symmetric, and a number that
+        The `BlockMatrix.sizes`, whether it is lossy and whether symmetric, and a number that
         rounding hardly moves and most real changes do.
     """
     indptr: cython.const[cython.int][::1] = structure.indptr
@@ -42,7 +42,6 @@ def finish(structure: object, values: double[:, ::1], width: double) -> tuple:
     mirror: cython.const[cython.int][::1] = structure.mirror
     n: Py_ssize_t = structure.num_dofs
     sizes: double[::1] = np.empty(n)
-    scale: double[::1] = np.empty(len(indptr) - 1 - n)
     lossy: cython.bint = False
     symmetric: cython.bint = True
     mark: double = 0
@@ -62,6 +61,19 @@ def finish(structure: object, values: double[:, ::1], width: double) -> tuple:
             symmetric &= (indices[k] >= n) | (skew <= SYMMETRY * size)
             if fabs(values[k, 1]) > LOSSLESS * size:
                 lossy = True
+    return np.asarray(sizes), lossy, symmetric, mark
+
+
+def scale_sources(
+    structure: object, values: double[:, ::1], sizes: cython.const[double][::1], width: double
+) -> np.ndarray:
+    """Turn the sums of the loads into −Bᵀ and −B, in place. Returns the `BlockMatrix.scale`."""
+    indptr: cython.const[cython.int][::1] = structure.indptr
+    indices: cython.const[cython.int][::1] = structure.indices
+    mirror: cython.const[cython.int][::1] = structure.mirror
+    n: Py_ssize_t = structure.num_dofs
+    scale: double[::1] = np.empty(len(indptr) - 1 - n)
+    size: double
     # Dividing squared entries by 4 sizes / width² gives the dual norm of a source, up to a factor
     # that depends on neither h nor units.
     for i in range(n, len(indptr) - 1):
@@ -73,7 +85,7 @@ def finish(structure: object, values: double[:, ::1], width: double) -> tuple:
             entry: double = -scale[i - n] * values[k, 0]
             values[k, 0] = entry
             values[mirror[k], 0] = entry
-    return np.asarray(sizes), np.asarray(scale), lossy, symmetric, mark
+    return np.asarray(scale)
 
 
 def agree(

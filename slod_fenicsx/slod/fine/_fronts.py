@@ -1,4 +1,4 @@
-"""Multifrontal elimination of the interior of one block, and the two sweeps of a solve.
+"""Multifrontal elimination in a block or in a coarse matrix, and the two sweeps of a solve.
 
 A *front* is a dense matrix [[P, Q], [R, S]] on some pivots and their border. It keeps P⁻¹ and
 −P⁻¹Q, and −(RP⁻¹)ᵀ too unless the matrix is symmetric, and hands S − RP⁻¹Q to its parent. A front
@@ -33,7 +33,7 @@ class SingularFront(ArithmeticError):
 
 @cython.cclass
 class Factor:
-    """The eliminated interior of a block.
+    """The eliminated pivots of some fronts, which are the *interior* of a block.
 
     Attributes:
         array_bytes: The memory that it holds.
@@ -56,7 +56,8 @@ class Factor:
         """Factor the matrix with these CSR values, and return the Schur complement.
 
         That is a view of the workspace, so copy what is to be kept. If it is asked for in `single`
-        precision, the factor is of no further use.
+        precision, the factor is of no further use. The pattern needs only its upper triangle, since
+        the other entries are found by its `mirror`.
         """
         self.pivots = structure.pivots
         self.children = structure.children
@@ -70,7 +71,10 @@ class Factor:
         place: Py_ssize_t[::1] = np.zeros(count + 1, np.intp)
         size = self._plan(structure.indptr, structure.mirror, a, parts, stack, place)
         workspace = np.empty(size, np.float32 if single else float)
-        entries = np.empty(self.offsets[count] + 1, workspace.dtype)
+        if not single and self.array_bytes == 8 * (self.offsets[count] + 1):
+            entries = np.asarray(self.entries)
+        else:
+            entries = np.empty(self.offsets[count] + 1, workspace.dtype)
         work: cython.size_t = workspace.ctypes.data
         kept: cython.size_t = entries.ctypes.data
         if single:
@@ -112,7 +116,9 @@ class Factor:
             end = len(a) // parts if f == count - 1 else indptr[self.pivots[f + 1]]
             if parts == 2:
                 for k in range(indptr[self.pivots[f]], end):
-                    self.is_complex[f] |= (a[2 * k + 1] != 0) | (a[2 * transposed[k] + 1] != 0)
+                    if a[2 * k + 1] != 0 or not (self.symmetric or a[2 * transposed[k] + 1] == 0):
+                        self.is_complex[f] = True
+                        break
             for c in range(top - self.children[f], top):
                 self.is_complex[f] |= self.is_complex[stack[c]]
             z = 1 + self.is_complex[f]
@@ -236,12 +242,12 @@ def _eliminate(
         # Copy the rows and columns of the pivots. The last front takes all other entries too.
         for i in range(n if f == count - 1 else p):
             for k in range(indptr[first + i], indptr[first + i + 1]):
-                if indices[k] < (first if i < p else first + p):
+                if indices[k] < first + i:
                     continue
                 j = where[indices[k]]
                 for part in range(z):
                     front[z * (i * n + j) + part] = a[parts * k + part]
-                    if i < p <= j:
+                    if i < j and not symmetric:
                         front[z * (j * n + i) + part] = a[parts * transposed[k] + part]
 
         # Add the Schur complements of the children, which are the top of the stack.

@@ -12,6 +12,7 @@ from slod_fenicsx.physics.parameters import is_nedelec
 from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.slod.fine.contrast import Extremes
 from slod_fenicsx.slod.fine.elements import Elements
+from slod_fenicsx.slod.fine.kernels import Kernels
 from slod_fenicsx.slod.fine.matrix import BlockMatrix, Register
 from slod_fenicsx.slod.fine.medium import squared_wavenumbers
 from slod_fenicsx.slod.fine.parcels import Packer, Parcel
@@ -120,6 +121,31 @@ class Blocks:
         is_assembled = reduce_all(self.comm, assembled_here) > 0
         progress = Progress(self.comm, False)
         return rounds(self.elements, self.block_of, self.owner, is_assembled & wanted, progress)
+
+    def of_each(self, fact: Callable[[BlockMatrix], int]) -> np.ndarray:
+        """Return a number for each block of all ranks. Collective."""
+        facts = np.zeros(len(self.owner), dtype=np.int64)
+        facts[list(self.own)] = [fact(block.matrix) for block in self.own.values()]
+        return reduce_all(self.comm, facts)
+
+    def kinds(self) -> np.ndarray:
+        """Return the kind of each block of all ranks. Collective."""
+        return self.of_each(lambda matrix: matrix.kind)
+
+    def holding(self, items: np.ndarray) -> np.ndarray:
+        """Mark the blocks that hold some elements of any rank. Collective."""
+        numbers = self.block_of[self.elements.labels[items]]
+        return reduce_all(self.comm, np.bincount(numbers, minlength=len(self.owner))) > 0
+
+    def entries_of(self, kernels: Kernels, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield this rank's wanted blocks with the CSR values of a form, unless those vanish."""
+        for step in self.rounds(wanted):
+            matrices = self.elements.orient(step.items, kernels.matrices(step.items))
+            matrices = step.exchange.send(matrices)
+            for arrival in step.arrivals:
+                entries = self.own[arrival.block].matrix.structure.gather(matrices, arrival.rows)
+                if entries.any():
+                    yield arrival.block, entries
 
     def wavenumbers(self) -> np.ndarray:
         """Return the wavenumber κ/√A of the waves that travel in each coarse cell."""

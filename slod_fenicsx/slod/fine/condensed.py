@@ -54,6 +54,8 @@ class Condensed:
         gamma_inverse: γ⁻¹, which finds the sources whose response has the means of that to a load.
         probe: (coordinates, 1) the condensed form of a load that is random on each unknown.
         rounding: The relative error of the response to that load.
+        sums: (coordinates,) for each `Side`, the weights that give the sum of a field's values,
+            each times its `noise`.
     """
 
     interior: Eliminated | Sparse
@@ -61,6 +63,7 @@ class Condensed:
     gamma_inverse: Pair
     probe: np.ndarray
     rounding: float
+    sums: Pair
 
     @property
     def num_values(self) -> int:
@@ -71,7 +74,9 @@ class Condensed:
     @property
     def nbytes(self) -> int:
         """The memory that it holds."""
-        return total_bytes([self.interior, *self.loads, *self.gamma_inverse, self.probe])
+        return total_bytes(
+            [self.interior, *self.loads, *self.gamma_inverse, self.probe, *self.sums]
+        )
 
     @property
     def has_schur(self) -> bool:
@@ -115,13 +120,17 @@ def condense(
     kinds = {block.matrix.kind: block for block in blocks.own.values()}
     condensed = {kind: earlier[kind] for kind in kinds if kind in earlier}
     new_kinds = [kind for kind in kinds if kind not in earlier]
-    most_unknowns = max((len(block.dofs) for block in kinds.values()), default=0)
-    noise = random_phases((most_unknowns, 1))
+    noise = noise_for(blocks)
     with collective(blocks.comm):
         for kind in progress.over(new_kinds, "blocks"):
             condensed[kind] = _eliminate(blocks, kinds[kind], noise, kind not in without_room)
     blocks.drop_entries()
     return condensed
+
+
+def noise_for(blocks: Blocks) -> np.ndarray:
+    """Return a column of random phases. Each block takes the first ones for its unknowns."""
+    return random_phases((max((len(block.dofs) for block in blocks.own.values()), default=0), 1))
 
 
 def fetch_condensed(
@@ -163,9 +172,15 @@ def _eliminate(blocks: Blocks, block: Block, noise: np.ndarray, has_room: bool) 
 
     inverse = _pseudo_inverse(gamma)
     inverses = (inverse, inverse if matrix.symmetric else inverse.T.copy())
+    # A sum over a field is the product of its coordinates with a load on the other side.
+    of_transposed = _swept(structure, interior.factored(), noise[: structure.num_dofs])
+    of_form = of_transposed
+    if not matrix.symmetric:
+        of_form = _swept(structure, interior.factored(), noise[: structure.num_dofs], True)
+    sums = tuple(each[structure.num_interior :, 0].copy() for each in (of_form, of_transposed))
     if not has_room:
         interior = replace(interior, factor=None)
-    return Condensed(interior, loads, inverses, probe, rounding)
+    return Condensed(interior, loads, inverses, probe, rounding, (sums[0], sums[1]))
 
 
 def _as_eliminated(matrix: BlockMatrix, values: np.ndarray) -> tuple[Eliminated | Sparse, Pair]:
@@ -238,13 +253,23 @@ def _solve_for_noise(
     return probe, float(rounding)
 
 
+def _swept(
+    structure: Structure,
+    factor: Factor | InteriorFactor,
+    load: np.ndarray,
+    transposed: bool = False,
+) -> np.ndarray:
+    work = np.zeros((structure.size, 1), dtype=complex)
+    work[: len(load)] = load
+    factor.condense(work, transposed)
+    return work
+
+
 def _respond(
     structure: Structure, factor: Factor | InteriorFactor, load: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the condensed form of a load, and the response with zero coordinates."""
-    work = np.zeros((structure.size, 1), dtype=complex)
-    work[: len(load)] = load
-    factor.condense(work, transposed=False)
+    work = _swept(structure, factor, load)
     condensed = work[structure.num_interior :].copy()
     work[structure.num_interior :] = 0
     factor.extend(work, transposed=False, loaded=True)

@@ -96,6 +96,12 @@ class Elements:
             elements.labels = np.append(labels, of_facets.repeat(4))
         return elements
 
+    def cells_in(self, marks: np.ndarray) -> np.ndarray:
+        """Mark the owned and ghost fine cells of the elements in some marked coarse cells."""
+        cells = np.zeros(len(self._dofmap), dtype=bool)
+        cells[self.rows[marks[self.labels]]] = True
+        return cells
+
     def dofs(self, cells: np.ndarray) -> np.ndarray:
         """Return the (m, p) local degrees of freedom of fine cells."""
         nodes = self._dofmap.take(cells, axis=0)

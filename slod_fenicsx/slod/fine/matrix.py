@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from slod_fenicsx.slod.fine._entries import agree, finish, gather
+from slod_fenicsx.slod.fine._entries import agree, gather, inspect, scale_sources
 from slod_fenicsx.slod.fine.structure import Structure, analyse, as_real_pairs
 from slod_fenicsx.support.arrays import digest
 
@@ -55,6 +55,11 @@ class BlockMatrix:
     width: float
     symmetric: bool
     is_lossy: bool
+
+
+def new_kind(comm: MPI.Comm) -> int:
+    """Return a number that no kind has had yet, on any rank. Local."""
+    return next(_serial_numbers) * comm.size + comm.rank
 
 
 class Register:
@@ -119,7 +124,8 @@ class Register:
         """Return the matrix for some rows of (·, p, p) matrices and (·, p, components) loads."""
         values = structure.gather(matrices, rows)
         gather(structure.load_positions, as_real_pairs(loads), rows, as_real_pairs(values))
-        sizes, scale, lossy, symmetric, exact_mark = finish(structure, as_real_pairs(values), width)
+        sizes, lossy, symmetric, exact_mark = inspect(structure, as_real_pairs(values))
+        scale = scale_sources(structure, as_real_pairs(values), sizes, width)
         if not lossy:
             values = values.real.copy()
 
@@ -134,7 +140,7 @@ class Register:
             if abs(scale / other.scale - 1).max() < _SCALE_SLACK * tol:
                 return other
 
-        kind = next(_serial_numbers) * self._comm.size + self._comm.rank
+        kind = new_kind(self._comm)
         matrix = BlockMatrix(kind, mark, structure, sizes, scale, width, symmetric, lossy)
         candidates.append(matrix)
         self.values[kind] = values

@@ -146,11 +146,7 @@ class Packer:
         if np.isfinite(matrices.sum()):
             return
         is_finite = np.isfinite(matrices).all(axis=(1, 2))
-        place = self._graph.place(labels[is_finite.argmin()])
-        raise ValueError(
-            f"The form is NaN or infinite in {place}. Look there for a division "
-            "by zero in a coefficient, or for a degenerate fine cell."
-        )
+        raise not_finite(self._graph, labels[is_finite.argmin()])
 
     def _parts(self, labels: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """Return the part of its coarse cell that each fine cell, or each of its rows, lies in.
@@ -163,6 +159,14 @@ class Packer:
         weights = (1 - _INWARDS) * self._read_medium.node_weights + _INWARDS / num_nodes
         points = weights @ coordinates[..., : self._graph.dim]
         return _parts_of_cells(self._graph, labels, points, self._rule.cuts)
+
+
+def not_finite(graph: CoarseGraph, cell: int) -> ValueError:
+    """Return the error for a form that is not finite in a coarse cell."""
+    return ValueError(
+        f"The form is NaN or infinite in {graph.place(cell)}. Look there for a division by zero in "
+        "a coefficient, or for a degenerate fine cell."
+    )
 
 
 def _parts_of_cells(graph: CoarseGraph, labels: np.ndarray, x: np.ndarray, cuts: int) -> np.ndarray:

@@ -24,6 +24,10 @@ _SHORTFALL = 0.2
 _EXCESS = 0.15
 #: For equal boxes, H may exceed its aim by this share.
 _EXCESS_FOR_EQUAL_BOXES = 0.03
+#: Graded boxes are at most so many times as wide as H, and only where a sample has so many cells.
+_WIDEST, _FEWEST_SEEN = 1.4, 20
+#: They must cut the number of boxes along their axis to this share.
+_FEWER_BOXES = 0.88
 
 
 @dataclass(frozen=True)
@@ -68,13 +72,16 @@ class Sample:
 
     def wavenumber(self, units: Units) -> float:
         """Return the wavenumber κ/√A of the short waves that travel in the medium."""
+        return float(np.quantile(self.wavenumbers(units), _RESOLVED, method="higher"))
+
+    def wavenumbers(self, units: Units) -> np.ndarray:
+        """Return that in each cell."""
         medium = MediumReader(self.problem.V)(units.scale(self.matrices), self.coordinates)
         stiffness = np.where(medium[:, 1:] == 0, np.inf, medium[:, 1:])
         squares = np.nan_to_num(medium[:, :1] / stiffness)
         # A wave that dies within its wavelength, as in a metal, does not need the coarse space.
         travels = squares.real > np.abs(squares.imag)
-        largest = np.where(travels, squares.real, 0).max(axis=1)
-        return float(np.sqrt(np.quantile(largest, _RESOLVED, method="higher")))
+        return np.sqrt(np.where(travels, squares.real, 0).max(axis=1))
 
 
 def choose_H(problem: Problem, fine: FineGeometry, aim: float) -> np.ndarray:
@@ -82,17 +89,49 @@ def choose_H(problem: Problem, fine: FineGeometry, aim: float) -> np.ndarray:
 
     On a uniform mesh it is a whole number of fine cells.
     """
+    h, widest = _mean_and_widest_box(problem, fine)
+    H = min(aim, widest)
+    if not np.allclose(h, fine.widest, rtol=1e-6, atol=0):
+        return np.minimum(np.maximum(H, fine.widest), fine.extent)
+    along = np.rint(fine.extent / h).astype(int)
+    return fine.widest * [_cells_per_box(*pair) for pair in zip(H / h, along, strict=True)]
+
+
+def _mean_and_widest_box(problem: Problem, fine: FineGeometry) -> tuple[np.ndarray, float]:
+    """Return the mean sides of a fine cell, and the width at which a box gets too costly."""
     comm = problem.comm
     dim = len(fine.extent)
     # For such long and thin arrays, einsum is much faster than sum.
     widths = reduce_all(comm, np.einsum("nd->d", fine.upper - fine.lower))
     h = widths / comm.allreduce(len(fine.volumes))
     spacing = h.prod() ** (1 / dim) / problem.V.element.basix_element.degree
-    H = min(aim, _MOST_UNKNOWNS[dim] * spacing)
-    if not np.allclose(h, fine.widest, rtol=1e-6, atol=0):
-        return np.minimum(np.maximum(H, fine.widest), fine.extent)
-    along = np.rint(fine.extent / h).astype(int)
-    return fine.widest * [_cells_per_box(*pair) for pair in zip(H / h, along, strict=True)]
+    return h, _MOST_UNKNOWNS[dim] * spacing
+
+
+def graded_widths(
+    sample: Sample, units: Units, fine: FineGeometry, H: np.ndarray
+) -> dict[int, np.ndarray]:
+    """Return the widths of the boxes along each axis on which wider ones pay. Collective.
+
+    A layer of boxes is as much wider than H as its shortest wave is longer than that of the whole.
+    Each value of a band then has a smaller coarse matrix to factor.
+    """
+    h, widest = _mean_and_widest_box(sample.problem, fine)
+    shortest = sample.wavenumber(units)
+    wavenumbers = sample.wavenumbers(units)
+    places = sample.coordinates.mean(axis=1)
+    graded = {}
+    for axis, x in enumerate((places[:, : len(h)] - fine.origin).T):
+        choices = np.arange(H[axis], min(widest, _WIDEST * H[axis]) + h[axis] / 2, h[axis])
+        widths: list[float] = []
+        while len(choices) > 1 and (start := sum(widths)) < fine.extent[axis] - h[axis] / 2:
+            # A sample may miss the first cells of a slow layer, so the next ones count too.
+            ahead = (x > start - h[axis]) & (x < start + choices[:, None] + h[axis])
+            fits = choices * (ahead * wavenumbers).max(axis=1) <= H[axis] * shortest
+            widths.append(choices[fits & (ahead.sum(axis=1) >= _FEWEST_SEEN)].max(initial=H[axis]))
+        if 0 < len(widths) < _FEWER_BOXES * fine.extent[axis] / H[axis]:
+            graded[axis] = np.array(widths)
+    return graded
 
 
 def _cells_per_box(aim: float, along: int) -> int:

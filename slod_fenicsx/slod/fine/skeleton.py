@@ -12,7 +12,7 @@ from slod_fenicsx.slod.fine.blocks import Blocks
 from slod_fenicsx.support._loops import number_by_appearance
 from slod_fenicsx.support._maps import Rows
 from slod_fenicsx.support.arrays import segments, starts, total_bytes
-from slod_fenicsx.support.parallel import Exchange, fetch, reduce_all
+from slod_fenicsx.support.parallel import Exchange, fetch
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +125,7 @@ class Skeleton:
 def make_skeleton(blocks: Blocks, halo: np.ndarray) -> Skeleton:
     """Number the coordinates of this rank's blocks and of some others. Collective."""
     comm = blocks.comm
-    kind, num_sources = _kinds_and_source_counts(blocks)
-    own = _own_coordinates(blocks, num_sources)
+    own = _own_coordinates(blocks, blocks.of_each(lambda matrix: len(matrix.scale)))
     numbers = np.union1d(list(blocks.own), halo).astype(int)
     fetched = fetch(comm, numbers, blocks.owner, own.__getitem__)
     here = [fetched[number] for number in numbers]
@@ -136,7 +135,7 @@ def make_skeleton(blocks: Blocks, halo: np.ndarray) -> Skeleton:
     ids = _concatenate([block.ids for block in here])
     rows, first = number_by_appearance(ids)
     return Skeleton(
-        kind=kind,
+        kind=blocks.kinds(),
         start=starts(lengths),
         rows=rows,
         sizes=_concatenate([block.sizes for block in here]),
@@ -146,17 +145,6 @@ def make_skeleton(blocks: Blocks, halo: np.ndarray) -> Skeleton:
         cell=_concatenate([block.cell for block in here])[first],
         _overlap=_find_overlap(comm, ids[first]) if comm.size > 1 else None,
     )
-
-
-def _kinds_and_source_counts(blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
-    """Return the kind and the number of sources of the blocks of all ranks. Collective."""
-    table = np.zeros((2, len(blocks.owner)), dtype=np.int64)
-    kind, num_sources = table
-    for number, block in blocks.own.items():
-        kind[number] = block.matrix.kind
-        num_sources[number] = len(block.matrix.scale)
-    kind, num_sources = reduce_all(blocks.comm, table)
-    return kind, num_sources
 
 
 def _own_coordinates(blocks: Blocks, num_sources: np.ndarray) -> dict[int, _Coordinates]:

@@ -5,6 +5,7 @@ F. With I for the inner values, the responses are U = S_II⁻¹ F_I, and the flu
 is the paper's patch problem (4.2), with the interior of each block eliminated.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -17,13 +18,13 @@ from slod_fenicsx.slod.local.inverses import inverse_of
 from slod_fenicsx.slod.local.patch import Gluing, Part
 from slod_fenicsx.slod.local.responses import LoadResponses, Question, Responses
 from slod_fenicsx.slod.local.skeleton_factor import Dissection, Term
-from slod_fenicsx.slod.local.sketch import Sketch, draw_sketch, no_sketch
+from slod_fenicsx.slod.local.sketch import Sketch, draw_sketch
 from slod_fenicsx.slod.local.spectra import Spectrum, spectrum_of
 from slod_fenicsx.support._loops import add_submatrix
 from slod_fenicsx.support.arrays import is_single, rounded, times
 
 #: A patch, or a part of one, with more inner values than this is dissected.
-_DENSE = 256
+_DENSE = 160
 
 
 class _Block(NamedTuple):
@@ -114,15 +115,15 @@ def _solve_by_dissection(
         add_submatrix(U, part.inner, column_of[part.sources], loads)
     dissection.solve_in_place(U)
 
-    sketch = draw_sketch(gluing, count) if question.may_sketch else no_sketch(gluing)
-    fluxes = np.zeros((sketch.size, count), U.dtype)
+    sketch = draw_sketch(gluing, count) if question.may_sketch else None
+    fluxes = np.zeros((sketch.size if sketch else len(question.flux_weights), count), U.dtype)
     couplings = []
     for part, schur, loads in blocks:
         outer, to_fluxes = _to_fluxes(gluing, part, sketch, question)
         columns = np.flatnonzero(part.inner >= 0)
-        between = times(to_fluxes, schur).take(columns, axis=1)
+        between = to_fluxes(schur).take(columns, axis=1)
         couplings.append(_Coupling(outer, part.inner[columns], between))
-        of_sources = times(to_fluxes, loads[: len(schur)])
+        of_sources = to_fluxes(loads[: len(schur)])
         add_submatrix(fluxes, outer, column_of[part.sources], -of_sources)
     _add_fluxes(fluxes, couplings, U)
 
@@ -133,22 +134,25 @@ def _solve_by_dissection(
         Z = np.zeros((gluing.num_inner, loads.shape[1]), dtype)
         Z[question.loaded] = loads
         dissection.solve_in_place(Z)
-        return LoadResponses(Z, partial(_times_fluxes, couplings, sketch.size, Z))
+        return LoadResponses(Z, partial(_times_fluxes, couplings, len(fluxes), Z))
 
     residual = partial(_residual, gluing, blocks) if question.single else None
     return Responses(U, fluxes, to_loads, residual=residual, solved=question.needed)
 
 
 def _to_fluxes(
-    gluing: Gluing, part: Part, sketch: Sketch, question: Question
-) -> tuple[np.ndarray, sp.csr_array]:
+    gluing: Gluing, part: Part, sketch: Sketch | None, question: Question
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
     """Return the fluxes that a block adds to, and the map to them from the rows of its S."""
     rows = np.flatnonzero(part.skeleton >= gluing.num_coordinates)
     on_gamma = part.skeleton[rows] - gluing.num_coordinates
+    weights = rounded(question.flux_weights[on_gamma], question.single)
+    if sketch is None:
+        return on_gamma, lambda matrix: weights[:, None] * matrix[rows]
     outer, which = np.unique(sketch.rows[on_gamma], return_inverse=True)
-    weights = rounded(sketch.signs[on_gamma] * question.flux_weights[on_gamma], question.single)
+    weights *= sketch.signs[on_gamma]
     shape = (len(outer), len(part.skeleton))
-    return outer.astype(np.int32), sp.csr_array((weights, (which, rows)), shape)
+    return outer.astype(np.int32), partial(times, sp.csr_array((weights, (which, rows)), shape))
 
 
 def _add_fluxes(fluxes: np.ndarray, couplings: list[_Coupling], Z: np.ndarray) -> None:

@@ -119,12 +119,6 @@ class Patch:
         weights[self.gluing.num_inner : self.gluing.num_coordinates] = 1
         return weights
 
-    def scales(self, skeleton: Skeleton) -> np.ndarray:
-        """Return the value of the indicator function of each source."""
-        sizes = skeleton.sizes[_entries(skeleton, self.blocks)]
-        by_place = np.bincount(self.gluing.places, sizes)
-        return by_place[self.gluing.num_inner : self.gluing.num_coordinates]
-
 
 def glue(skeleton: Skeleton, patches: Patches, numbers: Iterable[int]) -> list[Patch]:
     """Glue the blocks of some patches. Equal gluings are stored once."""
@@ -143,9 +137,14 @@ def glue(skeleton: Skeleton, patches: Patches, numbers: Iterable[int]) -> list[P
         if key not in gluings:
             start = starts(skeleton.start[blocks + 1] - skeleton.start[blocks])
             gluings[key] = _gluing(key, labels, roles, in_core, order, start)
-        patch_key = key + digest(skeleton.kind[blocks])
+        patch_key = key_of(gluings[key], skeleton, blocks)
         glued.append(Patch(number, patch_key, blocks, gluings[key], rows[order]))
     return glued
+
+
+def key_of(gluing: Gluing, skeleton: Skeleton, blocks: np.ndarray) -> bytes:
+    """Return the `Patch.key` of some blocks."""
+    return gluing.key + digest(skeleton.kind[blocks])
 
 
 def _roles(holders: np.ndarray, holders_in_patch: np.ndarray) -> np.ndarray:

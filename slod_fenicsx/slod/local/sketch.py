@@ -26,17 +26,11 @@ class Sketch(NamedTuple):
     size: int
 
 
-def no_sketch(gluing: Gluing) -> Sketch:
-    """Return the identity."""
-    size = gluing.size - gluing.num_coordinates
-    return Sketch(np.arange(size), np.ones(size), size)
-
-
-def draw_sketch(gluing: Gluing, num_sources: int) -> Sketch:
-    """Return a fixed sketch for so many sources, or the identity if that is hardly larger."""
+def draw_sketch(gluing: Gluing, num_sources: int) -> Sketch | None:
+    """Return a fixed sketch for so many sources, or None if it would hardly save rows."""
     count = gluing.size - gluing.num_coordinates
     if ROWS_PER_SOURCE * num_sources >= _WORTHWHILE * count:
-        return no_sketch(gluing)
+        return None
     share = ROWS_PER_SOURCE * num_sources / count
     rng = np.random.default_rng(0)
     # A sum of random numbers, one for each block, names the set of blocks that hold a value.

@@ -7,6 +7,7 @@ those of Î¨ the conjugates of the test functions. For a complex symmetric form Î
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,6 +26,9 @@ from slod_fenicsx.support.sides import Side
 _LARGE, _MANY = 250, 32
 #: A block with more patches than this has too many pairs of them to add its part early.
 _MOST_PATCHES = 27
+
+#: The parts of blocks, by their kind and by the keys of their patches.
+Parts: TypeAlias = dict[tuple, np.ndarray]
 
 
 class EarlyParts:
@@ -104,35 +108,76 @@ def assemble_coarse(
     """
     on_blocks = basis.shares(blocks)
     indptr, indices = _pattern(basis, list(on_blocks.values()), upper)
-    values = np.zeros(len(indices), dtype=complex)
-
-    def rows_of(patch: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the entries in the rows of a patch as a matrix, and their columns."""
-        first, end = basis.first[patch : patch + 2]
-        columns = indices[indptr[first] : indptr[first + 1]]
-        return values[indptr[first] : indptr[end]].reshape(end - first, -1), columns
-
-    def add(test: int, trial: int, part: np.ndarray) -> None:
-        rows, columns = rows_of(test)
-        first = np.searchsorted(columns, basis.first[trial])
-        rows[:, first : first + part.shape[1]] += part
-
-    while early is not None and early.pairs:
-        (test, trial), part = early.pairs.popitem()
-        add(test, trial, part)
-        if blocks.symmetric and not upper and test != trial:
-            add(trial, test, part.T)
-    late = {n: shares for n, shares in on_blocks.items() if not early or n not in early.blocks}
-    scratch = np.zeros(basis.size, dtype=np.int64)
-    for shares, product in _products(blocks, condensed, late, room, single):
-        numbers = np.concatenate([share.numbers for share in shares])
-        add_to_csr(indptr, indices, values, numbers, product, scratch)
+    entries = Entries(basis.first, indptr, indices, upper)
+    entries.add_blocks(blocks, condensed, on_blocks, room, early, single)
     if indptr[-1] <= np.iinfo(np.int32).max:
         # SciPy would otherwise widen all indices.
         indptr = indptr.astype(np.int32)
-    matrix = sp.csr_array((values, indices, indptr), shape=(basis.size, basis.size))
+    matrix = sp.csr_array((entries.values[0], indices, indptr), shape=(basis.size, basis.size))
     matrix.setdiag(matrix.diagonal() + shifts_of(basis))
     return matrix
+
+
+class Entries:
+    """A sum of parts of the coarse matrix, on a CSR pattern that has whole pairs of patches.
+
+    Attributes:
+        values: A row with its entries and, if asked for, one with those of its transpose.
+    """
+
+    def __init__(
+        self,
+        first: np.ndarray,
+        indptr: np.ndarray,
+        indices: np.ndarray,
+        upper: bool,
+        with_transpose: bool = False,
+    ) -> None:
+        """Start at zero. An `upper` pattern lacks the pairs below the diagonal."""
+        self._first = first
+        self._indptr = indptr.astype(np.int64, copy=False)
+        self._indices = indices
+        self._upper = upper
+        self.values = np.zeros((1 + with_transpose, len(indices)), dtype=complex)
+
+    def add_blocks(
+        self,
+        blocks: Blocks,
+        condensed: Mapping[int, Condensed],
+        on_blocks: Mapping[int, list[Share]],
+        room: float,
+        early: EarlyParts | None,
+        single: bool,
+        kept: Parts | None = None,
+    ) -> None:
+        """Add the parts of some blocks, given their functions. See `assemble_coarse`.
+
+        Parts that are `kept` are not computed again, and afterwards exactly the present ones are.
+        """
+        while early is not None and early.pairs:
+            (test, trial), part = early.pairs.popitem()
+            self._add_pair(test, trial, part)
+            if blocks.symmetric and test != trial:
+                self._add_pair(trial, test, part.T)
+        late = {n: shares for n, shares in on_blocks.items() if not early or n not in early.blocks}
+        scratch = np.zeros(self._first[-1], dtype=np.int64)
+        for shares, product in _products(blocks, condensed, late, room, single, kept):
+            numbers = np.concatenate([share.numbers for share in shares])
+            for values, part in zip(self.values, (product, product.T), strict=False):
+                addend = np.ascontiguousarray(part)
+                add_to_csr(self._indptr, self._indices, values, numbers, addend, scratch)
+
+    def _add_pair(self, test: int, trial: int, part: np.ndarray) -> None:
+        indptr = self._indptr
+        both = (test, trial, part), (trial, test, part.T)
+        for values, (row, column, addend) in zip(self.values, both, strict=False):
+            if self._upper and row > column:
+                continue
+            first, end = self._first[row : row + 2]
+            columns = self._indices[indptr[first] : indptr[first + 1]]
+            place = np.searchsorted(columns, self._first[column])
+            rows = values[indptr[first] : indptr[end]].reshape(end - first, -1)
+            rows[:, place : place + addend.shape[1]] += addend
 
 
 def shifts_of(basis: Basis) -> np.ndarray:
@@ -149,6 +194,7 @@ def _products(
     on_blocks: dict[int, list[Share]],
     room: float,
     single: bool,
+    kept: Parts | None,
 ) -> Iterator[tuple[list[Share], np.ndarray]]:
     """Yield the functions on each block, and their part of the matrix.
 
@@ -159,10 +205,12 @@ def _products(
     keys = []
     for number, shares in on_blocks.items():
         kinds[number] = blocks.own[number].matrix.kind
-        keys.append((kinds[number], tuple((id(share.functions), share.slot) for share in shares)))
+        keys.append((kinds[number], tuple(_name_of(share, kept) for share in shares)))
     complements = Complements({n: condensed[kinds[n]] for n in on_blocks}, kinds, room)
     uses_left = Counter(keys)
-    products = {}
+    products = {} if kept is None else kept
+    for key in products.keys() - uses_left.keys():
+        del products[key]
     for step, number in zip(complements.over(numbers[:, None]), on_blocks, strict=True):
         key = keys[step]
         shares = on_blocks[number]
@@ -171,8 +219,13 @@ def _products(
             products[key] = product.astype(complex, copy=False)
         yield shares, products[key]
         uses_left[key] -= 1
-        if uses_left[key] == 0:
+        if uses_left[key] == 0 and kept is None:
             del products[key]
+
+
+def _name_of(share: Share, kept: Parts | None) -> tuple[object, int]:
+    """Functions that come from another rank are another object at each call."""
+    return id(share.functions) if kept is None else share.patch.key, share.slot
 
 
 def goes_by_patches(num_values: np.ndarray | int, num_functions: float) -> np.ndarray:
@@ -246,19 +299,25 @@ def _pattern(
     basis: Basis, on_blocks: list[list[Share]], upper: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Couple all functions of two patches that share a block here, and each patch with itself."""
-    num_patches = len(basis.supports)
     patches = np.array([share.patch.number for shares in on_blocks for share in shares], dtype=int)
     start = starts([len(shares) for shares in on_blocks])
-    block_to_patch = _marks(patches, start, num_patches)
+    return pattern_of(_marks(patches, start, len(basis.supports)), basis.first, upper)
+
+
+def pattern_of(
+    block_to_patch: sp.csr_array, first: np.ndarray, upper: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return that CSR pattern, given the (blocks, patches) marks and the `Basis.first`."""
+    num_patches = len(first) - 1
     overlaps = sp.csr_array(
         block_to_patch.T @ block_to_patch + sp.eye_array(num_patches, dtype=bool)
     )
     if upper:
         overlaps = sp.triu(overlaps, format="csr")
-    patch_to_function = _marks(np.arange(basis.size), basis.first, basis.size)
+    patch_to_function = _marks(np.arange(first[-1]), first, first[-1])
     # All functions of a patch have the same row.
     rows_of_patches = (overlaps @ patch_to_function).sorted_indices()
-    patch_of_function = np.arange(num_patches).repeat(np.diff(basis.first))
+    patch_of_function = np.arange(num_patches).repeat(np.diff(first))
     pattern = rows_of_patches[patch_of_function]
     return pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False)
 

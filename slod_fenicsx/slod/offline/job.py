@@ -8,7 +8,7 @@ from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.settings import Settings
 from slod_fenicsx.slod.fine.elements import Elements
-from slod_fenicsx.slod.fine.sample import Sample, choose_H
+from slod_fenicsx.slod.fine.sample import Sample, choose_H, graded_widths
 from slod_fenicsx.slod.fine.scope import require_slod
 from slod_fenicsx.slod.fine.units import Units
 from slod_fenicsx.support.progress import Progress
@@ -60,8 +60,12 @@ def make_job(
     settings: Settings,
     progress: Progress,
     units: Units | None = None,
+    may_grade: bool = False,
 ) -> Job:
-    """Choose the coarse mesh and the units, unless they are given. Collective."""
+    """Choose the coarse mesh and the units, unless they are given. Collective.
+
+    A stored basis knows only boxes of one size, so only a band `may_grade` them.
+    """
     require_slod(problem)
     settings.local_solver_choice.check(problem)
     with progress.step("coarse mesh"):
@@ -72,6 +76,7 @@ def make_job(
         if coarse is None:
             H_kappa = settings.family.H_kappa if settings.refines else _CAUTIOUS_H_KAPPA
             H = choose_H(problem, elements.geometry, H_kappa / max(wavenumber, 1e-200))
-            coarse = CoarseMesh._boxes(problem.mesh, elements.geometry, H)
+            graded = graded_widths(sample, units, elements.geometry, H) if may_grade else None
+            coarse = CoarseMesh._boxes(problem.mesh, elements.geometry, H, graded)
         elements = elements.on_coarse_mesh(coarse.labels, units)
     return Job(problem, coarse, elements, settings, progress, wavenumber)

@@ -12,6 +12,7 @@ from slod_fenicsx.costs.work import Work
 from slod_fenicsx.slod.basis.families import Cells
 from slod_fenicsx.slod.fine.blocks import Blocks
 from slod_fenicsx.slod.offline import policy, steps
+from slod_fenicsx.slod.offline.coarse_pattern import in_elimination_order
 from slod_fenicsx.slod.offline.costs import USUAL_STEPS, CostModel, PassCost, Traits, iterated
 from slod_fenicsx.slod.offline.estimate import Estimate, estimate_error
 from slod_fenicsx.slod.offline.forecast import forecast
@@ -24,7 +25,6 @@ from slod_fenicsx.slod.offline.traversal import Known
 from slod_fenicsx.slod.precision import COARSE_ACCURACY, Precision
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import ConvergenceError, SingularError
-from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.support.petsc import is_iterative
 
 #: The order of the first pass, by default.
@@ -50,8 +50,11 @@ def first_precision(job: Job, effort: Effort, target: float, takes_loads: bool) 
     is_offered = (
         effort.family.may_round and job.settings.local_solver_choice.offers_single_precision
     )
-    # Lean patches would miss the target for vector waves. A sweep's nodes are never lean.
-    may_be_lean = job.graph.dim == 3 and job.problem.components == 1 and takes_loads
+    # Lean patches would miss the target for vector waves. A sweep's nodes always have their rim.
+    # In 2D a fixed order keeps the paper's selection.
+    dim = job.graph.dim
+    is_open = job.settings.refines if dim == 2 else dim == 3 and takes_loads
+    may_be_lean = job.problem.components == 1 and is_open
     return Precision.for_target(target, is_offered and effort.order <= FIRST_ORDER, may_be_lean)
 
 
@@ -180,10 +183,14 @@ class Passes:
 
     def _learn_from(self, blocks: Blocks) -> None:
         self._traits = Traits.of(blocks)
-        of_cells = self.job.graph.H.max() * blocks.wavenumbers()
+        of_cells = self.job.graph.widths * blocks.wavenumbers()
         of_cells[_NODES_PER_WAVE * of_cells > 2 * np.pi * self._nodes_across] = 0
         H_kappa = np.quantile(of_cells, _RESOLVED)
         self.goal = replace(self.goal, H_kappa=H_kappa, is_extreme=blocks.are_extreme)
+        first = self.goal.first
+        has_contrast = blocks.are_extreme or self._traits.sources.max() > 1
+        if first.precision == Precision.LEAN and has_contrast and self.job.graph.dim == 2:
+            self.goal = replace(self.goal, first=replace(first, precision=Precision.SINGLE))
 
     def _solve(self, effort: Effort, blocks: Blocks) -> None:
         job = self.job
@@ -192,7 +199,7 @@ class Passes:
         announce = partial(self._announce, effort)
         loaded = None if self._takes_loads else ()
         try:
-            built = steps.solve(job, plan, blocks, known, plan.solver, announce, loaded)
+            built = steps.solve(job, plan, blocks, known, announce, loaded)
             estimate = self._estimate(built)
         except SingularError as failure:
             self.failure = failure.with_traceback(None)
@@ -231,9 +238,7 @@ class Passes:
         error = estimate.error
         if self.best is None or error < min(attempt.error for attempt in self.history):
             self.best = result
-        comm = self.job.problem.comm
-        is_rounded = on_any_rank(comm, built.operator.basis.is_rounded)
-        was_lean = effort.precision == Precision.LEAN and is_rounded
+        was_lean = effort.precision == Precision.LEAN
         self.history.append(Attempt(effort, error, estimate.shows_rounding, was_lean))
         self.job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {effort.order}")
 
@@ -254,7 +259,10 @@ class Passes:
                 oversampling = self._plans[last].oversampling
                 if effort.order > last.order:
                     oversampling = effort.family.grow(job.graph, oversampling, self._error_shares)
-            self._plans[effort] = steps.make_plan(job, effort, oversampling)
+            plan = steps.make_plan(job, effort, oversampling)
+            if not self._takes_loads:
+                plan = replace(plan, patches=in_elimination_order(job.graph, plan.patches))
+            self._plans[effort] = plan
         return self._plans[effort]
 
     def cost(self, effort: Effort, correctors: bool = True) -> PassCost:

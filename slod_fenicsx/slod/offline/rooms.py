@@ -5,7 +5,7 @@ of the blocks are a cache, in that order: what finds no room is computed again w
 If not all correctors fit, none is made in advance. Room is then left for those of one face of the
 domain, where a survey usually lies, and the factors get the rest.
 In an extreme medium, the iteration on the fine residual comes before both.
-Where the loads are known in advance, a large patch that none reaches gets no corrector, unless the
+Where the loads are known in advance, a patch that none reaches gets no corrector, unless the
 estimate needs it.
 """
 
@@ -66,11 +66,13 @@ def share_out(
     coarse: float,
     limit: float | None,
     loaded: Container[int] | None = None,
+    is_probed: bool = True,
 ) -> Rooms:
     """Decide what to keep, or raise a MemoryError if not even the least fits. Collective.
 
     Kinds of blocks and of patches that are known take no new memory. `coarse` are this rank's bytes
     of the coarse system, and `loaded` the blocks in which loads will lie, if that is known.
+    A basis that `is_probed` gets an estimate.
     """
     comm = blocks.comm
     model = sizes.AfterAssembly(blocks, batch.skeleton, precision)
@@ -80,9 +82,9 @@ def share_out(
     unsolved = distinct(patches, known_patches)
     supports = unsolved if batch.supports is batch.patches else distinct(batch.supports)
     correctors = {patch.key: model.corrector(patch) for patch in patches}
-    if not skips_correctors(blocks, batch.patches):
+    if is_probed and not skips_correctors(blocks, batch.patches):
         loaded = None
-    with_corrector = {patch.key for patch in batch.patches if _may_be_needed(patch, loaded)}
+    with_corrector = {p.key for p in batch.patches if _may_be_needed(p, loaded, is_probed)}
     new_correctors = sum(correctors[patch.key] for patch in unsolved if patch.key in with_corrector)
     one_step, one_plane = _complements(model, blocks, batch, unsolved)
 
@@ -137,9 +139,9 @@ def _keep_factors(of_blocks: Mapping[int, sizes.BlockBytes], room: float) -> tup
     return factors.keys() - kept, sum(factors[kind] for kind in kept)
 
 
-def _may_be_needed(patch: Patch, loaded: Container[int] | None) -> bool:
+def _may_be_needed(patch: Patch, loaded: Container[int] | None, is_probed: bool) -> bool:
     """Tell whether to make a corrector. That of a small patch pays in the estimate alone."""
-    if loaded is None or not is_large(patch):
+    if loaded is None or (is_probed and not is_large(patch)):
         return True
     return any(block in loaded for block in patch.blocks.tolist())
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -194,8 +195,9 @@ class Prepared:
         batch: Batch,
         solver: PatchSolver,
         known: Known,
-        announce: Callable[[Rooms], None] = lambda _: None,
+        announce: Callable[[Rooms], None] | None = None,
         loaded: Container[int] | None = None,
+        is_probed: bool = True,
     ) -> "Prepared":
         """Share out the memory, `announce` that, and condense the blocks that are not known."""
         rooms = share_out(
@@ -207,8 +209,10 @@ class Prepared:
             _coarse_bytes(job, plan, Traits.of(blocks).sources, solver.precision),
             job.settings.memory_limit,
             loaded,
+            is_probed,
         )
-        announce(rooms)
+        if announce is not None:
+            announce(rooms)
         condensed = condense(blocks, known.condensed, job.progress, rooms.without_room)
         single = solver.precision.rounds_coarse_system(bool(job.settings.petsc_options))
         return cls(job, blocks, batch, solver, rooms, condensed, single)
@@ -247,7 +251,6 @@ class Prepared:
         """Factor the coarse matrix. It is made only now, so that it can be freed before that."""
         blocks = self.blocks
         comm = blocks.comm
-        rooms = self.rooms
         compressed = self.compresses(basis)
         matrix = distribute(comm, make_matrix(), upper=blocks.symmetric and compressed)
         memory.release_freed()
@@ -255,18 +258,69 @@ class Prepared:
             options = self.job.settings.ksp_options
             first = basis.first if compressed else None
             system = CoarseSystem(comm, matrix, blocks.symmetric, options, first)
-        cache = Correctors(
-            comm,
+        parts = blocks, self.condensed, self.batch.skeleton, basis, self.correctors(correctors)
+        return Operator(*parts, self.job.batch_room, system, self.rooms.spare)
+
+    def correctors(self, known: Mapping[bytes, Pair]) -> Correctors:
+        """Return the cache of the correctors, with some in it."""
+        rooms = self.rooms
+        return Correctors(
+            self.blocks.comm,
             self.batch.patches,
-            correctors,
+            known,
             rooms.corrector_sizes,
             rooms.corrector_room,
             self.solver,
             self.gatherer(rooms.load_room),
         )
-        skeleton = self.batch.skeleton
-        room = rooms.spare, self.job.batch_room
-        return Operator(blocks, self.condensed, skeleton, basis, cache, system, *room)
+
+
+class Solved(NamedTuple):
+    """The patches of a pass, solved.
+
+    Attributes:
+        traversal: What they have given.
+        basis: Their functions.
+        early: The parts of the coarse matrix that were made on the way.
+        patches_solved: The number of patch problems that this rank has solved.
+    """
+
+    traversal: Traversal
+    basis: Basis
+    early: EarlyParts | None
+    patches_solved: int
+
+
+def solve_patches(
+    prepared: Prepared,
+    plan: Plan,
+    supports: Patches,
+    known: Known,
+    is_probed: bool = True,
+    adds_early: bool = True,
+) -> Solved:
+    """Solve those that are not known. Collective.
+
+    If the basis `is_probed`, that includes what the estimate needs.
+    """
+    blocks = prepared.blocks
+    batch = prepared.batch
+    with prepared.job.progress.step("patch problems"):
+        probes = _probes_to_solve_for(prepared, known) if is_probed else None
+        traversal = Traversal(batch.patches, known, prepared.rooms.with_corrector, probes)
+        unsolved = traversal.unsolved()
+        early = None
+        other_supports = [] if supports is plan.patches else batch.supports
+        if supports is plan.patches and adds_early:
+            early = EarlyParts(
+                blocks, prepared.condensed, supports, batch.supports, prepared.single
+            )
+        problems = prepared.gatherer(prepared.rooms.build_room)(unsolved + other_supports)
+        traversal.run(problems, prepared.solver, early)
+        solved = traversal.functions
+        functions, count = plan.family.functions(problems, batch.supports, solved, plan.order)
+        basis = make_basis(blocks, supports, functions)
+    return Solved(traversal, basis, early, len(unsolved) if count is None else count)
 
 
 def solve(
@@ -274,8 +328,7 @@ def solve(
     plan: Plan,
     blocks: Blocks,
     known: Known,
-    solver: PatchSolver,
-    announce: Callable[[Rooms], None] = lambda _: None,
+    announce: Callable[[Rooms], None] | None = None,
     loaded: Container[int] | None = None,
 ) -> Pass:
     """Build the basis on assembled blocks, and factor its coarse system. Collective.
@@ -283,32 +336,16 @@ def solve(
     `loaded` is as in `share_out`.
     """
     family = plan.family
+    solver = plan.solver
     family.check(blocks)
     with job.progress.step("condensation"):
         supports = family.supports(job.graph, plan.patches, plan.order)
         batch = assign_patches(blocks, plan.patches, supports).keyed(solver)
         prepared = Prepared.of(job, plan, blocks, batch, solver, known, announce, loaded)
-    with job.progress.step("patch problems"):
-        probes = _probes_to_solve_for(prepared, known)
-        traversal = Traversal(batch.patches, known, prepared.rooms.with_corrector, probes)
-        unsolved = traversal.unsolved()
-        early = None
-        other_supports = batch.supports
-        if supports is plan.patches:
-            early = EarlyParts(
-                blocks, prepared.condensed, supports, batch.supports, prepared.single
-            )
-            other_supports = []
-        problems = prepared.gatherer(prepared.rooms.build_room)(unsolved + other_supports)
-        traversal.run(problems, solver, early)
-        solved = traversal.functions
-        functions, count = family.functions(problems, batch.supports, solved, plan.order)
-        basis = make_basis(blocks, supports, functions)
-    del problems
+    traversal, basis, early, count = solve_patches(prepared, plan, supports, known)
     make_matrix = partial(prepared.coarse_matrix, basis, early)
     operator = prepared.operator(basis, traversal.correctors, make_matrix)
-    probed = None if probes is None else traversal.probed
-    return Pass(plan, operator, solved, probed, len(unsolved) if count is None else count)
+    return Pass(plan, operator, traversal.functions, traversal.probed, count)
 
 
 def _probes_to_solve_for(prepared: Prepared, known: Known) -> np.ndarray | None:

@@ -44,7 +44,7 @@ class Traversal:
     Attributes:
         functions: As in `Known`.
         correctors: As in `Known`.
-        probed: As in `Known`.
+        probed: As in `Known`; None without probes.
     """
 
     def __init__(
@@ -54,7 +54,7 @@ class Traversal:
         with_corrector: Container[bytes],
         probes: np.ndarray | None,
     ) -> None:
-        """Take over what is known. `probes` are the rough ones, unless all correctors will be."""
+        """Take over what is known. `probes` are the rough ones, if patches must solve for them."""
         self._kinds = by_kind(patches)
         self._with_corrector = with_corrector
         self._probes = probes
@@ -62,12 +62,13 @@ class Traversal:
         self.correctors = {
             key: known.correctors[key] for key in self._kinds & known.correctors.keys()
         }
-        self.probed: dict[int, Probed] = {}
+        self._probed: dict[int, Probed] = {}
+        self.probed = None if probes is None else self._probed
         if probes is not None:
             for patch in patches:
                 earlier = known.probed.get(patch.number)
                 if earlier is not None and earlier.key == patch.key:
-                    self.probed[patch.number] = earlier
+                    self._probed[patch.number] = earlier
             for key, pair in self.correctors.items():
                 self._probe(key, pair[Side.FORM])
 
@@ -77,7 +78,7 @@ class Traversal:
             patches[0]
             for key, patches in self._kinds.items()
             if key not in self.functions
-            or (self._probes is not None and any(p.number not in self.probed for p in patches))
+            or (self._probes is not None and any(p.number not in self._probed for p in patches))
         ]
 
     def run(self, problems: PatchProblems, solver: PatchSolver, early: EarlyParts | None) -> None:
@@ -88,7 +89,7 @@ class Traversal:
             if loads is None:
                 self.correctors[patch.key] = solved.correctors
                 self._probe(patch.key, solved.correctors[Side.FORM])
-            else:
+            elif self._probes is not None:
                 self._note(patch.key, solved.correctors[Side.FORM])
             if early is not None:
                 early.add_finished(patch, self.functions, problems.complements)
@@ -100,7 +101,8 @@ class Traversal:
 
     def _loads(self, key: bytes) -> np.ndarray:
         """Return the probes on the cores of all patches of one kind, side by side."""
-        assert self._probes is not None
+        if self._probes is None:
+            return np.zeros((len(self._kinds[key][0].core_rows), 0))
         return np.hstack([self._probes[patch.core_rows] for patch in self._kinds[key]])
 
     def _probe(self, key: bytes, corrector: np.ndarray) -> None:
@@ -110,4 +112,4 @@ class Traversal:
     def _note(self, key: bytes, solutions: np.ndarray) -> None:
         patches = self._kinds[key]
         for patch, values in zip(patches, np.hsplit(solutions, len(patches)), strict=True):
-            self.probed[patch.number] = Probed(key, values)
+            self._probed[patch.number] = Probed(key, values)

@@ -13,26 +13,17 @@ from slod_fenicsx.slod.fine.kernels import Kernels
 from slod_fenicsx.slod.fine.structure import Structure
 from slod_fenicsx.slod.online.sensitivities import make_accumulator, reached_elements
 from slod_fenicsx.support._loops import sampled_product
-from slod_fenicsx.support.parallel import reduce_all
 
 
 def reached_blocks(blocks: Blocks, derivative: Derivative) -> np.ndarray:
     """Mark the blocks of all ranks in which δA may have entries."""
-    elements = blocks.elements
-    numbers = blocks.block_of[elements.labels[reached_elements(elements, derivative)]]
-    return reduce_all(blocks.comm, np.bincount(numbers, minlength=len(blocks.owner))) > 0
+    return blocks.holding(reached_elements(blocks.elements, derivative))
 
 
 def changes_of(blocks: Blocks, derivative: Derivative) -> Iterator[tuple[int, np.ndarray]]:
     """Yield this rank's blocks in which δA does not vanish, each with the CSR values of that."""
-    elements = blocks.elements
-    kernels = Kernels(elements, derivative.form)
-    for step in blocks.rounds(reached_blocks(blocks, derivative)):
-        matrices = step.exchange.send(elements.orient(step.items, kernels.matrices(step.items)))
-        for arrival in step.arrivals:
-            entries = blocks.own[arrival.block].matrix.structure.gather(matrices, arrival.rows)
-            if entries.any():
-                yield arrival.block, entries
+    kernels = Kernels(blocks.elements, derivative.form)
+    return blocks.entries_of(kernels, reached_blocks(blocks, derivative))
 
 
 def sensitivity_of(

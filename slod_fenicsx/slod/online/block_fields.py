@@ -13,11 +13,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from slod_fenicsx.slod.basis.functions import Share, stack
-from slod_fenicsx.slod.fine.layout import cut_sparse
-from slod_fenicsx.slod.online.operator import Operator
+from slod_fenicsx.slod.fine.layout import locate
+from slod_fenicsx.slod.online.correction import Correction
 from slod_fenicsx.slod.online.space import Space
 from slod_fenicsx.support._maps import Rows
-from slod_fenicsx.support.arrays import sparse_bytes, times
+from slod_fenicsx.support.arrays import ranges, sparse_bytes, times
 from slod_fenicsx.support.sides import Side
 
 
@@ -80,37 +80,59 @@ class LocalSolutions:
         indptr = self.w.indptr
         if inside is None and not (indptr[rows + 1] > indptr[rows]).any():
             return None
-        w = self.w[rows]
-        in_block = rows[:0] if inside is None else np.flatnonzero(np.diff(inside.indptr))
-        near = np.union1d(w.indices, in_block).astype(int)
-        swept = None if inside is None else inside[:, near].toarray("C")
-        return NearLoads(near, w[:, near].toarray(), swept)
+        # SciPy's own indexing takes far longer than its work on so few entries.
+        counts = indptr[rows + 1] - indptr[rows]
+        entries = ranges(indptr[rows], counts)
+        loads = self.w.indices[entries]
+        of_inside = np.zeros(self.num_loads, int) if inside is None else np.diff(inside.indptr)
+        is_near = of_inside > 0
+        is_near[loads] = True
+        near = np.flatnonzero(is_near)
+        column_of = np.cumsum(is_near) - 1
+        w = np.zeros((len(rows), len(near)), dtype=complex)
+        w[np.arange(len(rows)).repeat(counts), column_of[loads]] = self.w.data[entries]
+        if inside is None:
+            return NearLoads(near, w, None)
+        swept = np.zeros((inside.shape[0], len(near)), dtype=complex)
+        swept[inside.indices, column_of.repeat(of_inside)] = inside.data
+        return NearLoads(near, w, swept)
 
 
-def solve_locally(operator: Operator, loads: sp.csc_array, side: Side) -> LocalSolutions:
+def solve_locally(correction: Correction, loads: sp.csc_array, side: Side) -> LocalSolutions:
     """Do the local work for some loads, batch by batch. Collective."""
-    batch_size = operator.batch_size_for(loads)
+    batch_size = correction.batch_size_for(loads)
     num_loads = loads.shape[1]
     w = []
     rest = []
     inside: dict[int, sp.csc_array] = {}
     for first in range(0, num_loads, batch_size):
         batch = loads[:, first : first + batch_size]
-        corrected = operator.correct(cut_sparse(operator.blocks, batch), batch.shape[1], side=side)
-        w.append(_to_sparse(corrected.w, len(operator.skeleton.ids)))
-        rest.append(_to_sparse(corrected.rest, operator.basis.size))
-        for number, piece in corrected.inside.items():
-            rows, columns = np.divmod(np.flatnonzero(piece != 0), piece.shape[1])
-            shape = (len(piece), num_loads)
-            swept = sp.csc_array((piece[rows, columns], (rows, first + columns)), shape)
+        k = batch.shape[1]
+        on_blocks = {}
+        for number, entries in locate(correction.blocks, batch).items():
+            # Of many point loads, few lie in one block.
+            used, which = np.unique(entries.columns, return_inverse=True)
+            size = correction.blocks.own[number].matrix.structure.size
+            piece = entries._replace(columns=which).dense(size, len(used))
+            condensed = correction.condense(number, piece, side)
+            on_blocks[number] = np.zeros((len(condensed), k), dtype=complex)
+            on_blocks[number][:, used] = condensed
+            columns, rows = np.nonzero(piece.T)
+            indptr = np.searchsorted(first + used[columns], np.arange(num_loads + 1))
+            swept = sp.csc_array((piece[rows, columns], rows, indptr), (size, num_loads))
             inside[number] = inside[number] + swept if number in inside else swept
+        of_batch, left = correction.correct_condensed(on_blocks, k, side)
+        w.append(_to_sparse(of_batch, len(correction.skeleton.ids)))
+        rest.append(_to_sparse(left, correction.basis.size))
     return LocalSolutions(side, sp.hstack(w, format="csr"), inside, sp.hstack(rest, format="csr"))
 
 
 def _to_sparse(rows: Rows, num_rows: int) -> sp.csr_array:
     used = np.flatnonzero(rows.present()).astype(np.int32)
-    found = sp.coo_array(rows.take(used))
-    return sp.csr_array((found.data, (used[found.row], found.col)), shape=(num_rows, rows.k))
+    values = rows.take(used)
+    places = np.flatnonzero(values)
+    indptr = np.searchsorted(places, rows.k * np.searchsorted(used, np.arange(num_rows + 1)))
+    return sp.csr_array((values.take(places), places % rows.k, indptr), (num_rows, rows.k))
 
 
 @dataclass(frozen=True)

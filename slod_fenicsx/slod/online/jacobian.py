@@ -17,7 +17,8 @@ from slod_fenicsx.slod.basis.functions import Share
 from slod_fenicsx.slod.fine.structure import Structure
 from slod_fenicsx.slod.online.block_derivative import changes_of, sensitivity_of
 from slod_fenicsx.slod.online.block_fields import LocalSolutions, Shapes, pair_fields, shapes_on
-from slod_fenicsx.slod.online.operator import SURVEY_BATCH, Operator
+from slod_fenicsx.slod.online.correction import SURVEY_BATCH
+from slod_fenicsx.slod.online.operator import Operator
 from slod_fenicsx.support._maps import Rows
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.sides import Side

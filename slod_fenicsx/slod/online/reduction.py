@@ -12,7 +12,7 @@ data are *read off* the fields of the other side, with an error of first order.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -22,11 +22,10 @@ import scipy.sparse as sp
 from slod_fenicsx.problem.survey import Weights
 from slod_fenicsx.slod.fine.layout import Entries, locate
 from slod_fenicsx.slod.online.block_fields import LocalSolutions, shapes_on, solve_locally
-from slod_fenicsx.slod.online.operator import LOCAL_ENTRIES, SURVEY_BATCH, Operator
+from slod_fenicsx.slod.online.correction import LOCAL_ENTRIES, SURVEY_BATCH, Correction
 from slod_fenicsx.support.arrays import probe_weights, random_phases, times
 from slod_fenicsx.support.parallel import reduce_all
 from slod_fenicsx.support.sides import Side
-from slod_fenicsx.support.system import System
 
 #: Reading off is much cheaper if one side has so many times the loads of the other.
 _MANY = 5
@@ -68,35 +67,35 @@ class ReducedSurvey(NamedTuple):
 
 
 def solve_both_locally(
-    operator: Operator, shots: sp.csc_array, receivers: sp.csc_array
+    correction: Correction, shots: sp.csc_array, receivers: sp.csc_array
 ) -> tuple[LocalSolutions, LocalSolutions]:
     """Do the local work for both sides; in one traversal, if they are alike. Collective."""
-    if operator.blocks.symmetric and operator.recomputes:
-        both = solve_locally(operator, sp.hstack([shots, receivers], format="csc"), Side.FORM)
+    if correction.blocks.symmetric and correction.recomputes:
+        both = solve_locally(correction, sp.hstack([shots, receivers], format="csc"), Side.FORM)
         count = shots.shape[1]
         return both.part(slice(count), Side.FORM), both.part(slice(count, None), Side.TRANSPOSE)
-    of_shots = solve_locally(operator, shots, Side.FORM)
-    return of_shots, solve_locally(operator, receivers, Side.TRANSPOSE)
+    of_shots = solve_locally(correction, shots, Side.FORM)
+    return of_shots, solve_locally(correction, receivers, Side.TRANSPOSE)
 
 
 def reduce_survey(
-    operator: Operator,
+    correction: Correction,
     of_shots: LocalSolutions,
     of_receivers: LocalSolutions,
     receivers: sp.csc_array,
 ) -> ReducedSurvey:
     """Take the data from both sides. Collective."""
-    comm = operator.blocks.comm
-    located = locate(operator.blocks, receivers)
+    comm = correction.blocks.comm
+    located = locate(correction.blocks, receivers)
     local = np.zeros((of_shots.num_loads, of_receivers.num_loads), dtype=complex)
-    for block, on_block in operator.blocks.own.items():
-        near_shots = of_shots.on_block(operator.skeleton.of(block), block)
+    for block, on_block in correction.blocks.own.items():
+        near_shots = of_shots.on_block(correction.skeleton.of(block), block)
         if near_shots is None:
             continue
-        near_receivers = of_receivers.on_block(operator.skeleton.of(block), block)
+        near_receivers = of_receivers.on_block(correction.skeleton.of(block), block)
         if near_receivers is None:
             continue
-        condensed = operator.condensed[on_block.matrix.kind]
+        condensed = correction.condensed[on_block.matrix.kind]
         n = condensed.num_values
         gamma = condensed.loads[Side.FORM][n:]
         w = near_shots.coordinates
@@ -106,7 +105,7 @@ def reduce_survey(
         values = w[:n].T @ near_receivers.condensed[:n] + residual.T @ near_receivers.coordinates
         local[np.ix_(near_shots.numbers, near_receivers.numbers)] += values
         if near_shots.swept is not None and block in located:
-            inside = operator.extend_block(block, 0 * w, near_shots.swept, Side.FORM)
+            inside = correction.extend_block(block, 0 * w, near_shots.swept, Side.FORM)
             used, values = read_off(located[block], inside)
             local[np.ix_(near_shots.numbers, used)] += values.T
     f, c = (sum(comm.allgather(each.rest)) for each in (of_shots, of_receivers))
@@ -114,18 +113,18 @@ def reduce_survey(
 
 
 def reduce_by_reading_off(
-    operator: Operator, of_loads: LocalSolutions, others: sp.csc_array
+    correction: Correction, of_loads: LocalSolutions, others: sp.csc_array
 ) -> ReducedSurvey:
     """Read many other loads off the basis functions and some local solutions. Collective."""
-    comm = operator.blocks.comm
-    size = operator.basis.size
-    shares = operator.basis.shares(operator.blocks)
+    comm = correction.blocks.comm
+    size = correction.basis.size
+    shares = correction.basis.shares(correction.blocks)
     rows = [np.zeros(0, dtype=int)]
     columns = [np.zeros(0, dtype=int)]
     entries = [np.zeros(0, dtype=complex)]
-    for block, located in locate(operator.blocks, others).items():
-        shapes = shapes_on(operator, of_loads, block, shares[block])
-        used, values = read_off(located, shapes.fields(operator))
+    for block, located in locate(correction.blocks, others).items():
+        shapes = shapes_on(correction, of_loads, block, shares[block])
+        used, values = read_off(located, shapes.fields(correction))
         rows.append(np.tile(shapes.numbers, len(used)))
         columns.append(used.repeat(len(shapes.numbers)))
         entries.append(values.ravel())
@@ -147,6 +146,21 @@ def read_off(functionals: Entries, piece: np.ndarray) -> tuple[np.ndarray, np.nd
     return used, matrix @ piece
 
 
+class Solves(Protocol):
+    """The factors of a coarse matrix, as a `System` has them."""
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that hold them."""
+
+    @property
+    def rows(self) -> slice:
+        """The rows of this rank."""
+
+    def solve(self, loads: np.ndarray | sp.csc_array, side: Side = Side.FORM) -> np.ndarray:
+        """Return this rank's rows of the solutions."""
+
+
 class CoarseSolutions:
     """The coarse solutions x of the side with fewer loads. Collective over the system's ranks.
 
@@ -157,7 +171,7 @@ class CoarseSolutions:
     """
 
     def __init__(
-        self, survey: ReducedSurvey, system: System, weights: Weights | None = None
+        self, survey: ReducedSurvey, system: Solves, weights: Weights | None = None
     ) -> None:
         """Solve nothing yet. Without `weights`, the loads are those of the survey itself."""
         n, m = survey.local.shape
