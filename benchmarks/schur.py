@@ -1,7 +1,5 @@
 """A survey without any solve, from MUMPS's Schur complement on the sources and receivers."""
 
-import ctypes
-
 from mpi4py import MPI  # noqa: F401  PETSc needs MPI started first.
 from petsc4py import PETSc
 
@@ -11,12 +9,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from dolfinx import fem
 
-
-def _call(name: str, *arguments: object) -> None:
-    """Call a function of PETSc that petsc4py lacks."""
-    handles = (ctypes.c_void_p(a.handle) if isinstance(a, PETSc.Object) else a for a in arguments)
-    if error := getattr(ctypes.CDLL(PETSc.__file__), name)(*handles):
-        raise PETSc.Error(error)
+from slod_fenicsx.support import libpetsc
 
 
 class Complement:
@@ -27,23 +20,16 @@ class Complement:
         self._ksp = peers.ldlt(matrix, dim)
         self._factors = self._ksp.pc.getFactorMatrix()
         indices = PETSc.IS().createGeneral(kept.astype(PETSc.IntType), comm=matrix.comm)
-        _call("MatFactorSetSchurIS", self._factors, indices)
+        libpetsc.set_schur_unknowns(self._factors, indices)
         indices.destroy()
         self._factors.setMumpsIcntl(31, 1)  # Discard the factors as they are made.
 
     def lower_triangle(self) -> np.ndarray:
         """Return it for the present entries. Only its lower triangle counts."""
-        factors, size = self._factors, self._size
         self._ksp.pc.setUp()
-        if factors.getMumpsIcntl(31) != 1:
+        if self._factors.getMumpsIcntl(31) != 1:
             raise RuntimeError("PETSc did not pass ICNTL(31) on, so MUMPS kept its factors.")
-        dense, values = ctypes.c_void_p(), ctypes.POINTER(ctypes.c_double)()
-        _call("MatFactorGetSchurComplement", factors, ctypes.byref(dense), None)
-        _call("MatDenseGetArrayRead", dense, ctypes.byref(values))
-        result = np.ctypeslib.as_array(values, (size, 2 * size)).view(complex).T.copy()
-        _call("MatDenseRestoreArrayRead", dense, ctypes.byref(values))
-        _call("MatFactorRestoreSchurComplement", factors, ctypes.byref(dense), 0)
-        return result
+        return libpetsc.schur_complement(self._factors, self._size)
 
     def close(self) -> None:
         self._factors.destroy()

@@ -36,14 +36,16 @@ STAGES = {4: 12, 12: 12, 40: 14, 160: 14}
 # ## The device
 #
 # `Converter` makes a `Network` with one mode on the left and two on the right, and a `PixelGrid`
-# for the permittivity in the square. `jax_function` turns the two into a function from an image to
+# for the permittivity in the square. The network is told that only this `region` will change, so
+# it does all work outside it once. `jax_function` turns the two into a function from an image to
 # the scattering matrices, which JAX can differentiate.
 
 # %%
 args = Parser(__doc__).parse()
 pixel = PIXELS[args.size]
 device = Converter(pixel)
-simulate = jax_function(device.network, device.grid, WAVENUMBERS)
+network = device.network_with(region=device.grid.cells)
+simulate = jax_function(network, device.grid, WAVENUMBERS)
 wavenumbers = device.ports[1].find_modes(device.bcs).wavenumbers
 say(f"The modes on the right have β = {wavenumbers.real.round(2)} per µm.")
 
@@ -104,13 +106,12 @@ say(f"{evaluations} steps took {(time.perf_counter() - began) / evaluations:.2f}
 # %%
 design = np.asarray(filtered(x.reshape(device.grid.shape)) > 0.5)
 device.grid.set(permittivity(design))
-S = device.network(WAVENUMBERS)
+S = network(WAVENUMBERS)
 reflection, transmission = worst_decibels(S)
 say(f"Worst reflection {reflection:.1f} dB, worst transmission {transmission:.2f} dB.")
 
-direct = Converter(pixel, patches="whole", tol=1e-5)
-direct.grid.set(permittivity(design))
-error = abs(S - direct.network(WAVENUMBERS)).max()
+direct = device.network_with(patches="whole", tol=1e-5)
+error = abs(S - direct(WAVENUMBERS)).max()
 say(f"S differs from the direct route by {error:.1e}.")
-u = device.network.fields(WAVENUMBERS[2])
+u = network.fields(WAVENUMBERS[2])
 draw(slod.plot_field, u, path=args.output / "mode_converter.png", over=device.eps)

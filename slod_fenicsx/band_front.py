@@ -94,10 +94,9 @@ class BandFront(ABC):
         self._parameter.set(context.band.middle)
         if context.is_unchanged():
             return False
-        for surrogate in self._control.surrogates:
-            if surrogate.covers_band:
-                surrogate.release()
         context.follow()
+        for surrogate in self._control.surrogates:
+            surrogate.follow()
         return True
 
     def _key(self) -> bytes:
@@ -185,8 +184,10 @@ class BandFront(ABC):
         """Return the derivatives by m, and the terms of that of the form. The last are kept."""
         if self._differentiated is None or self._differentiated[0] is not m:
             context = self._context
-            lists = () if context.surveys.ports else context.surveys.lists
-            derivatives = Derivatives(Variable(context.problem, m), self._a, lists)
+            variable = Variable(context.problem, m, context.region.given)
+            derivatives = Derivatives.of(variable, self._a)
+            if context.surveys.ports is None:
+                derivatives = derivatives.with_loads(*context.surveys.lists)
             terms = Terms(self._parameter, form=derivatives.of_form.in_random_direction())
             self._differentiated = m, derivatives, terms
         return self._differentiated[1:]

@@ -27,6 +27,7 @@ from slod_fenicsx.ports.ends import Ends
 from slod_fenicsx.ports.port import Port
 from slod_fenicsx.problem.arguments import check_band, check_values, name_values, real_numbers
 from slod_fenicsx.problem.band import Band
+from slod_fenicsx.problem.surveys import OnPorts
 from slod_fenicsx.problem.variable import Variable
 from slod_fenicsx.settings import DATA_TARGET, Settings
 from slod_fenicsx.support import forms
@@ -84,6 +85,7 @@ class Network(BandFront):
         coarse: CoarseMesh | None = None,
         tol: float | None = None,
         patches: str = "auto",
+        region: npt.ArrayLike | None = None,
         memory_limit: float | None = None,
         verbose: bool = False,
     ) -> None:
@@ -100,6 +102,7 @@ class Network(BandFront):
             tol: The error of each entry of S, against the exact condition for all modes of the
                 fine mesh; by default 1e-3.
             patches: As for `Sweep`.
+            region: As for `Sweep`.
             memory_limit: As for `Sweep`.
             verbose: As for `Sweep`.
 
@@ -122,7 +125,8 @@ class Network(BandFront):
             self._ends = Ends(a, ports, bcs, omega, checked, coarse, tol)
         # The ports usually amplify the error of the survey a few times.
         options = replace(settings, tol=None)
-        super().__init__(Context(self._ends.parameter, coarse, options, checked, tol / 10), a, tol)
+        context = Context(self._ends.parameter, coarse, options, checked, tol / 10, region)
+        super().__init__(context, a, tol)
         self._results: dict[float, _Result] = {}
         self._has_tried_bases = False
         self._of_ports: tuple[Variable, list[PortDerivative]] | None = None
@@ -208,7 +212,9 @@ class Network(BandFront):
         has_new_bases = self._ends.follow()
         if self._follow_form() or has_new_bases:
             self._results = {}
-            self._ends.forget()
+            changed = self._context.region.changed
+            if changed is None or self._ends.are_reached_by(changed):
+                self._ends.forget()
             self._forget_errors()
         if has_new_bases:
             self._has_tried_bases = False
@@ -304,7 +310,11 @@ class Network(BandFront):
     def _result(self, value: float, response: Response) -> tuple[_Result, float]:
         """Map a solved survey to the scattering matrix, and its error to that of S."""
         ends = self._ends
-        scattering = ends.scattering(value, response.data)
+        if isinstance(response, OnPorts):
+            condition = ends.at_values[value].condition
+            scattering = condition.of_closed_problem(response.data, response.transposed)
+        else:
+            scattering = ends.scattering(value, response.data)
         error = float(np.nan_to_num(scattering.amplification * response.error, nan=np.inf))
         return _Result(scattering, error, ends.at_values[value].reflection, ends.bases), error
 

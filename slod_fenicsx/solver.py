@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from scipy.sparse.linalg import LinearOperator
@@ -28,6 +29,7 @@ from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.problem.load_lists import LoadList, PointsOrLoads
 from slod_fenicsx.problem.loads import Column, Dirichlet, Load, add
 from slod_fenicsx.problem.parameter import Parameter
+from slod_fenicsx.problem.region import Region
 from slod_fenicsx.problem.survey import Survey
 from slod_fenicsx.problem.variable import Variable
 from slod_fenicsx.report import Report
@@ -82,6 +84,7 @@ class Solver:
         petsc_options: Mapping[str, Any] | None = None,
         selection: str = "flux",
         seed: int | None = None,
+        region: npt.ArrayLike | None = None,
         memory_limit: float | None = None,
         verbose: bool = False,
     ) -> None:
@@ -110,6 +113,9 @@ class Solver:
             selection: How sources are chosen: by their "flux", or by the paper's "sampling" of
                 Helmholtz-harmonic functions, on the submesh solver.
             seed: The seed of that sampling; by default 0.
+            region: The indices of this rank's fine cells in which the medium will change. All work
+                outside them is done once, and a Jacobian has zero columns for the entries of a
+                Function that lie elsewhere. A change elsewhere is followed too, at full cost.
             memory_limit: The bytes that each rank may use; by default what is available. What
                 only speeds up the loads is kept as far as it fits, and else computed again.
             verbose: Print progress, on rank 0.
@@ -138,7 +144,7 @@ class Solver:
                 memory_limit,
                 verbose,
             )
-        self._start(Context(Parameter(problem), coarse, settings))
+        self._start(Context(Parameter(problem), coarse, settings, region=region))
 
     @classmethod
     def _of(cls, context: Context, stored: storage.Stored | None = None) -> Solver:
@@ -152,6 +158,7 @@ class Solver:
         self.iterations = 0
         self._problem = context.problem
         self._zero: fem.Function | None = None
+        self._differentiated: tuple[Any, Derivatives] | None = None
         with one_blas_thread():
             self._supply = Supply(context, stored)
 
@@ -191,6 +198,7 @@ class Solver:
         Dropping the solver does the same; in parallel, by the time that the next one is built.
         """
         self._zero = None
+        self._differentiated = None
         self._supply.close()
 
     def __enter__(self) -> Solver:
@@ -357,7 +365,7 @@ class Solver:
         with one_blas_thread():
             self._supply.follow()
             lists = self._lists(sources, receivers)
-            derivatives = Derivatives(Variable(self._problem, m), self._problem.a, lists)
+            derivatives = self._derivatives(m, lists)
             survey = Survey.of(self._supply.loads, *lists)
             if 0 in survey.shape:
                 raise ValueError("A Jacobian needs at least one source and one receiver.")
@@ -368,6 +376,15 @@ class Solver:
             with self._working(self._supply.engine(products.work)) as engine:
                 products.prepare(engine)
         return Jacobian(derivatives.of_form, survey.shape_with_axes, products)
+
+    def _derivatives(self, m: Any, lists: tuple[LoadList, LoadList]) -> Derivatives:
+        """Differentiate the form and the sources. The derivative of the form is kept for a loop."""
+        if self._differentiated is None or self._differentiated[0] is not m:
+            variable = Variable(self._problem, m, self._supply.context.region.given)
+            self._differentiated = m, Derivatives.of(variable, self._problem.a)
+        derivatives = self._differentiated[1].with_loads(*lists)
+        derivatives.refresh()
+        return derivatives
 
     @contextmanager
     def _using(
@@ -456,6 +473,7 @@ class Solver:
         bcs: Sequence[fem.DirichletBC] | None = None,
         *,
         petsc_options: Mapping[str, Any] | None = None,
+        region: npt.ArrayLike | None = None,
         memory_limit: float | None = None,
         verbose: bool = False,
     ) -> Solver:
@@ -466,6 +484,8 @@ class Solver:
                 mesh, space, coefficient, κ or boundary condition.
         """
         problem = Problem(a, bcs)
+        checked = Region(problem, region)
         with one_blas_thread():
             context, stored = storage.load(path, problem, petsc_options, memory_limit, verbose)
+        context.region = checked
         return cls._of(context, stored)

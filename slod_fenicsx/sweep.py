@@ -55,6 +55,7 @@ class Sweep(BandFront):
         tol: float | None = None,
         *,
         patches: str = "auto",
+        region: npt.ArrayLike | None = None,
         memory_limit: float | None = None,
         verbose: bool = False,
     ) -> None:
@@ -75,6 +76,7 @@ class Sweep(BandFront):
                 Fields are right to twice `tol`, and products with a Jacobian to three times.
             patches: "tiles" or "cells", as for `Solver`; "whole" to factor the fine matrix at
                 every value; or "auto" for the cheapest route on the values that are asked for.
+            region: As for `Solver`.
             memory_limit: The bytes that each rank may use; by default what is available.
             verbose: Print progress, on rank 0.
 
@@ -91,7 +93,8 @@ class Sweep(BandFront):
         check_omega(problem, omega)
         parameter = Parameter(problem, omega)
         # The tolerance is one for the data. The bases get targets of their own.
-        context = Context(parameter, coarse, replace(settings, tol=None), self._band, tol)
+        options = replace(settings, tol=None)
+        context = Context(parameter, coarse, options, self._band, tol, region)
         super().__init__(context, a, tol)
         with one_blas_thread(), parameter.restoring():
             parameter.set(self._band.middle)

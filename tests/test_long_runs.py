@@ -6,14 +6,17 @@ import sys
 import tracemalloc
 
 from fixtures import cases
+from fixtures.fine_sweep import FineSweep
 
 import ffcx.codegeneration.jit
 import numpy as np
 import pytest
-from checks import ROUTES, direct, distance, evaluate, medium, smooth, spare_communicators
+from checks import ROUTES, direct, distance, evaluate, medium, misfit, smooth, spare_communicators
 from dolfinx import fem
 
 import slod_fenicsx as slod
+from tests.test_region import box
+from tests.test_sweep import RECEIVERS, SOURCES, acoustic, sweep_of
 
 POINT = slod.PointSource((0.413, 0.577))
 
@@ -108,3 +111,22 @@ def test_working_memory_does_not_grow_with_the_number_of_loads():
         return peak - kept
 
     assert working_memory(320) < 1.2 * working_memory(80)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("patches", "steps"), [("whole", 500), ("tiles", 60)])
+def test_the_steps_of_a_design_loop(patches, steps, monkeypatch):
+    case = acoustic(36)
+    region = box(case)
+    sweep = sweep_of(case, case.kappa, band=(10, 11), patches=patches, region=region)
+    values = [10.2, 10.9]
+    start = case.A.x.array[region]
+
+    def step(seed):
+        case.A.x.array[region] = start * np.random.default_rng(seed).uniform(0.9, 1.1, len(start))
+        sweep.jacobian(case.A, values).H @ sweep(values).ravel()
+
+    assert_constant_resources(step, range(steps), monkeypatch)
+    assert sweep.report.direct_solves == (2 if patches == "whole" else 0)
+    exact = FineSweep(case.a, case.kappa).survey(10.9, SOURCES, RECEIVERS)
+    assert misfit(sweep(10.9), exact) < 1e-3

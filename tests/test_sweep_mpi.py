@@ -18,6 +18,7 @@ from checks import with_flow
 from launch import under_mpiexec
 
 import slod_fenicsx as slod
+from tests import test_region as regions
 from tests import test_sweep as sweeps
 from tests import test_sweep_accuracy as faint
 from tests import test_sweep_changes as changes
@@ -83,6 +84,18 @@ def check_fields_and_derivatives(folder):
     grids.test_bad_input()
 
 
+def check_loops(folder):
+    for make in regions.solid, regions.with_jumps, regions.driven:
+        regions.test_a_solver_condenses_the_exterior_once(make)
+    for patches in sweeps.ROUTES:
+        regions.test_the_steps_of_a_sweep(regions.flowing, patches)
+    regions.test_the_steps_of_a_network(flow=2)
+    regions.test_more_values_than_interiors()
+    regions.test_a_value_at_which_the_exterior_resonates()
+    regions.test_a_change_elsewhere_is_followed("tiles")
+    regions.test_bad_regions()
+
+
 def check_idle_ranks_and_errors(folder):
     """One tile leaves all ranks but one without a patch, and one value without work."""
     case = sweeps.acoustic(6)
@@ -105,6 +118,7 @@ def check_idle_ranks_and_errors(folder):
     case.A.x.scatter_forward()
     assert sweeps.errors(sweep, case, case.kappa, [2.5]).max() < 1e-3
     modes.test_a_rank_without_cells()
+    regions.check_random_region(seed=3)
 
 
 @pytest.mark.mpi
@@ -114,6 +128,7 @@ def check_idle_ranks_and_errors(folder):
         (2, check_sweeps),
         (2, check_resonances_and_ports),
         (2, check_fields_and_derivatives),
+        (2, check_loops),
         (3, check_idle_ranks_and_errors),
     ],
 )

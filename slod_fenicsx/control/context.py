@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
@@ -20,6 +21,7 @@ from slod_fenicsx.problem.band import Band
 from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.problem.matrices import FineMatrices
 from slod_fenicsx.problem.parameter import Parameter
+from slod_fenicsx.problem.region import Region
 from slod_fenicsx.problem.surveys import Surveys
 from slod_fenicsx.settings import Direct, Settings
 from slod_fenicsx.slod.fine.elements import Elements
@@ -29,6 +31,7 @@ from slod_fenicsx.slod.offline.job import Job, make_job
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.cells import check_unmoved
 from slod_fenicsx.support.lifetime import free_dropped
+from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.support.progress import Progress
 from slod_fenicsx.support.sides import Side
 
@@ -87,6 +90,7 @@ class Context:
         parameter: What varies over the band.
         band: Its values.
         tol: The relative error of the data that is enough; None if whole fields are asked for.
+        region: Where the form changes from step to step.
         surveys: The sources and the receivers, if data are asked for.
         demand: That of the last request over the band.
         with_fields: The sides whose fields have been asked for over the band.
@@ -107,6 +111,7 @@ class Context:
         settings: Settings,
         band: Band | None = None,
         tol: float | None = None,
+        region: npt.ArrayLike | None = None,
     ) -> None:
         """Raise if the options ask for SLOD on a problem that it does not support."""
         self.problem = problem = parameter.problem
@@ -115,6 +120,7 @@ class Context:
         self.parameter = parameter
         self.band = band or Band(0.0, 0.0)
         self.tol = tol
+        self.region = Region(problem, region)
         self.with_fields: set[Side] = set()
         self.obstacle = obstacle_to_slod(problem)
         if settings.direct == Direct.NEVER:
@@ -127,6 +133,7 @@ class Context:
         self.snapshot: list[np.ndarray] | None = None
         self._job: Job | None = None
         self._job_version = -1
+        self._job_is_kept = False
         self._factors: Elimination | None = None
         self._are_counted = False
         self._room: float | None = None
@@ -152,12 +159,34 @@ class Context:
         problem = self.problem
         problem.check_finite()
         problem.refresh_form()
+        if self.snapshot is not None:
+            self.region.note(self._changed_cells(self.snapshot))
         self.matrices.release()
         free_dropped(problem.comm)
         self.progress = Progress(problem.comm, self.settings.verbose)
         self.snapshot = problem.snapshot()
         self.version += 1
         self._room = None
+        # At a fixed order nothing would make up for too large an H.
+        if self._job_version == self.version - 1 and self.is_local and self.settings.refines:
+            assert self._job is not None
+            self._job = replace(self._job, progress=self.progress)
+            self._job_version = self.version
+            self._job_is_kept = True
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the last change of the form was local. Local."""
+        return self.region.changed is not None
+
+    def _changed_cells(self, snapshot: list[np.ndarray]) -> np.ndarray:
+        """Mark where the form has changed, at any value in the band."""
+        problem = self.problem
+        changed = problem.changed_cells(snapshot)
+        # A layer may be tuned as before at this value, and yet anew at another.
+        if self.band.width and on_any_rank(problem.comm, changed[problem.tuned_cells].any()):
+            changed[:] = True
+        return changed
 
     @contextmanager
     def at(self, value: float) -> Iterator[Progress]:
@@ -203,7 +232,10 @@ class Context:
 
     @property
     def job(self) -> Job:
-        """The problem on a coarse mesh that suits the shortest wave in the band."""
+        """The problem on a coarse mesh that suits the shortest wave in the band.
+
+        A local change keeps it, until `renew_job`.
+        """
         if self._job is None or self._job_version != self.version:
             self.parameter.set(self._value_of_shortest_wave())
             given = self.problem, self.given_coarse, self.settings, self.progress
@@ -218,8 +250,16 @@ class Context:
             job = replace(job, coarse=earlier.coarse)
         self._job = job
         self._job_version = self.version
+        self._job_is_kept = False
         if earlier is None and not self._are_counted:
             self._factors = None
+
+    def renew_job(self) -> bool:
+        """Choose the coarse mesh for the form as it is, and tell whether that gave another one."""
+        earlier = self.job.coarse
+        if self._job_is_kept:
+            self._job_version = -1
+        return self.job.coarse is not earlier
 
     def _value_of_shortest_wave(self) -> float:
         if not self.band.width:

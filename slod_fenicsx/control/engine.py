@@ -16,6 +16,7 @@ from slod_fenicsx.coarse.mesh import CoarseMesh
 from slod_fenicsx.problem.derivative import Derivative
 from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.problem.loads import Column
+from slod_fenicsx.problem.survey import Part
 from slod_fenicsx.support.sides import Side
 
 
@@ -120,6 +121,10 @@ class FieldEngine(ABC):
     @abstractmethod
     def respond(self, shots: sp.csc_array, receivers: sp.csc_array) -> FieldResponse:
         """Prepare a survey."""
+
+    def linearise(self, part: Part, derivative: Derivative, reached: np.ndarray) -> Linearisation:
+        """Return the derivative of some data, if the form and the loads change on marked cells."""
+        return self.respond(part.survey.shots, part.survey.receivers).linearise(derivative)
 
     @abstractmethod
     def basis_function(self, coarse: CoarseMesh, cell: int, phi: np.ndarray) -> np.ndarray:

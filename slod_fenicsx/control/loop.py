@@ -104,7 +104,7 @@ class Control:
         whole = [each for each in request.answered_by if isinstance(each, PerValue)]
         for surrogate in self.surrogates if whole else ():
             if isinstance(surrogate, PerValue) and surrogate is not whole[-1]:
-                surrogate.release()
+                surrogate.stand_back()
 
     def carry_out(self, task: Task, tolerance: float) -> np.ndarray:
         """Do a task, and return the estimated error at each value.

@@ -202,6 +202,10 @@ class PerValue(Surrogate):
         self._note_refusal(Declined(reason), value, self.prices().value)
         self.release()
 
+    def stand_back(self) -> None:
+        """Leave the memory to another route, which has answered last."""
+        self.release()
+
     def release(self) -> None:
         """Close the engine."""
         if self.engine is not None:

@@ -13,6 +13,7 @@ from slod_fenicsx.control.task import Outcome, Task
 from slod_fenicsx.costs.budget import Budget, Workload
 from slod_fenicsx.problem.band import Band
 from slod_fenicsx.problem.survey import Survey
+from slod_fenicsx.problem.surveys import Seen
 
 
 class Miss(NamedTuple):
@@ -96,6 +97,11 @@ class Surrogate(ABC):
     def release(self) -> None:
         """Give up all that can be built again."""
 
+    def follow(self) -> None:
+        """Take note that the form has just changed."""
+        if self.covers_band:
+            self.release()
+
     @property
     def summary(self) -> dict[str, Any] | None:
         """The fields of the `Report` that describe it, if it has a route of its own to show."""
@@ -141,8 +147,8 @@ class Surrogate(ABC):
             outcomes.append(Outcome(engine.error, shortfall=engine.take_shortfall()))
         return outcomes
 
-    def for_fields(self, task: Task, number: int) -> tuple[FieldEngine, np.ndarray | None]:
-        """Return the engine for a task at a value, and the data of the survey if it knows them."""
+    def for_fields(self, task: Task, number: int) -> tuple[FieldEngine, Seen]:
+        """Return the engine for a task at a value, and what it knows of the survey."""
         engine = self.at(task.values[number])
         assert isinstance(engine, FieldEngine)
         return engine, None

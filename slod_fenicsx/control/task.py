@@ -14,6 +14,7 @@ import numpy as np
 from slod_fenicsx.control.context import Context, Demand
 from slod_fenicsx.control.engine import FieldEngine, Response
 from slod_fenicsx.problem.survey import Needed
+from slod_fenicsx.problem.surveys import Seen
 from slod_fenicsx.problem.terms import Terms
 from slod_fenicsx.slod.band.solutions import NodeSolutions
 from slod_fenicsx.slod.band.visits import Visits
@@ -66,14 +67,14 @@ class Task(ABC):
         self.values = values
 
     @abstractmethod
-    def needed(self, number: int, data: np.ndarray | None = None) -> list[Needed]:
+    def needed(self, number: int, data: Seen = None) -> list[Needed]:
         """Return the loads whose fields must be right at a value, for each part of the survey.
 
         For ports those follow from the `data` of the survey, by default from the last ones.
         """
 
     @abstractmethod
-    def on_engine(self, engine: FieldEngine, number: int, data: np.ndarray | None) -> None:
+    def on_engine(self, engine: FieldEngine, number: int, data: Seen) -> None:
         """Do the work at a value, which the parameter has been set to."""
 
     @abstractmethod

@@ -1,5 +1,6 @@
 """The factors of the fine matrix: their size, and what MUMPS takes to make and to use them."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -50,6 +51,15 @@ class FineCounts:
         self.entries = float(topology.index_map(topology.dim).size_global) * self.entries_per_cell
         oriented = self.entries * problem.V.element.needs_dof_transformations
         self.kernels = Work(kernel=self.entries * nodes, oriented_entries=oriented)
+
+    def part(self, share: float) -> "FineCounts":
+        """Return the counts of a share of the mesh."""
+        part = copy.copy(self)
+        part.unknowns = round(share * self.unknowns)
+        part.entries = share * self.entries
+        kernels = self.kernels
+        part.kernels = Work(share * kernels.kernel, share * kernels.oriented_entries)
+        return part
 
     def interfaces(self, graph: CoarseGraph) -> sp.coo_array:
         """Return the unknowns between any two coarse cells with a face in common."""
@@ -123,6 +133,21 @@ def mumps_prices(
         start=kept,
         assembly=assembly,
     )
+
+
+def region_prices(counts: FineCounts, factors: Elimination, size: int, rim: int) -> Prices:
+    """Return the prices of so many unknowns with a dense rim, whose exterior is condensed.
+
+    `counts` and `factors` are those of the whole problem.
+    """
+    part = counts.part(size / counts.unknowns)
+    section = np.array([size ** (1 - 1 / counts.dim)])
+    border = np.array([float(rim)])
+    inside = elimination.of_cubes(section, border, counts.dim)
+    in_region = inside.total(elimination.of_fronts(border, np.zeros(1)))
+    prices = mumps_prices(part, in_region, assembled=1)
+    whole = mumps_prices(counts, factors)
+    return prices._replace(solve=2 * whole.solve, field=2 * whole.field)
 
 
 def compressed_share(products: float) -> float:

@@ -13,7 +13,7 @@ from slod_fenicsx.control.engine import FieldResponse, Linearisation
 from slod_fenicsx.engines.iterated import FineMatrix, IteratedEngine
 from slod_fenicsx.engines.pointwise import Levels, RightEverywhere
 from slod_fenicsx.engines.slod import SlodEngine
-from slod_fenicsx.engines.whole_fields import FromFields, data_from_fields
+from slod_fenicsx.engines.whole_fields import FromFields
 from slod_fenicsx.problem.derivative import Derivative
 from slod_fenicsx.slod.offline.costs import CHECKED_FIELDS
 from slod_fenicsx.support.arrays import probe_weights
@@ -116,7 +116,7 @@ class _CheckedResponse(FromFields):
         columns = np.flatnonzero(in_doubt.any(axis=0))
         if len(rows):
             loads = self._shots[:, rows], self._receivers[:, columns]
-            data[np.ix_(rows, columns)] = data_from_fields(self._engine, *loads)
+            data[np.ix_(rows, columns)] = self._engine.data(*loads)
         return data
 
     @cached_property

@@ -25,7 +25,7 @@ from slod_fenicsx.support.sides import Side
 _DENSEST = 0.5
 
 
-class _ClosedMatrices(FineMatrices):
+class ClosedMatrices(FineMatrices):
     """Adds a dense block on the unknowns of each port."""
 
     def __init__(self, context: Context) -> None:
@@ -33,6 +33,7 @@ class _ClosedMatrices(FineMatrices):
         self._context = context
 
     def of_terms(self) -> TermMatrices:
+        """Return those of the plain form."""
         return self._context.matrices.of_terms()
 
     def _assembled(self, matrix: Any) -> Any:
@@ -61,22 +62,13 @@ class Closed(Exact):
     def __init__(self, context: Context, later: Sequence[Surrogate]) -> None:
         """Factor nothing yet."""
         super().__init__(context, later)
-        self.matrices = _ClosedMatrices(context)
+        self.matrices = ClosedMatrices(context)
 
     def _keeps_more(self) -> bool:
         return False
 
     def _expected_loads(self) -> None:
         return None
-
-    def pays_for_ports(self) -> bool:
-        """Tell whether there are ports, whose dense blocks add little to the factors."""
-        context = self.context
-        if context.surveys.ports is None:
-            return False
-        sizes = [len(np.unique(loads.indices)) for loads in context.surveys.ports.loads]
-        entries = np.sum(context.problem.comm.allreduce(np.array(sizes)) ** 2)
-        return bool(entries <= _DENSEST * context.factors.entries)
 
     def times_closure(self, fields: np.ndarray, side: Side) -> np.ndarray:
         """Multiply Q D Qᵀ at the present value, or its transpose, into some fields."""
@@ -85,6 +77,15 @@ class Closed(Exact):
             on_port = reduce_all(self.context.problem.comm, np.ascontiguousarray(loads.T @ fields))
             products += loads @ ((D if side == Side.FORM else D.T) @ on_port)
         return products
+
+
+def closing_pays(context: Context) -> bool:
+    """Tell whether there are ports, whose dense blocks add little to the factors."""
+    if context.surveys.ports is None:
+        return False
+    sizes = [len(np.unique(loads.indices)) for loads in context.surveys.ports.loads]
+    entries = np.sum(context.problem.comm.allreduce(np.array(sizes)) ** 2)
+    return bool(entries <= _DENSEST * context.factors.entries)
 
 
 def closure_of(context: Context) -> list[tuple[sp.csc_array, np.ndarray]]:

@@ -25,6 +25,7 @@ from slod_fenicsx.costs.elimination import Elimination
 from slod_fenicsx.costs.factors import mumps_prices
 from slod_fenicsx.engines.whole_fields import WholeFields
 from slod_fenicsx.problem.equilibration import is_symmetric
+from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.problem.matrices import FineMatrices, place_of
 from slod_fenicsx.settings import Settings
 from slod_fenicsx.support import memory, petsc
@@ -36,15 +37,14 @@ from slod_fenicsx.support.petsc import SolverFailure, destroying
 from slod_fenicsx.support.progress import Progress
 from slod_fenicsx.support.sides import Side
 from slod_fenicsx.support.system import (
+    AMD,
+    METIS,
     System,
     compression_options,
     mumps_options,
     offers_single_precision,
 )
 
-#: Values of MUMPS's ICNTL(7). Below three dimensions METIS takes longer than it saves. A MUMPS
-#: without METIS chooses for itself.
-_AMD, _METIS = 0, 5
 #: In 3D, compression pays from so many unknowns on.
 _WORTH_COMPRESSING = 80_000
 #: Its threshold, beside rows of norm one. A step of the refinement then gains about five digits.
@@ -54,18 +54,24 @@ _ACCURATE = 1e-13
 #: The bytes that assembling takes at the least, for each entry of an element matrix.
 _ASSEMBLY_BYTES = 10
 #: A larger relative residual than this is more than the rounding of a regular matrix.
-_SUSPECT = 1e-9
+SUSPECT = 1e-9
 #: Below that, this multiple of the residual of a random load stands for the error of any load.
-_SAFETY = 10.0
+SAFETY = 10.0
 #: A scaled matrix, whose norm is about one, is singular to rounding if it shrinks a vector so much.
 _SINGULAR = 2e-15
 #: Loads count as sparse if the first has entries in less than this share of the rows.
 _SPARSE = 0.02
 #: The factors of earlier values may take this share of the memory. Each takes MPI communicators,
 #: which are scarce, so they may be no more than so many.
-_FOR_KEPT, _MOST_KEPT = 0.4, 64
+FOR_KEPT, MOST_KEPT = 0.4, 64
 #: So many loads may go with the check. More are faster on their own, as sparse columns.
 _WITH_CHECK = 16
+
+
+def ordering_options(problem: Problem) -> dict[str, Any]:
+    """Return the options that tell MUMPS how to order a fine matrix."""
+    # Below three dimensions METIS takes longer than it saves.
+    return {"mat_mumps_icntl_7": METIS if problem.mesh.topology.dim == 3 else AMD}
 
 
 class Loads(NamedTuple):
@@ -134,7 +140,7 @@ class DirectEngine(WholeFields):
                 self.error = self._estimate_error(expected)
         except ConvergenceError:
             return False
-        if self.symmetric and self.error > _SUSPECT:
+        if self.symmetric and self.error > SUSPECT:
             with destroying(*self.system.ksp.getOperators()) as (matrix, _):
                 return is_symmetric(matrix)
         return True
@@ -163,9 +169,7 @@ class DirectEngine(WholeFields):
         room = memory.room_per_rank(comm, settings.memory_limit)
         if settings.memory_limit is not None:
             room = max(room - comm.allreduce(self._matrices.nbytes, MPI.MAX), 1)
-        options = mumps_options(self.symmetric) | {
-            "mat_mumps_icntl_7": _METIS if self.problem.mesh.topology.dim == 3 else _AMD,
-        }
+        options = mumps_options(self.symmetric) | ordering_options(self.problem)
         options |= compression_options(_THRESHOLD) if compressed else settings.mumps_options
         try:
             system = System(
@@ -186,7 +190,7 @@ class DirectEngine(WholeFields):
     def _solve(self, loads: np.ndarray | sp.csc_array, side: Side = Side.FORM) -> np.ndarray:
         """Solve the scaled system, or raise if compressed factors are too poor for these loads."""
         solutions = self.system.solve(loads, side)
-        if not self.system.last_error <= _SUSPECT:
+        if not self.system.last_error <= SUSPECT:
             raise ConvergenceError("The compressed factors of the fine system are too poor.")
         return solutions
 
@@ -203,8 +207,8 @@ class DirectEngine(WholeFields):
         x = self._solve_beside(load, expected) if expected else self._solve(load)
         residual = load - self.system.times(x, side)
         error = self._norm(residual) / self._norm(load)
-        if error < _SUSPECT:
-            return _SAFETY * max(error, float(np.finfo(float).eps))
+        if error < SUSPECT:
+            return SAFETY * max(error, float(np.finfo(float).eps))
         size = self._norm(x)
         correction, y = self._solve(np.hstack([residual, x.conj() / size]), side).T
         if self._norm(y) > 1 / _SINGULAR:
@@ -309,7 +313,7 @@ class Exact(PerValue):
             return False
         count = len(self._kept) + 2
         nbytes = count * context.problem.comm.allreduce(self.engine.own_bytes)
-        return count <= _MOST_KEPT and nbytes <= _FOR_KEPT * context.room
+        return count <= MOST_KEPT and nbytes <= FOR_KEPT * context.room
 
     def _make_way(self) -> None:
         """Set the last engine aside if it may be needed again, and take up an outdated one."""

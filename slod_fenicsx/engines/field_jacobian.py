@@ -42,7 +42,7 @@ class FieldJacobian:
             for batch, fields in self._leading_fields(engine):
                 loads = times_columns(matrix, fields, transposed=self._side == Side.TRANSPOSE)
                 self._derivative.check_finite(loads)
-                data[batch] = -(self._others.T @ engine.fields(loads, self._side)).T
+                data[batch] = -(self._others.T @ self._fields(engine, loads, self._side)).T
         reduce_all(engine.problem.comm, data)
         return data if self._side == Side.FORM else data.T
 
@@ -51,26 +51,29 @@ class FieldJacobian:
         weights = weights if self._side == Side.FORM else weights.T
         total = np.zeros(self._derivative.variable.size, dtype=complex)
         for batch, fields in self._leading_fields(engine):
-            partners = engine.fields(self._others @ weights[batch].T, self._side.other)
+            partners = self._fields(engine, self._others @ weights[batch].T, self._side.other)
             u, adjoint = (fields, partners) if self._side == Side.FORM else (partners, fields)
             total -= _sensitivity(self._derivative, adjoint, u)
         return total
 
     def read(self, engine: Any, loads: np.ndarray) -> np.ndarray:
         """Return λᵀ b, from the fields of the loads."""
-        data = (self._receivers.T @ engine.fields(loads, Side.FORM)).T
+        data = (self._receivers.T @ self._fields(engine, loads, Side.FORM)).T
         return reduce_all(engine.problem.comm, np.ascontiguousarray(data))
 
     def adjoints(self, engine: Any, weights: np.ndarray) -> np.ndarray:
         """Return the sums of the fields λ."""
-        return engine.fields(self._receivers @ weights.T, Side.TRANSPOSE)
+        return self._fields(engine, self._receivers @ weights.T, Side.TRANSPOSE)
+
+    def _fields(self, engine: Any, loads: np.ndarray | sp.csc_array, side: Side) -> np.ndarray:
+        return engine.fields(loads, side)
 
     def _leading_fields(self, engine: Any) -> Iterator[tuple[slice, np.ndarray]]:
         count = self._leading.shape[1]
         size = engine.batch_size(False)
         for first in range(0, count, size):
             batch = slice(first, first + size)
-            yield batch, engine.fields(self._leading[:, batch], self._side)
+            yield batch, self._fields(engine, self._leading[:, batch], self._side)
 
 
 def _sensitivity(derivative: Derivative, adjoints: np.ndarray, fields: np.ndarray) -> np.ndarray:

@@ -39,6 +39,10 @@ _DEAREST_PASS = 5.0
 #: Nodes may fail, so the first ones get only this share of what the values would take elsewhere,
 #: and so do their refinements.
 _SHARE = 0.35
+#: A loop pays for a failure only once, and gives them this share.
+_SHARE_IN_LOOP = 0.9
+#: An update repeats this share of a node for the whole domain.
+_GLOBAL_STEPS = 0.15
 #: A visit of a node on the fine mesh costs this share of building it.
 _VISIT = 0.3
 
@@ -54,7 +58,7 @@ class _Gap(NamedTuple):
     Attributes:
         band: The part.
         declined: Why, or None if none has been tried.
-        limit: The budget of that try.
+        limit: What its nodes might cost in that try.
     """
 
     band: Band
@@ -79,6 +83,11 @@ class Interpolated(Surrogate):
         self.segments: list[Segment] = []
         self._tol = context.tol
         self._gaps = [_Gap(context.band)]
+        # The segments of an earlier form or of earlier loads, with the cells that have changed.
+        self._outdated: dict[Segment, np.ndarray] = {}
+        self._version = -1
+        self._can_update = True
+        self._has_new_anchor = False
         self._builder: Builder | None = None
         self._in_use: Model | None = None
         self._outside_spans: set[float] = set()
@@ -114,7 +123,41 @@ class Interpolated(Surrogate):
 
     def least_cost(self, work: Workload) -> float:
         """Count the passes of the first nodes."""
-        return FIRST_PASSES * least_for_pass(self.context.counts) / _SHARE
+        return (
+            0
+            if self._outdated
+            else FIRST_PASSES * least_for_pass(self.context.counts) / self._share
+        )
+
+    @property
+    def _share(self) -> float:
+        """The share of what the values would take elsewhere that new nodes may cost."""
+        region = self.context.region
+        if not self._can_update:
+            return _SHARE
+        return region.per_step(_SHARE, _SHARE_IN_LOOP) / region.wear(_GLOBAL_STEPS)
+
+    def follow(self) -> None:
+        """Keep the nodes after a local change, unless their coarse mesh no longer suits."""
+        changed = self.context.region.changed
+        if changed is None or (self._has_new_anchor and self.context.renew_job()):
+            self.release()
+        else:
+            self._outdate(changed)
+        self._has_new_anchor = False
+
+    def _outdate(self, changed: np.ndarray) -> None:
+        if self._builder is None:
+            return
+        if not all(segment.has_workings for segment in self.segments):
+            self._can_update &= not self._builder.is_in_loop
+            self.release()
+            return
+        self._use(None)
+        self._on_nodes = None
+        earlier = {segment: cells | changed for segment, cells in self._outdated.items()}
+        self._outdated = earlier | dict.fromkeys(self.segments, changed)
+        self.segments = []
 
     def at(self, value: float) -> InterpolatedEngine | None:
         """Return the engine of the segment that holds a value."""
@@ -221,7 +264,7 @@ class Interpolated(Surrogate):
             return self._fill_gap(miss.value, work, budget)
         if self._on_nodes is not None and not self._on_nodes.has_room:
             raise Declined("")
-        affordable = (_SHARE * budget.limit - budget.spent) / segment.node_cost
+        affordable = (self._share * budget.limit - budget.spent) / segment.node_cost
         if not isinstance(miss.response, Answer):
             return self._widen_spans(budget, affordable)
         shortfall = self._shortfall(segment, miss.response, miss.excess)
@@ -233,27 +276,71 @@ class Interpolated(Surrogate):
         self.apply(segment, refinement, shortfall.basis)
         return segment.band
 
+    @property
+    def _is_behind(self) -> bool:
+        """Whether there is a builder for an earlier form, or for earlier loads."""
+        context = self.context
+        builder = self._builder
+        is_current = builder is None or (
+            builder.surveys is context.surveys and self._version == context.version
+        )
+        return not is_current
+
     def _allow(self, work: Workload, budget: Budget) -> Builder:
         """Tell the builder what the other routes would take, and return it."""
         context = self.context
-        if self._builder is None or self._builder.surveys is not context.surveys:
+        if self._builder is None:
+            context.renew_job()
             form = context.job, context.parameter, context.matrices.terms
             loads = context.surveys, self._tol, context.with_fields
             self._builder = Builder(*form, context.band, *loads)
+        elif self._is_behind:
+            self._builder.follow(context.job, context.surveys)
+        self._version = context.version
         builder = self._builder
+        builder.is_in_loop = self._can_update and context.region.share > 0
         builder.memory_limit = context.settings.memory_limit
         builder.alternative = budget.limit / work.values
+        of_first = self._share * budget.limit / FIRST_PASSES
         builder.most_for_pass = min(
-            _SHARE * budget.limit / FIRST_PASSES, _DEAREST_PASS * builder.alternative
+            of_first, _DEAREST_PASS * builder.alternative * self._share / _SHARE
         )
         return builder
 
+    def _update(self, segment: Segment, work: Workload, budget: Budget) -> bool:
+        """Bring a segment up to date, or else leave a gap. Tells whether it stands again."""
+        cells = self._outdated[segment]
+        share = _GLOBAL_STEPS + self.context.region.share_of(cells)
+        if not budget.allows(min(share, 1) * segment.node_cost * len(segment.model.nodes)):
+            raise Declined("")
+        del self._outdated[segment]
+        self._gaps.append(_Gap(segment.band))
+        builder = self._allow(work, budget)
+        try:
+            self.segments.append(builder.updated(segment, cells))
+        except Declined:
+            self._has_new_anchor = True
+            return False
+        self._gaps.remove(_Gap(segment.band))
+        self.segments.sort(key=lambda each: each.band.low)
+        return True
+
     def _fill_gap(self, value: float, work: Workload, budget: Budget) -> Band:
-        """Try to build a segment, unless that has been in vain with about the same budget."""
-        if self._builder is not None and self._builder.surveys is not self.context.surveys:
+        """Update a segment; or build one, unless that has been in vain with about this budget."""
+        if self._is_behind:
+            self._outdate(np.zeros_like(self.context.region.cells))
+        if (
+            self._builder
+            and self._is_behind
+            and self._builder.coarse is not self.context.job.coarse
+        ):
             self.release()
+        segment = next((each for each in self._outdated if each.band.holds(value)), None)
+        if segment is not None and self._update(segment, work, budget):
+            return segment.band
+        del segment
         gap = next(each for each in self._gaps if each.band.holds(value))
-        if gap.declined is not None and not budget.limit > 2 * gap.limit:
+        if gap.declined is not None and not self._share * budget.limit > 2 * gap.limit:
             raise gap.declined.copy()
         builder = self._allow(work, budget)
         self._limit = budget.limit
@@ -283,7 +370,7 @@ class Interpolated(Surrogate):
         return None
 
     def _add_gap(self, band: Band, declined: Declined) -> None:
-        self._gaps.append(_Gap(band, declined.copy(), self._limit))
+        self._gaps.append(_Gap(band, declined.copy(), self._share * self._limit))
 
     def leave(self, segment: Segment, reason: Declined) -> None:
         """Give up a segment."""
@@ -330,6 +417,7 @@ class Interpolated(Surrogate):
             splits=segment.splits,
             has_best_basis=segment.has_best_basis,
             all_nodes=self._builder.nodes_built,
+            is_updated=segment.is_updated,
         )
 
     def apply(self, segment: Segment, refinement: Refinement, excess: float = 1.0) -> None:
@@ -345,9 +433,12 @@ class Interpolated(Surrogate):
             self._add_segment(lower, segment.target, segment.basis.floor, segment.splits + 1)
             self._gaps.remove(_Gap(upper))
             self._add_segment(upper, segment.target, segment.basis.floor, segment.splits + 1)
-        elif refinement == Refinement.MORE_NODES:
+        elif refinement in (Refinement.MORE_NODES, Refinement.NEW_ANCHOR):
+            is_new = refinement == Refinement.NEW_ANCHOR
+            self._has_new_anchor |= is_new
+            refined = builder.with_new_anchor if is_new else builder.with_more_nodes
             try:
-                self.segments[position] = builder.with_more_nodes(segment)
+                self.segments[position] = refined(segment)
             except Declined as declined:
                 self.leave(segment, declined)
         else:
@@ -361,6 +452,7 @@ class Interpolated(Surrogate):
         """Give up all segments."""
         self._use(None)
         self.segments = []
+        self._outdated = {}
         self._gaps = [_Gap(self.context.band)]
         self._builder = None
         self._on_nodes = None

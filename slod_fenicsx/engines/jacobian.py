@@ -53,14 +53,14 @@ class Jacobian(CheckedOperator):
         if grid is not None:
             _check_alike(self.comm, change, "change of the image")
             change = grid.operator @ change
-        return self._products.forward(change).ravel()
+        return self._products.forward(change * self._variable.is_free).ravel()
 
     def _rmatvec(self, residual: np.ndarray) -> np.ndarray:
         grid = self._variable.grid
         self._check_finite(residual, "vector of data")
         _check_alike(self.comm, residual, "vector of data")
         weights = np.asarray(residual, complex).conj().reshape(self._shape_of_data)
-        gradient = self._products.backward(weights)
+        gradient = np.where(self._variable.is_free, self._products.backward(weights), 0)
         if grid is not None:
             gradient = reduce_all(self.comm, grid.operator.T @ gradient)
         self._derivative.check_finite(gradient)

@@ -30,12 +30,14 @@ from slod_fenicsx.control.surrogate import Miss, Surrogate
 from slod_fenicsx.control.task import Task
 from slod_fenicsx.costs.budget import Budget, Declined, Workload
 from slod_fenicsx.costs.projection import ProjectionCosts
-from slod_fenicsx.engines.closed import Closed
+from slod_fenicsx.engines.closed import Closed, closing_pays
+from slod_fenicsx.engines.direct import Exact
 from slod_fenicsx.engines.projection import Projection
 from slod_fenicsx.engines.whole_fields import WholeFields
 from slod_fenicsx.problem.arguments import is_wide
 from slod_fenicsx.problem.band import Band
 from slod_fenicsx.problem.form import Problem
+from slod_fenicsx.problem.surveys import Seen
 from slod_fenicsx.settings import Direct
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import SingularError
@@ -91,7 +93,7 @@ class Projected(Surrogate):
     def __init__(self, context: Context, later: Sequence[Surrogate]) -> None:
         """Factor nothing yet."""
         super().__init__(context, later)
-        self._exact = Control(context, [each for each in later if each.is_exact])
+        self._exact = Control(context, [each for each in later if isinstance(each, Exact)])
         self._closed = Closed(context, [])
         self._teacher: PerValue | None = None
         self._projection: Projection | None = None
@@ -167,6 +169,8 @@ class Projected(Surrogate):
     def cost(self, work: Workload, value: float) -> float:
         """Guess the number of steps from the change of the phase across the domain."""
         context = self.context
+        if not context.considers_slod:
+            return inf
         # The coarse mesh comes first, since the size of the factors is then told from it.
         graph = context.job.graph
         costs = self._costs()
@@ -199,7 +203,7 @@ class Projected(Surrogate):
         with self._trying(value) as (projection, focus):
             return projection.respond((shots, receivers), focus)
 
-    def for_fields(self, task: Task, number: int) -> tuple[FieldEngine, np.ndarray | None]:
+    def for_fields(self, task: Task, number: int) -> tuple[FieldEngine, Seen]:
         """Find the error of the fields that a task needs, unless the value has its own factors."""
         value = task.values[number]
         if not isinstance(self.at(value), _Trying):
@@ -274,7 +278,7 @@ class Projected(Surrogate):
 
     def _factor(self, value: float) -> None:
         # Beside compressed factors, the steps that closing would save are cheap.
-        closes = len(self._exact.surrogates) == 1 and self._closed.pays_for_ports()
+        closes = len(self._exact.surrogates) == 1 and closing_pays(self.context)
         control = Control(self.context, [self._closed]) if closes else self._exact
         stood = self._teacher is not None and self._teacher.at(value) is not None
         try:

@@ -5,7 +5,6 @@ engine's `Linearisation` gives the second term. A shot changes if its form holds
 load −A g of any Dirichlet values g.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from slod_fenicsx.problem.variable import Variable
 from slod_fenicsx.support import forms
 
 
-class Derivatives:
+class Derivatives(NamedTuple):
     """The derivatives of all that holds m in a survey.
 
     Attributes:
@@ -28,31 +27,41 @@ class Derivatives:
         of_sources: Those of the terms of the sources that hold m, by the number of the source.
     """
 
-    def __init__(self, variable: Variable, a: ufl.Form, lists: Sequence[LoadList] = ()) -> None:
-        """Differentiate a form, and the sources among the lists of sources and receivers.
+    variable: Variable
+    of_form: Derivative
+    of_sources: dict[int, list[Derivative]]
 
-        Raises:
-            ValueError: If J would not be the whole derivative, or there is none.
-        """
+    @classmethod
+    def of(cls, variable: Variable, a: ufl.Form) -> "Derivatives":
+        """Differentiate a form, or raise if J would not be the whole derivative, or has none."""
         variable.check(a)
         of_form = derivative_of(a, variable, "a")
         if of_form is None:
             raise ValueError("a does not vary smoothly with m, which occurs in conditions only.")
-        self.variable = variable
-        self.of_form = of_form
-        self.of_sources: dict[int, list[Derivative]] = {}
-        if not lists:
-            return
-        sources, receivers = lists
+        return cls(variable, of_form, {})
+
+    def with_loads(self, sources: LoadList, receivers: LoadList) -> "Derivatives":
+        """Differentiate the sources too, or raise if a receiver holds m."""
+        variable = self.variable
         values = forms.values_of(variable.m)
         for number in receivers.reading(values)[:1]:
             raise ValueError(
                 f"The receiver number {number} depends on m, and J would miss that part of the "
                 "derivative. Write the receiver with a copy of m."
             )
+        of_sources = {}
         for number, terms in sources.forms_reading(values).items():
             found = [derivative_of(L, variable, f"The source number {number}") for L in terms]
-            self.of_sources[number] = [each for each in found if each is not None]
+            of_sources[number] = [each for each in found if each is not None]
+        return self._replace(of_sources=of_sources)
+
+    @property
+    def reached(self) -> np.ndarray:
+        """Marks cells that hold all of δa, and of the changes of the sources. Local."""
+        changes = [each.ufl_form for terms in self.of_sources.values() for each in terms]
+        on_facets = any(change.integrals_by_type("interior_facet") for change in changes)
+        layers = [each.is_reached for terms in self.of_sources.values() for each in terms]
+        return np.logical_or.reduce([self.of_form.is_reached, *layers]) | on_facets
 
     def refresh(self) -> None:
         """Follow the present values of all Constants and Functions."""
@@ -77,7 +86,7 @@ class PartDerivative:
         """Linearise on an engine."""
         self._survey = survey = part.survey
         of_form = derivatives.of_form
-        self._linearisation = engine.respond(survey.shots, survey.receivers).linearise(of_form)
+        self._linearisation = engine.linearise(part, of_form, derivatives.reached)
         n, _ = survey.shape
         first = part.sources.start or 0
         self._changes = [

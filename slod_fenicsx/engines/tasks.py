@@ -11,6 +11,7 @@ from slod_fenicsx.control.task import NodeSums, Task
 from slod_fenicsx.costs.budget import Workload
 from slod_fenicsx.engines.survey_derivative import Derivatives, PartDerivative
 from slod_fenicsx.problem.survey import Needed, Part, Use
+from slod_fenicsx.problem.surveys import Seen
 from slod_fenicsx.problem.terms import Terms
 from slod_fenicsx.slod.band.solutions import leading_side
 from slod_fenicsx.slod.band.sums import ChangeSums, FieldSums, GradientSums
@@ -42,7 +43,7 @@ class Fields(Task):
         self._targets = list(targets)
         self._waiting: dict[int, np.ndarray] = {}
 
-    def needed(self, number: int, data: np.ndarray | None = None) -> list[Needed]:
+    def needed(self, number: int, data: Seen = None) -> list[Needed]:
         """Combine the shots. Any Dirichlet values count once."""
         value = self.values[number]
         surveys = self.context.surveys
@@ -54,7 +55,7 @@ class Fields(Task):
             of_shots = np.vstack([of_shots, [1]])
         return [Needed((of_shots, np.zeros((survey.shape[1], 0))), Use.FIELDS)]
 
-    def on_engine(self, engine: FieldEngine, number: int, data: np.ndarray | None) -> None:
+    def on_engine(self, engine: FieldEngine, number: int, data: Seen) -> None:
         """Solve for the one load."""
         (needed,) = self.needed(number, data)
         shots = self.context.surveys.at(self.values[number]).shots
@@ -112,7 +113,7 @@ class _Product(Task):
         # The change of a load is no combination of the loads that the nodes hold.
         self.suits_nodes = not (derivatives.of_sources or context.surveys.has_dirichlet_values)
 
-    def _parts(self, number: int, data: np.ndarray | None = None) -> list[Part]:
+    def _parts(self, number: int, data: Seen = None) -> list[Part]:
         return list(self.context.surveys.parts(self.values[number], data))
 
 
@@ -135,9 +136,9 @@ class Gradient(_Product):
         self._weights = weights
         self.result = np.zeros(derivatives.variable.size, dtype=complex)
         count = context.surveys.fields_needed
-        self.demand = Demand(Workload(solves=2, fields=2 * count), 2 * count)
+        self.demand = Demand(Workload(surveys=2, sources=2 * count), 2 * count)
 
-    def needed(self, number: int, data: np.ndarray | None = None) -> list[Needed]:
+    def needed(self, number: int, data: Seen = None) -> list[Needed]:
         """Give each load of the side that has fewer a partner, which combines all of the other."""
         needs = []
         for part in self._parts(number, data):
@@ -149,7 +150,7 @@ class Gradient(_Product):
                 needs.append(Needed((of_shots @ weights, of_receivers), Use.PAIRS))
         return needs
 
-    def on_engine(self, engine: FieldEngine, number: int, data: np.ndarray | None) -> None:
+    def on_engine(self, engine: FieldEngine, number: int, data: Seen) -> None:
         """Add the gradient of each part."""
         self._derivatives.refresh()
         for part in self._parts(number, data):
@@ -179,13 +180,13 @@ class Change(_Product):
         surveys = context.surveys
         count = surveys.fields_needed
         of_all = 2 * count if surveys.ports else sum(surveys.constant.shape)
-        self.demand = Demand(Workload(solves=2, fields=2 * count), of_all)
+        self.demand = Demand(Workload(surveys=2, sources=2 * count), of_all)
 
-    def needed(self, number: int, data: np.ndarray | None = None) -> list[Needed]:
+    def needed(self, number: int, data: Seen = None) -> list[Needed]:
         """Ask for all loads."""
         return [Needed(part.weights, Use.ALL_PAIRS) for part in self._parts(number, data)]
 
-    def on_engine(self, engine: FieldEngine, number: int, data: np.ndarray | None) -> None:
+    def on_engine(self, engine: FieldEngine, number: int, data: Seen) -> None:
         """Find the change in each part."""
         self._derivatives.refresh()
         for part in self._parts(number, data):

@@ -3,7 +3,7 @@
 All methods are collective.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import inf
 from typing import Any, NamedTuple
@@ -26,7 +26,7 @@ from slod_fenicsx.slod.offline.estimate import SILENCE
 from slod_fenicsx.slod.offline.job import Job
 from slod_fenicsx.slod.offline.passes import Passes, Result
 from slod_fenicsx.slod.offline.policy import End
-from slod_fenicsx.slod.offline.updates import Stay, come_down, redo_changes
+from slod_fenicsx.slod.offline.updates import Stay, come_down, redo_changes, suits_waves
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import ConvergenceError, SingularError
 from slod_fenicsx.support.lifetime import free_dropped
@@ -38,6 +38,8 @@ PREFERENCE = 1.1
 _IN_SWEEP = 0.4
 #: Those of a solver may always cost so many operations, a third of a second.
 FREE_OPERATIONS = 1.4e10
+#: An update repeats this share of a pass for the whole domain: the coarse factors and the estimate.
+_GLOBAL_STEPS = 0.25
 
 _OUT_OF_REACH = Prices(inf, 0, 0, 0, 0)
 
@@ -118,15 +120,23 @@ class Tiles(PerValue):
 
     @property
     def _preference(self) -> float:
-        return _IN_SWEEP if self.context.band.width else PREFERENCE
+        context = self.context
+        return _IN_SWEEP if context.band.width else PREFERENCE / context.region.wear(_GLOBAL_STEPS)
 
     def _can_go_on(self) -> bool:
         return self._paused is not None and self._paused[0] == self.context.version
 
     def pays(self, work: Workload, value: float, budget: Budget) -> bool:
-        """Let a solver's passes decide, unless another engine stands."""
-        is_first = self._is_first(value) and not self.context.band.width
-        return is_first or super().pays(work, value, budget)
+        """Let a solver's passes decide, unless another engine stands.
+
+        In a loop that another route has served so far, the prices tell enough.
+        """
+        context = self.context
+        if context.band.width or not self._is_first(value):
+            return super().pays(work, value, budget)
+        if self.built is None and context.is_local:
+            return budget.allows(self.cost(work, value) / self._preference)
+        return True
 
     def _is_first(self, value: float) -> bool:
         return all(each.at(value) is None for each in self.later)
@@ -139,17 +149,19 @@ class Tiles(PerValue):
         value = context.parameter.value
         if context.tol is not None and target_for(context.tol) < TARGET:
             settings = replace(settings, tol=target_for(context.tol))
-        job = replace(context.job, settings=settings, progress=progress)
-        if context.tol is not None:
-            job = job.with_loads_in(settings.memory_limit)
-        context.parameter.set(value)
+
+        def job() -> Job:
+            made = replace(context.job, settings=settings, progress=progress)
+            context.parameter.set(value)
+            return made if context.tol is None else made.with_loads_in(settings.memory_limit)
+
         stored, self.stored = self.stored, None
         if isinstance(stored, Result):
-            return self._answer_with(job, stored, reasons.STORED)
+            return self._answer_with(job(), stored, reasons.STORED)
 
         passes, stay = (stored, None) if stored else self._passes(job, budget)
         passes.work = work
-        passes.allowance = FREE_OPERATIONS if context.tol is None else 0.0
+        passes.allowance = FREE_OPERATIONS * (context.tol is None and context.region.given is None)
         is_first = self._is_first(value)
         if is_first:
             budget.limit = max(self._preference * budget.limit, passes.allowance)
@@ -168,19 +180,21 @@ class Tiles(PerValue):
         result = Result(basis, passes.best.estimate)
         return self._answer_with(passes.job, result, reason, passes.failure, stay)
 
-    def _passes(self, job: Job, budget: Budget) -> tuple[Passes, Stay | None]:
+    def _passes(self, job: Callable[[], Job], budget: Budget) -> tuple[Passes, Stay | None]:
         """Go on with passes that have run out of budget, or update the basis, or start afresh."""
+        context = self.context
         paused = self._paused if self._can_go_on() else None
         self._paused = None
         if paused is not None and budget.is_limited:
-            paused[1].job = job
+            paused[1].job = job()
             return paused[1], None
         earlier = self.built
-        if earlier is not None and earlier.snapshot and earlier.job.coarse is job.coarse:
-            passes = redo_changes(job, earlier.result.basis, earlier.snapshot)
-            if passes is not None:
+        if earlier is not None and earlier.snapshot and earlier.job.coarse is context.job.coarse:
+            passes = redo_changes(job(), earlier.result.basis, earlier.snapshot)
+            if passes is not None and (suits_waves(passes) or not context.renew_job()):
                 return come_down(passes, earlier.stay or Stay(0, earlier.result.estimate.error))
-        return Passes(job), None
+        context.renew_job()
+        return Passes(job()), None
 
     def _give_way(self, passes: Passes) -> Declined:
         """Free the passes, and note what would let them go on."""

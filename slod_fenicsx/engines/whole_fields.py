@@ -66,6 +66,12 @@ class WholeFields(FieldEngine):
         """Read the data off the fields."""
         return FromFields(self, shots, receivers)
 
+    def data(self, shots: sp.csc_array, receivers: sp.csc_array) -> np.ndarray:
+        """Return the (n, m) data of a survey."""
+        if receivers.shape[1] < shots.shape[1]:
+            return _products(self, receivers, shots, Side.TRANSPOSE).T.copy()
+        return _products(self, shots, receivers, Side.FORM)
+
     def basis_function(self, coarse: CoarseMesh, cell: int, phi: np.ndarray) -> np.ndarray:
         """Solve for the indicator function of the cell, in the first component of the field."""
         V = self.problem.V
@@ -83,7 +89,7 @@ class FromFields:
 
     of_loads = None
 
-    def __init__(self, engine: FieldEngine, shots: sp.csc_array, receivers: sp.csc_array) -> None:
+    def __init__(self, engine: WholeFields, shots: sp.csc_array, receivers: sp.csc_array) -> None:
         self._engine = engine
         self._shots = shots
         self._receivers = receivers
@@ -91,7 +97,7 @@ class FromFields:
     @cached_property
     def data(self) -> np.ndarray:
         """The (n, m) data."""
-        return data_from_fields(self._engine, self._shots, self._receivers)
+        return self._engine.data(self._shots, self._receivers)
 
     @cached_property
     def error(self) -> float:
@@ -102,15 +108,6 @@ class FromFields:
     def linearise(self, derivative: Derivative) -> Linearisation:
         """Return the derivative that works on whole fields."""
         return FieldJacobian(derivative, self._shots, self._receivers)
-
-
-def data_from_fields(
-    engine: FieldEngine, shots: sp.csc_array, receivers: sp.csc_array
-) -> np.ndarray:
-    """Return the (n, m) data of a survey."""
-    if receivers.shape[1] < shots.shape[1]:
-        return _products(engine, receivers, shots, Side.TRANSPOSE).T.copy()
-    return _products(engine, shots, receivers, Side.FORM)
 
 
 def _products(

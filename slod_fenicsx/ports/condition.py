@@ -159,11 +159,21 @@ class Condition:
         self._travels = np.concatenate(travels)
         self._decays = np.concatenate(decays)
 
+    @property
+    def incoming(self) -> tuple[np.ndarray, np.ndarray]:
+        """The combinations of the shots that drive the closed problem, and of those that read S."""
+        return -2j * self._outlet, self._without_probes(self._outlet)
+
+    def _without_probes(self, of_shots: np.ndarray) -> np.ndarray:
+        return np.pad(of_shots, ((0, len(self._decays)), (0, 0)))
+
+    def _times_corrections(self, columns: np.ndarray) -> np.ndarray:
+        by_port = np.split(columns, np.cumsum([len(D) for D in self.corrections])[:-1])
+        return np.vstack([D @ rows for D, rows in zip(self.corrections, by_port, strict=True)])
+
     def _strengths(self, G: np.ndarray) -> np.ndarray:
         """Return the strengths of the bases' loads for each mode that comes in, but for −2i."""
-        by_port = np.split(G, np.cumsum([len(D) for D in self.corrections])[:-1])
-        DG = np.vstack([D @ rows for D, rows in zip(self.corrections, by_port, strict=True)])
-        return np.linalg.solve(np.eye(len(G)) + DG, self._outlet)
+        return np.linalg.solve(np.eye(len(G)) + self._times_corrections(G), self._outlet)
 
     def scattering(self, data: np.ndarray) -> Scattering:
         """Map a survey to the scattering matrix.
@@ -173,16 +183,38 @@ class Condition:
         outlet = self._outlet
         if not np.isfinite(data).all():
             return Scattering(np.full((outlet.shape[1],) * 2, np.nan + 0j), np.inf, 0.0)
-        G, at_probes = np.vsplit(data.T, [len(outlet)])
+        G = data.T[: len(outlet)]
         adjoint = self._strengths(G)
         strengths = -2j * adjoint
         # D is symmetric, and so G mostly is.
         if np.linalg.norm(G - G.T) > _SYMMETRIC * np.linalg.norm(G):
             adjoint = self._strengths(G.T)
-        S = outlet.T @ G @ strengths - np.diag(self._travels)
         amplification = np.linalg.norm(adjoint, 2) * np.linalg.norm(strengths, 2)
+        return self._of((strengths, adjoint), data.T @ strengths, G.T @ adjoint, amplification)
+
+    def of_closed_problem(self, data: np.ndarray, transposed: np.ndarray | None) -> Scattering:
+        """Return the same from the readings of the fields that `incoming` drives; see `OnPorts`."""
+        outlet = self._outlet
+        on_ports = data.T[: len(outlet)]
+        transposed = on_ports / -2j if transposed is None else transposed
+        strengths = -2j * outlet - self._times_corrections(on_ports)
+        adjoint = outlet - self._times_corrections(transposed)
+        return self._of((strengths, adjoint), data.T, transposed, np.linalg.norm(outlet, 2))
+
+    def _of(
+        self,
+        combinations: tuple[np.ndarray, np.ndarray],
+        readings: np.ndarray,
+        transposed: np.ndarray,
+        amplification: float | np.floating,
+    ) -> Scattering:
+        """Take the strengths of both sides, and what the bases and the probes read."""
+        strengths, adjoint = combinations
+        on_ports, at_probes = np.vsplit(readings, [len(self._outlet)])
+        S = self._outlet.T @ on_ports - np.diag(self._travels)
         # A mode that is left out has the wrong condition, by about its rate of decay.
-        truncation = 2 * self._decays @ np.abs(at_probes @ strengths) ** 2
-        of_columns = np.vstack([adjoint, np.zeros((len(at_probes), adjoint.shape[1]))])
+        truncation = 2 * self._decays @ np.abs(at_probes) ** 2
         sizes = float(amplification), float(truncation.max())
-        return Scattering(S, *sizes, (strengths, of_columns), (G @ strengths, G.T @ adjoint))
+        return Scattering(
+            S, *sizes, (strengths, self._without_probes(adjoint)), (on_ports, transposed)
+        )

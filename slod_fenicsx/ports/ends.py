@@ -23,8 +23,10 @@ from slod_fenicsx.problem.band import Band
 from slod_fenicsx.problem.load_lists import LoadList, SparseLoads
 from slod_fenicsx.problem.loads import LoadAssembler
 from slod_fenicsx.problem.parameter import Parameter, check_omega
-from slod_fenicsx.problem.surveys import Surveys
+from slod_fenicsx.problem.region import nodes_on
+from slod_fenicsx.problem.surveys import Closure, Seen, Surveys
 from slod_fenicsx.support.arrays import digest
+from slod_fenicsx.support.parallel import on_any_rank
 
 #: At first each port gets so many evanescent modes for each of its dimensions.
 _SPARE_MODES = 6
@@ -111,6 +113,14 @@ class Ends:
         self._find_bases()
         self._key = key
         return True
+
+    def are_reached_by(self, cells: np.ndarray) -> bool:
+        """Tell whether any of some marked cells has an unknown on a port."""
+        problem = self.parameter.problem
+        is_marked = nodes_on(problem.V, cells).repeat(problem.V.dofmap.bs)
+        return on_any_rank(
+            problem.comm, any(is_marked[loads.indices].any() for loads in self.loads)
+        )
 
     def widen(self, factor: int) -> None:
         """Give the bases so many times the evanescent modes."""
@@ -208,8 +218,10 @@ class Ends:
         """Return the correction to the local term of each port. Local."""
         return self.at_values[value].condition.corrections
 
-    def focus(self, value: float, data: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def focus(self, value: float, data: Seen) -> tuple[np.ndarray, np.ndarray]:
         """Return the combinations of the loads that the modes of S excite, and read. Local."""
+        if isinstance(data, Closure):
+            return self.at_values[value].condition.incoming
         scattering = self.known[value] if data is None else self.scattering(value, data)
         if scattering.combinations is not None:
             return scattering.combinations

@@ -22,14 +22,17 @@ class Scales(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
 
-    def of_loads(self, loads: Any, side: Side, is_free: np.ndarray) -> Any:
+    def of_loads(self, loads: Any, side: Side, is_free: np.ndarray | None = None) -> Any:
         """Return dense or sparse loads as the scaled matrix takes them, and zero in fixed rows."""
         if isinstance(loads, np.ndarray):
             scaled = self[side][:, None] * loads
-            scaled[~is_free] = 0
+            if is_free is not None:
+                scaled[~is_free] = 0
             return scaled
         scaled = sp.csc_array(loads, dtype=complex, copy=True)
-        scaled.data *= self[side][loads.indices] * is_free[loads.indices]
+        scaled.data *= self[side][scaled.indices]
+        if is_free is not None:
+            scaled.data *= is_free[scaled.indices]
         return scaled
 
 

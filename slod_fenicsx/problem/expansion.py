@@ -33,7 +33,7 @@ class Expansion:
         if of_terms.has_remainder:
             of_unknowns = np.sqrt(np.multiply(*fine.scales()))
             places = of_terms.remainder().places
-            self._scales = of_terms.pattern.of_entries(np.multiply, of_unknowns)[places]
+            self._scales = np.multiply(*of_terms.pattern.at_ends(of_unknowns))[places]
             self._basis = np.zeros((len(self._scales), 0), dtype=complex, order="F")
 
     def weights(self, accuracy: float) -> np.ndarray:

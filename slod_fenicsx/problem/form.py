@@ -162,6 +162,12 @@ class Problem:
         """Return those of them that `refresh_form` may change."""
         return [forms.values_of(c) for c in self._constants if forms.rule_of(c)]
 
+    @cached_property
+    def tuned_cells(self) -> np.ndarray:
+        """The owned cells whose medium any PML is tuned to."""
+        rules: list[Any] = [rule for rule in map(forms.rule_of, self._constants) if rule]
+        return np.concatenate([np.zeros(0, dtype=int), *(rule.cells for rule in rules)])
+
     def boundary_inputs(self) -> list[np.ndarray]:
         """Return the Dirichlet values or, where a helper derives them, what it does so from."""
         arrays = [forms.boundary_values_of(bc) for bc in self.bcs if not followers_of([bc])]

@@ -65,8 +65,7 @@ class FineMatrices:
             ValueError: If it is not finite.
         """
         is_new = matrix is None
-        matrix = self._assembled(matrix)
-        check_finite(self.problem, matrix)
+        matrix = self.assembled(matrix)
         with destroying(matrix.getDiagonal()) as (vector,):
             diagonal = np.abs(vector.array_r)
         if self._has_band and not is_new and self._last is not None:
@@ -78,6 +77,12 @@ class FineMatrices:
         scaled = Scaled(matrix, *equilibrate(matrix))
         self._last = diagonal, scaled._replace(matrix=None)
         return scaled
+
+    def assembled(self, matrix: Any = None) -> Any:
+        """Return the same without any scales."""
+        matrix = self._assembled(matrix)
+        check_finite(self.problem, matrix)
+        return matrix
 
     def _assembled(self, matrix: Any) -> Any:
         if not self._has_band:

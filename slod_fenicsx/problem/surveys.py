@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from enum import Enum, auto
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +16,32 @@ from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.support.sides import Side
 
 
+class Closure(Enum):
+    """Stands for the data of a survey of ports, on an engine that needs none to find the fields."""
+
+    #: Its matrix holds the exact condition, so that its loads are those of the modes alone.
+    CLOSED = auto()
+
+
+#: What a route knows of such a survey at a value.
+Seen: TypeAlias = np.ndarray | Closure | None
+
+
+class OnPorts(NamedTuple):
+    """The response of a closed problem to the modes that come in.
+
+    Attributes:
+        data: (modes, receivers) the readings of their fields.
+        transposed: (shots, modes) those of the transposed fields; None if the form is symmetric.
+        error: The estimated Frobenius norm of their error.
+    """
+
+    data: np.ndarray
+    transposed: np.ndarray | None
+    error: float
+    of_loads: None = None
+
+
 class Ports(Protocol):
     """What tells a route which few fields of a survey of ports matter. Local."""
 
@@ -22,7 +49,7 @@ class Ports(Protocol):
     def num_modes(self) -> int:
         """The number of those fields."""
 
-    def focus(self, value: float, data: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def focus(self, value: float, data: Seen) -> tuple[np.ndarray, np.ndarray]:
         """Return their combinations of the shots, and of the receivers, given the data.
 
         Without data, they are those from which the last S at that value was taken.
@@ -123,7 +150,7 @@ class Surveys:
             self._last = value, self._assembled(value)
         return self._last[1]
 
-    def parts(self, value: float, data: np.ndarray | None = None) -> Iterator[Part]:
+    def parts(self, value: float, data: Seen = None) -> Iterator[Part]:
         """Yield the parts of the survey at a value. That of ports is between their modes."""
         survey = self.at(value)
         if self.ports is None:

@@ -58,13 +58,13 @@ class Pattern:
         self._exchange, self._at_owner = owner_of(problem.comm, owned, index_map.ghosts)
         self.fixed = self._identity = np.zeros(0, dtype=int)
         if problem.bcs:
-            self.fixed = np.flatnonzero(self.of_entries(np.logical_or, ~problem.is_free))
+            self.fixed = np.flatnonzero(np.logical_or(*self.at_ends(~problem.is_free)))
             rows = np.searchsorted(self.indptr, self.fixed, side="right") - 1
             self._identity = self.fixed[rows == self.columns[self.fixed]]
 
-    def of_entries(self, combine: np.ufunc, values: np.ndarray) -> np.ndarray:
-        """Combine, for each entry, the values of the owned unknowns of its row and its column."""
-        return combine(values.repeat(np.diff(self.indptr)), self._ghosted(values)[self.columns])
+    def at_ends(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return, of the values of the owned unknowns, those at each entry's row and column."""
+        return values.repeat(np.diff(self.indptr)), self._ghosted(values)[self.columns]
 
     def _ghosted(self, values: np.ndarray) -> np.ndarray:
         if self._problem.comm.size == 1:
@@ -176,7 +176,7 @@ class TermMatrices:
         is_apart[dofmap.list[integrals.cells_of(form)]] = 0
         is_apart = least_of_all_ranks(dofmap.index_map, is_apart).repeat(dofmap.bs)
         is_reached = is_apart[: self.problem.num_owned] == 0
-        return self._compressed(self.pattern.of_entries(np.logical_and, is_reached))
+        return self._compressed(np.logical_and(*self.pattern.at_ends(is_reached)))
 
     def remainder(self) -> Entries:
         """Return the matrix of the remainder at the present value. Its places are always alike."""

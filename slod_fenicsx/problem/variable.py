@@ -11,6 +11,7 @@ from dolfinx import fem
 from slod_fenicsx.physics.parameters import constant
 from slod_fenicsx.physics.pixel_grid import PixelGrid
 from slod_fenicsx.problem.form import Problem
+from slod_fenicsx.problem.region import nodes_on
 from slod_fenicsx.support import forms
 from slod_fenicsx.support.parallel import on_any_rank, reduce_all
 
@@ -42,11 +43,12 @@ class Variable:
         direction: δm, of the same kind.
         size: The number of its entries on this rank.
         grid: The grid whose image sets m, if there is one.
+        is_free: Marks the entries that may change.
         is_reached: Marks the owned and ghost fine cells in which m may change.
     """
 
-    def __init__(self, problem: Problem, m: Any) -> None:
-        """Start with δm = 0."""
+    def __init__(self, problem: Problem, m: Any, region: np.ndarray | None = None) -> None:
+        """Start with δm = 0. Of a Function only the entries on the marked cells may change."""
         self.problem = problem
         self.m = holder_of(m)
         self.grid = m if isinstance(m, PixelGrid) else None
@@ -54,15 +56,22 @@ class Variable:
         if self.is_constant:
             self.direction = constant(problem.mesh, np.zeros(self.m.ufl_shape))
             self.size = self.m.value.size
+            self.is_free = np.ones(self.size, dtype=bool)
             return
         if self.m.function_space.component():
             raise ValueError(_SHARED)
         self.direction = fem.Function(self.m.function_space)
         dofmap = self.m.function_space.dofmap
         self.size = dofmap.index_map.size_local * dofmap.bs
+        self.is_free = np.ones(self.size, dtype=bool)
         if self.grid is not None:
-            self.set_direction(np.diff(self.grid.operator.indptr))
-            self.is_reached = self.direction.x.array[dofmap.list].any(axis=1)
+            self.is_free &= np.diff(self.grid.operator.indptr) > 0
+        if region is not None:
+            self.is_free &= nodes_on(self.m.function_space, region).repeat(dofmap.bs)[: self.size]
+        self.set_direction(self.is_free)
+        by_node = self.direction.x.array.reshape(-1, dofmap.bs)
+        self.is_reached = by_node[:, 0][dofmap.list].any(axis=1)
+        self.direction.x.array[:] = 0
 
     @property
     def is_constant(self) -> bool:

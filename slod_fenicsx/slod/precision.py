@@ -43,7 +43,7 @@ class Precision(Enum):
     """How a pass solves its large patches.
 
     `SINGLE` tries single precision, and `LEAN` does without the sources on the rim besides; see
-    `basis/rim.py`. In a lean pass the small patches choose by least squares too.
+    `basis/rim.py`. In 2D a lean pass chooses by least squares on its small patches too.
     """
 
     DOUBLE = auto()

@@ -134,7 +134,9 @@ def from_upper_triangle(upper: sp.csr_array) -> sp.csr_array:
 
 
 def by_rows(columns: np.ndarray) -> np.ndarray:
-    """Copy a matrix into C order; in strips that stay in the cache, which NumPy does not do."""
+    """Return a matrix in C order. Unlike NumPy, this copies in strips that stay in the cache."""
+    if columns.flags.c_contiguous:
+        return columns
     rows = np.empty(columns.shape, columns.dtype)
     for first in range(0, len(rows), _STRIP_ROWS):
         strip = slice(first, first + _STRIP_ROWS)

@@ -15,6 +15,8 @@ from dolfinx import fem
 
 from slod_fenicsx.support import compat
 
+_FFI = cffi.FFI()
+
 
 def _cpp(item: Any) -> Any:
     return getattr(item, "_cpp_object", item)
@@ -27,14 +29,13 @@ def data_of(form: fem.Form) -> tuple[list[Any], list[Any]]:
 
 def integrals_of(form: fem.Form, integral_type: fem.IntegralType) -> list[tuple[int, np.ndarray]]:
     """Return the address of the kernel, and the flat list of entities, of each integral."""
-    ffi = cffi.FFI()
     ufcx = form.ufcx_form
     first = ufcx.form_integral_offsets[integral_type.value]
     end = ufcx.form_integral_offsets[integral_type.value + 1]
     integrals = []
     for i in range(end - first):
         kernel = ufcx.form_integrals[first + i].tabulate_tensor_complex128
-        address = int(ffi.cast("uintptr_t", kernel))
+        address = int(_FFI.cast("uintptr_t", kernel))
         entities = np.asarray(_cpp(form).domains(integral_type, i)).ravel()
         integrals.append((address, entities))
     return integrals

@@ -8,6 +8,8 @@ from typing import Any
 from mpi4py import MPI  # noqa: F401  PETSc must find MPI already started.
 from petsc4py import PETSc
 
+import numpy as np
+
 # Through petsc4py's own module, the symbols are those of the PETSc that it was linked to.
 _library = ctypes.PyDLL(PETSc.__file__)
 
@@ -46,3 +48,21 @@ def factor_symbolically(factors: Any, matrix: Any, cholesky: bool) -> None:
         _call("MatCholeskyFactorSymbolic", *handles, None, None)
     else:
         _call("MatLUFactorSymbolic", *handles, None, None, None)
+
+
+def set_schur_unknowns(factors: Any, unknowns: Any) -> None:
+    """Name by an index set the unknowns that a factorisation is not to eliminate."""
+    _call("MatFactorSetSchurIS", ctypes.c_void_p(factors.handle), ctypes.c_void_p(unknowns.handle))
+
+
+def schur_complement(factors: Any, size: int) -> np.ndarray:
+    """Return a copy of the matrix on those. Of a symmetric one only the lower triangle counts."""
+    handle = ctypes.c_void_p(factors.handle)
+    dense = ctypes.c_void_p()
+    values = ctypes.POINTER(ctypes.c_double)()
+    _call("MatFactorGetSchurComplement", handle, ctypes.byref(dense), None)
+    _call("MatDenseGetArrayRead", dense, ctypes.byref(values))
+    complement = np.ctypeslib.as_array(values, (size, 2 * size)).view(complex).T.copy()
+    _call("MatDenseRestoreArrayRead", dense, ctypes.byref(values))
+    _call("MatFactorRestoreSchurComplement", handle, ctypes.byref(dense), 0)
+    return complement

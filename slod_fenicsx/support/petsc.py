@@ -114,13 +114,14 @@ def is_iterative(options: Mapping[str, Any]) -> bool:
     return options.get("pc_type", "lu") not in ("lu", "cholesky")
 
 
-def make_ksp(matrix: Any, options: Mapping[str, Any], room: float = inf) -> Any:
+def make_ksp(matrix: Any, options: Mapping[str, Any], room: float = inf, num_kept: int = 0) -> Any:
     """Set up a KSP with options of its own, and with the workspace that MUMPS turns out to need.
 
     Args:
         matrix: The matrix.
         options: The options of the KSP.
         room: The bytes that MUMPS may take on each rank. All ranks give the same.
+        num_kept: A serial MUMPS leaves so many last unknowns in a Schur complement.
 
     Raises:
         ValueError: If PETSc refuses an option.
@@ -132,13 +133,13 @@ def make_ksp(matrix: Any, options: Mapping[str, Any], room: float = inf) -> Any:
     # After a failure PETSc does not call MUMPS again, so each attempt takes a new KSP.
     for percent in (given, *larger):
         try:
-            return _new_ksp(matrix, {**options, "mat_mumps_icntl_14": percent}, room)
+            return _new_ksp(matrix, {**options, "mat_mumps_icntl_14": percent}, room, num_kept)
         except _TooLittleWorkspace as error:
             message = str(error)
     raise MemoryError(message)
 
 
-def _new_ksp(matrix: Any, options: Mapping[str, Any], room: float) -> Any:
+def _new_ksp(matrix: Any, options: Mapping[str, Any], room: float, num_kept: int) -> Any:
     """Make one attempt of `make_ksp`."""
     with own_options(options), destroying(PETSc.KSP().create(matrix.comm)) as (ksp,):
         ksp.setOptionsPrefix(PREFIX)
@@ -153,6 +154,8 @@ def _new_ksp(matrix: Any, options: Mapping[str, Any], room: float) -> Any:
         ksp.setErrorIfNotConverged(False)
         with destroying(ksp.getPC()) as (pc,):
             try:
+                if num_kept:
+                    _keep_last(pc, matrix.getSize()[0], num_kept)
                 if room < inf and "mat_mumps_icntl_23" not in options:
                     _limit_memory(pc, matrix, room)
                 ksp.setUp()
@@ -177,6 +180,14 @@ def _check_solver(ksp: Any, options: Mapping[str, Any]) -> None:
                 f"PETSc was asked for {name} = {asked}, but set up {kind}. Remove from "
                 "petsc_options whatever overrules that option."
             )
+
+
+def _keep_last(pc: Any, size: int, count: int) -> None:
+    pc.setFactorSetUpSolverType()
+    unknowns = PETSc.IS().createStride(count, size - count, 1, comm=PETSc.COMM_SELF)
+    with destroying(pc.getFactorMatrix(), unknowns) as (factors, _):
+        factors.setOptionsPrefix(PREFIX)
+        libpetsc.set_schur_unknowns(factors, unknowns)
 
 
 def _limit_memory(pc: Any, matrix: Any, room: float) -> None:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from slod_fenicsx.support import petsc
+from slod_fenicsx.support import libpetsc, petsc
 from slod_fenicsx.support.arrays import sparse_bytes, starts
 from slod_fenicsx.support.errors import ConvergenceError
 from slod_fenicsx.support.lifetime import free_with
@@ -19,11 +19,15 @@ from slod_fenicsx.support.petsc import PETSc, destroying
 from slod_fenicsx.support.refinement import SmallCorrection, largest_entries, refine
 from slod_fenicsx.support.sides import Side
 
+#: Values of MUMPS's ICNTL(7). One without METIS chooses for itself.
+AMD, METIS = 0, 5
 #: MUMPS's INFO(22) holds the megabytes that the factorisation used on this rank.
 _MEGABYTES_USED = 22
 #: Its RINFOG(3) holds the operations of a factorisation without compression, and its INFOG(29) the
 #: entries of such factors, in millions if negative.
 _OPERATIONS, _ENTRIES = 3, 29
+#: If its ICNTL(26) is zero, a solve ignores the unknowns of a Schur complement.
+_WITH_SCHUR = 26
 #: A larger error than this in one division shows single precision.
 _DOUBLE_ROUNDING = 1e-12
 
@@ -83,6 +87,7 @@ class System:
         options: Mapping[str, Any],
         name: str,
         room: float = inf,
+        num_kept: int = 0,
     ) -> None:
         """Set the solver up, which is where a direct one factors.
 
@@ -93,6 +98,7 @@ class System:
             options: The options of the KSP.
             name: What messages call the system.
             room: The bytes that MUMPS may take on each rank.
+            num_kept: As for `make_ksp`.
 
         Raises:
             ConvergenceError: If the factorisation fails. Its cause is the `SolverFailure`.
@@ -109,7 +115,7 @@ class System:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         with destroying(matrix):
             try:
-                self.ksp = petsc.make_ksp(matrix, options, room)
+                self.ksp = petsc.make_ksp(matrix, options, room, num_kept)
             except petsc.SolverFailure as failure:
                 raise self._failed("factorisation", str(failure)) from failure
         self.close = free_with(self, self.ksp, comm)
@@ -145,6 +151,15 @@ class System:
         entries = entries if entries >= 0 else -1e6 * entries
         triangles = 1 if self._symmetric else 2
         return self.comm.bcast((products / triangles, entries / triangles))
+
+    def schur_complement(self, num_kept: int) -> np.ndarray:
+        """Return that on the unknowns that were kept. From now on, solves ignore those."""
+        if num_kept == 0:
+            return np.zeros((0, 0), dtype=complex)
+        with destroying(self.ksp.getPC()) as (pc,), destroying(pc.getFactorMatrix()) as (factors,):
+            complement = libpetsc.schur_complement(factors, num_kept)
+            factors.setMumpsIcntl(_WITH_SCHUR, 0)
+        return np.tril(complement) + np.tril(complement, -1).T if self._symmetric else complement
 
     def takes_sparse(self, side: Side) -> bool:
         """Tell whether sparse right-hand sides are solved faster than dense ones."""

@@ -107,7 +107,7 @@ def test_data_that_pass_their_check_take_no_field_for_each_source():
     case = shielded_room()
     solver = case.slod_solver(1 / 16)
     receivers = OUTSIDE + 0.03
-    with mock.patch.object(checked, "data_from_fields", side_effect=AssertionError):
+    with mock.patch.object(checked.CheckedEngine, "data", side_effect=AssertionError):
         data = solver.survey(OUTSIDE, receivers)
     assert misfit(data, Direct(case.a).survey(OUTSIDE, receivers)) < 1e-3
 

@@ -121,7 +121,8 @@ def test_the_published_mode_converter(data_file):
     design = np.loadtxt(data_file("mode_converter_160x160.csv"), delimiter=",")
     device = converter.Converter(0.01)
     device.grid.set(converter.permittivity(design))
-    reflection, transmission = converter.worst_decibels(device.network(converter.WAVENUMBERS))
+    S = device.network_with()(converter.WAVENUMBERS)
+    reflection, transmission = converter.worst_decibels(S)
     assert transmission == pytest.approx(-0.19, abs=0.03)
     assert reflection < -30
 

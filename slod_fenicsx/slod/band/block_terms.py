@@ -170,3 +170,14 @@ class BlockTerms:
         of_sources = slice(structure.indptr[structure.num_dofs], None)
         values[of_sources] = values[structure.mirror[of_sources]] = self._loads[block.matrix.kind]
         return values
+
+
+def has_drifted(blocks: Blocks, factor: float) -> bool:
+    """Tell whether any row of some new blocks is off its size at the anchor by over a factor."""
+    found = False
+    for matrix in {block.matrix for block in blocks.own.values()}:
+        structure = matrix.structure
+        entries = (structure.indices < structure.num_dofs) * (blocks.values[matrix.kind] + 0j)
+        sizes, *_ = inspect(structure, as_real_pairs(entries))
+        found |= bool(((sizes > factor * matrix.sizes) | (matrix.sizes > factor * sizes)).any())
+    return on_any_rank(blocks.comm, found)

@@ -67,6 +67,13 @@ class Workings:
     known: Known = field(default_factory=Known)
     parts: Parts | None = None
 
+    def with_blocks(self, new: Blocks) -> "Workings":
+        """Return them with some blocks replaced."""
+        blocks = self.blocks
+        symmetric = blocks.symmetric and new.symmetric
+        merged = replace(new, own={**blocks.own, **new.own}, symmetric=symmetric)
+        return replace(self, blocks=merged)
+
     @property
     def nbytes(self) -> int:
         """This rank's memory, without the functions."""
@@ -199,8 +206,12 @@ class AnchoredBasis:
             prepared = Prepared.of(
                 job, self.plan, blocks, batch, solver, given.known, None, loaded, is_probed
             )
+        # New loads may reach a patch that has had no corrector.
+        lacking = prepared.rooms.with_corrector - given.known.correctors.keys()
+        functions = {key: each for key, each in given.known.functions.items() if key not in lacking}
+        known = replace(given.known, functions=functions)
         solved = steps.solve_patches(
-            prepared, self.plan, self.plan.patches, given.known, is_probed, given.parts is None
+            prepared, self.plan, self.plan.patches, known, is_probed, given.parts is None
         )
         triangles = self._own_triangles(prepared, solved, given.parts)
         error = self._estimate(prepared, solved, triangles) if is_probed else None
@@ -216,7 +227,8 @@ class AnchoredBasis:
             sketches = [shapes.sketches(correction, side, counts[side]) for side in Side]
             reach = [shapes.reach(blocks, side, counts[side]) for side in Side]
         comm = blocks.comm
-        known = Known(prepared.condensed, solved.traversal.functions, solved.traversal.correctors)
+        found = solved.traversal
+        known = Known(prepared.condensed, found.functions, found.correctors, found.probed or {})
         mine = np.array_split(reduce_all(comm, triangles), comm.size, axis=1)[comm.rank]
         node = Node(
             triangles=mine if comm.size == 1 else mine.copy(),

@@ -26,6 +26,7 @@ class Refinement(Enum):
     MORE_NODES = auto()
     SPLIT = auto()
     BETTER_BASIS = auto()
+    NEW_ANCHOR = auto()
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ class Shortfall:
         has_pole_near: Whether the form itself needs many nodes there.
         splits: How often the band was halved to get it.
         has_best_basis: Whether a better basis has been asked for in vain.
-        all_nodes: The nodes that the whole sweep has built.
+        all_nodes: The nodes that the whole sweep has built for this form.
+        is_updated: Whether its anchor is that of an earlier form.
     """
 
     interpolation: float
@@ -57,6 +59,7 @@ class Shortfall:
     splits: int = 0
     has_best_basis: bool = False
     all_nodes: int = 0
+    is_updated: bool = False
 
 
 def next_refinement(shortfall: Shortfall, affordable_nodes: float) -> Refinement | None:
@@ -74,6 +77,8 @@ def new_nodes(refinement: Refinement, nodes: int) -> int:
         return nodes - 1
     if refinement == Refinement.SPLIT:
         return 2 * (2 * FIRST_NODES)
+    if refinement == Refinement.NEW_ANCHOR:
+        return nodes + 1
     # Larger patches take about three times as long.
     return 3 * (nodes + 1)
 
@@ -85,6 +90,8 @@ def _has_ended(shortfall: Shortfall) -> bool:
 
 def _most_promising(shortfall: Shortfall) -> Refinement | None:
     may_split = shortfall.splits < _MOST_SPLITS
+    if shortfall.is_updated and shortfall.basis > 1 / 2:
+        return Refinement.NEW_ANCHOR
     if shortfall.drift > _DRIFT and shortfall.basis > 1 / 2 and may_split:
         return Refinement.SPLIT
     # While the interpolation is poor, so are the solutions from which the other error is found.

@@ -53,13 +53,15 @@ class Selecting(TriesSingle):
 
     Attributes:
         rule: How a patch chooses its sources.
+        dim: The dimension of the mesh.
     """
 
     rule: SelectionRule
+    dim: int
 
     def keyed(self, patch: Patch) -> Patch:
         """Mark the key of a patch that may be lean. Otherwise equal blocks give equal functions."""
-        if self.precision == Precision.LEAN:
+        if self.precision == Precision.LEAN and (is_large(patch) or self.dim == 2):
             return replace(patch, key=patch.key + b"lean")
         return patch
 
@@ -128,7 +130,7 @@ def solve_patch(
         if needed is not None:
             core = np.cumsum(needed)[core] - 1
         choices = [complete_the_core(each.fluxes, core, num_loads) for each in responses]
-    elif lean and all(np.abs(each.fluxes).max(initial=0) < _NEAR_RESONANCE for each in responses):
+    elif lean and problems.blocks.graph.dim == 2 and not _is_near_resonance(responses):
         choices = [complete_the_core(each.fluxes, core, num_loads=0) for each in responses]
     else:
         choices = _best_singular_vectors(local_solver, responses, core, rule)
@@ -147,6 +149,10 @@ def solve_patch(
     ]
     found = Functions(as_pair(functions), sigma, fluxes=np.array(as_pair(fluxes)))
     return Solved(found, as_pair(correctors))
+
+
+def _is_near_resonance(responses: list[Responses]) -> bool:
+    return not all(np.abs(each.fluxes).max(initial=0) < _NEAR_RESONANCE for each in responses)
 
 
 def _fluxes_of(responses: Responses, functions: np.ndarray) -> np.ndarray:

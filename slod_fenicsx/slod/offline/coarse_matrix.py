@@ -94,6 +94,7 @@ def assemble_coarse(
     early: EarlyParts | None = None,
     upper: bool = False,
     single: bool = False,
+    kept: Parts | None = None,
 ) -> sp.csr_array:
     """Return the sum of Ψᵀ diag(S, γ) Φ over this rank's blocks. Collective.
 
@@ -105,11 +106,12 @@ def assemble_coarse(
         early: The parts that have been computed already. They are used up.
         upper: Whether to leave out the pairs of patches below the diagonal.
         single: Whether functions in single precision may be multiplied in that.
+        kept: As for `Entries.add_blocks`.
     """
     on_blocks = basis.shares(blocks)
     indptr, indices = _pattern(basis, list(on_blocks.values()), upper)
     entries = Entries(basis.first, indptr, indices, upper)
-    entries.add_blocks(blocks, condensed, on_blocks, room, early, single)
+    entries.add_blocks(blocks, condensed, on_blocks, room, early, single, kept)
     if indptr[-1] <= np.iinfo(np.int32).max:
         # SciPy would otherwise widen all indices.
         indptr = indptr.astype(np.int32)

@@ -12,6 +12,7 @@ from slod_fenicsx.costs.work import Work
 from slod_fenicsx.slod.basis.families import Cells
 from slod_fenicsx.slod.fine.blocks import Blocks
 from slod_fenicsx.slod.offline import policy, steps
+from slod_fenicsx.slod.offline.coarse_matrix import Parts
 from slod_fenicsx.slod.offline.coarse_pattern import in_elimination_order
 from slod_fenicsx.slod.offline.costs import USUAL_STEPS, CostModel, PassCost, Traits, iterated
 from slod_fenicsx.slod.offline.estimate import Estimate, estimate_error
@@ -25,6 +26,7 @@ from slod_fenicsx.slod.offline.traversal import Known
 from slod_fenicsx.slod.precision import COARSE_ACCURACY, Precision
 from slod_fenicsx.support import memory
 from slod_fenicsx.support.errors import ConvergenceError, SingularError
+from slod_fenicsx.support.parallel import on_any_rank
 from slod_fenicsx.support.petsc import is_iterative
 
 #: The order of the first pass, by default.
@@ -104,13 +106,15 @@ class Passes:
         max_cuts = max(round(log2(self._nodes_across)), 1)
         self.goal = Goal(target, first, base, settings.refines, covering_order, max_cuts)
 
-    def redo(self, plan: Plan, blocks: Blocks, earlier: Pass | None) -> None:
+    def redo(
+        self, plan: Plan, blocks: Blocks, earlier: Pass | None, parts: Parts | None = None
+    ) -> None:
         """Make the first pass on given blocks, with the kinds that an earlier pass has solved."""
         effort = plan.effort
         self._plans[effort] = plan
         self._last = earlier
         self._learn_from(blocks)
-        self._solve(effort, blocks)
+        self._solve(effort, blocks, parts)
 
     def run(self, budget: Budget) -> End:
         """Make passes until the policy ends them, or one fails for good. A later call goes on."""
@@ -192,14 +196,14 @@ class Passes:
         if first.precision == Precision.LEAN and has_contrast and self.job.graph.dim == 2:
             self.goal = replace(self.goal, first=replace(first, precision=Precision.SINGLE))
 
-    def _solve(self, effort: Effort, blocks: Blocks) -> None:
+    def _solve(self, effort: Effort, blocks: Blocks, parts: Parts | None = None) -> None:
         job = self.job
         plan = self._plan(effort)
         known = self._last.known if self._last else Known()
         announce = partial(self._announce, effort)
         loaded = None if self._takes_loads else ()
         try:
-            built = steps.solve(job, plan, blocks, known, announce, loaded)
+            built = steps.solve(job, plan, blocks, known, announce, loaded, parts)
             estimate = self._estimate(built)
         except SingularError as failure:
             self.failure = failure.with_traceback(None)
@@ -238,7 +242,8 @@ class Passes:
         error = estimate.error
         if self.best is None or error < min(attempt.error for attempt in self.history):
             self.best = result
-        was_lean = effort.precision == Precision.LEAN
+        is_rounded = on_any_rank(self.job.problem.comm, built.operator.basis.is_rounded)
+        was_lean = effort.precision == Precision.LEAN and (is_rounded or self.job.graph.dim == 2)
         self.history.append(Attempt(effort, error, estimate.shows_rounding, was_lean))
         self.job.progress.say(f"estimated error {estimate.error:.1e} with ℓ up to {effort.order}")
 

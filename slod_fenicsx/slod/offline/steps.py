@@ -20,7 +20,7 @@ from slod_fenicsx.slod.fine.interior import Pair
 from slod_fenicsx.slod.fine.signatures import Signatures
 from slod_fenicsx.slod.fine.sources import ByMedium, SourceRule
 from slod_fenicsx.slod.offline import sizes
-from slod_fenicsx.slod.offline.coarse_matrix import EarlyParts, assemble_coarse
+from slod_fenicsx.slod.offline.coarse_matrix import EarlyParts, Parts, assemble_coarse
 from slod_fenicsx.slod.offline.coarse_size import coarse_size
 from slod_fenicsx.slod.offline.costs import Traits
 from slod_fenicsx.slod.offline.job import Job
@@ -46,6 +46,7 @@ class Plan:
         cuts: How often each coarse cell is halved into sources, along each axis.
         patches: The patches that carry the correctors.
         precision: That of its large patches.
+        dim: The dimension of the mesh.
     """
 
     family: Family
@@ -53,6 +54,7 @@ class Plan:
     cuts: int
     patches: Patches
     precision: Precision
+    dim: int
 
     @property
     def order(self) -> int:
@@ -73,7 +75,7 @@ class Plan:
     @property
     def solver(self) -> PatchSolver:
         """What selects the functions of its patches."""
-        return Selecting(self.family.selection, precision=self.precision)
+        return Selecting(self.family.selection, self.dim, precision=self.precision)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +88,7 @@ class Pass:
         functions: The functions of each kind of patch on this rank, by key.
         probed: As in `Known`, for all patches; None if the pass has not solved for the probes.
         patches_solved: The number of patch problems that this rank solved for it.
+        parts: Those of its coarse matrix, if they are kept.
     """
 
     plan: Plan
@@ -93,6 +96,7 @@ class Pass:
     functions: Mapping[bytes, Functions]
     probed: Mapping[int, Probed] | None
     patches_solved: int
+    parts: Parts | None = None
 
     @property
     def known(self) -> Known:
@@ -112,7 +116,7 @@ def make_plan(job: Job, effort: Effort, oversampling: np.ndarray) -> Plan:
     needs = sizes.before_patches(job.problem, job.graph, family, order, effort.cuts)
     memory.require(job.problem.comm, job.settings.memory_limit, needs)
     patches = family.patches(job.graph, oversampling)
-    plan = Plan(family, oversampling, effort.cuts, patches, effort.precision)
+    plan = Plan(family, oversampling, effort.cuts, patches, effort.precision, job.graph.dim)
     fewest_sources = Traits.assumed(job.problem, job.coarse.num_cells).sources
     needs["coarse system"] = _coarse_bytes(job, plan, fewest_sources, plan.precision)
     memory.require(job.problem.comm, job.settings.memory_limit, needs)
@@ -229,14 +233,18 @@ class Prepared:
         )
         return partial(PatchProblems.gather, *parts, room)
 
-    def coarse_matrix(self, basis: Basis, early: EarlyParts | None = None) -> sp.csr_array:
+    def coarse_matrix(
+        self, basis: Basis, early: EarlyParts | None = None, kept: Parts | None = None
+    ) -> sp.csr_array:
         """Return this rank's part of the coarse matrix, as `operator` takes it."""
         blocks = self.blocks
         upper = blocks.symmetric and self.compresses(basis)
         memory.release_freed()
         with self.job.progress.step("coarse assembly"):
             room = self.rooms.load_room
-            return assemble_coarse(blocks, self.condensed, basis, room, early, upper, self.single)
+            return assemble_coarse(
+                blocks, self.condensed, basis, room, early, upper, self.single, kept
+            )
 
     def compresses(self, basis: Basis) -> bool:
         """Tell whether the coarse system of a basis is factored in single precision."""
@@ -330,10 +338,11 @@ def solve(
     known: Known,
     announce: Callable[[Rooms], None] | None = None,
     loaded: Container[int] | None = None,
+    parts: Parts | None = None,
 ) -> Pass:
     """Build the basis on assembled blocks, and factor its coarse system. Collective.
 
-    `loaded` is as in `share_out`.
+    `loaded` is as in `share_out`. Any `parts` of the coarse matrix are used, and kept up to date.
     """
     family = plan.family
     solver = plan.solver
@@ -342,10 +351,12 @@ def solve(
         supports = family.supports(job.graph, plan.patches, plan.order)
         batch = assign_patches(blocks, plan.patches, supports).keyed(solver)
         prepared = Prepared.of(job, plan, blocks, batch, solver, known, announce, loaded)
-    traversal, basis, early, count = solve_patches(prepared, plan, supports, known)
-    make_matrix = partial(prepared.coarse_matrix, basis, early)
+    traversal, basis, early, count = solve_patches(
+        prepared, plan, supports, known, adds_early=parts is None
+    )
+    make_matrix = partial(prepared.coarse_matrix, basis, early, parts)
     operator = prepared.operator(basis, traversal.correctors, make_matrix)
-    return Pass(plan, operator, traversal.functions, traversal.probed, count)
+    return Pass(plan, operator, traversal.functions, traversal.probed, count, parts)
 
 
 def _probes_to_solve_for(prepared: Prepared, known: Known) -> np.ndarray | None:

@@ -12,14 +12,17 @@ from mpi4py import MPI
 import numpy as np
 
 from slod_fenicsx.slod.offline import steps
+from slod_fenicsx.slod.offline.coarse_matrix import Parts
 from slod_fenicsx.slod.offline.job import Job
 from slod_fenicsx.slod.offline.passes import Passes
 from slod_fenicsx.slod.offline.steps import Pass
 from slod_fenicsx.support.errors import ConvergenceError
-from slod_fenicsx.support.parallel import reduce_all
+from slod_fenicsx.support.parallel import on_any_rank, reduce_all
 
 #: A medium has become easier if the error at the same effort has fallen by this factor.
 _EASIER = 10.0
+#: A coarse mesh is kept while its waves are shorter by no more than this factor than it allows.
+_SHORTER = 1.05
 
 
 class Stay(NamedTuple):
@@ -48,11 +51,30 @@ def redo_changes(job: Job, earlier: Pass, snapshot: list[np.ndarray]) -> Passes 
     passes = Passes(job)
     try:
         blocks = steps.assemble(job, earlier.plan, earlier.operator.blocks, changed)
-        passes.redo(earlier.plan, blocks, earlier)
+        passes.redo(earlier.plan, blocks, earlier, _parts_to_keep(earlier))
     except (MemoryError, ConvergenceError):
         # Passes from the start know what to do about these, and may take the direct route.
         return None
     return passes
+
+
+def _parts_to_keep(earlier: Pass) -> Parts | None:
+    """Return the parts of the coarse matrix so far, or None if there is no room for them."""
+    basis = earlier.operator.basis
+    blocks = earlier.operator.blocks
+    counts = basis.supports.membership().T @ np.diff(basis.first)
+    nbytes = np.dtype(complex).itemsize * np.sum(counts[list(blocks.own)] ** 2)
+    room = earlier.operator.spare_room
+    if basis.supports is not earlier.plan.patches or on_any_rank(blocks.comm, nbytes > room / 2):
+        return None
+    return earlier.parts or {}
+
+
+def suits_waves(passes: Passes) -> bool:
+    """Tell whether an update has met the target, on coarse cells that are still small enough."""
+    goal = passes.goal
+    is_resolved = goal.H_kappa <= _SHORTER * goal.base.family.H_kappa
+    return bool(is_resolved and passes.history[-1].error <= goal.target)
 
 
 def come_down(passes: Passes, stay: Stay) -> tuple[Passes, Stay | None]:

@@ -1,6 +1,7 @@
 """The derivative of the form, element by element, for sums over many pairs of fields."""
 
 from typing import Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from slod_fenicsx.support.parallel import owner_of
 
 #: So many values of fields are gathered at a time, which stay in the cache.
 _GATHERED = 2**16
+
+_elements: WeakKeyDictionary[Derivative, Elements] = WeakKeyDictionary()
 
 
 class Accumulator(Protocol):
@@ -46,7 +49,9 @@ def sensitivity_by_elements(
 ) -> np.ndarray:
     """Return `Derivative.sensitivity`, with one visit of each element for all pairs. Collective."""
     problem = derivative.problem
-    elements = Elements(problem)
+    if derivative not in _elements:
+        _elements[derivative] = Elements(problem)
+    elements = _elements[derivative]
     dofmap = problem.V.dofmap
     exchange, at_owner = owner_of(
         problem.comm, dofmap.index_map.size_local, dofmap.index_map.ghosts
