@@ -13,8 +13,9 @@ export MKL_NUM_THREADS := 1
 TUTORIALS := $(shell grep -l '^. %%' demos/*.py)
 NOTEBOOKS := $(TUTORIALS:demos/%.py=docs/tutorials/%.ipynb)
 
-.DELETE_ON_ERROR:
-.PHONY: help setup demo docs notebooks test test-quick test-forms test-packaging test-conda test-oldest test-torch test-image lint format bench bench-safety bench-sweeps bench-gradients
+.DELETE_ON_ERROR:PEERS := $(CURDIR)/.venv/peers
+
+.PHONY: help setup demo docs notebooks test test-quick test-forms test-packaging test-conda test-oldest test-torch test-image lint format peers bench bench-seismic bench-loops bench-safety bench-sweeps bench-gradients
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -73,9 +74,17 @@ format: setup ## Sort imports and format the code
 	$(BIN)/ruff check --select I --fix .
 	$(BIN)/ruff format .
 
-bench: ## Run the benchmarks, with MKL PARDISO as a second peer
-	@scripts/setup.sh bench
-	$(BIN)/python benchmarks/run.py $(ARGS)
+peers: setup ## Install the bench extra into an environment of its own, .venv/peers
+	@scripts/setup_peers.sh
+
+bench: peers ## Run the benchmarks, with MKL PARDISO as a second peer
+	MKLROOT=$(PEERS) $(BIN)/python benchmarks/run.py $(ARGS)
+
+bench-seismic: peers ## Time a seismic band against Devito and against high-order elements
+	$(BIN)/python benchmarks/seismic.py --peers $(PEERS)/bin/python $(ARGS)
+
+bench-loops: peers ## Time the steps of design loops against MUMPS and against ceviche
+	$(BIN)/python benchmarks/loops.py --peers $(PEERS)/bin/python $(ARGS)
 
 bench-safety: setup ## Time the default settings against MUMPS on 100 larger random problems
 	$(BIN)/python benchmarks/safety.py $(ARGS)

@@ -94,9 +94,13 @@ class BandFront(ABC):
         self._parameter.set(context.band.middle)
         if context.is_unchanged():
             return False
-        context.follow()
-        for surrogate in self._control.surrogates:
-            surrogate.follow()
+        try:
+            context.follow()
+            for surrogate in self._control.surrogates:
+                surrogate.follow()
+        except BaseException:
+            self._control.release()
+            raise
         return True
 
     def _key(self) -> bytes:

@@ -94,7 +94,7 @@ class Solver:
             a: A bilinear form on one mesh. SLOD takes Lagrange and Nédélec spaces, with cell and
                 facet integrals. The direct route takes all others.
             coarse: A coarse mesh of the same mesh. By default its H is chosen from the wavelength
-                and the mesh, anew whenever `a` changes.
+                and the mesh, anew whenever `a` changes widely, or its waves get too short for it.
             bcs: Dirichlet conditions. Their values are read at each solve.
             oversampling: The order ℓ of the patches. By default it starts at 2, and grows until
                 the estimated error is below 3e-3. A number asks for SLOD, and is kept unless

@@ -417,7 +417,7 @@ class Interpolated(Surrogate):
             splits=segment.splits,
             has_best_basis=segment.has_best_basis,
             all_nodes=self._builder.nodes_built,
-            is_updated=segment.is_updated,
+            aging=model.field_error / segment.first_error,
         )
 
     def apply(self, segment: Segment, refinement: Refinement, excess: float = 1.0) -> None:

@@ -272,3 +272,26 @@ def test_gradients_and_snapshots_agree_with_their_peer(job):
     figures = json.loads(done.stdout)
     assert figures["error"] < 2e-3
     assert min(figures["ours"], figures["peer"]) > 0
+
+
+def rows_of(script, *options):
+    command = [sys.executable, FOLDER / script, *options]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return [line.split("|")[1:-1] for line in done.stdout.splitlines() if line.startswith("|")][2:]
+
+
+@pytest.mark.slow
+def test_the_steps_of_loops_agree_with_the_direct_route():
+    rows = rows_of("loops.py", "small", "converter", "--coarser", "4")
+    assert len(rows) == 2
+    assert "of condensed exterior" in rows[0][-1]
+    assert all(float(error) < 3e-3 for row in rows for error in row[-2].split(";"))
+
+
+@pytest.mark.slow
+def test_a_seismic_band_and_its_peer_agree_with_cubic_elements():
+    rows = rows_of("seismic.py", "--pixels", "60", "36")
+    assert len(rows) == 3
+    assert all(float(error) < 5e-3 for row in rows for error in row[2].split(";"))
+    assert float(rows[0][5]) < 2e-2

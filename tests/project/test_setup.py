@@ -215,10 +215,10 @@ def test_a_moved_checkout_gets_a_new_environment(ready):
     assert "-m venv" in calls
 
 
-def test_the_bench_extra_is_added_on_request(ready):
+def test_an_extra_is_added_on_request(ready):
     ready.run("setup.sh")
-    assert ",bench]" in ready.run("setup.sh", "bench")[1]
-    assert ready.run("setup.sh", "bench")[1] == ready.run("setup.sh")[1] == ""
+    assert ",torch]" in ready.run("setup.sh", "torch")[1]
+    assert ready.run("setup.sh", "torch")[1] == ready.run("setup.sh")[1] == ""
 
 
 def test_root_gets_just_the_missing_libraries(machine):

@@ -79,3 +79,9 @@ def test_samples_of_any_patterns_combine_as_dense_matrices(seed, density):
     weights = rng.normal(size=3)
     combined = SparseSamples([sp.csr_array(matrix) for matrix in dense]).combination(weights)
     assert np.allclose(combined.toarray(), np.tensordot(weights, dense, 1))
+
+
+def test_an_anchor_that_has_aged_is_selected_again():
+    assert next_refinement(replace(POOR_BASIS, aging=3), inf) == Refinement.NEW_ANCHOR
+    assert next_refinement(replace(POOR_BASIS, aging=1.1), inf) == Refinement.BETTER_BASIS
+    assert next_refinement(replace(POOR_INTERPOLATION, aging=3), inf) == Refinement.MORE_NODES

@@ -49,6 +49,8 @@ _MISFIT_SAFETY = 2.0
 _FLUX_PENALTY = 0.03
 #: The rounding of dense fronts may be this share of the other errors.
 _ROUNDING_SHARE = 0.1
+#: With a larger relative residual they excite spare functions, which inflates those other errors.
+_RESIDUAL = 1e-7
 #: A series whose last terms are below this share of its first has ended in rounding errors.
 _ROUNDING = 1e-12
 
@@ -130,6 +132,7 @@ class Model:
         self._last_terms: list[Parts] = []
         self._present: tuple[float, Parts] | None = None
         self._is_factored = False
+        self._has_large_residual = False
 
     def num_shapes(self, side: Side) -> int:
         """Return the number of the functions and the loads of one side."""
@@ -193,6 +196,7 @@ class Model:
             parts.triangles[:, self._pattern.diagonal] += _FLUX_PENALTY * self.fluxes
             self._present = value, parts
             self._is_factored = False
+            self._has_large_residual = False
 
     def at(self, value: float) -> tuple[Parts, CoarseFactors]:
         """Return the interpolant that was sent, and its factors, or raise a ConvergenceError."""
@@ -207,10 +211,20 @@ class Model:
     def pivots_for(self, rounding: float, other_errors: float) -> bool:
         """Factor again by MUMPS if the rounding of dense fronts matters, and tell whether so."""
         assert self._present is not None
-        if not self._factors.by_fronts or rounding <= _ROUNDING_SHARE * other_errors:
+        is_small = rounding <= _ROUNDING_SHARE * other_errors and not self._has_large_residual
+        if is_small or not self._factors.by_fronts:
             return False
         self._factors.factor_with_pivoting(self._present[1].triangles)
         return True
+
+    def residual(self, loads: np.ndarray, x: np.ndarray, side: Side) -> np.ndarray:
+        """Return that of some solutions at the value that was sent, and note if it is large."""
+        assert self._present is not None
+        residual = loads - self.times(self._present[1].triangles, x, side)
+        self._has_large_residual |= bool(
+            np.linalg.norm(residual) > _RESIDUAL * np.linalg.norm(loads)
+        )
+        return residual
 
     def last_terms(self) -> list[Parts]:
         """Return the last two terms of the series, once a value has been sent."""
@@ -240,7 +254,7 @@ class Model:
         try:
             parts, system = self.at(value)
             solutions = CoarseSolutions(parts.survey, system, weights)
-            before_last, last, of_rounding = self._changes(solutions, parts.triangles)
+            before_last, last, of_rounding = self._changes(solutions)
             left_out = float(self.left_out(before_last, last, misfit))
             of_basis = solutions.error(self.fluxes, self.field_error)
             if self.pivots_for(of_rounding, left_out + of_basis):
@@ -250,7 +264,7 @@ class Model:
             for side in Side:
                 errors = np.full(weights[side].shape[1], total)
                 if len(errors) > 1 and (total > enough * solutions.sizes(side)).any():
-                    of_series, of_residual = self._shares(solutions, parts.triangles, side)
+                    of_series, of_residual = self._shares(solutions, side)
                     errors = solutions.errors_of(side, self.fluxes, self.field_error)
                     errors += left_out * of_series + of_rounding * of_residual
                 of_loads.append(errors)
@@ -260,19 +274,17 @@ class Model:
             return Answer(np.full(shape, np.nan + 0j), np.inf, np.inf)
         return Answer(solutions.data, left_out + of_rounding, of_basis, (of_loads[0], of_loads[1]))
 
-    def _changes(self, solutions: CoarseSolutions, triangles: np.ndarray) -> list[float]:
+    def _changes(self, solutions: CoarseSolutions) -> list[float]:
         """Solve, and return what each of the last two terms, and rounding, change in the data."""
-        by_solution, by_load = self._sensitivities(solutions, triangles, solutions.side)
+        by_solution, by_load = self._sensitivities(solutions, solutions.side)
         changes = solutions.leading.T @ by_load
         for batch, x in solutions.batches():
             changes[batch] += x.T @ by_solution
         return [float(np.linalg.norm(part)) for part in self._by_cause(changes)]
 
-    def _shares(
-        self, solutions: CoarseSolutions, triangles: np.ndarray, side: Side
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _shares(self, solutions: CoarseSolutions, side: Side) -> tuple[np.ndarray, np.ndarray]:
         """Return the share of each load of a side in the error of the series, and of rounding."""
-        by_solution, by_load = self._sensitivities(solutions, triangles, side)
+        by_solution, by_load = self._sensitivities(solutions, side)
         changes = solutions.weights[side].T @ by_load + solutions.products(side, by_solution)
         before_last, last, of_rounding = self._by_cause(changes)
         return shares_of(np.hstack([self.decay * before_last, last])), shares_of(of_rounding)
@@ -282,7 +294,7 @@ class Model:
         return np.hsplit(changes, 3)
 
     def _sensitivities(
-        self, solutions: CoarseSolutions, triangles: np.ndarray, side: Side
+        self, solutions: CoarseSolutions, side: Side
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return what changes the data of a side at the other's probes: by its x, and by its loads.
 
@@ -297,8 +309,7 @@ class Model:
             loads = term.survey.loads
             by_solution.append(loads[side.other] @ probes - product)
             by_load.append(loads[side].T @ y + term.survey.local_from(side) @ probes)
-        residual = solutions.probe_loads(side.other) - self.times(triangles, y, side.other)
-        by_solution.append(residual)
+        by_solution.append(self.residual(solutions.probe_loads(side.other), y, side.other))
         by_load.append(np.zeros_like(by_load[0]))
         return np.hstack(by_solution), np.hstack(by_load)
 

@@ -18,6 +18,8 @@ _NOISE, _STALLED = 1e-6, 0.6
 _HOPELESS = 30.0
 #: A basis is too far from its anchor if its error at the nodes is so many times that at the anchor.
 _DRIFT = 10.0
+#: It is selected again if changes of the form have made its error so many times larger.
+_AGED = 1.5
 
 
 class Refinement(Enum):
@@ -45,7 +47,7 @@ class Shortfall:
         splits: How often the band was halved to get it.
         has_best_basis: Whether a better basis has been asked for in vain.
         all_nodes: The nodes that the whole sweep has built for this form.
-        is_updated: Whether its anchor is that of an earlier form.
+        aging: The error of its basis, over that for the form that it was anchored for.
     """
 
     interpolation: float
@@ -59,7 +61,7 @@ class Shortfall:
     splits: int = 0
     has_best_basis: bool = False
     all_nodes: int = 0
-    is_updated: bool = False
+    aging: float = 0.0
 
 
 def next_refinement(shortfall: Shortfall, affordable_nodes: float) -> Refinement | None:
@@ -90,7 +92,7 @@ def _has_ended(shortfall: Shortfall) -> bool:
 
 def _most_promising(shortfall: Shortfall) -> Refinement | None:
     may_split = shortfall.splits < _MOST_SPLITS
-    if shortfall.is_updated and shortfall.basis > 1 / 2:
+    if shortfall.aging > _AGED and shortfall.basis > 1 / 2:
         return Refinement.NEW_ANCHOR
     if shortfall.drift > _DRIFT and shortfall.basis > 1 / 2 and may_split:
         return Refinement.SPLIT

@@ -85,7 +85,7 @@ class Segment:
         node_cost: The operations for a node.
         splits: How often the band was halved to get it.
         has_best_basis: Whether a better basis has been asked for in vain.
-        is_updated: Whether its anchor is that of an earlier form.
+        first_error: The `field_error` of its model before any update.
     """
 
     basis: AnchoredBasis
@@ -95,7 +95,7 @@ class Segment:
     node_cost: float
     splits: int
     has_best_basis: bool = False
-    is_updated: bool = False
+    first_error: float = inf
 
     @property
     def has_workings(self) -> bool:
@@ -235,7 +235,8 @@ class Builder:
         assert middle.error is not None
         basis = replace(basis, accuracy=Accuracy(middle.error, middle.fluxes))
         model = Model(segment.band, basis, nodes, self._form)
-        return replace(segment, basis=basis, model=model, is_updated=True)
+        first = segment.model.field_error if segment.first_error == inf else segment.first_error
+        return replace(segment, basis=basis, model=model, first_error=first)
 
     def with_new_anchor(self, segment: Segment) -> Segment:
         """Select the basis again, for the form as it is now."""

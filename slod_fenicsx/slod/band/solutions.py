@@ -128,7 +128,7 @@ def _errors(
     num_sketches = len(parts.sketches[side])
     terms = model.last_terms()
     loads = [*map(residual, terms), FLUX_SHARE * model.fluxes[:, None] * x]
-    loads.append(residual(parts))
+    loads.append(model.residual(parts.survey.loads[side] @ weights, x, side))
     solved = np.hsplit(system.solve(np.hstack(loads), side), len(loads))
     changes = [readings(parts, change, 0 * weights) for change in solved]
     for number, term in enumerate(terms):
