@@ -127,8 +127,10 @@ def test_many_receivers_do_not_keep_a_source_from_its_field():
     for sources, receivers in (SOURCES, many), (many, SOURCES):
         sweep = sweep_of(case, case.kappa, (sources, receivers), (10, 11))
         exact = fine.fields(10.4, sources[1:2]).T
-        assert largest_error(fine, sweep.fields([10.4], 1), exact) < 2e-3
-        check_route(sweep, "tiles")
+        # So many values are worth nodes with local solutions for all sources.
+        for values in [10.4], np.linspace(10.4, 11, 120):
+            assert largest_error(fine, sweep.fields(values, 1)[:1], exact) < 2e-3
+            check_route(sweep, "tiles")
 
 
 @pytest.mark.slow

@@ -220,12 +220,18 @@ class Interpolated(Surrogate):
         self._on_nodes = None
         if not task.suits_nodes:
             return False
+        builder = self._builder
+        if builder is None:
+            return True
         work = (Workload(values=1) + task.demand.work) * len(task.values)
         visited = [each for each in self.segments if any(map(each.band.holds, task.values))]
-        of_visits = _VISIT * sum(each.node_cost * len(each.model.nodes) for each in visited)
+        # Nodes that have read a side off must be built again for its fields.
+        are_lacking = builder.read_off in task.sides
+        share = are_lacking + _VISIT / builder.with_loads
+        of_visits = share * sum(each.node_cost * len(each.model.nodes) for each in visited)
         if visited and any(each.cost(work, task.values[0]) < of_visits for each in self.later):
             return False
-        if self._builder is not None and self._builder.read_off in task.sides:
+        if are_lacking:
             self.release()
         return True
 

@@ -252,11 +252,11 @@ class _Linearisation:
 
     def read(self, engine: Any, loads: np.ndarray) -> np.ndarray:
         columns = np.ascontiguousarray(loads.T, dtype=complex)
-        scaled = [engine.units.of_loads(column, Side.FORM) for column in columns]
+        scaled = [engine.plain.units.of_loads(column, Side.FORM) for column in columns]
         return self.jacobian.read(engine.operator, scaled)
 
     def adjoints(self, engine: Any, weights: np.ndarray) -> np.ndarray:
         fields = self.jacobian.adjoints(engine.operator, weights)
         for field in fields:
-            engine.unscale(field, Side.TRANSPOSE)
+            engine.plain.unscale(field, Side.TRANSPOSE)
         return fields.T

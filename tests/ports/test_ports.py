@@ -104,7 +104,7 @@ def nodes(monkeypatch):
     """Count the nodes that sweeps build."""
     built = []
     original = Builder._node
-    monkeypatch.setattr(Builder, "_node", lambda *args: built.append(1) or original(*args))
+    monkeypatch.setattr(Builder, "_node", lambda *a, **k: built.append(1) or original(*a, **k))
     return built
 
 

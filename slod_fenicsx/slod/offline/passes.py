@@ -192,8 +192,9 @@ class Passes:
         H_kappa = np.quantile(of_cells, _RESOLVED)
         self.goal = replace(self.goal, H_kappa=H_kappa, is_extreme=blocks.are_extreme)
         first = self.goal.first
-        has_contrast = blocks.are_extreme or self._traits.sources.max() > 1
-        if first.precision == Precision.LEAN and has_contrast and self.job.graph.dim == 2:
+        # A contrast or a flow calls for spare functions, which least squares do not give.
+        is_plain = blocks.symmetric and not blocks.are_extreme and self._traits.sources.max() == 1
+        if first.precision == Precision.LEAN and not is_plain and self.job.graph.dim == 2:
             self.goal = replace(self.goal, first=replace(first, precision=Precision.SINGLE))
 
     def _solve(self, effort: Effort, blocks: Blocks, parts: Parts | None = None) -> None:
