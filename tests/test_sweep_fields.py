@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import slod_fenicsx as slod
-from slod_fenicsx.slod.band import segments
+from slod_fenicsx.slod.band import node_builder
 from tests.test_sweep import (
     BAND,
     RECEIVERS,
@@ -112,7 +112,7 @@ def test_nodes_keep_their_shapes_only_once_fields_are_asked_for():
 def test_nodes_without_room_for_their_shapes_are_built_again(monkeypatch):
     case = acoustic(36)
     kept = sweep_of(case, case.kappa, band=(10, 12)).fields(11.3)
-    monkeypatch.setattr(segments, "_FOR_SHAPES", 0.0)
+    monkeypatch.setattr(node_builder, "_FOR_SHAPES", 0.0)
     sweep = sweep_of(case, case.kappa, band=(10, 12))
     again = sweep.fields(11.3)
     assert all(node.shapes is None for node in sweep._control.surrogates[0].segments[0].model.nodes)
