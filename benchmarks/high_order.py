@@ -1,9 +1,9 @@
 """Blended elements of a high degree on cells of several pixels, as a peer for a seismic survey.
 
-The pixels are integrated exactly. Of degree p, the share p/(p + 1) of the mean mass of each cell
-comes from Gauss–Lobatto quadrature, which cancels the leading term of the dispersion (Ainsworth
-and Wajid). The sources and the receivers border the matrix, and MUMPS's Schur complement on that
-border is the data. So there are no solves, and no factors are kept.
+The pixels are integrated exactly. Of degree p, the share p/(p + 1) of the stiffness and the mean
+mass of each cell comes from Gauss–Lobatto quadrature, which cancels the leading term of the
+dispersion (Ainsworth and Wajid). The sources and the receivers border the matrix, and MUMPS's Schur
+complement on that border is the data. So there are no solves, and no factors are kept.
 """
 
 from collections.abc import Iterator
@@ -69,7 +69,8 @@ class Axis:
 def _terms(speed: np.ndarray, x: Axis, z: Axis, degree: int) -> list[np.ndarray]:
     """Return the factors of 1, of −iω and of −ω² in the matrix of each cell."""
     outer = "aij,bkl->abikjl"
-    stiffness = np.einsum(outer, x.stiffness, z.mass) + np.einsum(outer, x.mass, z.stiffness)
+    across_x, across_z = ((axis.mass + degree * axis.lumped) / (degree + 1) for axis in (x, z))
+    stiffness = np.einsum(outer, x.stiffness, across_z) + np.einsum(outer, across_x, z.stiffness)
     squares = x.by_cells(np.moveaxis(z.by_cells(speed**-2.0), 0, -1))
     mass = np.einsum("bqap,apij,bqkl->abikjl", squares, x.of_pixels, z.of_pixels, optimize=True)
     means = np.einsum("bqap,ap,bq->ab", squares, x.shares, z.shares)
