@@ -39,6 +39,8 @@ BOXES = {
     "large": (704, 0.64, 6, 0.025),
     "wide": (576, 0.36, 60, 0.5),
 }
+#: At their full size, these are meant for nodes.
+FOR_NODES = "large", "wide"
 
 
 class Loop(NamedTuple):
@@ -61,7 +63,7 @@ def gradient_of(front: Any, m: Any, values: np.ndarray) -> tuple[np.ndarray, np.
     return data, (J.H @ weights.ravel()).real
 
 
-def by_us(loop: Loop, checks: bool = True) -> dict:
+def by_us(loop: Loop, needs_nodes: bool, checks: bool) -> dict:
     front = loop.make(region=loop.cells)
     rng = np.random.default_rng(0)
     seconds = []
@@ -74,6 +76,9 @@ def by_us(loop: Loop, checks: bool = True) -> dict:
     found = {"first": seconds[0], "step": np.median(seconds[UNTIMED_STEPS:])}
     found["memory"] = COMM.allreduce(peak_bytes(), MPI.MAX)
     found["route"] = f"{report.nodes} nodes" if report.nodes else "direct"
+    is_on_nodes = report.nodes > 0 and report.direct_solves == 0
+    if not (is_on_nodes if needs_nodes else is_on_nodes or "condensed" in report.reason):
+        raise RuntimeError(f"Another route ran than the case is meant for.\n{report}")
     if checks:
         checked = loop.values[[1, -2]]
         ours = gradient_of(front, loop.m, checked)
@@ -194,7 +199,7 @@ def main() -> None:
             loop, band = box(side // args.coarser, *sizes)
         else:
             loop = device(name, 10 * args.coarser)
-        ours = by_us(loop, checks=COMM.size == 1)
+        ours = by_us(loop, name in FOR_NODES and args.coarser == 1, checks=COMM.size == 1)
         if COMM.size == 1 and name in BOXES:
             others = by_mumps(loop, band)
         elif COMM.size == 1 and args.peers:

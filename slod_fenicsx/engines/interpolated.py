@@ -123,11 +123,9 @@ class Interpolated(Surrogate):
 
     def least_cost(self, work: Workload) -> float:
         """Count the passes of the first nodes."""
-        return (
-            0
-            if self._outdated
-            else FIRST_PASSES * least_for_pass(self.context.counts) / self._share
-        )
+        if self._outdated:
+            return 0.0
+        return FIRST_PASSES * least_for_pass(self.context.counts) / self._share
 
     @property
     def _share(self) -> float:
@@ -286,11 +284,9 @@ class Interpolated(Surrogate):
     def _is_behind(self) -> bool:
         """Whether there is a builder for an earlier form, or for earlier loads."""
         context = self.context
-        builder = self._builder
-        is_current = builder is None or (
-            builder.surveys is context.surveys and self._version == context.version
-        )
-        return not is_current
+        if self._builder is None:
+            return False
+        return self._builder.surveys is not context.surveys or self._version != context.version
 
     def _allow(self, work: Workload, budget: Budget) -> Builder:
         """Tell the builder what the other routes would take, and return it."""

@@ -120,7 +120,7 @@ def marked_anywhere(index_map: Any, marks: np.ndarray) -> np.ndarray:
 
 
 def nodes_on(space: Any, cells: np.ndarray) -> np.ndarray:
-    """Mark the owned and ghost nodes of a space that lie on the marked cells of any rank."""
+    """Mark the owned and ghost nodes of a space that lie on some cells of any rank."""
     index_map = space.dofmap.index_map
     marks = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=bool)
     marks[space.dofmap.list[cells]] = True

@@ -12,8 +12,9 @@ from dolfinx import fem
 
 from slod_fenicsx.problem import integrals
 from slod_fenicsx.problem.equilibration import Scales
-from slod_fenicsx.problem.form import Problem, least_of_all_ranks
+from slod_fenicsx.problem.form import Problem
 from slod_fenicsx.problem.parameter import Parameter
+from slod_fenicsx.problem.region import nodes_on
 from slod_fenicsx.problem.terms import Terms
 from slod_fenicsx.support import petsc
 from slod_fenicsx.support.arrays import times, total_bytes
@@ -171,11 +172,9 @@ class TermMatrices:
 
     def _reach(self, form: fem.Form) -> np.ndarray | slice:
         """Return the places that a form may fill."""
-        dofmap = self.problem.V.dofmap
-        is_apart = np.ones(len(self.problem.fixed) // dofmap.bs, dtype=np.int8)
-        is_apart[dofmap.list[integrals.cells_of(form)]] = 0
-        is_apart = least_of_all_ranks(dofmap.index_map, is_apart).repeat(dofmap.bs)
-        is_reached = is_apart[: self.problem.num_owned] == 0
+        V = self.problem.V
+        is_reached = nodes_on(V, integrals.cells_of(form)).repeat(V.dofmap.bs)
+        is_reached = is_reached[: self.problem.num_owned]
         return self._compressed(np.logical_and(*self.pattern.at_ends(is_reached)))
 
     def remainder(self) -> Entries:
